@@ -1,0 +1,42 @@
+"""Array types, tables of columns, and the decorator for compiled kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+# OpenCV and numba do not carry dtypes through their signatures, so the aliases name the intent.
+Grey = NDArray[Any]  # (height, width) uint8: 0 is black, 255 is white
+Mask = NDArray[Any]  # bool
+Ints = NDArray[Any]
+Floats = NDArray[Any]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a hot loop on first use, and keep the machine code on disk."""
+    return cast(_Function, numba.njit(cache=True, nogil=True)(function))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A small table: every field is an array with one entry for each row."""
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def take(self, rows: Ints | Mask) -> Self:
+        """Return the rows chosen by an index array or a mask."""
+        return replace(self, **{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
+    @classmethod
+    def join(cls, *tables: Self) -> Self:
+        """Return the rows of several tables, in order."""
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: np.concatenate([getattr(table, name) for table in tables]) for name in names})

@@ -1,0 +1,1 @@
+"""The cores of characters, and the edits that move their edges."""

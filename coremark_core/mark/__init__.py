@@ -1,0 +1,1 @@
+"""The product's mark: what a page can carry, and what each copy says."""

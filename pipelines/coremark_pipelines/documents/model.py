@@ -1,0 +1,64 @@
+"""What the jobs need from a document, whatever its format."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from coremark_core.arrays import Grey
+from coremark_core.cores.moves import Moves
+
+
+class NotADocument(Exception):
+    """The file is of a kind that is never marked or scanned. The message is its `skipped` reason."""
+
+
+class DocumentError(Exception):
+    """The file should be a document but cannot be used. The message gives the cause and the fix."""
+
+
+class Page(ABC):
+    """One decoded page of a source, from which any number of copies can be encoded."""
+
+    grey: Grey  # the pixels to analyse; moves are in these coordinates
+    appearance: Grey  # the whole page as a reader sees it, same shape; usually `grey` itself
+    bilevel: bool  # only whole pixels can move, and `grey` holds 0 and 255 alone
+    dpi: tuple[float, float] | None  # x and y, if the file states it
+    pixel_aspect: float = 1.0  # a pixel's height over its width: about 2 on a standard fax
+    gain: float = 1.0  # multiplies the strength, so that the mark survives the copy's own encoding
+    unmarkable: str | None = None  # why the format can only pass this page through
+
+    @abstractmethod
+    def encode(self, moves: Moves | None) -> bytes:
+        """Return this page of one copy as a part for `Document.assemble`. None passes it through."""
+
+
+class Document(ABC):
+    """An open file. Pages are decoded one at a time, and are indexed from 0."""
+
+    page_count: int
+    warnings: tuple[str, ...] = ()  # what the owner should know, such as a voided signature
+
+    @abstractmethod
+    def page(self, index: int) -> Page:
+        """Decode one page for marking."""
+
+    @abstractmethod
+    def view(self, index: int) -> Grey:
+        """Decode one page of a suspect as a viewer shows it: upright, with square pixels."""
+
+    @abstractmethod
+    def assemble(self, parts: Iterable[bytes]) -> bytes:
+        """Return a whole copy from one part a page. Other processes may have encoded the parts."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release what the decoder holds."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
