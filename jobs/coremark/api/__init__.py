@@ -1,0 +1,1 @@
+"""The jobs as Python functions, one module each. Import them from `coremark`."""

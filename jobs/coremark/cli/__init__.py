@@ -1,0 +1,45 @@
+"""The `coremark` command. Each command has a module, which imports its job only when it runs."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from coremark.cli.keygen import keygen
+from coremark.cli.process import guarded
+
+app = typer.Typer(
+    help="Invisibly mark an archive for each recipient, and trace leaked pages back to a copy.",
+    epilog="Exit status: 0 finished; 1 finished, but some files failed; 2 could not run; 130 interrupted.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,  # plain help needs no further imports
+    pretty_exceptions_enable=False,  # those show local variables, and so the key
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for _command in (keygen,):
+    app.command()(guarded(_command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        import coremark
+
+        typer.echo(f"coremark {coremark.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run the command line, and exit with its status."""
+    app(prog_name="coremark")

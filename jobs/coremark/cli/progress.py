@@ -1,0 +1,91 @@
+"""Progress on standard error: a bar on a terminal, and plain lines anywhere else."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from coremark_pipelines.progress import Progress
+
+LINE_SECONDS = 10.0  # between plain lines, at first
+_LINE_SHARE = 0.02  # later they come at this share of the time spent, so a long job's log stays short
+_BAR_SECONDS = 0.2
+
+
+class Meter(Progress):
+    """Counts files, and words the rate and the time left. Files that needed no work do not raise the rate."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.total: int | None = None
+        self.done = self._worked = 0.0
+        self._start = time.monotonic()
+
+    def note(self, message: str) -> None:
+        print(message, file=sys.stderr, flush=True)
+
+    def expect(self, files: int) -> None:
+        self.total = files
+
+    def advance(self, files: float, *, worked: bool = True) -> None:
+        self.done += files
+        self._worked += files * worked
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._start
+
+    def status(self) -> str:
+        """Return, say, "120 of 400 files, 3.1 files/s, 1 min 30 s left"."""
+        done = int(self.done + 1e-6)
+        parts = [f"{done:,} files" if self.total is None else f"{done:,} of {self.total:,} files"]
+        if self._worked:
+            rate = self._worked / self.seconds
+            parts.append(f"{rate:,.1f} files/s" if rate >= 1 else f"{duration(1 / rate)} a file")
+            if self.total is not None:
+                parts.append(f"{duration(max(self.total - self.done, 0) / rate)} left")
+        return ", ".join(parts)
+
+
+def duration(seconds: float) -> str:
+    """Return a time in its two largest units."""
+    if seconds < 10:
+        return f"{seconds:.1f} s"
+    minutes, whole = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min {whole} s" if minutes else f"{whole} s"
+
+
+@contextmanager
+def showing_progress(label: str) -> Iterator[Progress]:
+    """Show the progress of the job that is given what this yields. `label` is, say, "Marking"."""
+    meter, stop = Meter(label), threading.Event()
+    show = _show_bar if sys.stderr.isatty() else _show_lines
+    painter = threading.Thread(target=show, args=(meter, stop), name="coremark-progress", daemon=True)
+    painter.start()
+    try:
+        yield meter
+    finally:
+        stop.set()
+        painter.join()
+
+
+def _show_lines(meter: Meter, stop: threading.Event) -> None:
+    while not stop.wait(max(LINE_SECONDS, _LINE_SHARE * meter.seconds)):
+        meter.note(f"{meter.label}: {meter.status()}")
+    if meter.done:
+        meter.note(f"{meter.label}: {meter.status()}")
+
+
+def _show_bar(meter: Meter, stop: threading.Event) -> None:
+    from rich import progress
+    from rich.console import Console
+
+    columns = ("{task.description}", progress.BarColumn(), "{task.fields[status]}")
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
+        task = bar.add_task(meter.label, total=None, status="")
+        while not stop.wait(_BAR_SECONDS):
+            bar.update(task, total=meter.total, completed=meter.done, status=meter.status(), refresh=True)

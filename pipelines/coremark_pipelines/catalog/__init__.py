@@ -1,0 +1,5 @@
+"""The catalog: what each page looks like, and who was given it."""
+
+from coremark_pipelines.catalog.catalog import Catalog, Issue
+
+__all__ = ["Catalog", "Issue"]

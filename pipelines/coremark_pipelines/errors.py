@@ -1,0 +1,34 @@
+"""Exit statuses, and the errors that stop a whole job. One bad file never raises: it gets a row."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+
+class ExitCode(IntEnum):
+    """What a command's exit status means."""
+
+    FINISHED = 0
+    SOME_FAILED = 1
+    COULD_NOT_RUN = 2
+    INTERRUPTED = 130
+
+
+class CoreMarkError(Exception):
+    """The job cannot run, or cannot go on. The message gives the cause and the fix."""
+
+    exit_code = ExitCode.COULD_NOT_RUN
+
+
+class StorageError(CoreMarkError):
+    """A location cannot be read or written: a full disk, wrong credentials, a server that stays away."""
+
+
+class ClusterError(CoreMarkError):
+    """The Dask cluster cannot be reached, was lost, or is not fit for the job."""
+
+
+def describe(error: BaseException) -> str:
+    """Return an exception as one line, fit for a `reason` column."""
+    text = " ".join(str(error).split())
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__

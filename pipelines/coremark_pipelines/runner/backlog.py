@@ -1,0 +1,94 @@
+"""The items still to do, and how many of them go into the next shard."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Generic, TypeVar
+
+SHARD_SECONDS = 10.0  # long enough to hide a shard's fixed cost, short enough to lose little to a kill
+LOOKAHEAD = 20_000  # items listed ahead of the work
+MOST_ITEMS = 2_000  # in one shard
+_GROWTH = 4  # a shard has at most this many times the items of the largest that was timed
+_MEMORY = 0.8  # the weight of earlier shards in the rate, at each new one
+
+Item = TypeVar("Item")
+
+
+@dataclass(eq=False)
+class Shard:
+    """Items that are run together."""
+
+    items: list[Any]
+    retried: bool = False  # they were part of a shard that failed
+    future: Any = None
+    since: float = 0.0  # when it began to run, by the driver's monotonic clock
+
+    @property
+    def on_trial(self) -> bool:
+        """A single retried item has its worker to itself, so that a crash there can only be its doing."""
+        return self.retried and len(self.items) == 1
+
+
+class Backlog(Generic[Item]):
+    """Items, read lazily. They cross the scheduler, so they are small and hold no secret.
+
+    `weight` estimates an item's work in any unit: the seconds for a unit are measured. Items of one
+    `group` fail together: once one is found to bring its worker down, the rest are not tried.
+    """
+
+    def __init__(
+        self,
+        items: Iterable[Item],
+        weight: Callable[[Item], float] = lambda _: 1.0,
+        group: Callable[[Item], Hashable] | None = None,
+    ) -> None:
+        self.group = group
+        self._source, self._weight = iter(items), weight
+        self._waiting: deque[Item] = deque()
+        self._waiting_weight = self._timed_weight = self._timed_seconds = 0.0
+        self._most_items = 1
+        self._listed = False
+
+    def __len__(self) -> int:
+        """The items in sight, which is 0 only when there are no more."""
+        if not self._listed and len(self._waiting) < LOOKAHEAD:
+            wanted = LOOKAHEAD - len(self._waiting)
+            more = list(islice(self._source, wanted))
+            self._waiting.extend(more)
+            self._waiting_weight += sum(map(self._weight, more))
+            self._listed = len(more) < wanted
+        return len(self._waiting)
+
+    def push(self, items: list[Item]) -> None:
+        """Put items first in line: work that a finished shard has brought to light."""
+        self._waiting.extendleft(reversed(items))
+        self._waiting_weight += sum(map(self._weight, items))
+
+    def record(self, items: list[Item], seconds: float) -> None:
+        """Learn from a finished shard."""
+        self._timed_weight = self._timed_weight * _MEMORY + sum(map(self._weight, items))
+        self._timed_seconds = self._timed_seconds * _MEMORY + seconds
+        self._most_items = min(max(self._most_items, _GROWTH * len(items)), MOST_ITEMS)
+
+    def shard_seconds(self, threads: int) -> float:
+        """Return how long the next shard should take. Shards shrink at the end, so workers end together."""
+        if not self._timed_weight:
+            return 0.0
+        left = self._waiting_weight * self._timed_seconds / self._timed_weight
+        return min(SHARD_SECONDS, left / (2 * threads))
+
+    def take(self, threads: int) -> list[Item]:
+        """Remove the next shard's items."""
+        room = self.shard_seconds(threads) * self._timed_weight / max(self._timed_seconds, 1e-9)
+        items: list[Item] = []
+        while self._waiting and len(items) < self._most_items:
+            weight = self._weight(self._waiting[0])
+            if items and weight > room:
+                break
+            items.append(self._waiting.popleft())
+            room -= weight
+            self._waiting_weight -= weight
+        return items

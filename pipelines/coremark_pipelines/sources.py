@@ -1,0 +1,58 @@
+"""Open a listed file as a document."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from coremark_pipelines.documents import Document, DocumentError, NotADocument, open_document
+from coremark_pipelines.errors import StorageError
+from coremark_pipelines.options import Opening
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.listing import Entry
+from coremark_pipelines.storage.location import Denied, Location
+
+_CHUNK_BYTES = 8 << 20
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open document, and the hash of its file."""
+
+    document: Document
+    sha256: str
+
+
+@contextmanager
+def opened(folder: Location, entry: Entry, opening: Opening, sha256: str | None = None) -> Iterator[Source]:
+    """Open a file, and hash it unless its hash is known. Raises NotADocument or DocumentError."""
+    if entry.refusal:
+        status, reason = entry.refusal
+        raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
+    with _open(folder, entry, opening) as file, open_document(file, entry.label, opening) as document:
+        yield Source(document, sha256 or _hash(file))
+
+
+def _open(folder: Location, entry: Entry, opening: Opening) -> BinaryIO:
+    too_large = entry.size > opening.limits.max_file_bytes  # then its header is enough to say what it is
+    try:
+        return (folder / entry.name).open(None if too_large else entry.size)
+    except FileNotFoundError:
+        raise DocumentError("it was deleted while the job ran") from None
+    except StorageError as error:
+        if folder.url and not isinstance(error, Denied):  # the server is at fault, not this file
+            raise
+        raise DocumentError(str(error)) from None
+
+
+def _hash(file: BinaryIO) -> str:
+    position, digest = file.tell(), hashlib.sha256()
+    file.seek(0)
+    while chunk := file.read(_CHUNK_BYTES):
+        digest.update(chunk)
+        heartbeat()
+    file.seek(position)
+    return digest.hexdigest()

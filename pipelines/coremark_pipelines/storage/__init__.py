@@ -1,0 +1,1 @@
+"""Files and Parquet tables, on local disks and object stores alike."""

@@ -1,0 +1,62 @@
+"""A folder that CoreMark owns, such as a catalog: its manifest says what it is, and under which key."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.storage.location import Location
+
+MANIFEST = "coremark.json"
+
+
+def read_manifest(folder: Location) -> dict[str, Any] | None:
+    """Return a folder's manifest (`kind`, `version`, `key_id`), or None if it has none."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read())
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        manifest = None
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("version"), int):
+        raise StorageError(f"{folder / MANIFEST} is damaged. Restore it from a backup.")
+    return manifest
+
+
+@dataclass(frozen=True)
+class Home:
+    """A kind of folder, and the newest format of it that this release knows."""
+
+    kind: str
+    version: int
+
+    def check(self, folder: Location, key_id: str | None) -> dict[str, Any] | None:
+        """Return the manifest, if there is one. Refuse another kind, a newer format or a different key."""
+        manifest = read_manifest(folder)
+        if manifest is None:
+            return None
+        if manifest.get("kind") != self.kind:
+            raise CoreMarkError(
+                f"{folder} is a CoreMark {manifest.get('kind')} folder, not a {self.kind} folder. "
+                "Give each a folder of its own."
+            )
+        if manifest["version"] > self.version:
+            raise CoreMarkError(
+                f"{folder} has the newer format {manifest['version']}, and this release reads up to "
+                f"{self.version}. Upgrade CoreMark."
+            )
+        if key_id and manifest.get("key_id") not in {None, key_id}:
+            raise CoreMarkError(
+                f"Wrong key: {folder} was made with a different key (id {manifest['key_id']}; "
+                f"this one has id {key_id}). Use that key, or another {self.kind} folder."
+            )
+        return manifest
+
+    def claim(self, folder: Location, key_id: str | None) -> None:
+        """Check the folder, and write its manifest if it lacks one or lacks the key's id. Hold the lock."""
+        manifest = self.check(folder, key_id)
+        if manifest is None or (key_id and not manifest.get("key_id")):
+            manifest = {"kind": self.kind, "version": self.version, "key_id": key_id}
+            (folder / MANIFEST).write(json.dumps(manifest, indent=2).encode() + b"\n", durable=True)

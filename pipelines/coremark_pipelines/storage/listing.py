@@ -1,0 +1,146 @@
+"""Walk a file or folder in name order, without holding the whole listing."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.storage.location import SCRATCH, Location, printable
+
+_SINGLE_LOOKUPS = 3  # up to this many remote names are looked up one by one, and more by listing
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One listed file."""
+
+    name: str  # relative to the tree's folder, with `/` between parts
+    size: int  # bytes
+    stamp: str  # changes when the file does: its size, and its modification time or ETag
+    refusal: tuple[Literal["skipped", "error"], str] | None = None  # status and reason: do not open it
+
+    @property
+    def label(self) -> str:
+        """The name as tables and messages give it."""
+        return printable(self.name)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """What a user pointed at: a folder, or one file in it. `folder / entry.name` is an entry's file."""
+
+    folder: Location
+    only: str | None = None
+
+    @classmethod
+    def at(cls, location: Location) -> Tree:
+        """Return the tree at a location, or explain that nothing is there."""
+        info = location.info()
+        if info is None:
+            raise CoreMarkError(f"{location} does not exist.")
+        return cls(location) if info["type"] == "directory" else cls(location.parent, location.name)
+
+    @property
+    def location(self) -> Location:
+        return self.folder / self.only if self.only else self.folder
+
+    def __iter__(self) -> Iterator[Entry]:
+        if self.only:
+            entry = look_up(self.folder, self.only)
+            return iter([entry] if entry else [])
+        if not self.folder.url:
+            return _walk_local(self.folder.path, "", self.folder.attempt("list", self._scan_top))
+        return _walk_remote(self.folder)
+
+    def _scan_top(self) -> list[os.DirEntry[str]]:
+        return list(os.scandir(self.folder.path))
+
+
+def look_up(folder: Location, name: str) -> Entry | None:
+    """Return the entry of one file, or None if it is not there."""
+    if not folder.url:
+        try:
+            return _local_entry(name, os.stat(f"{folder.path}/{name}"))
+        except OSError:
+            return None
+    info = (folder / name).info()
+    return _remote_entry(name, info) if info and info["type"] == "file" else None
+
+
+def sizes(folder: Location, names: Collection[str]) -> dict[str, int]:
+    """Return the size of each named file that exists. Names that sort near each other cost least."""
+    if not folder.url or "s3" not in folder.fs.protocol or len(names) <= _SINGLE_LOOKUPS:
+        entries = (look_up(folder, name) for name in names)
+        return {entry.name: entry.size for entry in entries if entry and not entry.refusal}
+    found, wanted, last = {}, set(names), max(names)
+    for entry in _list_s3(folder, after=min(names)[:-1]):
+        if entry.name > last:
+            break
+        if entry.name in wanted:
+            found[entry.name] = entry.size
+    return found
+
+
+def _walk_local(folder: str, prefix: str, children: list[os.DirEntry[str]]) -> Iterator[Entry]:
+    # With a slash after each folder's name, this is the order of the full names, as S3 lists them.
+    names = sorted(child.name + "/" * child.is_dir(follow_symlinks=False) for child in children)
+    children.clear()
+    for name in names:
+        path = f"{folder}/{name}"
+        try:
+            if not name.endswith("/"):
+                yield _local_entry(prefix + name, os.stat(path))
+            elif name != f"{SCRATCH}/":
+                yield from _walk_local(path.rstrip("/"), prefix + name, list(os.scandir(path)))
+        except OSError as error:
+            yield Entry(prefix + name.rstrip("/"), 0, "", ("error", f"cannot be read: {error.strerror}"))
+
+
+def _local_entry(name: str, status: os.stat_result) -> Entry:
+    if stat.S_ISREG(status.st_mode):
+        return Entry(name, status.st_size, f"{status.st_size}:{status.st_mtime_ns}")
+    if stat.S_ISDIR(status.st_mode):
+        return Entry(name, 0, "link", ("skipped", "a link to a folder, which is not followed"))
+    return Entry(name, 0, "special", ("skipped", "not a regular file"))
+
+
+def _walk_remote(folder: Location, prefix: str = "") -> Iterator[Entry]:
+    if "s3" in folder.fs.protocol:
+        yield from _list_s3(folder)
+        return
+    infos = folder.attempt("list", lambda: folder.fs.ls(folder.path, detail=True))
+    for info in sorted(infos, key=lambda info: info["name"].rstrip("/") + "/" * (info["type"] != "file")):
+        name = info["name"].rstrip("/")[len(folder.path) :].strip("/")
+        if name and info["type"] == "directory":
+            yield from _walk_remote(folder / name, f"{prefix}{name}/")
+        elif name:
+            yield _remote_entry(prefix + name, info)
+
+
+def _list_s3(folder: Location, after: str = "") -> Iterator[Entry]:
+    """List page by page: fsspec's own `find` returns only when it has every key in memory."""
+    bucket, _, key = folder.path.partition("/")
+    prefix = f"{key}/" if key else ""
+    request = {"Bucket": bucket, "Prefix": prefix} | ({"StartAfter": prefix + after} if after else {})
+    while True:
+        page = folder.attempt("list", partial(folder.fs.call_s3, "list_objects_v2", **request))
+        for item in page.get("Contents", ()):
+            if not item["Key"].endswith("/"):  # consoles make such keys to show empty folders
+                yield _remote_entry(item["Key"][len(prefix) :], item | {"size": item["Size"]})
+        if not page.get("IsTruncated"):
+            return
+        request["ContinuationToken"] = page["NextContinuationToken"]
+
+
+def _remote_entry(name: str, info: dict[str, Any]) -> Entry:
+    size = int(info.get("size") or 0)
+    versions = (info.get(field) for field in ("ETag", "etag", "mtime", "LastModified", "created"))
+    stamp = f"{size}:{next((version for version in versions if version), '')}".replace('"', "")
+    if {"", ".", ".."} & set(name.split("/")):  # its copy could land outside the recipient's folder
+        return Entry(name, size, stamp, ("error", "its name has an empty, '.' or '..' part: rename it"))
+    return Entry(name, size, stamp)

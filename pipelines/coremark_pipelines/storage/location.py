@@ -1,0 +1,218 @@
+"""A file or folder on any fsspec file system, with writes that appear whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO, TypeVar, cast
+
+import fsspec
+
+from coremark_pipelines.errors import CoreMarkError, StorageError, describe
+
+SCRATCH = ".coremark-tmp"  # the folder, under a job's root, where local files are written before renaming
+WHOLE_READ_BYTES = 64 << 20  # up to here, one request beats the many small reads of a decoder
+RETRY_SECONDS = (0.5, 2.0, 8.0)  # pauses before a remote call is tried again, on top of the client's own
+_NAME_ERRORS = {errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ}
+_CREDENTIAL_ERRORS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
+
+_Value = TypeVar("_Value")
+
+
+class BadName(StorageError):
+    """This one path cannot be written, though others may be."""
+
+
+class Denied(StorageError):
+    """Access to this path was refused."""
+
+
+@dataclass(frozen=True)
+class Location:
+    """A path or URL. It is small, can be sent to workers, and never treats a name as a glob.
+
+    Reading what is not there raises FileNotFoundError. Any other failure is a StorageError.
+    """
+
+    path: str  # absolute, in the file system's own terms
+    url: str = ""  # the URL that selects the file system; empty for a local path
+    root: str = ""  # the folder that this location was reached from with `/`
+
+    @classmethod
+    def parse(cls, text: str | os.PathLike[str] | Location) -> Location:
+        """Return the location that a user means by a path or an fsspec URL."""
+        if isinstance(text, Location):
+            return text
+        text = os.fspath(text).removeprefix("file://")
+        if not text:
+            raise CoreMarkError("A location is empty: give a path or a URL.")
+        if "://" not in text:
+            return cls(os.path.realpath(os.path.expanduser(text)))
+        try:
+            return cls(_file_system(text)[1].rstrip("/"), text)
+        except (ImportError, ValueError) as error:
+            raise CoreMarkError(f"Cannot use {text}: {error}") from None
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(f"{self.path.rstrip('/')}/{name}", self.url, self.root or self.path)
+
+    def __str__(self) -> str:
+        return printable(self.fs.unstrip_protocol(self.path) if self.url else self.path)
+
+    @property
+    def fs(self) -> Any:
+        """The fsspec file system, without its listing cache."""
+        return _file_system(self.url)[0] if self.url else fsspec.filesystem("file")
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def parent(self) -> Location:
+        return replace(self, path=self.path.rpartition("/")[0] or "/")
+
+    def holds(self, other: Location) -> bool:
+        """Tell whether `other` is this location, or lies inside it."""
+        return f"{str(other).rstrip('/')}/".startswith(f"{str(self).rstrip('/')}/")
+
+    def exists(self) -> bool:
+        return self.info() is not None
+
+    def info(self) -> dict[str, Any] | None:
+        """Return fsspec's details of a file or folder, or None if nothing is there."""
+        try:
+            return cast(dict[str, Any], self.attempt("read", lambda: self.fs.info(self.path)))
+        except (FileNotFoundError, BadName):
+            return None
+
+    def names(self) -> list[str]:
+        """Return the sorted names in a folder, and none if it is missing."""
+        try:
+            paths = self.attempt("list", lambda: self.fs.ls(self.path, detail=False))
+        except FileNotFoundError:
+            return []
+        return sorted(name for path in paths if (name := path.rstrip("/")[len(self.path) :].strip("/")))
+
+    def read(self, start: int | None = None, end: int | None = None) -> bytes:
+        """Return a file's bytes, or a range of them."""
+        return bytes(self.attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=end)))
+
+    def open(self, size: int | None = None) -> BinaryIO:
+        """Open a file for reading and seeking. One that is known to be small is fetched whole."""
+        if size is not None and size <= WHOLE_READ_BYTES:
+            return io.BytesIO(self.read())
+        if not self.url:
+            return self.attempt("read", lambda: open(self.path, "rb"))  # noqa: SIM115
+        options = {"block_size": 1 << 20, "cache_type": "blockcache"}
+        return cast(BinaryIO, self.attempt("read", lambda: self.fs.open(self.path, "rb", **options)))
+
+    def write(self, data: bytes, *, durable: bool = False) -> None:
+        """Publish a whole file in one step. A durable one has reached the disk when this returns."""
+        try:
+            if self.url:
+                self.attempt("write", lambda: self._put(data))
+            else:
+                self.attempt("write", lambda: self._replace(data, durable))
+        except FileNotFoundError as error:
+            raise StorageError(f"Cannot write {self}: {error}") from None
+
+    def remove(self) -> None:
+        """Delete a file, if it is there."""
+        with suppress(FileNotFoundError, BadName):
+            self.attempt("delete", lambda: self.fs.rm_file(self.path))
+
+    def remove_tree(self) -> None:
+        """Delete a folder and all that is in it, if it is there."""
+        if not self.url:
+            shutil.rmtree(self.path, ignore_errors=True)
+            return
+        with suppress(FileNotFoundError):
+            for path in self.attempt("list", lambda: self.fs.find(self.path)):
+                replace(self, path=path).remove()
+
+    def sweep(self) -> None:
+        """Delete the half-written files that killed jobs left under this root."""
+        if not self.url:
+            (self / SCRATCH).remove_tree()
+
+    def attempt(self, verb: str, call: Callable[[], _Value]) -> _Value:
+        """Run a file system call, try a remote one again while it may pass, and explain a failure."""
+        pauses = list(RETRY_SECONDS) if self.url else []
+        while True:
+            try:
+                return call()
+            except (FileNotFoundError, MemoryError):
+                raise
+            except Exception as error:
+                failure = self._explain(verb, error)
+                if not pauses or type(failure) is not StorageError:
+                    raise failure from None
+                time.sleep(pauses.pop(0))
+
+    def _explain(self, verb: str, error: Exception) -> StorageError:
+        code = getattr(error, "errno", None)
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else describe(error)
+        message = f"Cannot {verb} {self}: {cause.rstrip('.')}."
+        if code in {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}:
+            return StorageError(f"{message} Make room, then run the same command again.")
+        if isinstance(error, PermissionError) or type(error).__name__ in _CREDENTIAL_ERRORS:
+            fix = "the credentials, and what they may access" if self.url else "its permissions"
+            return Denied(f"{message} Check {fix}.")
+        return BadName(message) if code in _NAME_ERRORS else StorageError(message)
+
+    def _put(self, data: bytes) -> None:
+        if "s3" not in self.fs.protocol:  # S3 has no folders, and this would make a mistyped bucket
+            self.fs.makedirs(self.parent.path, exist_ok=True)
+        self.fs.pipe_file(self.path, data)
+
+    def _replace(self, data: bytes, durable: bool) -> None:
+        folder = self.parent.path
+        try:
+            self._write_through(f"{self.root}/{SCRATCH}" if self.root else folder, data, durable)
+        except OSError as error:
+            if error.errno not in {errno.EXDEV, errno.ENOENT}:
+                raise
+            self._write_through(folder, data, durable)  # another disk, or another job swept the scratch
+        if durable and os.name == "posix":
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def _write_through(self, scratch: str, data: bytes, durable: bool) -> None:
+        for folder in (scratch, self.parent.path):
+            if not os.path.isdir(folder):
+                os.makedirs(folder, exist_ok=True)
+        temporary = f"{scratch}/.{secrets.token_hex(8)}.tmp"
+        try:
+            with open(temporary, "wb") as file:
+                file.write(data)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(temporary, self.path)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(temporary)
+            raise
+
+
+def printable(name: str) -> str:
+    """Return a file name as valid Unicode, for tables and messages: stray bytes become `\\xNN`."""
+    if name.isascii():
+        return name
+    return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def _file_system(url: str) -> tuple[Any, str]:
+    options = {"use_listings_cache": False} if url.startswith(("s3://", "s3a://", "gs://", "az://")) else {}
+    return cast(tuple[Any, str], fsspec.core.url_to_fs(url, **options))

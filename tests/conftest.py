@@ -1,0 +1,33 @@
+"""Fixtures that tests of every layer share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+from distributed import Client
+
+import coremark
+
+
+@pytest.fixture(scope="session")
+def client() -> Iterator[Client]:
+    """A Dask cluster inside this process: quick to start, for tests in which processes are not the point."""
+    with Client(
+        processes=False,
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=0,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        host="127.0.0.1",
+        set_as_default=False,
+    ) as client:
+        yield client
+
+
+@pytest.fixture
+def keyfile(tmp_path: Path) -> Path:
+    coremark.keygen(tmp_path / "key")
+    return tmp_path / "key"
