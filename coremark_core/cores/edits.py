@@ -1,0 +1,191 @@
+"""Move one edge of a stroke along its own contour, so that round strokes stay round.
+
+In the kernels `line` is a row of a vertical stroke or a column of a horizontal one, and `place` is
+the position across the stroke. `side` is -1 for its low edge (left or top) and 1 for its high edge.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
+from coremark_core.cores.moves import Moves
+from coremark_core.cores.strokes import Contours, Strokes
+
+EDGE_REACH = 2  # pixels on each side of an edge over which a scanner or a renderer spreads it
+FLAT_LEVELS = 20  # grey levels; a pixel whose surroundings vary less is paper or solid ink, and stays
+END_BIAS = 0.3  # pixels; makes a partial move one step near an end, not scattered single pixels
+
+
+def _removable(ring: int) -> bool:
+    """Whether a pixel with these eight neighbours can change without joining, breaking or enclosing."""
+    paper = [not ring >> bit & 1 for bit in range(8)]
+    return sum(paper[k] and not (paper[k + 1] and paper[(k + 2) % 8]) for k in (0, 2, 4, 6)) == 1
+
+
+_SIMPLE = np.array([_removable(ring) for ring in range(256)])
+_RING_X = np.array([1, 1, 0, -1, -1, -1, 0, 1])
+_RING_Y = np.array([0, -1, -1, -1, 0, 1, 1, 1])
+
+
+def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, side: Ints, growth: Floats) -> Moves:
+    """Move each stroke's edge outward by `growth` pixels (inward if negative), to a fraction of a pixel."""
+    most = int((strokes.length * (2 * EDGE_REACH + np.ceil(np.abs(growth)))).sum())
+    gap = np.where(np.repeat(side, strokes.length) > 0, contours.gap_after, contours.gap_before)
+    found = _blend(
+        grey,
+        strokes.vertical,
+        strokes.start,
+        strokes.length,
+        contours.low,
+        contours.high,
+        gap,
+        side,
+        growth,
+        most,
+    )
+    return Moves(*found)
+
+
+def flip_edges(ink: Ints, strokes: Strokes, contours: Contours, side: Ints, growth: Floats) -> Moves:
+    """The same on a packed bilevel page, where a fraction of a pixel moves that share of the edge."""
+    most = int((strokes.length * np.ceil(np.abs(growth))).sum())
+    curve = np.stack([strokes.centre_first, strokes.centre_middle, strokes.centre_last], axis=1)
+    found = _flip(
+        ink.copy(),
+        strokes.vertical,
+        strokes.start,
+        strokes.length,
+        curve,
+        contours.low,
+        contours.high,
+        side,
+        growth,
+        most,
+    )
+    return Moves(*found)
+
+
+@kernel
+def _blend(
+    grey: Grey,
+    vertical: Mask,
+    start: Ints,
+    length: Ints,
+    low: Ints,
+    high: Ints,
+    gap: Ints,
+    side: Ints,
+    growth: Floats,
+    most: int,
+) -> tuple[Ints, Ints, Floats, Floats]:
+    to, source = np.empty((2, most), np.int32), np.empty((2, most), np.float32)
+    count = row = 0
+    for stroke in range(len(start)):
+        page = grey if vertical[stroke] else grey.T
+        axis, out = int(vertical[stroke]), side[stroke]
+        whole = int(np.ceil(abs(growth[stroke])))
+        look = max(EDGE_REACH, whole)
+        for index in range(length[stroke]):
+            line, width = start[stroke] + index, high[row] - low[row]
+            edge = high[row] - 1 if out > 0 else low[row]
+            # Counted outward from the last pixel of ink: the stroke's middle, and the middle of the gap.
+            room = page.shape[1] - 1 - edge if out > 0 else edge
+            inner, outer = -((width - 1) // 2), min((gap[row] + 1) // 2, room)
+            shift = _tapered(growth[stroke], index, length[stroke])
+            shift = max(min(shift, (gap[row] - 1) / 2), -width / 3)
+            first = max(inner, 1 - EDGE_REACH - (whole if shift < 0 else 0))
+            for offset in range(first, min(outer, EDGE_REACH + (whole if shift > 0 else 0)) + 1):
+                place = edge + out * offset
+                taken = min(max(offset - shift, inner), outer)
+                if taken != offset and _varies(page[line], place, look):
+                    to[axis, count], to[1 - axis, count] = place, line
+                    source[axis, count], source[1 - axis, count] = edge + out * taken, line
+                    count += 1
+            row += 1
+    return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
+
+
+@kernel
+def _varies(line: Grey, place: int, look: int) -> bool:
+    darkest = lightest = line[place]
+    for near in range(max(place - look, 0), min(place + look + 1, len(line))):
+        darkest, lightest = min(darkest, line[near]), max(lightest, line[near])
+    return bool(lightest - darkest > FLAT_LEVELS)
+
+
+@kernel
+def _tapered(growth: float, index: int, length: int) -> float:
+    """Ease a move in at both ends of the stroke, by a pixel a row."""
+    limit = min(index + 1, length - index)
+    return max(min(growth, limit), -limit)
+
+
+@kernel
+def _flip(
+    ink: Ints,
+    vertical: Mask,
+    start: Ints,
+    length: Ints,
+    curve: Floats,
+    low: Ints,
+    high: Ints,
+    side: Ints,
+    growth: Floats,
+    most: int,
+) -> tuple[Ints, Ints, Floats, Floats]:
+    to, source = np.empty((2, most), np.int32), np.empty((2, most), np.float32)
+    count = first_row = 0
+    for stroke in range(len(start)):
+        rows, out, grow = length[stroke], side[stroke], growth[stroke] > 0
+        axis, size = int(vertical[stroke]), abs(growth[stroke])
+        lows, highs = low[first_row : first_row + rows], high[first_row : first_row + rows]
+        first_row += rows
+        edges = highs - 1 if out > 0 else lows.astype(np.int64)
+        passes = int(np.ceil(size))
+        for depth in range(passes):
+            lines = np.arange(depth, rows - depth)
+            if size - depth < 1:
+                share = max(int((size - depth) * rows + 0.5), 1)
+                lines = _lagging_rows(edges, curve[stroke], out if grow else -out, share)
+            for index in lines:
+                line = start[stroke] + index
+                place = edges[index] + out * (depth + 1 if grow else -depth)
+                y, x = (line, place) if axis else (place, line)
+                thin = not grow and 2 * (depth + 1) > highs[index] - lows[index]
+                if not thin and _toggle(ink, y, x, grow):
+                    to[0, count], to[1, count] = y, x
+                    source[axis, count], source[1 - axis, count] = edges[index] + (0 if grow else out), line
+                    count += 1
+    return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
+
+
+@kernel
+def _lagging_rows(edges: Ints, curve: Floats, heading: int, share: int) -> Ints:
+    """Return the rows whose edge is furthest behind the smooth contour: moving them fills in notches."""
+    rows = len(edges)
+    lead = np.empty(rows)
+    for index in range(rows):
+        t = 2 * index / (rows - 1) - 1
+        centre = curve[1] + t * (curve[2] - curve[0]) / 2 + t * t * ((curve[0] + curve[2]) / 2 - curve[1])
+        lead[index] = heading * (edges[index] - centre + END_BIAS * t)
+    return np.sort(np.argsort(lead)[:share])
+
+
+@kernel
+def _is_ink(ink: Ints, y: int, x: int) -> int:
+    if y < 0 or y >= len(ink) or x < 0:
+        return 0
+    return int((ink[y, x >> 6] >> np.uint64(x & 63)) & np.uint64(1))
+
+
+@kernel
+def _toggle(ink: Ints, y: int, x: int, to_ink: bool) -> bool:
+    """Change one pixel, unless that would join or break strokes, or open or close a counter."""
+    ring = 0
+    for bit in range(8):
+        ring |= _is_ink(ink, y + _RING_Y[bit], x + _RING_X[bit]) << bit
+    if _is_ink(ink, y, x) == to_ink or not _SIMPLE[ring]:
+        return False
+    ink[y, x >> 6] ^= np.uint64(1) << np.uint64(x & 63)
+    return True

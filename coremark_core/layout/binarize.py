@@ -1,0 +1,119 @@
+"""Tell ink from paper on yellowed, stained and unevenly lit pages, and under light-on-dark text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Ints, kernel
+
+TILES = 256  # along the page's longer side: the light is taken as even within one
+MIN_TILE = 4  # pixels
+INK_SHARE = 0.45  # of the local contrast; a little under half keeps hairlines whole
+FAINTEST_SHARE = 0.33  # of the page's usual contrast: show-through and stains stay below it
+FAINTEST_LEVELS = 16  # grey levels: paper grain and JPEG noise stay below it
+PANEL_TILES = 5  # a dark area narrower than this is a bold stroke, not a background
+PANEL_DARK_SHARE = 0.6  # letters cover less than this of any area; a dark background covers more
+
+
+@dataclass(frozen=True)
+class Light:
+    """The grey level of the paper, and its distance from the ink's, for each tile of a page."""
+
+    paper: Floats
+    contrast: Floats
+    tile: int
+
+    def spread(self, levels: Floats, shape: tuple[int, ...]) -> Grey:
+        """Interpolate one level a tile to one a pixel."""
+        size = (levels.shape[1] * self.tile, levels.shape[0] * self.tile)
+        return cv2.resize(np.clip(levels + 0.5, 0, 255).astype(np.uint8), size)[: shape[0], : shape[1]]
+
+
+def binarize(grey: Grey) -> Grey:
+    """Return 0 for ink and 255 for paper. Light text on a dark ground counts as ink."""
+    page = dark_on_light(grey)
+    return threshold(page, measure_light(page))
+
+
+def threshold(page: Grey, light: Light) -> Grey:
+    """Return 0 for ink and 255 for paper, on a page of dark text."""
+    inked = light.contrast[light.contrast > 2 * FAINTEST_LEVELS]
+    usual = float(np.quantile(inked, 0.75)) if inked.size else 255.0
+    # Contrast falls with the light, so the floor does too.
+    floor = FAINTEST_SHARE * usual * np.minimum(light.paper / max(np.quantile(light.paper, 0.75), 1), 1)
+    depth = np.maximum(INK_SHARE * light.contrast, np.maximum(floor, FAINTEST_LEVELS))
+    return cv2.compare(page, light.spread(light.paper - depth, page.shape), cv2.CMP_GE)
+
+
+def measure_light(page: Grey) -> Light:
+    """Return the local paper level and contrast of a page of dark text."""
+    tile = _tile(page)
+    darkest, lightest = _extremes(page, tile)
+    # The lightest pixel overshoots by the noise, and by the halo of a sharpened photo; the mean does not.
+    means = _means(page, max(tile // 2, 1))
+    level = cv2.resize(cv2.dilate(means, _square(5)), darkest.shape[::-1], interpolation=cv2.INTER_AREA)
+    blended = cv2.addWeighted(level, 0.6, lightest, 0.4, 0)
+    paper = cv2.blur(cv2.morphologyEx(blended, cv2.MORPH_CLOSE, _square(5)).astype(np.float32), (3, 3))
+    ink = cv2.blur(cv2.erode(darkest, _square(5)).astype(np.float32), (3, 3))
+    return Light(paper, np.maximum(paper - ink, 0), tile)
+
+
+def dark_on_light(grey: Grey) -> Grey:
+    """Return the page with its dark panels inverted, or the same array if it has none."""
+    tile = _tile(grey)
+    sample = np.ascontiguousarray(grey[:: max(tile // 4, 1), :: max(tile // 4, 1)])
+    level, _ = cv2.threshold(sample, 0, 255, cv2.THRESH_OTSU)
+    dark = (sample <= level).astype(np.uint8)
+    side = PANEL_TILES * 4 + 1
+    crowded = cv2.blur(dark * 255, (side, side)) > PANEL_DARK_SHARE * 255
+    if not crowded.any():
+        return grey
+    # A closing fills in the letters and leaves the panel's outline where it was.
+    solid = cv2.morphologyEx(dark, cv2.MORPH_CLOSE, _square(side // 2 | 1))
+    solid = cv2.morphologyEx(solid, cv2.MORPH_OPEN, _square(side))
+    solid &= cv2.dilate(crowded.astype(np.uint8), _square(side))
+    count, label = cv2.connectedComponents(solid, connectivity=4)
+    # Shadowed paper is dark as well, but there the details are darker still: their skew is negative.
+    detail = sample.astype(np.float32) - cv2.blur(sample, (side // 2 | 1,) * 2)
+    inner = cv2.erode(solid, _square(side // 2 | 1)).astype(bool)
+    skew = np.bincount(label[inner], detail[inner] ** 3, count)
+    spread = np.bincount(label[inner], np.abs(detail[inner]) ** 3, count)
+    panel = (skew > 0.3 * spread) & (spread > FAINTEST_LEVELS**3 * np.bincount(label[inner], None, count))
+    if not panel.any():
+        return grey
+    flips = cv2.resize(panel[label].astype(np.uint8) * 255, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
+    return cv2.bitwise_xor(grey, flips)
+
+
+def _tile(page: Grey) -> int:
+    return max(max(page.shape) // TILES, MIN_TILE)
+
+
+def _square(side: int) -> Grey:
+    return np.ones((side, side), np.uint8)
+
+
+def _means(page: Grey, side: int) -> Grey:
+    height, width = max(page.shape[0] // side, 1), max(page.shape[1] // side, 1)
+    return cv2.resize(page[: height * side, : width * side], (width, height), interpolation=cv2.INTER_AREA)
+
+
+def _extremes(page: Grey, tile: int) -> tuple[Grey, Grey]:
+    height, width = page.shape
+    whole = height // tile * tile
+    bands = [page[:whole].reshape(-1, tile, width)] + ([page[None, whole:]] if whole < height else [])
+    darkest = np.concatenate([band.min(axis=1) for band in bands])
+    lightest = np.concatenate([band.max(axis=1) for band in bands])
+    return _least(darkest, tile), 255 - _least(255 - lightest, tile)
+
+
+@kernel
+def _least(rows: Grey, tile: int) -> Ints:
+    least = np.empty((len(rows), -(-rows.shape[1] // tile)), np.uint8)
+    for y in range(least.shape[0]):
+        for x in range(least.shape[1]):
+            least[y, x] = rows[y, x * tile : (x + 1) * tile].min()
+    return least

@@ -1,0 +1,132 @@
+"""Everything about a page that is the same for all recipients and keys, worked out once."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, fields
+from typing import Literal
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Ints, Mask
+from coremark_core.cores.carriers import Carriers
+from coremark_core.cores.find import Cores, find_cores
+from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
+from coremark_core.layout.binarize import binarize, dark_on_light
+from coremark_core.layout.lines import span
+from coremark_core.layout.segment import Characters, Layout, segment
+from coremark_core.mark import grid
+from coremark_core.mark.selection import select_carriers
+
+Readable = Literal["blind", "catalog", "pooled"]
+
+CLUSTER_TOLERANCE = 0.22  # text heights: the paper's T_c of 10 pixels, for 12 pt Latin text at 600 dpi
+MIN_CARRIERS = 8  # fewer are more likely specks than text, and would prove nothing even when pooled
+CATALOG_CARRIERS = 100  # a score cannot pass the square root of their number, and naming takes about 6.5
+BLIND_CARRIERS = 500
+BLIND_SLOTS = 0.6  # share of the slots that must have a carrier; the code has rate 1/3
+
+
+@dataclass(frozen=True)
+class PageAnalysis:
+    """A page's characters and carriers, and what is needed to move the carriers' edges."""
+
+    page_id: str
+    shape: tuple[int, ...]
+    text_height: float
+    skew: float  # radians
+    characters: Characters
+    cores: Cores  # the paper's core of each character
+    sub_line: Ints  # each character's grid cell, counted along its line
+    selected: Mask  # whether each character has a carrier
+    length_threshold: float  # pixels; shorter strokes are not carriers
+    thickness_threshold: float  # the mean thickness of the cores, the paper's T_Δ
+    carriers: Carriers
+    readable: Readable | None  # the least that a copy needs in order to be traced; None without carriers
+    reason: str | None  # why the page cannot be read blind, or cannot be marked
+    slots: Ints  # of each carrier
+    strokes: Strokes  # the carriers again, as they were traced
+    contours: Contours
+    pixels: Grey | Ints  # the page, packed if it is bilevel
+    bilevel: bool
+    pixel_aspect: float
+
+
+def analyze_page(
+    grey: Grey, *, bilevel: bool, pixel_aspect: float = 1.0, max_components: int | None = None
+) -> PageAnalysis:
+    """Segment a page and choose its carriers. On a bilevel page `grey` holds 0 and 255 alone."""
+    binary = dark_on_light(grey) if bilevel else binarize(grey)
+    layout = segment(binary, max_components)
+    strokes, contours = trace_strokes(layout)
+    chosen, step, least = select_carriers(layout, strokes, bilevel)
+    if chosen.sum() < MIN_CARRIERS:
+        chosen[:] = False
+    strokes, contours = keep_strokes(strokes, contours, chosen)
+    shared = {field.name: getattr(strokes, field.name) for field in fields(Carriers) if field.name != "step"}
+    carriers = Carriers(**shared, step=step[chosen])
+    cores = find_cores(layout, max(round(CLUSTER_TOLERANCE * layout.text_height), 1))
+    slots, sub_line = _place_on_grid(layout, strokes, pixel_aspect)
+    readable, reason = _readability(layout, slots)
+    return PageAnalysis(
+        page_id=_page_id(layout.ink if bilevel and binary is grey else grey, grey.shape, carriers),
+        shape=grey.shape,
+        text_height=layout.text_height,
+        skew=layout.skew,
+        characters=layout.characters,
+        cores=cores,
+        sub_line=sub_line,
+        selected=np.bincount(strokes.character, minlength=len(cores)) > 0,
+        length_threshold=least,
+        thickness_threshold=float(cores.thickness.sum() / max(np.count_nonzero(cores.thickness), 1)),
+        carriers=carriers,
+        readable=readable,
+        reason=reason,
+        slots=slots,
+        strokes=strokes,
+        contours=contours,
+        pixels=layout.ink if bilevel else grey,
+        bilevel=bilevel,
+        pixel_aspect=pixel_aspect,
+    )
+
+
+def _place_on_grid(layout: Layout, strokes: Strokes, pixel_aspect: float) -> tuple[Ints, Ints]:
+    """Return each carrier's slot and each character's sub-line."""
+    characters = layout.characters
+    if not len(strokes):
+        return np.zeros(0, np.int64), np.zeros(len(characters), np.int64)
+    x, y = grid.upright(*strokes.middles(), layout.skew, pixel_aspect)
+    cell = grid.cell_size(x, y)
+    centres = grid.upright(characters.centre_x, characters.centre_y, layout.skew, pixel_aspect)
+    along: Floats = np.floor(centres[layout.vertical_text] / cell)
+    first, _ = span(along, along, characters.line)
+    return grid.slot_at(x / cell, y / cell), (along - first[characters.line]).astype(np.int64)
+
+
+def _readability(layout: Layout, slots: Ints) -> tuple[Readable | None, str | None]:
+    count = len(slots)
+    if not count:
+        if not len(layout.rows.start):
+            return None, "the page is blank"
+        if not len(layout.characters):
+            return None, "the page has no text, only pictures, rules or specks"
+        return None, "the page has too few strokes that are long and clear enough to mark"
+    if count < CATALOG_CARRIERS:
+        return "pooled", f"only {count} carriers: traced only together with other pages of the same copy"
+    if count < BLIND_CARRIERS or len(np.unique(slots)) < BLIND_SLOTS * grid.SLOTS:
+        return "catalog", f"{count} carriers leave no room for the mark id: tracing needs the catalog"
+    return "blind", None
+
+
+def _page_id(pixels: Grey | Ints, shape: tuple[int, ...], carriers: Carriers) -> str:
+    """Hash the pixels and the carriers.
+
+    A fingerprint bit belongs to a carrier by its index. If another release or machine finds other
+    carriers on the same pixels, the page gets another id and its own entry in the catalog.
+    """
+    digest = hashlib.sha256(f"{shape}{pixels.itemsize}".encode())
+    digest.update(np.ascontiguousarray(pixels).data)
+    for column in (carriers.vertical, carriers.start, carriers.length, np.rint(carriers.centre_middle)):
+        digest.update(column.astype("<i4").data)
+    return digest.hexdigest()[:32]
