@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self, TypeVar, cast
 
-import numba
-import numpy as np
 from numpy.typing import NDArray
 
 # OpenCV and numba do not carry dtypes through their signatures, so the aliases name the intent.
@@ -21,6 +19,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: _Function) -> _Function:
     """Compile a hot loop on first use, and keep the machine code on disk."""
+    import numba  # here, so that a process that only needs the types starts without it
+
     return cast(_Function, numba.njit(cache=True, nogil=True)(function))
 
 

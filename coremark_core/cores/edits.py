@@ -176,7 +176,7 @@ def _lagging_rows(edges: Ints, curve: Floats, heading: int, share: int) -> Ints:
 def _is_ink(ink: Ints, y: int, x: int) -> int:
     if y < 0 or y >= len(ink) or x < 0:
         return 0
-    return int((ink[y, x >> 6] >> np.uint64(x & 63)) & np.uint64(1))
+    return 1 if (ink[y, x >> 6] >> np.uint64(x & 63)) & np.uint64(1) else 0
 
 
 @kernel
