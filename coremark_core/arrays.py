@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self, TypeVar, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 # OpenCV and numba do not carry dtypes through their signatures, so the aliases name the intent.
