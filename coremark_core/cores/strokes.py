@@ -15,7 +15,7 @@ from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel
 from coremark_core.layout.runs import Runs
 from coremark_core.layout.segment import Layout
 
-MIN_LENGTH = 0.3  # text heights
+MIN_LENGTH = 0.2  # text heights
 MAX_LENGTH = 7.0  # text heights: longer is an underline or a rule that touches the text
 MIN_ROWS = 4
 MIN_ELONGATION = 1.5  # length over thickness: less is a dot or a serif
@@ -115,7 +115,7 @@ def _link(first: Ints, start: Ints, stop: Ints, usable: Mask) -> tuple[Ints, Mas
             overlap = min(stop[above], stop[below]) - max(start[above], start[below])
             if (
                 overlap > 0
-                and jump <= 1 + overlap // 8
+                and jump <= 1 + overlap // 6
                 and usable[above]
                 and head[below]
                 and following[above] < 0

@@ -31,7 +31,7 @@ def select_carriers(layout: Layout, strokes: Strokes, bilevel: bool) -> tuple[Ma
     share = np.clip(INK_BUDGET * ink / max(area, 1), USUAL_STEP, LARGEST_STEP)
     step = np.minimum(share * strokes.thickness, MAX_STEP_PIXELS)
     if bilevel:
-        step = np.where(step >= WHOLE_PIXEL_FROM, np.rint(step), step)
+        step = np.where((step >= WHOLE_PIXEL_FROM) & (np.rint(step) <= LARGEST_STEP * strokes.thickness), np.rint(step), step)
     longest_first = np.flatnonzero(usable)[np.argsort(-strokes.length[usable], kind="stable")]
     chosen = longest_first[np.cumsum((step * strokes.length)[longest_first]) <= INK_BUDGET * ink]
     if len(chosen):

@@ -1,0 +1,164 @@
+"""Find the grid of sub-lines under a page's votes, by the keyed pilots.
+
+The grid's scale, aspect, shear, quarter turn and offset are searched; the best few are then bent a
+little to fit. Only the pilots and the repetition of slots are used, never a guess at the mark id.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Ints, kernel
+from coremark_core.blind.thickness import Votes
+from coremark_core.mark.grid import ROW_STRIDE, SLOTS, cell_size
+
+DRIFT = 0.3  # cells by which neighbouring guesses differ at the edge of the text
+PHASES = 2  # offsets tried within one cell, along each axis
+SHORTLIST = 8  # guesses that are fitted closely
+SOFT_EDGE = 0.15  # cells: a stroke this near a cell's border votes on both sides
+
+# The slot that a quarter turn of the grid moves each slot to, for 0 to 3 turns.
+_TURNS = np.array([np.arange(SLOTS) * ROW_STRIDE**turns % SLOTS for turns in range(4)])
+
+
+@dataclass(frozen=True)
+class Search:
+    """How far the grid may be from the one that the votes' own extent suggests."""
+
+    smallest: float  # cell size, relative; larger when part of the page is cut off, smaller with clutter
+    largest: float
+    aspect: float = 0.0  # either way, as a share
+    shear: float = 0.0  # either way, as a slope
+    turn: float = 0.0  # either way, in radians
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The votes summed by slot, scaled to unit power, and how well the pilots among them agree."""
+
+    soft: Floats
+    pilot_z: float  # standard normal for one guess on an unmarked page; the best of a search is 4 to 6
+
+
+def align(votes: Votes, pilots: Floats, search: Search, least_z: float = 0.0) -> Alignment | None:
+    """Return the best alignment, or None if no guess reaches `least_z` before it is fitted closely."""
+    cell = cell_size(votes.x, votes.y)
+    x, y = ((side - np.mean(np.quantile(side, [0.05, 0.95]))) / cell for side in (votes.x, votes.y))
+    reach = [max(float(np.quantile(np.abs(side), 0.95)), 4.0) for side in (x, y)]
+    maps = _guesses(search, *reach)
+    value = votes.value / np.sqrt((votes.value**2).sum() + 1e-12)
+    templates = _templates(pilots)
+    z, where = np.concatenate([_best_offsets(x, y, value, part, templates) for part in np.array_split(maps, len(maps) // 256 + 1)], axis=1)
+    if z.max() < least_z:
+        return None
+    u, v = x / reach[0], y / reach[1]
+    # Terms of zero mean, so that each can be fitted on its own: affine, then perspective and curl.
+    terms = np.stack([u * 0 + 1, u, v, u * v, u * u - 1 / 3, v * v - 1 / 3, u**3 - 0.6 * u, v**3 - 0.6 * v])
+    fits = []
+    for guess in np.argsort(-z)[:SHORTLIST]:
+        if z[guess] > 0.8 * z.max():
+            phase, template = divmod(int(where[guess]), len(templates))
+            turns, offset = divmod(template, SLOTS)
+            cells = maps[guess] @ np.stack([x, y]) + np.array(divmod(phase, PHASES))[::-1, None] / PHASES
+            order = (_TURNS[turns] + offset) % SLOTS
+            fits.append((_fit(cells, terms[:3], value, pilots[order], (0.16, 0.08)), cells, order))
+        if z[guess] > 9:
+            break
+    _, cells, order = max(fits, key=lambda fit: fit[0])
+    _fit(cells, terms, value, pilots[order], (0.24, 0.12, 0.12, 0.06))
+    soft = np.empty(SLOTS)
+    soft[order] = _sum_slots(cells[0], cells[1], value)
+    soft /= np.sqrt(np.mean(soft**2)) + 1e-12
+    return Alignment(soft, float(soft @ pilots / np.sqrt(soft**2 @ pilots**2 + 1e-12)))
+
+
+def _guesses(search: Search, reach_x: float, reach_y: float) -> Floats:
+    """Return 2 x 2 matrices from upright positions to cells."""
+
+    def steps(low: float, high: float, reach: float) -> Floats:
+        step = DRIFT / reach
+        return np.asarray(np.arange(round(low / step), round(high / step) + 1) * step)
+
+    longer, shorter = max(reach_x, reach_y), min(reach_x, reach_y)
+    scales = steps(-np.log(search.largest), -np.log(search.smallest), longer)
+    others = [steps(-most, most, reach) for most, reach in ((search.aspect, shorter), (search.shear, reach_y), (search.turn, longer))]
+    scale, aspect, shear, turn = np.array(list(product(scales, *others))).T
+    across, down = np.exp(scale + aspect * (reach_x < reach_y)), np.exp(scale + aspect * (reach_x >= reach_y))
+    return np.stack([across, across * (shear + turn), -down * turn, down], axis=1).reshape(-1, 2, 2)
+
+
+def _templates(pilots: Floats) -> Floats:
+    """Return the pilots at each quarter turn and offset, scaled so that a product with votes is a z score."""
+    slots = (_TURNS[:, None, :] + np.arange(SLOTS)[:, None]) % SLOTS
+    return np.asarray((pilots / np.sqrt(np.mean(pilots**2))).astype(np.float32)[slots.reshape(-1, SLOTS)])
+
+
+def _best_offsets(x: Floats, y: Floats, value: Floats, maps: Floats, templates: Floats) -> Floats:
+    scores = (_fold(x, y, value, maps).reshape(-1, SLOTS) @ templates.T).reshape(len(maps), -1)
+    where = scores.argmax(axis=1)
+    return np.stack([scores[np.arange(len(maps)), where], where])
+
+
+@kernel
+def _fold(x: Floats, y: Floats, value: Floats, maps: Floats) -> Floats:
+    """Sum the votes by slot for each map and phase."""
+    sums = np.zeros((len(maps), PHASES * PHASES, SLOTS), np.float32)
+    far = float(SLOTS * 1024)  # a whole number of periods, which keeps every cell number positive
+    for guess in range(len(maps)):
+        (a, b), (c, d) = maps[guess]
+        fine = np.zeros((PHASES, PHASES, SLOTS), np.float32)
+        for vote in range(len(value)):
+            column = np.uint32((a * x[vote] + b * y[vote] + far) * PHASES)
+            row = np.uint32((c * x[vote] + d * y[vote] + far) * PHASES)
+            fine[row % PHASES, column % PHASES, (column // PHASES + ROW_STRIDE * (row // PHASES)) % SLOTS] += value[vote]
+        for phase in range(PHASES * PHASES):
+            for part in range(PHASES * PHASES):
+                row, column = part // PHASES, part % PHASES
+                shift = (column + phase % PHASES) // PHASES + ROW_STRIDE * ((row + phase // PHASES) // PHASES)
+                for slot in range(SLOTS):
+                    sums[guess, phase, (slot + shift) % SLOTS] += fine[row, column, slot]
+    return sums
+
+
+@kernel
+def _sum_slots(column: Floats, row: Floats, value: Floats) -> Floats:
+    sums = np.zeros(SLOTS + ROW_STRIDE + 1)
+    far = SLOTS * 1024 - 0.5
+    for vote in range(len(value)):
+        left, top = np.uint32(column[vote] + far), np.uint32(row[vote] + far)
+        right = min(max(0.5 + (column[vote] + far - left - 0.5) / (2 * SOFT_EDGE), 0.0), 1.0)
+        below = min(max(0.5 + (row[vote] + far - top - 0.5) / (2 * SOFT_EDGE), 0.0), 1.0) * value[vote]
+        above, slot = value[vote] - below, (left + ROW_STRIDE * top) % SLOTS
+        sums[slot] += above - above * right
+        sums[slot + 1] += above * right
+        sums[slot + ROW_STRIDE] += below - below * right
+        sums[slot + ROW_STRIDE + 1] += below * right
+    for slot in range(ROW_STRIDE + 1):
+        sums[slot] += sums[SLOTS + slot]
+    return sums[:SLOTS]
+
+
+def _fit(cells: Floats, terms: Floats, value: Floats, pilots: Ints, steps: tuple[float, ...]) -> float:
+    """Bend `cells` in place, a term at a time, while the slots' sums grow. Return their likelihood."""
+    unknown = pilots == 0
+
+    def likelihood() -> float:
+        sums = _sum_slots(cells[0], cells[1], value) * np.sqrt(SLOTS)
+        return float(sums @ pilots + np.logaddexp(sums, -sums) @ unknown)
+
+    best = likelihood()
+    for step, term, axis in product(steps, terms, (0, 1)):
+        for move in (step * term, -step * term):
+            before = best
+            while True:
+                cells[axis] += move
+                if (score := likelihood()) <= best:
+                    cells[axis] -= move
+                    break
+                best = score
+            if best > before:
+                break
+    return best

@@ -1,0 +1,62 @@
+"""A suspect made ready to measure: at a working size, its light flattened, its text segmented."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Grey
+from coremark_core.layout.binarize import Light, binarize, dark_on_light, measure_light, threshold
+from coremark_core.layout.components import find_components, text_size
+from coremark_core.layout.runs import pack_ink, row_runs
+from coremark_core.layout.segment import Layout, segment
+
+WORKING_HEIGHT = 22  # pixels of text height: strokes are then three or four pixels thick
+SURVEY_SIDE = 2400  # pixels; body text is still legible when a page's longer side has this many
+MOST_PIXELS = 24_000_000  # of the working picture, whatever the text's size
+MOST_ENLARGED = 3.0
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Dark text on even white paper, and its layout."""
+
+    grey: Grey
+    layout: Layout
+
+
+def flatten(page: Grey, light: Light) -> Grey:
+    """Divide a page of dark text by its paper, so that shadows and stains turn white."""
+    return cv2.divide(page, light.spread(cv2.GaussianBlur(light.paper, (0, 0), 1.5), page.shape), scale=255)
+
+
+def working_picture(grey: Grey) -> Picture | None:
+    """Return the suspect resized so that its text has the working height, or None if it has no text."""
+    shrink = max(round(max(grey.shape) / SURVEY_SIDE), 1)
+    survey = resize(grey, 1 / shrink)
+    components, _ = find_components(row_runs(pack_ink(binarize(survey))))
+    size = text_size(components, survey.shape) * shrink
+    if not size:
+        return None
+    factor = min(WORKING_HEIGHT / size, MOST_ENLARGED, np.sqrt(MOST_PIXELS / grey.size))
+    if factor < 0.6:
+        factor = 1 / int(1 / factor + 0.2)  # averaging whole pixels is exact, and much the quickest
+    elif factor < 1.2:
+        factor = 1.0
+    return picture_of(survey if factor == 1 / shrink else resize(grey, factor))
+
+
+def picture_of(grey: Grey) -> Picture:
+    """Flatten and segment a page that is already at its working size."""
+    page = dark_on_light(grey)
+    light = measure_light(page)
+    return Picture(flatten(page, light), segment(threshold(page, light)))
+
+
+def resize(grey: Grey, factor: float) -> Grey:
+    """Scale a picture, keeping the sum of the ink across each stroke."""
+    if factor == 1 or min(grey.shape) * factor < 1:
+        return grey
+    return cv2.resize(grey, None, fx=factor, fy=factor, interpolation=cv2.INTER_AREA if factor < 1 else cv2.INTER_CUBIC)
