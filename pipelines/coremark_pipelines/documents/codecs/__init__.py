@@ -1,0 +1,1 @@
+"""Pixels to coded bytes and back, with no knowledge of the files that hold them."""

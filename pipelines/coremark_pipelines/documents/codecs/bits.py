@@ -1,0 +1,28 @@
+"""Rows of samples of 1, 2 or 4 bits: most significant first, each row padded to whole bytes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coremark_pipelines.documents.colours import Samples
+
+
+def unpack_rows(rows: Samples, bits: int, width: int) -> Samples:
+    """Return (height, width) uint8 samples from (height, bytes) rows."""
+    if bits == 1:
+        return np.unpackbits(rows, axis=1, count=width)
+    shifts = np.arange(8 - bits, -1, -bits, dtype=np.uint8)
+    samples = (rows[:, :, None] >> shifts) & ((1 << bits) - 1)
+    return np.ascontiguousarray(samples.reshape(len(rows), -1)[:, :width])
+
+
+def pack_rows(samples: Samples, bits: int) -> Samples:
+    """Return (height, bytes) rows. Only a sample's low bits count, and at one bit any but 0 is 1."""
+    if bits == 1:
+        return np.packbits(samples, axis=1)
+    share = 8 // bits
+    rows = np.zeros((len(samples), -(-samples.shape[1] // share)), np.uint8)
+    for place in range(share):
+        column = samples[:, place::share] & ((1 << bits) - 1)
+        rows[:, : column.shape[1]] |= column << (8 - bits * (place + 1))
+    return rows

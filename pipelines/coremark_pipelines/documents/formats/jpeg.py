@@ -1,0 +1,129 @@
+"""JPEG files."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from PIL.JpegImagePlugin import JpegImageFile
+
+from coremark_core.arrays import Grey
+from coremark_pipelines.documents.codecs.jpeg import (
+    ADOBE,
+    COMMENT,
+    JFIF,
+    NO_TRANSFORM,
+    JpegCoding,
+    decode_stream,
+    header_segments,
+    open_stream,
+    read_segments,
+    segment,
+)
+from coremark_pipelines.documents.codecs.pillow import load_samples
+from coremark_pipelines.documents.colours import Colours
+from coremark_pipelines.documents.faults import decoding, unsupported
+from coremark_pipelines.documents.geometry import Geometry
+from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.metadata import (
+    EXIF_PREFIX,
+    clean_exif,
+    clean_photoshop,
+    clean_xmp,
+    exif_geometry,
+)
+from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.raster import ImageDocument, Raster, RasterPage
+
+_EXIF_OR_XMP, _PROFILE, _PHOTOSHOP = 0xE1, 0xE2, 0xED
+_XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
+_PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
+_LONGEST_BODY = 65533
+_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_DCT_FRAMES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
+_JFIF_UNITS = {1: 1.0, 2: 2.54}  # inches and centimetres
+
+
+class JpegDocument(ImageDocument):
+    """The main picture of a JPEG file. Further pictures in it are previews or depth maps."""
+
+    kind = "JPEG"
+
+    def page(self, index: int, *, upright: bool = True) -> Page:
+        """Decode the page. A PDF ignores EXIF, and asks for it as stored with `upright` false."""
+        with decoding(self.kind):
+            raster = self._decode(index)
+            if not upright:
+                raster = replace(raster, geometry=replace(raster.geometry, orientation=1))
+            return RasterPage(raster, self._content)
+
+    def _open(self) -> None:
+        self._geometry, jfif = Geometry(), b""
+        for marker, body in read_segments(self._file):
+            if marker in _FRAMES:
+                bits, height, width = struct.unpack_from(">BHH", body)
+                check_pixels(width, height, self._limits)
+                if bits != 8 or marker not in _DCT_FRAMES:
+                    raise unsupported("a 12-bit or lossless JPEG", "convert it to TIFF or PNG")
+            elif marker == JFIF and body.startswith(b"JFIF") and len(body) >= 12:
+                jfif = body
+            elif marker == _EXIF_OR_XMP and body.startswith(EXIF_PREFIX):
+                self._geometry = exif_geometry(body)
+            elif marker == _PROFILE and body.startswith(b"MPF"):
+                self.warnings = (
+                    "further pictures in this JPEG, such as previews, are left out of its copies",
+                )
+        if jfif and (jfif[7] in _JFIF_UNITS or not self._geometry.dpi):
+            unit, across, down = struct.unpack_from(">BHH", jfif, 7)
+            scale = _JFIF_UNITS.get(unit, 1.0)
+            self._geometry = replace(
+                self._geometry, density=(across * scale, down * scale), per_inch=unit in _JFIF_UNITS
+            )
+
+    def _decode(self, index: int) -> Raster:
+        content = self._content()
+        image, coding = open_stream(content), JpegCoding.of(content)
+        colours, header = _colours(image), b"".join(_kept_segments(content))
+        if colours.space == "rgb" and "adobe" not in image.info:
+            header += NO_TRANSFORM
+        samples = decode_stream(content)
+        write = partial(coding.encode, samples, image.layers, header)
+        return Raster(samples, colours, self._geometry, write, coding.round_trip)
+
+    def _view(self, index: int) -> Grey:
+        image = open_stream(self._content())
+        if _colours(image).space != "grey":
+            return super()._view(index)
+        image.draft("L", None)  # libjpeg then skips the chroma
+        return self._geometry.shown(load_samples(image))
+
+
+def _colours(image: JpegImageFile) -> Colours:
+    """Name the components by libjpeg's rules."""
+    transform = image.info.get("adobe_transform")
+    if image.layers == 4:
+        return Colours("ycck" if transform else "cmyk")
+    named_rgb = bytes(component[0] for component in image.layer) == b"RGB"
+    is_rgb = (
+        image.layers == 3 and "jfif" not in image.info and (named_rgb if transform is None else not transform)
+    )
+    return Colours("rgb" if is_rgb else "grey")
+
+
+def _kept_segments(content: bytes) -> Iterator[bytes]:
+    """Yield the metadata that is known to hold no picture."""
+    for marker, body in header_segments(content):
+        if marker == JFIF and body.startswith(b"JFIF"):
+            body = body[:12] + b"\0\0"  # a thumbnail of 0 by 0
+        elif marker == _EXIF_OR_XMP and body.startswith(EXIF_PREFIX):
+            body = (exif := clean_exif(body)) and EXIF_PREFIX + exif
+        elif marker == _EXIF_OR_XMP and body.startswith(_XMP_PREFIX):
+            body = clean_xmp(body)
+        elif marker == _PHOTOSHOP and body.startswith(_PHOTOSHOP_PREFIX):
+            body = _PHOTOSHOP_PREFIX + clean_photoshop(body.removeprefix(_PHOTOSHOP_PREFIX))
+        elif marker not in (ADOBE, COMMENT) and not (marker == _PROFILE and body.startswith(b"ICC_PROFILE")):
+            continue
+        if 0 < len(body) <= _LONGEST_BODY:
+            yield segment(marker, body)

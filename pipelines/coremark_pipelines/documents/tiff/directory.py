@@ -1,0 +1,215 @@
+"""Read and write TIFF directories with their values as stored, so that unknown tags survive.
+
+EXIF has the same structure, and is read and written here too.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import BinaryIO, ClassVar
+
+from coremark_pipelines.documents.tiff.tags import Tag
+
+# For each type of value: its struct code, and how many of those make one value.
+_TYPES = {
+    **{number: (code, 1) for number, code in zip((1, 2, 3, 4, 6, 7, 8, 9), "BBHIbBhi", strict=True)},
+    **{number: (code, 1) for number, code in zip((11, 12, 13, 16, 17, 18), "fdIQqQ", strict=True)},
+    5: ("I", 2),
+    10: ("i", 2),
+}
+_VALUE_BYTES = {number: struct.calcsize("<" + code) * share for number, (code, share) in _TYPES.items()}
+_POINTER_TYPES = (13, 18)
+_CHILDREN = (Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY)
+_DEEPEST_CHILD = 2  # a page, its EXIF, and that one's interoperability tags
+_MOST_ENTRIES = 4096  # libtiff's own test for an offset that points at no directory
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A tag's values, in the byte order of its directory."""
+
+    BYTE: ClassVar[int] = 1
+    SHORT: ClassVar[int] = 3
+    LONG: ClassVar[int] = 4
+    UNDEFINED: ClassVar[int] = 7
+    LONG8: ClassVar[int] = 16
+
+    type: int
+    data: bytes
+    child: Directory | None = None  # the directory that the value points at
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether the values are bytes of no stated meaning."""
+        return self.type in (self.BYTE, self.UNDEFINED)
+
+
+@dataclass(frozen=True)
+class Directory:
+    """The tags of one page, or of an EXIF block."""
+
+    order: str  # "<" or ">", as struct names them
+    entries: dict[int, Entry]
+
+    def numbers(self, tag: int) -> tuple[int, ...]:
+        """Return a tag's values, and none if it is absent. A fraction gives two."""
+        if (entry := self.entries.get(tag)) is None:
+            return ()
+        code = _TYPES[entry.type][0]
+        return struct.unpack(
+            f"{self.order}{len(entry.data) // struct.calcsize('<' + code)}{code}", entry.data
+        )
+
+    def number(self, tag: int, default: int = 0) -> int:
+        """Return a tag's first value."""
+        return int(next(iter(self.numbers(tag)), default))
+
+    def fraction(self, tag: int) -> float:
+        """Return a tag's first value, which may be a fraction, or 0 if it has none."""
+        top, bottom, *_ = *self.numbers(tag), 0, 0
+        if tag in self.entries and _TYPES[self.entries[tag].type][1] == 2:
+            return top / bottom if bottom else 0.0
+        return float(top)
+
+    def with_numbers(self, tag: int, values: Sequence[int], kind: int = Entry.SHORT) -> Directory:
+        """Return the directory with one tag set."""
+        data = struct.pack(f"{self.order}{len(values)}{_TYPES[kind][0]}", *values)
+        return Directory(self.order, self.entries | {tag: Entry(kind, data)})
+
+    def without(self, *tags: int) -> Directory:
+        """Return the directory less some tags."""
+        return Directory(self.order, {tag: entry for tag, entry in self.entries.items() if tag not in tags})
+
+
+class _Fields:
+    """The sizes of the fields of a classic TIFF, or of a BigTIFF."""
+
+    def __init__(self, order: str, big: bool) -> None:
+        self.count = struct.Struct(order + ("Q" if big else "H"))
+        self.offset = struct.Struct(order + ("Q" if big else "I"))
+        self.entry = struct.Struct(order + ("HHQ8s" if big else "HHI4s"))
+
+
+class TiffReader:
+    """Reads only what it is asked for. Raises EOFError for anything that lies past the file's end."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._size = file, file.seek(0, os.SEEK_END)
+        head = self.read(0, 4)
+        if head[:2] not in (b"II", b"MM"):
+            raise ValueError("no byte order")
+        self.order, self.big = "<" if head[:2] == b"II" else ">", b"+" in head[2:]
+        self._fields = _Fields(self.order, self.big)
+        self.first_offset = self._number(self._fields.offset, self._fields.offset.size)
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Return exactly `size` bytes."""
+        if offset + size > self._size:
+            raise EOFError
+        self._file.seek(offset)
+        return self._file.read(size)
+
+    def remaining(self, offset: int) -> int:
+        """Return how many bytes the file has from `offset` on."""
+        return max(self._size - offset, 0)
+
+    def chain(self) -> Iterator[int]:
+        """Yield the offset of each directory in turn. A chain that loops ends there, as in viewers."""
+        offset, seen, fields = self.first_offset, {0}, self._fields
+        while offset not in seen:
+            seen.add(offset)
+            yield offset
+            end = offset + fields.count.size + self._number(fields.count, offset) * fields.entry.size
+            offset = self._number(fields.offset, end) if end != self._size else 0
+
+    def directory(
+        self, offset: int, *, only: Sequence[int] = (), lenient: bool = False, depth: int = 0
+    ) -> Directory:
+        """Read a directory, or `only` some tags. If `lenient`, a value past the end is left out."""
+        fields, entries, budget = self._fields, {}, self._size
+        count = self._number(fields.count, offset)
+        if count > _MOST_ENTRIES:
+            raise ValueError(f"a directory of {count} tags")
+        table = self.read(offset + fields.count.size, count * fields.entry.size)
+        for tag, kind, values, field in fields.entry.iter_unpack(table):
+            if kind not in _TYPES or (only and tag not in only) or tag in entries:
+                continue
+            size, (place,) = values * _VALUE_BYTES[kind], fields.offset.unpack(field)
+            try:
+                if size > budget:  # values that overlap could otherwise fill the memory
+                    raise EOFError
+                data = field[:size] if size <= len(field) else self.read(place, size)
+            except EOFError:
+                if lenient:
+                    continue
+                raise
+            budget -= size
+            if tag in _CHILDREN:
+                pointer = Directory(self.order, {tag: Entry(kind, data)}).number(tag)
+                if depth < _DEEPEST_CHILD and (child := self._child(pointer, depth + 1)):
+                    entries[tag] = Entry(Entry.LONG, b"", child)
+            elif kind not in _POINTER_TYPES:
+                entries[tag] = Entry(kind, data)
+        return Directory(self.order, entries)
+
+    def _child(self, offset: int, depth: int) -> Directory | None:
+        """Editors often leave a stale pointer behind, which does not make the page unreadable."""
+        try:
+            return self.directory(offset, lenient=True, depth=depth) if offset > 0 else None
+        except (EOFError, ValueError):
+            return None
+
+    def _number(self, field: struct.Struct, offset: int) -> int:
+        return int(field.unpack(self.read(offset, field.size))[0])
+
+
+def write_tiff(pages: Iterable[tuple[Directory, Sequence[bytes]]], *, big: bool = False) -> bytes:
+    """Return a file of directories of one byte order, each with its strips or tiles."""
+    file, link = io.BytesIO(), 8 if big else 4
+    for directory, pieces in pages:
+        order, fields = directory.order, _Fields(directory.order, big)
+        if not file.tell():
+            version = struct.pack(order + "HHHQ", 43, 8, 0, 0) if big else struct.pack(order + "HI", 42, 0)
+            file.write((b"II" if order == "<" else b"MM") + version)
+        if pieces:
+            offsets_tag, sizes_tag = piece_tags(directory)
+            kind = Entry.LONG8 if big else Entry.LONG
+            directory = directory.with_numbers(offsets_tag, [_append(file, piece) for piece in pieces], kind)
+            directory = directory.with_numbers(sizes_tag, [len(piece) for piece in pieces], kind)
+        offset = _append_directory(file, directory, fields)
+        end = file.tell()
+        file.seek(link)
+        file.write(fields.offset.pack(offset))
+        file.seek(end)
+        link = end - fields.offset.size
+    return file.getvalue()
+
+
+def piece_tags(directory: Directory) -> tuple[Tag, Tag]:
+    """Return the tags that hold the offsets and the sizes of a page's coded pieces."""
+    if Tag.TILE_OFFSETS in directory.entries:
+        return Tag.TILE_OFFSETS, Tag.TILE_BYTES
+    return Tag.STRIP_OFFSETS, Tag.STRIP_BYTES
+
+
+def _append(file: BinaryIO, data: bytes) -> int:
+    file.write(bytes(file.tell() % 2))  # offsets are even
+    offset = file.tell()
+    file.write(data)
+    return offset
+
+
+def _append_directory(file: BinaryIO, directory: Directory, fields: _Fields) -> int:
+    table = [fields.count.pack(len(directory.entries))]
+    for tag, entry in sorted(directory.entries.items()):
+        kind, data = entry.type, entry.data
+        if entry.child:
+            data = fields.offset.pack(_append_directory(file, entry.child, fields))
+            kind = Entry.LONG8 if len(data) == 8 else Entry.LONG
+        field = data if len(data) <= fields.offset.size else fields.offset.pack(_append(file, data))
+        table.append(fields.entry.pack(tag, kind, len(data) // _VALUE_BYTES[kind], field))
+    return _append(file, b"".join([*table, fields.offset.pack(0)]))

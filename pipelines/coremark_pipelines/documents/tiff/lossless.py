@@ -1,0 +1,97 @@
+"""TIFF pages whose strips are rows of samples, plain or compressed without loss."""
+
+from __future__ import annotations
+
+import lzma
+import zlib
+from collections.abc import Callable
+from functools import partial
+
+import imagecodecs
+import numpy as np
+
+from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
+from coremark_pipelines.documents.colours import Samples
+from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
+from coremark_pipelines.documents.tiff.layout import CONVERT, Layout, Piece
+from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
+
+_Expand = Callable[[bytes, int], bytes | bytearray]  # to at most so many bytes, whatever the data claims
+_Compress = Callable[[Samples], bytes | bytearray]  # (rows, bytes) uint8
+
+_DEFLATE: tuple[_Expand, _Compress] = (
+    lambda data, size: zlib.decompressobj().decompress(data, size + 1),  # one more, to reach the checksum
+    imagecodecs.deflate_encode,
+)
+CODECS: dict[int, tuple[_Expand, _Compress]] = {
+    Compression.NONE: (lambda data, size: data, np.ndarray.tobytes),
+    Compression.LZW: (lambda data, size: imagecodecs.lzw_decode(data, out=size), imagecodecs.lzw_encode),
+    Compression.DEFLATE: _DEFLATE,
+    Compression.OLD_DEFLATE: _DEFLATE,
+    Compression.PACKBITS: (
+        lambda data, size: imagecodecs.packbits_decode(data),
+        partial(imagecodecs.packbits_encode, axis=-1),  # a run may not cross the end of a row
+    ),
+    Compression.LZMA: (lambda data, size: lzma.LZMADecompressor().decompress(data, size), lzma.compress),
+    Compression.ZSTD: (lambda data, size: imagecodecs.zstd_decode(data, out=size), imagecodecs.zstd_encode),
+}
+_STRIP_SAMPLES = 1 << 20  # compresses as well as one strip for the page, and keeps temporaries small
+_DIFFERENCES = 2  # the predictor that stores each sample less its left neighbour
+
+
+class LosslessPage:
+    """Any page but a fax or a JPEG."""
+
+    round_trip = None
+
+    def __init__(self, layout: Layout, reader: TiffReader) -> None:
+        self._layout, tags = layout, layout.directory
+        if layout.photometric == Photometric.YCBCR and tags.numbers(Tag.SUBSAMPLING) != (1, 1):
+            raise unsupported("a TIFF of subsampled YCbCr that is not JPEG", CONVERT)
+        self._expand, self._compress = CODECS[layout.compression]
+        self._stored = np.dtype(tags.order + "u2" if layout.bits == 16 else "u1")
+        takes_predictor = layout.compression not in (Compression.NONE, Compression.PACKBITS)
+        self._predicted = takes_predictor and layout.bits >= 8 and tags.number(Tag.PREDICTOR) == _DIFFERENCES
+        shape = (layout.height, layout.width, layout.channels)
+        self.samples: Samples = np.empty(shape[: 3 if layout.channels > 1 else 2], self._stored.type)
+        for piece in layout.pieces(reader):
+            piece.paste(self._decode(piece), self.samples)
+
+    def encode(self) -> tuple[Directory, list[bytes]]:
+        """Return the tags and the strips of the samples as they now are."""
+        layout = self._layout
+        rows = min(max(_STRIP_SAMPLES // (layout.width * layout.channels), 1), layout.height)
+        planes = np.moveaxis(self.samples, 2, 0) if layout.planar else [self.samples]
+        strips = [
+            self._encode(plane[top : top + rows]) for plane in planes for top in range(0, len(plane), rows)
+        ]
+        return layout.in_strips(rows), strips
+
+    def _decode(self, piece: Piece) -> Samples:
+        bits, channels = self._layout.bits, 1 if self._layout.planar else self._layout.channels
+        size = piece.height * -(-piece.width * channels * bits // 8)
+        data = self._expand(piece.data, size)
+        if len(data) < size:
+            raise EOFError
+        rows = np.frombuffer(data, np.uint8, size).reshape(piece.height, -1)
+        if bits == 1:
+            samples = unpack_rows(~rows if self._layout.zero_is_white else rows, 1, piece.width)
+            return np.asarray(np.negative(samples, out=samples))  # 1 becomes 255
+        if bits < 8:
+            return unpack_rows(rows, bits, piece.width)
+        samples = rows.view(self._stored).astype(self._stored.type, copy=False)
+        samples = samples.reshape(piece.height, piece.width, channels) if channels > 1 else samples
+        return np.asarray(imagecodecs.delta_decode(samples, axis=1)) if self._predicted else samples
+
+    def _encode(self, samples: Samples) -> bytes:
+        layout = self._layout
+        if layout.bits < 8:
+            rows = pack_rows(samples, layout.bits)
+            rows = ~rows if layout.bits == 1 and layout.zero_is_white else rows
+        else:
+            if self._predicted:
+                whole, samples = samples, samples.copy()
+                np.subtract(whole[:, 1:], whole[:, :-1], out=samples[:, 1:])
+            rows = np.ascontiguousarray(samples, self._stored).reshape(len(samples), -1).view(np.uint8)
+        return layout.in_fill_order(bytes(self._compress(rows)))
