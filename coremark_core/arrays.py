@@ -22,7 +22,10 @@ def kernel(function: _Function) -> _Function:
     """Compile a hot loop on first use, and keep the machine code on disk."""
     import numba  # here, so that a process that only needs the types starts without it
 
-    return cast(_Function, numba.njit(cache=True, nogil=True)(function))
+    try:
+        return cast(_Function, numba.njit(cache=True, nogil=True)(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
+        return cast(_Function, numba.njit(nogil=True)(function))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,10 @@ from coremark_core.mark.grid import ROW_STRIDE, SLOTS, cell_size
 DRIFT = 0.3  # cells by which neighbouring guesses differ at the edge of the text
 PHASES = 2  # offsets tried within one cell, along each axis
 SHORTLIST = 8  # guesses that are fitted closely
+RIVAL = 0.8  # of the best guess's score: a lower one does not overtake it when fitted
+UNRIVALLED_Z = 9.0  # chance never scores this
+ROUGH_STEPS = (0.16, 0.08)  # cells by which a term is moved, in each pass over the affine terms
+FINE_STEPS = (0.24, 0.12, 0.12, 0.06)  # and over all terms
 SOFT_EDGE = 0.15  # cells: a stroke this near a cell's border votes on both sides
 
 # The slot that a quarter turn of the grid moves each slot to, for 0 to 3 turns.
@@ -51,7 +55,10 @@ def align(votes: Votes, pilots: Floats, search: Search, least_z: float = 0.0) ->
     maps = _guesses(search, *reach)
     value = votes.value / np.sqrt((votes.value**2).sum() + 1e-12)
     templates = _templates(pilots)
-    z, where = np.concatenate([_best_offsets(x, y, value, part, templates) for part in np.array_split(maps, len(maps) // 256 + 1)], axis=1)
+    z, where = np.concatenate(
+        [_best_offsets(x, y, value, part, templates) for part in np.array_split(maps, len(maps) // 256 + 1)],
+        axis=1,
+    )
     if z.max() < least_z:
         return None
     u, v = x / reach[0], y / reach[1]
@@ -59,16 +66,16 @@ def align(votes: Votes, pilots: Floats, search: Search, least_z: float = 0.0) ->
     terms = np.stack([u * 0 + 1, u, v, u * v, u * u - 1 / 3, v * v - 1 / 3, u**3 - 0.6 * u, v**3 - 0.6 * v])
     fits = []
     for guess in np.argsort(-z)[:SHORTLIST]:
-        if z[guess] > 0.8 * z.max():
+        if z[guess] > RIVAL * z.max():
             phase, template = divmod(int(where[guess]), len(templates))
             turns, offset = divmod(template, SLOTS)
             cells = maps[guess] @ np.stack([x, y]) + np.array(divmod(phase, PHASES))[::-1, None] / PHASES
             order = (_TURNS[turns] + offset) % SLOTS
-            fits.append((_fit(cells, terms[:3], value, pilots[order], (0.16, 0.08)), cells, order))
-        if z[guess] > 9:
+            fits.append((_fit(cells, terms[:3], value, pilots[order], ROUGH_STEPS), cells, order))
+        if z[guess] > UNRIVALLED_Z:
             break
     _, cells, order = max(fits, key=lambda fit: fit[0])
-    _fit(cells, terms, value, pilots[order], (0.24, 0.12, 0.12, 0.06))
+    _fit(cells, terms, value, pilots[order], FINE_STEPS)
     soft = np.empty(SLOTS)
     soft[order] = _sum_slots(cells[0], cells[1], value)
     soft /= np.sqrt(np.mean(soft**2)) + 1e-12
@@ -84,7 +91,10 @@ def _guesses(search: Search, reach_x: float, reach_y: float) -> Floats:
 
     longer, shorter = max(reach_x, reach_y), min(reach_x, reach_y)
     scales = steps(-np.log(search.largest), -np.log(search.smallest), longer)
-    others = [steps(-most, most, reach) for most, reach in ((search.aspect, shorter), (search.shear, reach_y), (search.turn, longer))]
+    others = [
+        steps(-most, most, reach)
+        for most, reach in ((search.aspect, shorter), (search.shear, reach_y), (search.turn, longer))
+    ]
     scale, aspect, shear, turn = np.array(list(product(scales, *others))).T
     across, down = np.exp(scale + aspect * (reach_x < reach_y)), np.exp(scale + aspect * (reach_x >= reach_y))
     return np.stack([across, across * (shear + turn), -down * turn, down], axis=1).reshape(-1, 2, 2)
@@ -113,13 +123,15 @@ def _fold(x: Floats, y: Floats, value: Floats, maps: Floats) -> Floats:
         for vote in range(len(value)):
             column = np.uint32((a * x[vote] + b * y[vote] + far) * PHASES)
             row = np.uint32((c * x[vote] + d * y[vote] + far) * PHASES)
-            fine[row % PHASES, column % PHASES, (column // PHASES + ROW_STRIDE * (row // PHASES)) % SLOTS] += value[vote]
+            cell = column // PHASES + ROW_STRIDE * (row // PHASES)
+            fine[row % PHASES, column % PHASES, cell % SLOTS] += value[vote]
         for phase in range(PHASES * PHASES):
             for part in range(PHASES * PHASES):
-                row, column = part // PHASES, part % PHASES
-                shift = (column + phase % PHASES) // PHASES + ROW_STRIDE * ((row + phase // PHASES) // PHASES)
+                y_part, x_part = part // PHASES, part % PHASES
+                right, down = (x_part + phase % PHASES) // PHASES, (y_part + phase // PHASES) // PHASES
+                shift = right + ROW_STRIDE * down
                 for slot in range(SLOTS):
-                    sums[guess, phase, (slot + shift) % SLOTS] += fine[row, column, slot]
+                    sums[guess, phase, (slot + shift) % SLOTS] += fine[y_part, x_part, slot]
     return sums
 
 
@@ -136,8 +148,7 @@ def _sum_slots(column: Floats, row: Floats, value: Floats) -> Floats:
         sums[slot + 1] += above * right
         sums[slot + ROW_STRIDE] += below - below * right
         sums[slot + ROW_STRIDE + 1] += below * right
-    for slot in range(ROW_STRIDE + 1):
-        sums[slot] += sums[SLOTS + slot]
+    sums[: ROW_STRIDE + 1] += sums[SLOTS:]
     return sums[:SLOTS]
 
 

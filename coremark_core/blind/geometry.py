@@ -68,7 +68,9 @@ def fit_sheet(layout: Layout) -> Sheet | None:
         return None
     at_x, at_y, slope = tiles.T
     strokes = trace_strokes(layout)[0]
-    stems = strokes.take((strokes.vertical != layout.vertical_text) & (strokes.length > 0.5 * layout.text_height))
+    stems = strokes.take(
+        (strokes.vertical != layout.vertical_text) & (strokes.length > 0.5 * layout.text_height)
+    )
     lean, fan_v = _stem_fan(*local(*stems.middles()), stems, layout)
     # Curl is fitted along with the fan, which it would otherwise bias.
     bends = np.vander(at_x, CURL_DEGREE, increasing=True)
@@ -82,8 +84,17 @@ def fit_sheet(layout: Layout) -> Sheet | None:
     curl = _curl(u, v, (next_v - v) / (next_u - u))
     u, v = _project(inverse, x, y)
     margin = 0.05 + 3 * layout.text_height / radius
-    low_u, high_u, low_v, high_v = (np.clip(end, -2, 2) for side in (u, v) for end in (side.min(), side.max()))
-    return Sheet(centre, radius, skew, homography, curl, (low_u - margin, high_u + margin, low_v - margin, high_v + margin))
+    low_u, high_u, low_v, high_v = (
+        np.clip(end, -2, 2) for side in (u, v) for end in (side.min(), side.max())
+    )
+    return Sheet(
+        centre,
+        radius,
+        skew,
+        homography,
+        curl,
+        (low_u - margin, high_u + margin, low_v - margin, high_v + margin),
+    )
 
 
 def _extent(glyphs: Characters, vertical_text: bool) -> Floats:
@@ -114,7 +125,9 @@ def _stem_fan(x: Floats, y: Floats, stems: Strokes, layout: Layout) -> tuple[flo
         return 0.0, 0.0
     slant = -stems.slant if layout.vertical_text else stems.slant
     lean = np.tan(np.arctan(slant) + layout.skew)
-    fit = _robust_fit(np.c_[np.ones(len(x)), lean * y - x][straight], lean[straight], stems.length[straight] ** 1.5)
+    fit = _robust_fit(
+        np.c_[np.ones(len(x)), lean * y - x][straight], lean[straight], stems.length[straight] ** 1.5
+    )
     return float(fit[0]), float(fit[1])
 
 

@@ -59,4 +59,6 @@ def resize(grey: Grey, factor: float) -> Grey:
     """Scale a picture, keeping the sum of the ink across each stroke."""
     if factor == 1 or min(grey.shape) * factor < 1:
         return grey
-    return cv2.resize(grey, None, fx=factor, fy=factor, interpolation=cv2.INTER_AREA if factor < 1 else cv2.INTER_CUBIC)
+    return cv2.resize(
+        grey, None, fx=factor, fy=factor, interpolation=cv2.INTER_AREA if factor < 1 else cv2.INTER_CUBIC
+    )

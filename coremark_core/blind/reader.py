@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey
 from coremark_core.blind.align import Alignment, Search, align
 from coremark_core.blind.geometry import fit_sheet
-from coremark_core.blind.picture import Picture, picture_of, working_picture
-from coremark_core.blind.thickness import Votes, ink_thickness, outline_shapes, patch_shapes, thickness_votes
+from coremark_core.blind.picture import Picture, flatten, picture_of, working_picture
+from coremark_core.blind.thickness import Votes, measure_strokes, outline_shapes, thickness_votes
 from coremark_core.cores.strokes import trace_strokes
 from coremark_core.keys import Key
+from coremark_core.layout.binarize import dark_on_light, measure_light
 from coremark_core.mark import grid, message
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.selection import select_carriers
@@ -23,6 +23,8 @@ FEWEST_STROKES = 150  # the message has 72 bits and the pilots as many again
 MOST_TRIES = 1024  # a longer list finds hardly more marks
 SEEN_Z = 5.0  # pilot score below which an alignment is not worth decoding
 SURE_Z = 7.0  # and above which no other view of the page need be tried; 8.5 is the most there can be
+ROUNDS = 6  # of sorting strokes into classes of like shape; more gain nothing
+LENGTH_DOUBT = 0.3  # share by which a stroke's length in a suspect may differ from that in its source
 OWN_MARK_P = 1e-8  # chance that an unmarked source is refused: archives have millions of pages
 
 SAME_PIXELS = Search(0.95, 1.05)
@@ -83,31 +85,38 @@ def decode(observations: Sequence[Observation], key: Key, max_p: float) -> Readi
 
 
 def find_own_mark(analysis: PageAnalysis, key: Key) -> Reading | None:
-    """Return the mark id that a source already bears, using only what its analysis has measured."""
-    strokes = analysis.strokes
+    """Return the mark id that a source already bears, using the strokes that its analysis has traced."""
+    strokes, size = analysis.strokes, analysis.text_height
     if len(strokes) < FEWEST_STROKES:
         return None
-    thickness = strokes.thickness
+    if analysis.bilevel:  # the runs already hold all that the pixels can tell
+        thickness, shapes, rounds = strokes.thickness, outline_shapes(strokes, size), 2
+    else:
+        page = dark_on_light(analysis.pixels)
+        thickness, shapes = measure_strokes(
+            flatten(page, measure_light(page)), strokes, analysis.contours, size
+        )
+        rounds = ROUNDS
     x, y = grid.upright(*strokes.middles(), analysis.skew, analysis.pixel_aspect)
-    votes = thickness_votes(x, y, strokes.vertical, thickness, outline_shapes(strokes, analysis.text_height), 1)
+    votes = thickness_votes(x, y, strokes.vertical, thickness, shapes, rounds)
     seen = _observation(align(votes, message.pilots(key), SAME_PIXELS, SEEN_Z))
     return decode([seen], key, OWN_MARK_P) if seen else None
 
 
 def measure_votes(picture: Picture) -> Votes | None:
     """Return a vote for each stroke, with the skew undone, or None if there are too few."""
-    layout, darkness = picture.layout, cv2.bitwise_not(picture.grey)
+    layout = picture.layout
     strokes, contours = trace_strokes(layout)
     if len(strokes) < FEWEST_STROKES:
         return None
-    thickness = ink_thickness(darkness, strokes, contours)
-    shapes = np.c_[outline_shapes(strokes, layout.text_height), patch_shapes(darkness, strokes, layout.text_height)]
-    votes = thickness_votes(*grid.upright(*strokes.middles(), layout.skew), strokes.vertical, thickness, shapes, ROUNDS)
+    thickness, shapes = measure_strokes(picture.grey, strokes, contours, layout.text_height)
+    x, y = grid.upright(*strokes.middles(), layout.skew)
+    votes = thickness_votes(x, y, strokes.vertical, thickness, shapes, ROUNDS)
     # Only the longer strokes were carriers. The threshold is known roughly, so the cut is soft.
     _, _, least = select_carriers(layout, strokes, bilevel=False)
-    carrier = np.clip((strokes.length / least - C0) / C1, 0, 1)
+    carrier = np.clip((strokes.length / least - 1 + LENGTH_DOUBT) / (2 * LENGTH_DOUBT), 0, 1)
     return replace(votes, value=votes.value * carrier).take(carrier > 0)
-ROUNDS=6;C0=0.7;C1=0.6
+
 
 def _views(picture: Picture, thorough: bool) -> Iterator[tuple[Picture, Search]]:
     yield picture, FLAT

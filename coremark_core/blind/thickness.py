@@ -18,6 +18,7 @@ from coremark_core.mark.grid import cell_size
 
 MARGIN = 0.5  # of the thickness, and at least two pixels: how far blur spreads a stroke's ink
 PATCH = np.linspace(-0.75, 0.75, 7)  # text heights from a stroke's middle at which its shape is sampled
+PATCH_WEIGHT = 8.0  # against the outline: a different glyph counts for as much as a different direction
 LOOKALIKES = 14  # strokes in a class of like shape
 MOST_CLASSES = 400
 NEIGHBOURHOOD = 2.5  # cells; wide enough that the mark itself averages out
@@ -33,6 +34,15 @@ class Votes(Columns):
     value: Floats
 
 
+def measure_strokes(
+    flat: Grey, strokes: Strokes, contours: Contours, text_height: float
+) -> tuple[Floats, Floats]:
+    """Return each stroke's thickness, and a description of its shape, on a page with even white paper."""
+    darkness = cv2.bitwise_not(flat)
+    shapes = np.c_[outline_shapes(strokes, text_height), _patch_shapes(darkness, strokes, text_height)]
+    return ink_thickness(darkness, strokes, contours), shapes
+
+
 def ink_thickness(darkness: Grey, strokes: Strokes, contours: Contours) -> Floats:
     """Return each stroke's darkness summed across it, in pixels of full ink. Blur does not change it."""
     margin = np.maximum(MARGIN * strokes.thickness, 2.0)
@@ -43,26 +53,34 @@ def ink_thickness(darkness: Grey, strokes: Strokes, contours: Contours) -> Float
 def outline_shapes(strokes: Strokes, text_height: float) -> Floats:
     """Describe each stroke by its centre line, which the mark hardly changes."""
     bow = strokes.bow / strokes.length
-    return np.stack([10.0 * strokes.vertical, 3 * strokes.length / text_height, 5 * strokes.slant, 15 * bow], 1)
+    return np.stack(
+        [10.0 * strokes.vertical, 3 * strokes.length / text_height, 5 * strokes.slant, 15 * bow], 1
+    )
 
 
-def patch_shapes(darkness: Grey, strokes: Strokes, text_height: float) -> Floats:
+def _patch_shapes(darkness: Grey, strokes: Strokes, text_height: float) -> Floats:
     """Describe each stroke by the glyph round it, too blurred and too normalised to show the mark."""
     shrink = max(int(text_height / 8), 1)
     small = cv2.resize(darkness, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA)
     small = cv2.GaussianBlur(small, (0, 0), 0.13 * text_height / shrink)
     x, y = strokes.middles()
     down, across = (offsets.ravel() * text_height for offsets in np.meshgrid(PATCH, PATCH, indexing="ij"))
-    at = [((centre[:, None] + offsets + 0.5) / shrink - 0.5).astype(np.float32) for centre, offsets in ((x, across), (y, down))]
-    parts = [cv2.remap(small, at[0][i : i + 30000], at[1][i : i + 30000], cv2.INTER_LINEAR) for i in range(0, len(x), 30000)]
+    at = [
+        ((centre[:, None] + offsets + 0.5) / shrink - 0.5).astype(np.float32)
+        for centre, offsets in ((x, across), (y, down))
+    ]
+    parts = [
+        cv2.remap(small, at[0][i : i + 30000], at[1][i : i + 30000], cv2.INTER_LINEAR)
+        for i in range(0, len(x), 30000)
+    ]
     patches = np.concatenate(parts) * np.exp(-(down**2 + across**2) / text_height**2 / 0.8)
-    patches = patches**POWER
-    return np.asarray(PW * patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-6))
+    patches = np.sqrt(patches)  # so that hairlines tell shapes apart as well as stems do
+    return np.asarray(PATCH_WEIGHT * patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-6))
 
-PW=8
-POWER=0.5
 
-def thickness_votes(x: Floats, y: Floats, vertical: Mask, thickness: Floats, shapes: Floats, rounds: int) -> Votes:
+def thickness_votes(
+    x: Floats, y: Floats, vertical: Mask, thickness: Floats, shapes: Floats, rounds: int
+) -> Votes:
     """Return a vote for each stroke. More `rounds` of sorting into classes give a smoother estimate."""
     value = np.log(np.maximum(thickness, 1e-2))
     shapes = (shapes - shapes.mean(axis=0)).astype(np.float32)
@@ -76,7 +94,11 @@ def thickness_votes(x: Floats, y: Floats, vertical: Mask, thickness: Floats, sha
         spread = _spread(excess, classes)
         weight = 1 / np.maximum(spread, np.abs(excess) / CLIP) ** 2
         trend += local.mean(excess, weight)
-        excess = value - trend - _like(value - trend, classes, np.minimum(CLIP * spread / (np.abs(excess) + 1e-6), 1))
+        excess = (
+            value
+            - trend
+            - _like(value - trend, classes, np.minimum(CLIP * spread / (np.abs(excess) + 1e-6), 1))
+        )
     spread = _spread(excess, classes)
     return Votes(x, y, np.clip(excess / spread, -CLIP, CLIP) * np.median(spread) / spread)
 
@@ -95,9 +117,10 @@ def _like(values: Floats, classes: list[Ints], weight: Floats) -> Floats:
 
 
 def _spread(excess: Floats, classes: list[Ints]) -> Floats:
+    """Return the usual size of the excess in each stroke's classes, drawn a little toward the page's."""
     size = np.abs(excess)
     usual = float(np.median(size)) + 1e-3
-    return np.asarray(1.25 * _like(np.minimum(size, 5 * usual), classes, np.ones(len(size))) * 0.8 + 0.25 * usual)
+    return np.asarray(_like(np.minimum(size, 5 * usual), classes, np.ones(len(size))) + usual / 4)
 
 
 class _Neighbours:
@@ -105,7 +128,11 @@ class _Neighbours:
 
     def __init__(self, x: Floats, y: Floats, vertical: Mask) -> None:
         cell = max(cell_size(x, y), max(np.ptp(x), np.ptp(y)) / 200)
-        self._at = (((y - y.min()) / cell).astype(np.int64), ((x - x.min()) / cell).astype(np.int64), vertical.astype(np.int64))
+        self._at = (
+            ((y - y.min()) / cell).astype(np.int64),
+            ((x - x.min()) / cell).astype(np.int64),
+            vertical.astype(np.int64),
+        )
         self._shape = (int(self._at[0].max()) + 1, int(self._at[1].max()) + 1, 2)
 
     def mean(self, values: Floats, weight: Floats) -> Floats:
@@ -118,7 +145,15 @@ class _Neighbours:
 
 @kernel
 def _integrate(
-    darkness: Grey, vertical: Mask, start: Ints, length: Ints, margin: Floats, low: Ints, high: Ints, before: Ints, after: Ints
+    darkness: Grey,
+    vertical: Mask,
+    start: Ints,
+    length: Ints,
+    margin: Floats,
+    low: Ints,
+    high: Ints,
+    before: Ints,
+    after: Ints,
 ) -> Floats:
     means = np.zeros(len(start))
     row = 0
@@ -128,9 +163,13 @@ def _integrate(
         for index in range(length[stroke]):
             first = max(low[row] - min(margin[stroke], before[row] / 2), 0)
             last = min(high[row] + min(margin[stroke], after[row] / 2), page.shape[1])
-            weight = min(index + 0.5, length[stroke] - index - 0.5, 1 + length[stroke] / 4)  # ends meet joints
+            weight = min(
+                index + 0.5, length[stroke] - index - 0.5, 1 + length[stroke] / 4
+            )  # ends meet joints
             for place in range(int(first), int(np.ceil(last))):
-                total += weight * page[start[stroke] + index, place] * (min(place + 1, last) - max(place, first))
+                total += (
+                    weight * page[start[stroke] + index, place] * (min(place + 1, last) - max(place, first))
+                )
             weights += weight
             row += 1
         means[stroke] = total / weights

@@ -26,6 +26,12 @@ class Light:
     contrast: Floats
     tile: int
 
+    def depth(self, page: Grey, x: Floats, y: Floats) -> Floats:
+        """Return how much darker than its paper the page is at these points."""
+        row, column = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
+        row, column = row.clip(0, page.shape[0] - 1), column.clip(0, page.shape[1] - 1)
+        return np.asarray(self.paper[row // self.tile, column // self.tile] - page[row, column])
+
     def spread(self, levels: Floats, shape: tuple[int, ...]) -> Grey:
         """Interpolate one level a tile to one a pixel."""
         size = (levels.shape[1] * self.tile, levels.shape[0] * self.tile)
@@ -74,8 +80,9 @@ def dark_on_light(grey: Grey) -> Grey:
     # A closing fills in the letters and leaves the panel's outline where it was.
     solid = cv2.morphologyEx(dark, cv2.MORPH_CLOSE, _square(side // 2 | 1))
     solid = cv2.morphologyEx(solid, cv2.MORPH_OPEN, _square(side))
-    solid &= cv2.dilate(crowded.astype(np.uint8), _square(side))
-    count, label = cv2.connectedComponents(solid, connectivity=4)
+    solid = cv2.bitwise_and(solid, cv2.dilate(crowded.astype(np.uint8), _square(side)))
+    count, regions = cv2.connectedComponents(solid, connectivity=4)
+    label: Ints = regions
     # Shadowed paper is dark as well, but there the details are darker still: their skew is negative.
     detail = sample.astype(np.float32) - cv2.blur(sample, (side // 2 | 1,) * 2)
     inner = cv2.erode(solid, _square(side // 2 | 1)).astype(bool)

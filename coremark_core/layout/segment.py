@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coremark_core.arrays import Grey, Ints
+from coremark_core.arrays import Grey, Ints, Mask
 from coremark_core.layout.components import Boxes, Components, find_components, text_size
 from coremark_core.layout.direction import text_direction, turn
 from coremark_core.layout.lines import (
@@ -46,8 +46,11 @@ class Layout:
     vertical_text: bool
 
 
-def segment(binary: Grey, max_components: int | None = None) -> Layout:
-    """Return the layout of a page on which 0 is ink. Pictures, halftones, rules and borders are left out."""
+def segment(binary: Grey, max_components: int | None = None, panels: Mask | None = None) -> Layout:
+    """Return the layout of a page on which 0 is ink. Pictures, halftones, rules and borders are left out.
+
+    `panels` is true where the page was inverted. Those areas may be dark pictures, not light text.
+    """
     ink = pack_ink(binary)
     rows = row_runs(ink)
     components, label = find_components(rows, max_components)
@@ -66,6 +69,10 @@ def segment(binary: Grey, max_components: int | None = None) -> Layout:
         sure[text] = kept & is_regular(pieces, line, size)
         if (kept & ~sure[text]).any():
             kept &= sure[text] | ~in_clutter(components, rows, label, sure, size, binary.shape)[text]
+        if panels is not None:
+            inverted = kept & panels[candidates.top, candidates.left]
+            if 2 * (inverted & sure[text]).sum() < inverted.sum():
+                kept &= sure[text] | ~inverted
         if kept.any():
             found = _characters(candidates.take(kept), pieces.take(kept), renumber(line[kept]), size)
             characters, character[text[kept]] = found

@@ -12,11 +12,11 @@ from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.cores.carriers import Carriers
 from coremark_core.cores.find import Cores, find_cores
 from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
-from coremark_core.layout.binarize import binarize, dark_on_light
+from coremark_core.layout.binarize import dark_on_light, measure_light, threshold
 from coremark_core.layout.lines import span
 from coremark_core.layout.segment import Characters, Layout, segment
 from coremark_core.mark import grid
-from coremark_core.mark.selection import select_carriers
+from coremark_core.mark.selection import faint_step, select_carriers
 
 Readable = Literal["blind", "catalog", "pooled"]
 
@@ -24,6 +24,7 @@ CLUSTER_TOLERANCE = 0.22  # text heights: the paper's T_c of 10 pixels, for 12 p
 MIN_CARRIERS = 8  # fewer are more likely specks than text, and would prove nothing even when pooled
 CATALOG_CARRIERS = 100  # a score cannot pass the square root of their number, and naming takes about 6.5
 BLIND_CARRIERS = 500
+BLIND_THICKNESS = 1.75  # pixels: a thinner stroke that is thinned is no longer found without the original
 BLIND_SLOTS = 0.6  # share of the slots that must have a carrier; the code has rate 1/3
 
 
@@ -56,18 +57,22 @@ def analyze_page(
     grey: Grey, *, bilevel: bool, pixel_aspect: float = 1.0, max_components: int | None = None
 ) -> PageAnalysis:
     """Segment a page and choose its carriers. On a bilevel page `grey` holds 0 and 255 alone."""
-    binary = dark_on_light(grey) if bilevel else binarize(grey)
-    layout = segment(binary, max_components)
+    page = dark_on_light(grey)
+    light = None if bilevel else measure_light(page)
+    binary = threshold(page, light) if light else page
+    layout = segment(binary, max_components, None if page is grey else page != grey)
     strokes, contours = trace_strokes(layout)
     chosen, step, least = select_carriers(layout, strokes, bilevel)
     if chosen.sum() < MIN_CARRIERS:
         chosen[:] = False
+    elif light:
+        step = np.maximum(step, faint_step(strokes, light.depth(page, *strokes.middles())))
     strokes, contours = keep_strokes(strokes, contours, chosen)
     shared = {field.name: getattr(strokes, field.name) for field in fields(Carriers) if field.name != "step"}
     carriers = Carriers(**shared, step=step[chosen])
     cores = find_cores(layout, max(round(CLUSTER_TOLERANCE * layout.text_height), 1))
     slots, sub_line = _place_on_grid(layout, strokes, pixel_aspect)
-    readable, reason = _readability(layout, slots)
+    readable, reason = _readability(layout, carriers, slots)
     return PageAnalysis(
         page_id=_page_id(layout.ink if bilevel and binary is grey else grey, grey.shape, carriers),
         shape=grey.shape,
@@ -104,7 +109,7 @@ def _place_on_grid(layout: Layout, strokes: Strokes, pixel_aspect: float) -> tup
     return grid.slot_at(x / cell, y / cell), (along - first[characters.line]).astype(np.int64)
 
 
-def _readability(layout: Layout, slots: Ints) -> tuple[Readable | None, str | None]:
+def _readability(layout: Layout, carriers: Carriers, slots: Ints) -> tuple[Readable | None, str | None]:
     count = len(slots)
     if not count:
         if not len(layout.rows.start):
@@ -116,6 +121,8 @@ def _readability(layout: Layout, slots: Ints) -> tuple[Readable | None, str | No
         return "pooled", f"only {count} carriers: traced only together with other pages of the same copy"
     if count < BLIND_CARRIERS or len(np.unique(slots)) < BLIND_SLOTS * grid.SLOTS:
         return "catalog", f"{count} carriers leave no room for the mark id: tracing needs the catalog"
+    if np.median(carriers.thickness) < BLIND_THICKNESS:
+        return "catalog", "the strokes are too thin for the mark id: tracing needs the catalog"
     return "blind", None
 
 
