@@ -10,25 +10,37 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from coremark.api.keygen import keygen
+    from coremark.api.report import report
+    from coremark.api.scan import scan
     from coremark_pipelines.errors import CoreMarkError
     from coremark_pipelines.options import Limits
     from coremark_pipelines.progress import Progress
+    from coremark_pipelines.results import Finding
     from coremark_pipelines.runner.execution import Execution
+    from coremark_pipelines.scan.summary import ScanSummary
 
 _HOMES = {
     "CoreMarkError": "coremark_pipelines.errors",
     "Execution": "coremark_pipelines.runner.execution",
+    "Finding": "coremark_pipelines.results",
     "Limits": "coremark_pipelines.options",
     "Progress": "coremark_pipelines.progress",
+    "ScanSummary": "coremark_pipelines.scan.summary",
     "keygen": "coremark.api.keygen",
+    "report": "coremark.api.report",
+    "scan": "coremark.api.scan",
 }
 
 __all__ = [
     "CoreMarkError",
     "Execution",
+    "Finding",
     "Limits",
     "Progress",
+    "ScanSummary",
     "keygen",
+    "report",
+    "scan",
 ]
 
 

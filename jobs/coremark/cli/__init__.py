@@ -6,8 +6,11 @@ from typing import Annotated
 
 import typer
 
+from coremark.cli.demo import demo
 from coremark.cli.keygen import keygen
 from coremark.cli.process import guarded
+from coremark.cli.report import report
+from coremark.cli.scan import scan
 
 app = typer.Typer(
     help="Invisibly mark an archive for each recipient, and trace leaked pages back to a copy.",
@@ -19,7 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (keygen,):
+for _command in (keygen, scan, report, demo):
     app.command()(guarded(_command))
 
 

@@ -1,0 +1,44 @@
+"""The `report` job."""
+
+from __future__ import annotations
+
+from coremark.api.arguments import Place
+from coremark.reports.catalog import catalog_report
+from coremark.reports.options import EXHIBITS, Selection
+from coremark.reports.results import results_report
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.results import Results
+from coremark_pipelines.storage.home import read_manifest
+from coremark_pipelines.storage.location import Location
+
+
+def report(
+    folder: Place,
+    output: Place,
+    *,
+    recipient: str | None = None,
+    path: str | None = None,
+    exhibits: int = EXHIBITS,
+) -> None:
+    """Write one self-contained HTML file about a results folder or a catalog. It needs no key.
+
+    For results, `recipient` and `path` (a suspect's path, or a shell pattern) narrow the report to some
+    findings, and `exhibits` is the most findings that are shown with their pictures and scores.
+    """
+    home, target = Location.parse(folder), Location.parse(output)
+    if not target.name.lower().endswith((".html", ".htm")):  # a slip must not overwrite a key or a source
+        raise CoreMarkError(f"A report is an HTML file: give the output {target} a name that ends in .html.")
+    if exhibits < 0:
+        raise CoreMarkError("The number of exhibits is 0 or more.")
+    info = home.info()
+    manifest = read_manifest(home) if info and info["type"] == "directory" else None
+    if manifest is None:
+        raise CoreMarkError(f"{home} is neither the results of `coremark scan` nor a catalog.")
+    if manifest.get("kind") != "catalog":
+        html = results_report(Results.open(home), Selection(recipient, path, exhibits))
+    elif recipient is None and path is None:
+        html = catalog_report(Catalog.open(home))
+    else:
+        raise CoreMarkError(f"--recipient and --path choose findings, but {home} is a catalog.")
+    target.write(html.encode())

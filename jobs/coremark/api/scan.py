@@ -1,0 +1,85 @@
+"""The `scan` job."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from coremark.api.arguments import Place, key_from, listing_from, runner_for
+from coremark_core.keys import Key, Recipient
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.progress import Progress
+from coremark_pipelines.recipients import RecipientError, read_recipients
+from coremark_pipelines.runner.execution import Execution
+from coremark_pipelines.scan.job import ScanRequest, run_scan
+from coremark_pipelines.scan.options import MAX_P, Blind
+from coremark_pipelines.scan.summary import ScanSummary
+from coremark_pipelines.storage.location import Location
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def scan(
+    suspects: Place,
+    *,
+    key: Place,
+    results: Place,
+    catalog: Place | None = None,
+    recipients_file: Place | None = None,
+    recipients_encoding: str | None = None,
+    max_p: float = MAX_P,
+    blind: str | None = None,
+    password: str | None = None,
+    limits: Limits | None = None,
+    client: Client | None = None,
+    execution: Execution | None = None,
+    progress: Progress | None = None,
+) -> ScanSummary:
+    """Find out whose copies the files in `suspects` came from, and write the findings to `results`.
+
+    With a `catalog`, each page is looked up in it and its fingerprint is tested. Other pages go to the
+    blind reader, whose effort `blind` sets: "thorough", "quick" or "off". It finds mark ids, which the
+    catalog or `recipients_file` turns into names. `max_p` is the accepted chance, for each file, of
+    naming someone whose copy it is not.
+
+    A second call does only what is missing. Raises CoreMarkError if the job cannot run, as with a key
+    that is not the catalog's. A file that cannot be read gets an `error` row instead.
+    """
+    secret = key_from(key)
+    opened = None if catalog is None else Catalog.open(Location.parse(catalog), secret.key_id)
+    request = ScanRequest(
+        Location.parse(suspects),
+        Location.parse(results),
+        secret,
+        opened,
+        _recipients(secret, opened, listing_from(recipients_file), recipients_encoding),
+        max_p,
+        _effort(blind, opened),
+        Opening(limits or Limits(), password),
+    )
+    with runner_for(client, execution, progress) as runner:
+        return run_scan(request, runner)
+
+
+def _effort(blind: str | None, catalog: Catalog | None) -> Blind:
+    if blind is None:
+        return Blind.THOROUGH if catalog is None else Blind.QUICK
+    try:
+        return Blind(blind)
+    except ValueError:
+        raise CoreMarkError(f"The blind reader is one of {', '.join(Blind)}, not {blind!r}.") from None
+
+
+def _recipients(
+    key: Key, catalog: Catalog | None, listing: bytes | None, encoding: str | None
+) -> list[Recipient]:
+    rows = catalog.recipients.read(["recipient", "mark_id"]).to_pylist() if catalog else []
+    known = [Recipient(row["recipient"], row["mark_id"]) for row in rows]
+    if listing is None:
+        return known
+    try:
+        return known + read_recipients(key, listing=listing, encoding=encoding, known=known)
+    except RecipientError as error:
+        raise CoreMarkError(str(error)) from None

@@ -1,0 +1,80 @@
+"""Fill in the templates. Everything that comes from a table is escaped, so a name can only ever be text."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import importlib.metadata
+import math
+import re
+from datetime import UTC, datetime
+from importlib.resources import files
+
+import jinja2
+
+# Control characters, and those that reorder text: with one of them, a path could read as another path.
+_UNSEEN = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_POWERS = {3: "a thousand", 6: "a million", 9: "a billion", 12: "a trillion"}
+
+
+def render(template: str, **values: object) -> str:
+    """Return a whole report. It may load nothing, and may run no script but its own."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "visible": visible,
+        "number": "{:,}".format,
+        "moment": moment,
+        "one_in": one_in,
+        "share": share,
+        "base64": lambda data: base64.b64encode(data).decode(),
+    }
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
+    script = _asset("listing.js")
+    return environment.get_template(template).render(
+        style=_asset("report.css"),
+        script=script,
+        script_hash=hashlib.sha256(script.encode()).digest(),
+        version=importlib.metadata.version("coremark"),
+        written=datetime.now(UTC),
+        **values,
+    )
+
+
+def visible(value: object) -> str:
+    """Return a name, a path or a reason, with the characters that cannot be seen spelled out."""
+    return "" if value is None else _UNSEEN.sub(lambda found: ascii(found[0])[1:-1], str(value))
+
+
+def moment(time: datetime) -> str:
+    """Return a UTC time as "3 March 2031, 14:05 UTC"."""
+    return f"{time.day} {time:%B %Y, %H:%M} UTC"
+
+
+def one_in(log10_p: float) -> str:
+    """Return N for a chance of 1 in N, in words or digits. It is rounded down, so a bound stays a bound."""
+    power = math.floor(-log10_p + 1e-9)
+    if power > max(_POWERS):
+        return "10" + str(power).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    unit = 10 ** max(power - 1, 0)
+    rounded = math.floor(10**-log10_p / unit + 1e-6) * unit
+    return _POWERS[power] if power in _POWERS and rounded == 10**power else f"{rounded:,}"
+
+
+def share(part: float, whole: float) -> str:
+    """Return a percentage that reads 0% only for none, and 100% only for all."""
+    if not 0 < part < whole:
+        return "100%" if part else "0%"
+    percent = 100 * part / whole
+    if percent < 0.1:
+        return "under 0.1%"
+    return f"{percent:.0f}%" if 1 <= percent <= 99 else f"{min(percent, 99.9):.1f}%"
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / "templates" / name).read_text(encoding="utf-8")

@@ -1,0 +1,147 @@
+"""The tables of a results folder. Pages count from 1, and positions are in pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+
+import pyarrow as pa
+
+from coremark_pipelines.catalog.schemas import TIME
+from coremark_pipelines.storage.tables import REVISION, TableFormat
+
+
+class Status(StrEnum):
+    """What became of a suspect page, from the most that can be said of it to the least."""
+
+    TRACED = "traced"  # a mark was proved
+    RECOGNIZED = "recognized"  # the page is ours, but no mark was proved
+    NOT_FOUND = "not_found"
+    ERROR = "error"
+    SKIPPED = "skipped"  # not a document
+
+
+class Reader(StrEnum):
+    """What made a finding."""
+
+    CATALOG = "catalog"  # the fingerprint, against the page's reference
+    BLIND = "blind"  # the mark id, with the key alone
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What was found on a suspect page. `docs/tables.md` explains each field, as a column of `findings`."""
+
+    status: str
+    path: str = ""
+    page: int | None = None
+    recipient: str | None = None
+    mark_id: int | None = None
+    log10_p: float | None = None
+    reader: str | None = None
+    reason: str | None = None
+    source: str | None = None
+    source_root: str | None = None
+    source_page: int | None = None
+    other_sources: int | None = None
+    page_id: str | None = None
+    z: float | None = None
+    carriers: int | None = None
+    agreeing: int | None = None
+    issued: datetime | None = None
+    output: str | None = None
+    output_sha256: str | None = None
+    source_sha256: str | None = None
+
+
+FINDINGS = TableFormat(
+    "findings",
+    pa.schema(
+        {
+            "path": pa.string(),
+            "page": pa.int32(),  # null for a whole file: a pooled finding, or a file that was not opened
+            "status": pa.string(),
+            "recipient": pa.string(),
+            "mark_id": pa.int64(),
+            "log10_p": pa.float64(),
+            "reader": pa.string(),
+            "reason": pa.string(),
+            "source": pa.string(),
+            "source_root": pa.string(),
+            "source_page": pa.int32(),
+            "other_sources": pa.int32(),  # further places in the archive that have the very same page
+            "page_id": pa.string(),
+            "z": pa.float64(),
+            "carriers": pa.int64(),  # measured
+            "agreeing": pa.int64(),
+            "issued": TIME,
+            "output": pa.string(),
+            "output_sha256": pa.string(),
+            "source_sha256": pa.string(),
+            "suspect_root": pa.string(),  # the folder that `path` is relative to
+            "suspect_sha256": pa.string(),
+            "suspect_stamp": pa.string(),  # size, and modification time or ETag
+            "catalog": pa.string(),  # null in a scan with the key alone
+            "max_p": pa.float64(),
+            "basis": pa.string(),  # a digest of the options and the catalog's state
+            "finding_id": pa.string(),
+            "time": TIME,
+        }
+    ),
+    key=("path", "suspect_root"),
+    detail=("finding_id",),
+    part_rows=500_000,
+)
+
+MEASUREMENTS = TableFormat(
+    "measurements",
+    pa.schema(
+        {
+            "finding_id": pa.string(),
+            "page": pa.int32(),
+            "page_id": pa.string(),
+            "carrier": pa.int32(),
+            "x": pa.float32(),  # on the source page
+            "y": pa.float32(),
+            "suspect_x": pa.float32(),
+            "suspect_y": pa.float32(),
+            "vertical": pa.bool_(),
+            "shift": pa.float32(),  # right or down, in edits at strength 1
+            "value": pa.float32(),  # the shift as it is scored: clipped and weighted
+            "agrees": pa.bool_(),  # with the recipient's fingerprint; null if nobody is named
+        }
+    ),
+    key=("finding_id",),
+    bulky=True,
+    group_rows=100_000,
+    part_rows=2_000_000,
+    writing={"use_dictionary": ["finding_id", "page", "page_id", REVISION]},
+)
+
+EVIDENCE = TableFormat(
+    "evidence",
+    pa.schema(
+        {
+            "finding_id": pa.string(),
+            "suspect_picture": pa.binary(),  # a small JPEG
+            "suspect_width": pa.int32(),
+            "suspect_height": pa.int32(),
+            "suspect_outline": pa.list_(pa.float32()),  # of the matched region: x, y, x, y, ...
+            "page_picture": pa.binary(),
+            "page_width": pa.int32(),
+            "page_height": pa.int32(),
+            "page_outline": pa.list_(pa.float32()),
+            "coverage": pa.float32(),  # the share of the page's carriers that were measured
+            "inverted": pa.bool_(),
+            "mirrored": pa.bool_(),
+            "scores": pa.list_(pa.float32()),  # z of everyone who was given the page, highest first
+            "threshold": pa.float32(),  # the z that names a recipient
+        }
+    ),
+    key=("finding_id",),
+    bulky=True,
+    group_rows=16,
+    part_rows=500,
+    writing={"compression": "none", "use_dictionary": False, "write_statistics": ["finding_id"]},
+)

@@ -1,0 +1,1 @@
+"""The scan job: from a pile of suspect files to findings."""

@@ -1,0 +1,171 @@
+"""The driver of a scan: list the suspects, skip those that are done, and hand out the rest."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.metadata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import islice
+
+from coremark_core.keys import Key, Recipient
+from coremark_core.mark.message import CHECK_BITS
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.index import complete_index
+from coremark_pipelines.options import Opening
+from coremark_pipelines.places import keep_apart
+from coremark_pipelines.progress import counting
+from coremark_pipelines.results import Finding, Results, Status
+from coremark_pipelines.runner.backlog import Backlog
+from coremark_pipelines.runner.dispatch import Failed
+from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.scan.options import LOOSEST_MAX_P, Blind
+from coremark_pipelines.scan.search import ROUND_FILES, search_round
+from coremark_pipelines.scan.steps import LongFile, OnePage, Scan, Step, WholeFile, group, weight
+from coremark_pipelines.scan.summary import ScanSummary, Tally
+from coremark_pipelines.scan.tasks import Outcome, refuse, scan_shard
+from coremark_pipelines.scan.verdict import Rules
+from coremark_pipelines.storage.listing import Entry, Tree
+from coremark_pipelines.storage.location import Location
+
+LOOKUP_FILES = 5_000  # listed files whose earlier findings are fetched at once
+
+
+@dataclass(frozen=True)
+class ScanRequest:
+    """What the user asked for."""
+
+    suspects: Location
+    results: Location
+    key: Key
+    catalog: Catalog | None
+    recipients: Sequence[Recipient]  # who the mark ids belong to
+    max_p: float
+    blind: Blind
+    opening: Opening
+
+    def __post_init__(self) -> None:
+        if not 0 < self.max_p <= LOOSEST_MAX_P:
+            raise CoreMarkError(f"The threshold --max-p is a chance above 0 and up to {LOOSEST_MAX_P:g}.")
+        if self.catalog is None and self.blind is Blind.OFF:
+            raise CoreMarkError("With no catalog, the blind reader is the only one: do not turn it off.")
+        if self.catalog is None and self.max_p < 2.0**-CHECK_BITS:
+            raise CoreMarkError(
+                f"The key alone cannot prove a mark at a --max-p under {2.0**-CHECK_BITS:.2g}. "
+                "Raise it, or give --catalog."
+            )
+        keep_apart(self.results, "results folder", self.suspects, "suspects folder")
+        keep_apart(self.suspects, "suspects folder", self.results, "results folder")
+
+
+def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
+    """Scan every suspect that has no findings yet, or whose findings are out of date."""
+    tree = Tree.at(request.suspects)
+    with Results.writing(request.results, request.key.key_id) as (results, check):
+        driver = _Driver(_settings(request, tree, results), runner)
+        with counting(tree, runner.progress):
+            driver.scan(tree)
+        check()
+        results.finish()
+    return driver.tally.summary(request.max_p, request.key.key_id)
+
+
+def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
+    catalog = request.catalog
+    share = 0.0 if catalog is None else 1.0 if request.blind is Blind.OFF else 0.5
+    names = {recipient.mark_id: recipient.name for recipient in request.recipients}
+    state = catalog and (catalog.features.files(), catalog.issued.files())
+    basis = (
+        importlib.metadata.version("coremark"),
+        request.max_p,
+        request.blind,
+        sorted(names.items()),
+        state,
+    )
+    digest = hashlib.blake2b(ascii(basis).encode(), digest_size=8).hexdigest()
+    rules = Rules(request.key, request.max_p, share, names)
+    return Scan(tree.folder, results, catalog, None, rules, request.blind, request.opening, digest)
+
+
+class _Driver:
+    def __init__(self, scan: Scan, runner: Runner) -> None:
+        self.tally = Tally()
+        self._scan, self._runner = scan, runner
+        self._long: dict[str, LongFile] = {}
+        self._pages_read: Counter[str] = Counter()
+
+    def scan(self, tree: Tree) -> None:
+        pending = self._pending(iter(tree))
+        entries = list(islice(pending, ROUND_FILES))
+        if entries and self._scan.catalog is not None:
+            index = complete_index(self._scan.catalog, self._scan.results.staging / "index", self._runner)
+            self._scan = replace(self._scan, index=index)
+        if self._scan.index is None or self._scan.index.resident:
+            self._run(WholeFile(entry) for each in (entries, pending) for entry in each)
+            return
+        while entries:
+            self._run(search_round(self._scan, entries, self._runner))
+            entries = list(islice(pending, ROUND_FILES))
+
+    def _pending(self, entries: Iterator[Entry]) -> Iterator[Entry]:
+        """Yield the files that need work, and count the others. A file that failed is tried again."""
+        reader, root = self._scan.results.findings.reader(), str(self._scan.suspects)
+        names = [field.name for field in fields(Finding)]
+        while batch := list(islice(entries, LOOKUP_FILES)):
+            rows = reader.select(
+                (entry.label for entry in batch), [*names, "suspect_root", "suspect_stamp", "basis"]
+            )
+            earlier: dict[tuple[str, str], list[Finding]] = defaultdict(list)
+            for row in rows.to_pylist():
+                if (row["suspect_root"], row["basis"]) == (root, self._scan.basis):
+                    earlier[row["path"], row["suspect_stamp"]].append(Finding(*(row[name] for name in names)))
+            for entry in batch:
+                findings = earlier[entry.label, entry.stamp]
+                if findings and all(finding.status != Status.ERROR for finding in findings):
+                    self.tally.add(findings, earlier=True)
+                    self._runner.progress.advance(1, worked=False)
+                else:
+                    yield entry
+
+    def _run(self, files: Iterable[WholeFile]) -> None:
+        scan = self._scan
+        backlog: Backlog[Step] = Backlog(files, weight, group)
+        needs = [scan.suspects, scan.results.manifest, *([scan.catalog.manifest] if scan.catalog else [])]
+        for ending in self._runner.run(scan_shard, scan, backlog, needs=needs):
+            if isinstance(ending, Failed):
+                backlog.push(self._settle(ending.item, self._failure(ending.item, ending.reason)))
+                continue
+            for step, outcome in zip(ending.items, ending.result, strict=True):
+                backlog.push(self._settle(step, outcome))
+
+    def _failure(self, step: Step, reason: str) -> Outcome:
+        if isinstance(step, OnePage):
+            return reason
+        recorder = self._scan.recorder()
+        findings = refuse(recorder, step.entry, Status.ERROR, reason)
+        recorder.flush()
+        return findings
+
+    def _settle(self, step: Step, outcome: Outcome) -> list[Step]:
+        """Take note of a finished step, and return those that follow from it."""
+        name = step.entry.name
+        if isinstance(outcome, list):
+            self.tally.add(outcome)
+            self._runner.progress.advance(0 if isinstance(step, LongFile) else 1)
+            return []
+        if isinstance(outcome, LongFile):
+            assert isinstance(step, WholeFile)
+            self._long[name] = outcome
+            return [*outcome.split(step.found)]
+        assert isinstance(step, OnePage)
+        file = self._long[name]
+        if outcome is not None:
+            file.errors[step.page] = outcome
+        self._runner.progress.advance(1 / file.pages)
+        self._pages_read[name] += 1
+        if self._pages_read[name] < file.pages:
+            return []
+        del self._pages_read[name]
+        return [self._long.pop(name)]

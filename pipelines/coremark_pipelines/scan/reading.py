@@ -1,0 +1,68 @@
+"""Read one suspect page. Nothing here depends on a recipient, which the bound on false findings rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import cv2
+
+from coremark_core.arrays import Grey
+from coremark_core.blind.reader import Observation, observe
+from coremark_core.keys import Key
+from coremark_core.matching import Candidate, Match, match_pages, page_picture
+from coremark_pipelines.scan.options import Blind
+
+PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
+PICTURE_QUALITY = 60
+
+
+@dataclass(frozen=True)
+class PageReading:
+    """All that is kept of a suspect page once its pixels are gone."""
+
+    page: int  # from 1
+    shape: tuple[int, ...] = (0, 0)
+    matches: tuple[Match, ...] = ()
+    page_pictures: tuple[bytes, ...] = ()  # one for each match
+    blind_tried: bool = False
+    observation: Observation | None = None
+    picture: bytes | None = None  # of the suspect, if there may be something to show
+    error: str | None = None
+
+
+def read_page(
+    page: int,
+    grey: Grey,
+    key: Key,
+    blind: Blind,
+    candidates: Sequence[Candidate],
+    reference: Callable[[str], bytes],
+) -> PageReading:
+    """Measure a page against its candidates in the catalog, or else look for a mark id.
+
+    A page that matches is never read blind: a mark id can be transplanted, so the fingerprint overrules it.
+    """
+    reference = cache(reference)
+    matches = tuple(match_pages(grey, list(candidates), reference)) if candidates else ()
+    if matches:
+        pictures = tuple(_jpeg(page_picture(reference(match.page_id), PICTURE_PIXELS)) for match in matches)
+        return PageReading(page, grey.shape, matches, pictures, picture=_jpeg(grey))
+    if blind is Blind.OFF:
+        return PageReading(page, grey.shape)
+    observation = observe(grey, key, thorough=blind is Blind.THOROUGH)
+    picture = None if observation is None else _jpeg(grey)
+    return PageReading(page, grey.shape, blind_tried=True, observation=observation, picture=picture)
+
+
+def _jpeg(grey: Grey) -> bytes:
+    # Halving is many times faster than any other ratio, so it does most of the shrinking.
+    while max(grey.shape) >= 2 * PICTURE_PIXELS and min(grey.shape) > 1:
+        height, width = grey.shape[0] // 2, grey.shape[1] // 2
+        grey = cv2.resize(grey[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
+    factor = PICTURE_PIXELS / max(grey.shape)
+    if factor < 1:
+        size = [max(1, round(side * factor)) for side in grey.shape[::-1]]
+        grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+    return cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, PICTURE_QUALITY])[1].tobytes()

@@ -1,0 +1,148 @@
+"""Write a suspect file's verdicts to the results tables, with the measurements and pictures behind them."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+
+from coremark_core.arrays import Mask
+from coremark_core.keys import fingerprint
+from coremark_core.matching import Match, Scores
+from coremark_pipelines.results import Finding, Reader, Results
+from coremark_pipelines.results.schemas import MEASUREMENTS
+from coremark_pipelines.scan.reading import PageReading
+from coremark_pipelines.scan.verdict import Rules, Verdict
+from coremark_pipelines.storage.listing import Entry
+from coremark_pipelines.storage.tables import Row
+
+BUFFER_BYTES = 32 << 20  # of measurements and pictures, before they are written
+
+
+class Recorder:
+    """Collects the rows of many files, so that tables get few files. Call `flush` at the end."""
+
+    def __init__(self, results: Results, rules: Rules, origin: Row) -> None:
+        """`origin` holds the columns that every finding of the scan shares."""
+        self._results, self._rules, self._origin = results, rules, origin
+        self._findings: list[Row] = []
+        self._evidence: list[Row] = []
+        self._measurements: list[pa.Table] = []
+        self._buffered = 0
+
+    def record(
+        self,
+        entry: Entry,
+        sha256: str | None,
+        verdicts: Sequence[Verdict],
+        readings: Iterable[PageReading] = (),
+    ) -> list[Finding]:
+        """Take one file's verdicts, and return its findings."""
+        findings = [replace(verdict.finding, path=entry.label) for verdict in verdicts]
+        # The findings are part of the name: a second attempt that reads one more page numbers them
+        # differently, and must not inherit the first one's evidence.
+        name = hashlib.blake2b(ascii((self._origin, sha256, findings)).encode(), digest_size=8)
+        ids = [f"{name.hexdigest()}-{number:06}" for number in range(1, len(verdicts) + 1)]
+        uses: dict[int | None, list[tuple[int, int | None]]] = defaultdict(list)
+        for row, verdict in enumerate(verdicts):
+            for page, place in verdict.matches:
+                uses[page].append((row, place))
+            if verdict.finding.reader == Reader.BLIND:
+                uses[verdict.finding.page].append((row, None))
+        # A finding's measurements must lie in one file, so those of a pooled one wait for its last page.
+        pooled: dict[int, list[pa.Table]] = defaultdict(list)
+        for reading in readings:
+            for row, used in uses[reading.page]:
+                if used is not None:
+                    match = reading.matches[used]
+                    agrees = self._agrees(match, verdicts[row])
+                    findings[row] = _counted(findings[row], len(match.measurements), agrees)
+                    pooled[row].append(_measurements(ids[row], reading.page, match, agrees))
+                if findings[row].page is not None:
+                    shown = _pictures(reading, used)
+                    self._keep(ids[row], shown, verdicts[row].scores, pooled.pop(row, []))
+        for row, tables in pooled.items():
+            self._keep(ids[row], {}, verdicts[row].scores, tables)
+        shared = self._origin | {
+            "suspect_sha256": sha256,
+            "suspect_stamp": entry.stamp,
+            "time": datetime.now(UTC).replace(tzinfo=None),
+        }
+        self._findings += [
+            vars(each) | shared | {"finding_id": i} for each, i in zip(findings, ids, strict=True)
+        ]
+        return findings
+
+    def flush(self) -> None:
+        """Write what is left. The findings go last, as they mark their files as done."""
+        self._flush_evidence()
+        self._results.findings.append(self._findings)
+        self._findings = []
+
+    def _agrees(self, match: Match, verdict: Verdict) -> Mask | None:
+        if verdict.recipient is None:
+            return None
+        bits = fingerprint(self._rules.key, match.page_id, verdict.recipient, match.carrier_count)
+        return np.asarray((match.measurements.value > 0) == bits[match.measurements.carrier])
+
+    def _keep(self, finding_id: str, pictures: Row, scores: Scores | None, tables: list[pa.Table]) -> None:
+        row = pictures | {"finding_id": finding_id}
+        if scores is not None:
+            row |= {"scores": np.sort(scores.z)[::-1].tolist(), "threshold": _threshold(scores, self._rules)}
+        self._evidence.append(row)
+        self._measurements += tables
+        self._buffered += sum(table.nbytes for table in tables)
+        self._buffered += sum(len(value) for value in pictures.values() if isinstance(value, bytes))
+        if self._buffered > BUFFER_BYTES:
+            self._flush_evidence()
+
+    def _flush_evidence(self) -> None:
+        if self._measurements:
+            self._results.measurements.append(pa.concat_tables(self._measurements))
+        self._results.evidence.append(self._evidence)
+        self._measurements, self._evidence, self._buffered = [], [], 0
+
+
+def _threshold(scores: Scores, rules: Rules) -> float:
+    """Return the z at which the bound, comparisons x exp(-z²/2), reaches this reader's part of the budget."""
+    return math.sqrt(2 * math.log(max(scores.comparisons, 1) / (rules.max_p * rules.catalog_share)))
+
+
+def _counted(finding: Finding, carriers: int, agrees: Mask | None) -> Finding:
+    agreeing = None if agrees is None else (finding.agreeing or 0) + int(agrees.sum())
+    return replace(finding, carriers=(finding.carriers or 0) + carriers, agreeing=agreeing)
+
+
+def _measurements(finding_id: str, page: int, match: Match, agrees: Mask | None) -> pa.Table:
+    count = len(match.measurements)
+    columns = vars(match.measurements) | {
+        "finding_id": pa.repeat(finding_id, count),
+        "page": np.full(count, page),
+        "page_id": pa.repeat(match.page_id, count),
+        "agrees": pa.nulls(count, pa.bool_()) if agrees is None else agrees,
+    }
+    return pa.table([columns[name] for name in MEASUREMENTS.columns.names], schema=MEASUREMENTS.columns)
+
+
+def _pictures(reading: PageReading, place: int | None) -> Row:
+    height, width = reading.shape
+    row: Row = {"suspect_picture": reading.picture, "suspect_width": width, "suspect_height": height}
+    if place is None:
+        return row
+    match = reading.matches[place]
+    return row | {
+        "suspect_outline": match.suspect_outline.ravel().tolist(),
+        "page_picture": reading.page_pictures[place],
+        "page_width": int(match.page_shape[1]),
+        "page_height": int(match.page_shape[0]),
+        "page_outline": match.page_outline.ravel().tolist(),
+        "coverage": float(match.coverage),
+        "inverted": bool(match.inverted),
+        "mirrored": bool(match.mirrored),
+    }

@@ -1,0 +1,185 @@
+"""From the readings of one suspect file to its findings.
+
+A file has one budget, `max_p`: the chance that any finding of it names someone whose copy it is not.
+The two readers have half each when both may run. Each spreads its part over its page tests and its
+pooled test, and every `log10_p` is scaled to match, so that it can be compared with `max_p` itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats
+from coremark_core.blind.reader import Observation, decode
+from coremark_core.keys import Key, Recipient
+from coremark_core.matching import Scores, Sighting, judge
+from coremark_pipelines.results import Finding, Reader, Status
+from coremark_pipelines.scan.holders import Holders
+from coremark_pipelines.scan.reading import PageReading
+
+SAME_REGION = 0.5  # two matches that share this much of the smaller one's area show the same thing
+
+NO_PROOF = "the page is in the catalog, but no recipient's fingerprint was proved"
+NO_CARRIERS = "the page is in the catalog, but the part that was seen carries no mark"
+NEVER_ISSUED = "the page is in the catalog, but no marked copy of it was issued"
+POOLED = "proved by the file's pages together, and by none alone"
+MARK_ID_ONLY = "read from the mark id alone, which someone who holds a copy could transplant"
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What every file of a scan is judged by."""
+
+    key: Key
+    max_p: float
+    catalog_share: float  # of a file's budget; the blind reader has the rest
+    names: Mapping[int, str]  # by mark id
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A finding, and what it rests on."""
+
+    finding: Finding
+    matches: tuple[tuple[int, int], ...] = ()  # each is a page, and a place in that page's matches
+    scores: Scores | None = None
+    recipient: Recipient | None = None
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """A match, without what judging does not need: a long file has thousands."""
+
+    sighting: Sighting
+    place: int
+    outline: Floats
+
+
+def decide(readings: Iterable[PageReading], holders: Holders, rules: Rules) -> list[Verdict]:
+    """Return a file's verdicts in page order, at least one for each page, and the pooled ones last."""
+    seen: list[_Seen] = []
+    observations: dict[int, Observation | None] = {}
+    defaults: dict[int, Finding] = {}
+    for reading in readings:
+        page = reading.page
+        for place, match in enumerate(reading.matches):
+            seen.append(_Seen(Sighting.of(page, match), place, match.suspect_outline))
+        if reading.blind_tried:
+            observations[page] = reading.observation
+        defaults[page] = _nothing_found(reading, rules)
+    verdicts = [*_by_fingerprint(seen, holders, rules), *_by_mark_id(observations, rules)]
+    settled = {verdict.finding.page for verdict in verdicts}
+    verdicts += [Verdict(finding) for page, finding in defaults.items() if page not in settled]
+    return sorted(verdicts, key=lambda verdict: verdict.finding.page or math.inf)
+
+
+def _nothing_found(reading: PageReading, rules: Rules) -> Finding:
+    if reading.error:
+        return Finding(Status.ERROR, page=reading.page, reason=reading.error)
+    causes = ["no page of the catalog matches"] if rules.catalog_share else []
+    causes += ["no mark id of this key could be read"] if reading.blind_tried else []
+    return Finding(Status.NOT_FOUND, page=reading.page, reason=", and ".join(causes))
+
+
+def _by_fingerprint(seen: Sequence[_Seen], holders: Holders, rules: Rules) -> Iterator[Verdict]:
+    if not seen:
+        return
+    given = holders.recipients({each.sighting.page_id for each in seen})
+    tests = judge(rules.key, [each.sighting for each in seen], given, share=rules.catalog_share)
+    pages: dict[int, list[tuple[_Seen, Scores]]] = defaultdict(list)
+    for scores in tests:
+        if scores.sighting is not None:
+            pages[seen[scores.sighting].sighting.page].append((seen[scores.sighting], scores))
+    verdicts = [verdict for page in pages.values() for verdict in _of_page(page, holders, rules.max_p)]
+    yield from verdicts
+    named = {verdict.recipient for verdict in verdicts}
+    for scores in tests:
+        for row in scores.named(rules.max_p) if scores.sighting is None else ():
+            if scores.recipients[row] not in named:
+                yield _pooled(seen, scores, row, holders)
+
+
+def _of_page(tests: Sequence[tuple[_Seen, Scores]], holders: Holders, max_p: float) -> Iterator[Verdict]:
+    """Name everyone who is proved on any match. A near-duplicate of a traced page is not worth a row."""
+    traced = [each for each, scores in tests if scores.named(max_p)]
+    for each, scores in tests:
+        page, page_id = each.sighting.page, each.sighting.page_id
+        matches = ((page, each.place),)
+        for row in scores.named(max_p):
+            finding = holders.trace(_traced(scores, row, page), [page_id])
+            yield Verdict(finding, matches, scores, scores.recipients[row])
+        if each.sighting.primary and not any(_overlap(each, other) for other in traced):
+            reason = NO_PROOF if scores.recipients else NEVER_ISSUED
+            reason = reason if len(each.sighting.carrier) else NO_CARRIERS
+            finding = Finding(Status.RECOGNIZED, page=page, reader=Reader.CATALOG, reason=reason)
+            yield Verdict(holders.recognize(finding, page_id), matches, scores)
+
+
+def _pooled(seen: Sequence[_Seen], scores: Scores, row: int, holders: Holders) -> Verdict:
+    recipient = scores.recipients[row]
+    pooled = [each for each in seen if each.sighting.primary]
+    theirs = [each for each in pooled if holders.was_given(recipient.name, each.sighting.page_id)]
+    finding = replace(_traced(scores, row, None), reason=POOLED)
+    finding = holders.trace(finding, [each.sighting.page_id for each in theirs])
+    return Verdict(finding, tuple((each.sighting.page, each.place) for each in theirs), scores, recipient)
+
+
+def _traced(scores: Scores, row: int, page: int | None) -> Finding:
+    return Finding(
+        Status.TRACED,
+        page=page,
+        recipient=scores.recipients[row].name,
+        mark_id=scores.recipients[row].mark_id,
+        log10_p=float(scores.log10_p[row]),
+        reader=Reader.CATALOG,
+        z=float(scores.z[row]),
+    )
+
+
+def _overlap(one: _Seen, other: _Seen) -> bool:
+    if one is other:
+        return True
+    hulls = [cv2.convexHull(np.asarray(each.outline, np.float32)) for each in (one, other)]
+    shared = cv2.intersectConvexConvex(hulls[0], hulls[1])[0]
+    return shared > SAME_REGION * min(cv2.contourArea(hull) for hull in hulls)
+
+
+def _by_mark_id(observations: Mapping[int, Observation | None], rules: Rules) -> Iterator[Verdict]:
+    """Every page that was tried counts as a test, even one that showed no sign of a mark."""
+    signs = {page: each for page, each in observations.items() if each is not None}
+    share = (1 - rules.catalog_share) / (2 if len(observations) > 1 else 1)
+    found, unread = [], []
+    for page, observation in signs.items():
+        if finding := _decode([observation], page, share / len(observations), rules):
+            found.append(finding)
+        else:
+            unread.append(observation)
+    # Pages that were read stay out of the pool, where they would drown a second recipient's weak ones.
+    if unread and len(observations) > 1:
+        pooled = _decode(unread, None, share, rules)
+        if pooled and pooled.mark_id not in {finding.mark_id for finding in found}:
+            found.append(replace(pooled, reason=f"{POOLED}; {pooled.reason}"))
+    return map(Verdict, found)
+
+
+def _decode(observations: list[Observation], page: int | None, share: float, rules: Rules) -> Finding | None:
+    reading = decode(observations, rules.key, rules.max_p * share)
+    if reading is None:
+        return None
+    name = rules.names.get(reading.mark_id)
+    unknown = "; no known recipient has this mark id" if rules.names and name is None else ""
+    return Finding(
+        Status.TRACED,
+        page=page,
+        recipient=name,
+        mark_id=reading.mark_id,
+        log10_p=reading.log10_p - math.log10(share),
+        reader=Reader.BLIND,
+        reason=MARK_ID_ONLY + unknown,
+    )
