@@ -31,6 +31,7 @@ class Fitting(Generic[_Setting]):
         source_bytes: int,
         settings: Sequence[_Setting],
         encode: Callable[[Samples, _Setting], bytes],
+        metadata_bytes: int = 0,  # that `encode` adds to any samples, and `source_bytes` leaves out
     ) -> None:
         self._samples, self._source_bytes, self._settings, self._encode = (
             samples,
@@ -38,7 +39,7 @@ class Fitting(Generic[_Setting]):
             settings,
             encode,
         )
-        self._unedited = trial_rows(samples)
+        self._unedited, self._slack = trial_rows(samples), _SLACK_BYTES + metadata_bytes
 
     @property
     def setting(self) -> _Setting:
@@ -50,13 +51,13 @@ class Fitting(Generic[_Setting]):
         results = []
         for setting in self._settings[self._first :]:
             results.append(self._encode(self._samples, setting))
-            if len(results[-1]) <= _MOST * self._source_bytes + _SLACK_BYTES:
+            if len(results[-1]) <= _MOST * self._source_bytes + self._slack:
                 break
         return min(results, key=len)
 
     @cached_property
     def _first(self) -> int:
-        aim = _AIM * self._source_bytes * len(self._unedited) / len(self._samples) + _SLACK_BYTES
+        aim = _AIM * self._source_bytes * len(self._unedited) / len(self._samples) + self._slack
         return bisect_left(
             self._settings[:-1], True, key=lambda s: len(self._encode(self._unedited, s)) <= aim
         )

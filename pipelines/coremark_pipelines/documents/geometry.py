@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from coremark_core.arrays import Grey
 
+METRES_AN_INCH = 0.0254
+
 # For each EXIF orientation: swap the axes, then reverse the rows, then reverse the columns.
 _TURNS = {
     1: (False, False, False),

@@ -28,6 +28,7 @@ class Page(ABC):
     pixel_aspect: float = 1.0  # a pixel's height over its width: about 2 on a standard fax
     gain: float = 1.0  # multiplies the strength, so that the mark survives the copy's own encoding
     unmarkable: str | None = None  # why the format can only pass this page through
+    caveat: str | None = None  # what on a marked page bears no mark
 
     @abstractmethod
     def encode(self, moves: Moves | None) -> bytes:

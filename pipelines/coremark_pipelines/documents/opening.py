@@ -6,8 +6,13 @@ import os
 from collections.abc import Callable
 from typing import BinaryIO
 
+from coremark_pipelines.documents.formats.bmp import BmpDocument
+from coremark_pipelines.documents.formats.gif import GifDocument
 from coremark_pipelines.documents.formats.jpeg import JpegDocument
+from coremark_pipelines.documents.formats.jpeg2000 import Jpeg2000Document
+from coremark_pipelines.documents.formats.lossy import AvifDocument, HeicDocument, WebpDocument
 from coremark_pipelines.documents.formats.png import PngDocument
+from coremark_pipelines.documents.formats.pnm import PnmDocument
 from coremark_pipelines.documents.limits import check_file_bytes
 from coremark_pipelines.documents.model import Document
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
@@ -18,6 +23,13 @@ _IMAGES: dict[str, Callable[[BinaryIO, Limits], Document]] = {
     "TIFF": TiffDocument,
     "PNG": PngDocument,
     "JPEG": JpegDocument,
+    "JPEG 2000": Jpeg2000Document,
+    "WebP": WebpDocument,
+    "GIF": GifDocument,
+    "BMP": BmpDocument,
+    "PNM": PnmDocument,
+    "AVIF": AvifDocument,
+    "HEIC": HeicDocument,
 }
 
 

@@ -26,3 +26,15 @@ def pack_rows(samples: Samples, bits: int) -> Samples:
         column = samples[:, place::share] & ((1 << bits) - 1)
         rows[:, : column.shape[1]] |= column << (8 - bits * (place + 1))
     return rows
+
+
+def unpack_bilevel(rows: Samples, width: int, *, zero_is_white: bool) -> Samples:
+    """Return (height, width) pixels of 0 and 255 from rows of one bit a pixel."""
+    pixels = unpack_rows(~rows if zero_is_white else rows, 1, width)
+    return np.asarray(np.negative(pixels, out=pixels))  # 1 wraps round to 255
+
+
+def pack_bilevel(pixels: Samples, *, zero_is_white: bool) -> Samples:
+    """Return the rows of one bit a pixel that `unpack_bilevel` reads."""
+    rows = pack_rows(pixels, 1)
+    return ~rows if zero_is_white else rows

@@ -19,7 +19,7 @@ from coremark_pipelines.documents.codecs.pillow import load_samples
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours, to_grey
 from coremark_pipelines.documents.fitting import Fitting, trial_rows
 from coremark_pipelines.documents.formats.frames import refuse_animation, view_frame
-from coremark_pipelines.documents.geometry import Geometry
+from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
@@ -37,7 +37,6 @@ _COLOUR_TYPES = {
     4: ("LA", Colours("grey", alpha=3)),  # Pillow keeps it as L, L, L, A
     6: ("RGBA", Colours("rgb", alpha=3)),
 }
-_INCH = 0.0254  # metres
 _LEVELS = (1, 3, 6, 9)  # of deflate, from the fastest
 
 
@@ -75,7 +74,7 @@ class PngDocument(ImageDocument):
         return _geometry(dict(chunks)).shown(to_grey(*self._samples(chunks)))
 
     def _samples(self, chunks: list[tuple[bytes, memoryview]]) -> tuple[Samples, Colours]:
-        """Decoders get the pixels alone: they refuse, or warn about, faults in metadata that viewers ignore."""
+        """Decode the pixels alone: decoders refuse, or warn of, faults in metadata that viewers ignore."""
         named, bits = dict(chunks), self._bits
         image_data = b"".join(body for name, body in chunks if name == b"IDAT")
         bare = _join([(b"IHDR", bytes(named[b"IHDR"])), (b"IDAT", b"")], image_data, interlaced=True)
@@ -119,7 +118,7 @@ def _geometry(chunks: dict[bytes, memoryview]) -> Geometry:
     if len(chunks.get(b"pHYs", b"")) != 9:
         return geometry
     across, down, in_metres = struct.unpack(">II?", chunks[b"pHYs"])
-    return replace(geometry, density=(across * _INCH, down * _INCH), per_inch=in_metres)
+    return replace(geometry, density=(across * METRES_AN_INCH, down * METRES_AN_INCH), per_inch=in_metres)
 
 
 def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:

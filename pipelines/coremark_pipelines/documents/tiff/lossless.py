@@ -10,7 +10,7 @@ from functools import partial
 import imagecodecs
 import numpy as np
 
-from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
+from coremark_pipelines.documents.codecs.bits import pack_bilevel, pack_rows, unpack_bilevel, unpack_rows
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
@@ -76,8 +76,7 @@ class LosslessPage:
             raise EOFError
         rows = np.frombuffer(data, np.uint8, size).reshape(piece.height, -1)
         if bits == 1:
-            samples = unpack_rows(~rows if self._layout.zero_is_white else rows, 1, piece.width)
-            return np.asarray(np.negative(samples, out=samples))  # 1 becomes 255
+            return unpack_bilevel(rows, piece.width, zero_is_white=self._layout.zero_is_white)
         if bits < 8:
             return unpack_rows(rows, bits, piece.width)
         samples = rows.view(self._stored).astype(self._stored.type, copy=False)
@@ -86,9 +85,10 @@ class LosslessPage:
 
     def _encode(self, samples: Samples) -> bytes:
         layout = self._layout
-        if layout.bits < 8:
+        if layout.bits == 1:
+            rows = pack_bilevel(samples, zero_is_white=layout.zero_is_white)
+        elif layout.bits < 8:
             rows = pack_rows(samples, layout.bits)
-            rows = ~rows if layout.bits == 1 and layout.zero_is_white else rows
         else:
             if self._predicted:
                 whole, samples = samples, samples.copy()

@@ -1,0 +1,140 @@
+"""Windows and OS/2 bitmaps. A copy is the source's own headers and palette around new rows."""
+
+from __future__ import annotations
+
+import io
+import struct
+from collections.abc import Callable
+
+import numpy as np
+from PIL.BmpImagePlugin import BmpImageFile
+
+from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
+from coremark_pipelines.documents.colours import Colours, Samples, palette_colours
+from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
+from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.raster import ImageDocument, Raster
+
+_FILE_HEADER, _OS2_HEADER, _FIRST_WITH_ALPHA, _WITH_PROFILE = 14, 12, 56, 124  # sizes in bytes
+_PLAIN, _RUNS, _MASKED = 0, (1, 2), (3, 6)  # kinds of compression
+_DEFAULT_MASKS = {16: (0x7C00, 0x3E0, 0x1F), 32: (0xFF0000, 0xFF00, 0xFF)}
+_BOTTOM_UP = 4  # the EXIF orientation that reverses the rows
+_LONGEST_RUN = 255
+
+_Pack = Callable[[Samples], Samples]  # samples to (height, bytes) rows, without their padding
+
+
+class BmpDocument(ImageDocument):
+    """A BMP file of 1 to 32 bits a pixel."""
+
+    kind = "BMP"
+
+    def _open(self) -> None:
+        head = self._file.read(_FILE_HEADER + _WITH_PROFILE)
+        self._start, self._header_size = struct.unpack_from("<II", head, 10)
+        if self._header_size == _OS2_HEADER:
+            fields = (*struct.unpack_from("<HH2xH", head, 18), _PLAIN, 0, 0)
+        else:
+            fields = struct.unpack_from("<ii2xHI4xii", head, 18)
+        self._width, height, self._bits, self._compression, across, down = fields
+        self._height = abs(height)
+        check_pixels(self._width, self._height, self._limits)
+        if self._bits not in (1, 2, 4, 8, 16, 24, 32) or self._compression not in (_PLAIN, *_RUNS, *_MASKED):
+            raise unsupported("a BMP of this depth or compression", "convert it to PNG")
+        density = across * METRES_AN_INCH, down * METRES_AN_INCH
+        self._geometry = Geometry(_BOTTOM_UP if height > 0 else 1, density)
+        self._stride = -(-self._width * self._bits // 32) * 4
+
+    def _decode(self, index: int) -> Raster:
+        content = self._content()
+        head, profile = content[: self._start], self._profile(content)
+        if self._compression in _RUNS:
+            samples = self._read_runs(content)
+            write = lambda: self._join(head, _runs(samples, self._bits), profile)  # noqa: E731
+            return Raster(samples, self._palette(head), self._geometry, write)
+        if len(content) < self._start + self._stride * self._height:
+            raise EOFError
+        rows = np.frombuffer(content, np.uint8, self._stride * self._height, self._start)
+        samples, colours, pack = self._unpack(rows.reshape(self._height, -1), head)
+
+        def write_rows() -> bytes:
+            packed = pack(samples)
+            return self._join(head, np.pad(packed, ((0, 0), (0, -packed.shape[1] % 4))).tobytes(), profile)
+
+        return Raster(samples, colours, self._geometry, write_rows)
+
+    def _unpack(self, rows: Samples, head: bytes) -> tuple[Samples, Colours, _Pack]:
+        bits, height = self._bits, self._height
+        if bits < 8:
+            return unpack_rows(rows, bits, self._width), self._palette(head), lambda s: pack_rows(s, bits)
+        pixels = rows[:, : self._width * bits // 8].copy()
+        if bits == 8:
+            return pixels, self._palette(head), lambda samples: samples
+        masks = self._masks(head) if bits != 24 else ()
+        if bits == 24 or masks in (_DEFAULT_MASKS[32], (*_DEFAULT_MASKS[32], 0xFF000000)):
+            samples = pixels.reshape(height, self._width, -1)
+            alpha = 3 if len(masks) == 4 and samples[..., 3].any() else None  # all clear means none
+            return samples, Colours("bgr", alpha=alpha), lambda samples: samples.reshape(height, -1)
+        return _unpack_fields(pixels.view(f"<u{bits // 8}"), masks)
+
+    def _masks(self, head: bytes) -> tuple[int, ...]:
+        if self._compression == _PLAIN:
+            return _DEFAULT_MASKS[self._bits]
+        count = 4 if self._header_size >= _FIRST_WITH_ALPHA or self._compression == _MASKED[1] else 3
+        *colours, last = struct.unpack_from(f"<{count}I", head, 54)
+        return (*colours, last) if last else tuple(colours)
+
+    def _palette(self, head: bytes) -> Colours:
+        size = 3 if self._header_size == _OS2_HEADER else 4
+        table = np.frombuffer(head[_FILE_HEADER + self._header_size :][: size << self._bits], np.uint8)
+        return palette_colours(table[: len(table) // size * size].reshape(-1, size)[:, 2::-1])
+
+    def _read_runs(self, content: bytes) -> Samples:
+        image = BmpImageFile(io.BytesIO(content))
+        return np.array(self._geometry.upright_view(np.asarray(image)))  # as stored: the turn undoes itself
+
+    def _profile(self, content: bytes) -> bytes:
+        if self._header_size < _WITH_PROFILE:
+            return b""
+        offset, size = struct.unpack_from("<II", content, _FILE_HEADER + 112)
+        return content[_FILE_HEADER + offset :][:size] if _FILE_HEADER + offset >= self._start else b""
+
+    def _join(self, source_head: bytes, rows: bytes, profile: bytes) -> bytes:
+        head = bytearray(source_head)
+        struct.pack_into("<I", head, 2, len(head) + len(rows) + len(profile))
+        if self._header_size > _OS2_HEADER:
+            struct.pack_into("<I", head, 34, len(rows))
+        if profile:
+            struct.pack_into("<I", head, _FILE_HEADER + 112, len(head) + len(rows) - _FILE_HEADER)
+        return b"".join([head, rows, profile])
+
+
+def _unpack_fields(pixels: Samples, masks: tuple[int, ...]) -> tuple[Samples, Colours, _Pack]:
+    """Spread bit fields, such as 5-6-5, over 16 bits each."""
+    shifts = [(mask & -mask).bit_length() - 1 for mask in masks]
+    fields = [(shift, 65535 / (mask >> shift), mask) for shift, mask in zip(shifts, masks, strict=True)]
+    samples = np.dstack(
+        [np.rint(((pixels & mask) >> shift) * scale).astype(np.uint16) for shift, scale, mask in fields]
+    )
+
+    def pack(samples: Samples) -> Samples:
+        packed = np.zeros_like(pixels)
+        for channel, (shift, scale, _) in enumerate(fields):
+            packed |= np.rint(samples[..., channel] / scale).astype(pixels.dtype) << shift
+        return packed.view(np.uint8)
+
+    return samples, Colours("rgb", alpha=3 if len(masks) == 4 else None, maximum=65535), pack
+
+
+def _runs(samples: Samples, bits: int) -> bytes:
+    """Return the rows as pairs of a count and a value."""
+    starts = np.ones(samples.shape, bool)
+    starts[:, 1:] = samples[:, 1:] != samples[:, :-1]
+    starts[:, ::_LONGEST_RUN] = True
+    at = np.flatnonzero(starts)
+    values = samples.reshape(-1)[at] * (0x11 if bits == 4 else 1)
+    pairs = np.c_[np.diff(at, append=samples.size), values].astype(np.uint8)
+    return (
+        np.insert(pairs, np.cumsum(starts.sum(axis=1)), 0, axis=0).tobytes() + b"\0\1"
+    )  # ends of rows and page
