@@ -1,0 +1,229 @@
+"""Blobs at the size of a letter or two, each described by the few words around it.
+
+A page's text height is known, so the page is described at that one scale and a few others, and a
+suspect at every scale. This is steadier on text than letting each blob choose its scale as SIFT does,
+and several times faster. Descriptors are cosine coefficients of a patch that is turned to the lines of
+text, so a half turn or a mirror only changes signs. A patch takes the sign of its blob, so a negative
+changes nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Columns, Floats, Grey, Ints, Mask, kernel
+from coremark_core.matching.blobs import pack, unpack
+from coremark_core.matching.pictures import blur, shrink, unshrunk
+
+FEATURES_VERSION = 1  # everything in this module is part of the format
+_KIND = b"CMFEATUR"
+
+BLOB_SIGMA = 0.55  # text heights: a dense A4 page then has about 800 blobs
+PAGE_FEATURES = 700  # for an A4 page of body text; a page with more text gets more
+MOST_PAGE_FEATURES = 2000
+COARSEST_PAGE_SIGMA = 1 / 230  # of the page's longer side; small print also needs a scale that a photo shows
+SUSPECT_PIXELS = 1_600_000  # the most that are searched for blobs
+SUSPECT_FEATURES = 250  # at each scale
+FINEST_SIGMA = 1.3  # pixels
+SCALES_PER_OCTAVE = 4  # a page's scale is then within 9% of one of the suspect's
+FAINTEST_BLOB = 1.0  # grey levels; the blobs of body text have 5 to 15
+PATCH_SIGMAS = 14.0  # a patch's side: about three lines of text
+PATCH = 16  # samples along that side
+DIMENSIONS = 48
+_STORED_SCALE = 200  # a unit vector's entries, as signed bytes
+
+
+@dataclass(frozen=True)
+class Features(Columns):
+    """Blobs of a picture. `angle` is that of the lines of text, in radians, and may be out by a half turn."""
+
+    x: Floats
+    y: Floats
+    sigma: Floats
+    angle: Floats
+    dark: Mask
+    descriptor: Floats  # unit vectors
+
+
+def _cosines() -> tuple[Floats, Ints, Ints]:
+    """Return the windowed basis, and each column's frequency along and across the lines."""
+    pairs = [(u, v) for u in range(PATCH) for v in range(PATCH) if u or v]
+    along, across = np.array(sorted(pairs, key=lambda pair: math.hypot(*pair))[:DIMENSIONS]).T
+    phase = (np.arange(PATCH) + 0.5) * np.pi / PATCH
+    waves = np.cos(phase[:, None, None] * across) * np.cos(phase[None, :, None] * along)
+    window = np.sqrt(np.outer(np.sin(phase), np.sin(phase)))[..., None]
+    basis = window * (waves - (window * waves).sum((0, 1)) / window.sum())
+    # What is constant along the lines is much the same on every page, and would drown the rest.
+    weight = np.where(along == 0, 0.25, 1) * np.hypot(along, across) ** 0.5
+    return (basis * weight).reshape(-1, DIMENSIONS).astype(np.float32), along, across
+
+
+_BASIS, _ALONG, _ACROSS = _cosines()
+HALF_TURN = ((-1.0) ** (_ALONG + _ACROSS)).astype(np.float32)  # what it multiplies a descriptor by
+MIRROR = ((-1.0) ** _ACROSS).astype(np.float32)  # the same, for a reflection in the line of text
+_OFFSETS = (np.mgrid[:PATCH, :PATCH].reshape(2, -1) - (PATCH - 1) / 2).astype(np.float32)  # y, x
+_CENTRED = np.exp(-(_OFFSETS**2).sum(0) / (2 * (PATCH / 4.5) ** 2)).reshape(PATCH, PATCH)[1:-1, 1:-1].ravel()
+
+
+def page_features(picture: Grey, text_height: float) -> Features:
+    """Describe a page with square pixels. `text_height` is in these pixels."""
+    sigma = BLOB_SIGMA * text_height
+    sigmas = [sigma, 2 * sigma]
+    while sigmas[-1] < COARSEST_PAGE_SIGMA * max(picture.shape):
+        sigmas.append(2 * sigmas[-1])
+    area = picture.size / (90 * 130 * 1.8 * text_height**2)  # in A4 pages of body text
+    most = int(np.clip(PAGE_FEATURES * area, PAGE_FEATURES, MOST_PAGE_FEATURES))
+    found = [_at_scale(picture, each, most if each == sigma else most // 4) for each in sigmas]
+    if (spare := PAGE_FEATURES - sum(map(len, found))) > PAGE_FEATURES // 4:  # a sparse page
+        found += [_at_scale(picture, sigma * ratio, spare // 2) for ratio in (0.6, 1.4)]
+    return Features.join(*found)
+
+
+def suspect_features(grey: Grey) -> Features:
+    """Describe a picture in which text may have any size."""
+    factor = min(math.ceil(math.sqrt(grey.size / SUSPECT_PIXELS)), min(grey.shape))
+    levels = _scale_space(shrink(grey, factor, factor).astype(np.float32), factor)
+    return Features.join(*(_describe(*level, SUSPECT_FEATURES) for level in levels))
+
+
+def pack_features(features: Features) -> bytes:
+    """Return a page's features as they are stored."""
+    descriptor = np.clip(np.rint(features.descriptor * _STORED_SCALE), -127, 127).astype(np.int8)
+    frames = pack_frames(features)
+    return pack(_KIND, FEATURES_VERSION, {}, {"frames": frames, "descriptor": descriptor})
+
+
+def unpack_features(blob: bytes) -> tuple[Ints, Floats]:
+    """Return the packed frames of a page's features, and their descriptors."""
+    _, arrays = unpack(blob, _KIND, FEATURES_VERSION)
+    return arrays["frames"], arrays["descriptor"] / np.float32(_STORED_SCALE)
+
+
+def pack_frames(features: Features) -> Ints:
+    """Return three 16-bit words for each feature: x, y, and its scale, angle and sign."""
+    scale = np.clip(np.rint(16 * np.log2(features.sigma)), 0, 127).astype(np.int64)
+    angle = np.clip(np.rint(features.angle / np.pi * 254) + 127, 0, 254).astype(np.int64)
+    places = np.clip(np.rint([features.x, features.y]), 0, 0xFFFF)
+    return np.column_stack([*places, angle << 8 | scale << 1 | features.dark]).astype(np.uint16)
+
+
+def unpack_frames(frames: Ints) -> Features:
+    """Return features without descriptors."""
+    x, y, rest = frames.astype(np.int64).T
+    sigma, angle = 2 ** ((rest >> 1 & 127) / 16), ((rest >> 8) - 127) * np.pi / 254
+    return Features(x.astype(float), y.astype(float), sigma, angle, rest & 1 > 0, np.zeros((len(x), 0)))
+
+
+def _at_scale(picture: Grey, sigma: float, most: int) -> Features:
+    factor = max(min(int(sigma / 1.6), *picture.shape), 1)
+    level = shrink(picture, factor, factor).astype(np.float32)
+    sigma = max(sigma / factor, 1.0)
+    return _describe(blur(level, math.sqrt(sigma**2 - 0.1)), sigma, factor, most)
+
+
+def _scale_space(level: Floats, factor: int) -> Iterator[tuple[Floats, float, int]]:
+    """Yield blurred pictures, each with its sigma in its own pixels and the size of those pixels."""
+    level = blur(level, math.sqrt(FINEST_SIGMA**2 - 0.1))
+    sigmas = FINEST_SIGMA * 2 ** (np.arange(SCALES_PER_OCTAVE + 1) / SCALES_PER_OCTAVE)
+    while True:
+        for sigma, following in zip(sigmas[:-1], sigmas[1:], strict=True):
+            yield level, sigma, factor
+            level = blur(level, math.sqrt(following**2 - sigma**2))
+        if min(level.shape) < PATCH_SIGMAS * FINEST_SIGMA:
+            return
+        height, width = level.shape[0] // 2, level.shape[1] // 2
+        level = cv2.resize(level[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
+        factor *= 2
+
+
+def _describe(level: Floats, sigma: float, factor: int, most: int) -> Features:
+    x, y, strength, dark = _blobs(level, (FAINTEST_BLOB / sigma**2) ** 2).T
+    kept = _spread(x, y, strength, level.shape, most)
+    x, y, dark = x[kept], y[kept], dark[kept] > 0
+    spacing = PATCH_SIGMAS * sigma / PATCH
+    angle = _line_angle(_patches(level, x, y, np.zeros_like(x), spacing))
+    descriptor = _patches(level, x, y, angle, spacing) @ _BASIS
+    length = np.linalg.norm(descriptor, axis=1) + 1e-6
+    descriptor *= (np.where(dark, 1, -1) / length).astype(np.float32)[:, None]
+    found = Features(x, y, np.full_like(x, sigma * factor), angle, dark, descriptor)
+    return replace(found, x=unshrunk(x, factor), y=unshrunk(y, factor))
+
+
+def _spread(x: Floats, y: Floats, strength: Floats, shape: tuple[int, ...], most: int) -> Ints:
+    """Choose the strongest blobs of each part of the picture, so that bold clutter cannot take them all."""
+    side = math.sqrt(shape[0] * shape[1] * 6 / most)
+    tile = (y // side * 4096 + x // side).astype(np.int64)
+    order = np.lexsort((-strength, tile))
+    rank = np.arange(len(order)) - np.searchsorted(tile[order], tile[order])
+    return order[np.lexsort((-strength[order], rank))[:most]]
+
+
+def _line_angle(patches: Floats) -> Floats:
+    """Return the direction in which each patch changes least."""
+    square = patches.reshape(-1, PATCH, PATCH)
+    dx = (square[:, 1:-1, 2:] - square[:, 1:-1, :-2]).reshape(-1, len(_CENTRED))
+    dy = (square[:, 2:, 1:-1] - square[:, :-2, 1:-1]).reshape(-1, len(_CENTRED))
+    weight = _CENTRED.astype(np.float32)
+    return np.asarray(np.arctan2(-2 * (dx * dy) @ weight, (dy * dy - dx * dx) @ weight) / 2)
+
+
+def _patches(level: Floats, x: Floats, y: Floats, angle: Floats, spacing: float) -> Floats:
+    if not len(x):
+        return np.zeros((0, PATCH**2), np.float32)
+    cos, sin = (spacing * np.stack([np.cos(angle), np.sin(angle)])).astype(np.float32)
+    grid = np.vstack([_OFFSETS, np.ones(PATCH**2, np.float32)])
+    return _sample(level, np.column_stack([-sin, cos, x]) @ grid, np.column_stack([cos, sin, y]) @ grid)
+
+
+@kernel
+def _sample(level: Floats, xs: Floats, ys: Floats) -> Floats:
+    """Interpolate with the border repeated. OpenCV's remap refuses a side over 32,767 pixels."""
+    values = np.empty(xs.shape, np.float32)
+    zero, one = np.float32(0), np.uint32(1)
+    right, bottom = np.float32(level.shape[1] - 1.01), np.float32(level.shape[0] - 1.01)
+    for row in range(xs.shape[0]):
+        for index in range(xs.shape[1]):
+            x, y = min(max(xs[row, index], zero), right), min(max(ys[row, index], zero), bottom)
+            i, j = np.uint32(x), np.uint32(y)
+            u, v = x - np.float32(i), y - np.float32(j)
+            upper = level[j, i] + u * (level[j, i + one] - level[j, i])
+            lower = level[j + one, i] + u * (level[j + one, i + one] - level[j + one, i])
+            values[row, index] = upper + v * (lower - upper)
+    return values
+
+
+@kernel
+def _blobs(level: Floats, least: float) -> Floats:
+    """Return x, y, strength and sign of each peak of the Hessian's determinant, which ignores ridges."""
+    height, width = level.shape
+    det = np.zeros((height, width), np.float32)
+    two, quarter = np.float32(2), np.float32(0.25)
+    for y in range(1, height - 1):
+        above, here, below, out = level[y - 1], level[y], level[y + 1], det[y, 1:]
+        for x in range(width - 2):
+            xx, yy = here[x] + here[x + 2] - two * here[x + 1], above[x + 1] + below[x + 1] - two * here[x + 1]
+            xy = quarter * (above[x] + below[x + 2] - above[x + 2] - below[x])
+            out[x] = xx * yy - xy * xy
+    found, count = np.empty((height * width // 4 + 1, 4), np.float32), 0
+    peak, floor = np.zeros(width, np.bool_), np.float32(least)
+    for y in range(2, height - 2):
+        above, here, below = det[y - 1], det[y], det[y + 1]
+        for x in range(width - 2):
+            value = here[x + 1]
+            before = (value > above[x]) & (value > above[x + 1]) & (value > above[x + 2]) & (value > here[x])
+            after = (value >= below[x]) & (value >= below[x + 1]) & (value >= below[x + 2])
+            peak[x] = before & after & (value >= here[x + 2]) & (value > floor)
+        for x in range(2, width - 2):
+            if peak[x - 1]:
+                left, right, up, down, value = here[x - 1], here[x + 1], above[x], below[x], here[x]
+                found[count, 0] = x + (right - left) / (2 * ((value - left) + (value - right)))
+                found[count, 1] = y + (down - up) / (2 * ((value - up) + (value - down)))
+                found[count, 2] = value
+                found[count, 3] = level[y, x - 1] + level[y, x + 1] - 2 * level[y, x]
+                count += 1
+    return found[:count]

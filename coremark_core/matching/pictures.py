@@ -1,0 +1,53 @@
+"""Shrinking and blurring. Pixel centres are at whole numbers throughout."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, kernel
+
+
+def shrink(grey: Grey, across: int, down: int) -> Grey:
+    """Average whole boxes of pixels, and drop what is left over at the right and the bottom."""
+    if across == down == 1:
+        return grey
+    return _box_means(np.ascontiguousarray(grey), across, down)
+
+
+def shrunk(place: Floats, factor: Floats | float) -> Floats:
+    """Return where a coordinate lies after `shrink`."""
+    return np.asarray((place + 0.5) / factor - 0.5)
+
+
+def unshrunk(place: Floats, factor: Floats | float) -> Floats:
+    """Return where a coordinate lay before `shrink`."""
+    return np.asarray((place + 0.5) * factor - 0.5)
+
+
+def blur(picture: Floats, sigma: float) -> Floats:
+    """Return a Gaussian blur, cut off at three sigma."""
+    side = 2 * max(round(3 * sigma), 1) + 1
+    return cv2.GaussianBlur(picture, (side, side), sigma, borderType=cv2.BORDER_REPLICATE)
+
+
+@kernel
+def _box_means(grey: Grey, across: int, down: int) -> Grey:
+    """Several times faster than OpenCV's area resize, for every factor but two."""
+    means = np.empty((grey.shape[0] // down, grey.shape[1] // across), np.uint8)
+    columns, share = np.empty(grey.shape[1], np.uint32), np.float32(1 / (across * down))
+    totals = np.empty(means.shape[1], np.uint32)
+    for y in range(means.shape[0]):
+        columns[:] = 0
+        for row in range(y * down, (y + 1) * down):
+            line = grey[row]
+            for x in range(len(line)):
+                columns[x] += line[x]
+        totals[:] = 0
+        for offset in range(across):
+            for x in range(len(totals)):
+                totals[x] += columns[np.uint64(x * across + offset)]
+        out = means[y]
+        for x in range(len(totals)):
+            out[x] = np.uint8(np.float32(totals[x]) * share + np.float32(0.5))
+    return means

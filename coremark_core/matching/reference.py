@@ -1,0 +1,199 @@
+"""What the catalog keeps of a page: its carriers, and a small picture with few grey levels.
+
+Averaging keeps the place of an edge to a fraction of a pixel, so strokes need only be two or three
+pixels thick. Tracing needs nothing else, so a later change to segmentation cannot orphan a copy.
+"""
+
+from __future__ import annotations
+
+import math
+import zlib
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Ints, kernel
+from coremark_core.cores.carriers import Carriers
+from coremark_core.matching.blobs import pack, unpack
+from coremark_core.matching.features import pack_features, page_features
+from coremark_core.matching.pictures import shrink
+
+REFERENCE_VERSION = 1
+_KIND = b"CMREFERE"
+
+STROKE_PIXELS = 2.0  # the thinner carriers keep at least this thickness,
+TEXT_PIXELS = 11.0  # and the text at least this height
+LONGEST_SIDE = 16_000  # pixels; OpenCV cannot warp much more
+LINES_WITHOUT_TEXT = 160  # a page without carriers is treated as if its longer side were so many text heights
+FINE_EDGE_PIXELS = 250_000  # a grey page with more of them keeps 4 levels, not 16: each costs about 5 bits
+PAPER_GRAIN = 0.1  # share of the contrast that still counts as paper, which then compresses to nothing
+_DEFLATE_LEVEL = 2
+_QUARTERS, _STEP_PARTS = 4, 64  # to a page pixel: how finely a carrier's shape and its step are stored
+
+
+@dataclass(frozen=True)
+class PageRecord:
+    """The two blobs that the catalog stores for a page."""
+
+    reference: bytes  # read when the page is a candidate
+    features: bytes  # what the index is built from
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A page as it is compared with suspects."""
+
+    page_id: str
+    page_shape: tuple[int, int]
+    factors: tuple[int, int]  # page pixels in one pixel of `picture`: across and down
+    aspect: float  # the height of a pixel of `picture` over its width
+    text_height: float  # in pixels of `picture`
+    picture: Grey  # full ink is 0, and paper is 255
+    carriers: Carriers  # in page pixels
+
+
+def describe_page(
+    grey: Grey,
+    carriers: Carriers,
+    *,
+    page_id: str,
+    text_height: float,
+    bilevel: bool,
+    pixel_aspect: float = 1.0,
+) -> PageRecord:
+    """Return what is needed to find an unmarked page again, and to measure its carriers."""
+    if not len(carriers) or text_height <= 0:
+        text_height = max(grey.shape) / LINES_WITHOUT_TEXT
+    across, down = _factors(grey.shape, carriers, text_height, pixel_aspect)
+    height, aspect = max(text_height / down, 4.0), pixel_aspect * down / across
+    picture = shrink(grey, across, down)
+    levels = 4
+    if not bilevel:
+        picture = _full_contrast(picture, height)
+        edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
+        levels = 16 if len(carriers) and edges <= FINE_EDGE_PIXELS else 4
+    fields = {
+        "page_id": page_id,
+        "page_shape": grey.shape,
+        "factors": (across, down),
+        "aspect": aspect,
+        "text_height": height,
+        "levels": levels,
+    }
+    arrays = {"picture": _deflate(_pack_levels(picture, levels)), "carriers": _pack_carriers(carriers)}
+    features = page_features(square_pixels(picture, aspect), height * aspect)
+    return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), pack_features(features))
+
+
+def read_reference(blob: bytes) -> Reference:
+    """Decode what `describe_page` stored."""
+    fields, arrays = unpack(blob, _KIND, REFERENCE_VERSION)
+    (height, width), (across, down) = fields["page_shape"], fields["factors"]
+    packed = np.frombuffer(zlib.decompress(arrays["picture"].data), np.uint8)
+    return Reference(
+        fields["page_id"],
+        (height, width),
+        (across, down),
+        fields["aspect"],
+        fields["text_height"],
+        _unpack_levels(packed.reshape(-1, width // across), fields["levels"])[: height // down],
+        _unpack_carriers(arrays["carriers"]),
+    )
+
+
+def page_picture(reference: bytes, longer_side: int) -> Grey:
+    """Return a picture of a catalogued page, with square pixels and at most this size."""
+    page = read_reference(reference)
+    picture = square_pixels(page.picture, page.aspect)
+    whole = max(min(max(picture.shape) // longer_side, *picture.shape), 1)
+    picture = shrink(picture, whole, whole)
+    factor = min(longer_side / max(picture.shape), 1)
+    size = [max(round(side * factor), 1) for side in picture.shape[::-1]]
+    return cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
+
+
+def square_pixels(picture: Grey, aspect: float) -> Grey:
+    """Stretch a picture downward, so that its pixels are as high as they are wide."""
+    height = max(round(picture.shape[0] * aspect), 1)
+    return picture if height == picture.shape[0] else cv2.resize(picture, (picture.shape[1], height))
+
+
+def _factors(shape: tuple[int, ...], carriers: Carriers, text_height: float, aspect: float) -> tuple[int, int]:
+    """Return by how many pixels to shrink, across and down."""
+    size = text_height * aspect / TEXT_PIXELS  # in pixel widths
+    if len(carriers):
+        widths = carriers.thickness * np.where(carriers.vertical, 1, aspect)
+        size = min(size, float(np.median(widths)) / STROKE_PIXELS)
+    size = max(size, math.ceil(max(shape[1], shape[0] * aspect) / LONGEST_SIDE))
+    return min(int(size), shape[1]), max(min(round(int(size) / aspect), shape[0]), 1)
+
+
+def _full_contrast(picture: Grey, text_height: float) -> Grey:
+    """Make paper white whatever its stains, and the usual ink black."""
+    tile = max(min(round(text_height / 3), *picture.shape), 1)
+    means = shrink(picture, tile, tile)
+    paper = cv2.blur(cv2.morphologyEx(means, cv2.MORPH_CLOSE, np.ones((9, 9), np.uint8)), (5, 5))
+    sample = picture[::3, ::3]
+    # Dark panels and photographs stay dark.
+    paper = np.maximum(paper, np.uint8(max(0.6 * np.quantile(sample[::2, ::2], 0.99), 1)))
+    flat = cv2.divide(picture, cv2.resize(paper, picture.shape[::-1]), scale=255)
+    counts = np.cumsum(np.bincount(flat[::3, ::3].ravel(), minlength=256))
+    ink = min(int(np.searchsorted(counts, 0.05 * counts[215])), 200)
+    ramp = (np.arange(256) - ink) / ((255 - ink) * (1 - PAPER_GRAIN))
+    return cv2.LUT(flat, np.rint(255 * np.clip(ramp, 0, 1)).astype(np.uint8))
+
+
+def _deflate(array: Ints) -> Ints:
+    return np.frombuffer(zlib.compress(array.tobytes(), _DEFLATE_LEVEL), np.uint8)
+
+
+def _pack_levels(picture: Grey, levels: int) -> Ints:
+    """Put the pixels of two or four rows in one byte. Down the page, since most strokes run that way."""
+    ink = cv2.LUT(picture, np.rint((255 - np.arange(256)) * (levels - 1) / 255).astype(np.uint8))
+    return _stack_rows(ink, levels.bit_length() - 1)
+
+
+@kernel
+def _stack_rows(ink: Ints, bits: int) -> Ints:
+    rows = 8 // bits
+    packed = np.zeros((-(-ink.shape[0] // rows), ink.shape[1]), np.uint8)
+    for y in range(ink.shape[0]):
+        line, out, place = ink[y], packed[y // rows], np.uint8(1 << bits * (y % rows))
+        for x in range(len(line)):
+            out[x] += line[x] * place
+    return packed
+
+
+def _unpack_levels(packed: Ints, levels: int) -> Grey:
+    shifts = range(0, 8, levels.bit_length() - 1)
+    tables = [255 - (np.arange(256) >> shift & levels - 1) * (255 // (levels - 1)) for shift in shifts]
+    rows = [cv2.LUT(packed, table.astype(np.uint8)) for table in tables]
+    return np.stack(rows, axis=1).reshape(-1, packed.shape[1])
+
+
+def _pack_carriers(carriers: Carriers) -> Ints:
+    """Store small differences, with bytes of like significance together."""
+    middle = np.rint(carriers.centre_middle * _QUARTERS)
+    columns: list[Floats] = [
+        carriers.vertical,
+        np.diff(carriers.start, prepend=0),
+        carriers.length,
+        np.diff(middle, prepend=0),
+        np.rint(carriers.centre_first * _QUARTERS - middle),
+        np.rint(carriers.centre_last * _QUARTERS - middle),
+        np.rint(carriers.thickness * _QUARTERS),
+        np.maximum(np.rint(carriers.step * _STEP_PARTS), 1),
+    ]
+    signed = np.array(columns, np.int32)
+    folded = (signed << 1 ^ signed >> 31).astype("<i4")
+    return _deflate(folded.view(np.uint8).reshape(len(columns), -1, 4).transpose(0, 2, 1))
+
+
+def _unpack_carriers(stored: Ints) -> Carriers:
+    planes = np.frombuffer(zlib.decompress(stored.data), np.uint8).reshape(8, 4, -1)
+    folded = (planes.astype(np.int64) << np.arange(0, 32, 8)[:, None]).sum(1)
+    vertical, start, length, middle, first, last, thickness, step = folded >> 1 ^ -(folded & 1)
+    middle = np.cumsum(middle)
+    centres = np.array([middle + first, middle, middle + last]) / _QUARTERS
+    return Carriers(vertical > 0, np.cumsum(start), length, *centres, thickness / _QUARTERS, step / _STEP_PARTS)
