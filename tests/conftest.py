@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
+from archives import Owner
 from distributed import Client
 
 import coremark
@@ -16,6 +17,7 @@ def client() -> Iterator[Client]:
     """A Dask cluster inside this process: quick to start, for tests in which processes are not the point."""
     with Client(
         processes=False,
+        protocol="tcp",
         n_workers=2,
         threads_per_worker=1,
         memory_limit=0,
@@ -31,3 +33,9 @@ def client() -> Iterator[Client]:
 def keyfile(tmp_path: Path) -> Path:
     coremark.keygen(tmp_path / "key")
     return tmp_path / "key"
+
+
+@pytest.fixture
+def owner(tmp_path: Path, client: Client) -> Owner:
+    """An empty source, with a key, whose jobs run on `client`."""
+    return Owner(tmp_path / "owner", client)

@@ -9,10 +9,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from coremark.api.analyze import analyze
+    from coremark.api.embed import embed
     from coremark.api.keygen import keygen
     from coremark.api.report import report
     from coremark.api.scan import scan
     from coremark_pipelines.errors import CoreMarkError
+    from coremark_pipelines.marking.summary import MarkingSummary
     from coremark_pipelines.options import Limits
     from coremark_pipelines.progress import Progress
     from coremark_pipelines.results import Finding
@@ -24,8 +27,11 @@ _HOMES = {
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
     "Limits": "coremark_pipelines.options",
+    "MarkingSummary": "coremark_pipelines.marking.summary",
     "Progress": "coremark_pipelines.progress",
     "ScanSummary": "coremark_pipelines.scan.summary",
+    "analyze": "coremark.api.analyze",
+    "embed": "coremark.api.embed",
     "keygen": "coremark.api.keygen",
     "report": "coremark.api.report",
     "scan": "coremark.api.scan",
@@ -36,8 +42,11 @@ __all__ = [
     "Execution",
     "Finding",
     "Limits",
+    "MarkingSummary",
     "Progress",
     "ScanSummary",
+    "analyze",
+    "embed",
     "keygen",
     "report",
     "scan",

@@ -8,6 +8,7 @@ import typer
 
 from coremark.cli.demo import demo
 from coremark.cli.keygen import keygen
+from coremark.cli.marking import analyze, embed
 from coremark.cli.process import guarded
 from coremark.cli.report import report
 from coremark.cli.scan import scan
@@ -22,7 +23,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (keygen, scan, report, demo):
+for _command in (keygen, analyze, embed, scan, report, demo):
     app.command()(guarded(_command))
 
 

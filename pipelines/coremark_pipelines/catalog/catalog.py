@@ -66,10 +66,12 @@ class Catalog:
     @contextmanager
     def writing(cls, folder: Location, key_id: str | None) -> Iterator[tuple[Catalog, Check]]:
         """Open or make a catalog, and hold it against other jobs."""
+        catalog = cls(folder)
         HOME.check(folder, key_id)
         with exclusive(folder) as check:
+            if catalog.issued.files() and not catalog.manifest.exists():  # any key would pass for its own
+                raise CoreMarkError(f"{catalog.manifest} is missing. Restore it from a backup.")
             HOME.claim(folder, key_id)
-            catalog = cls(folder)
             catalog._tidy()
             yield catalog, check
             catalog._tidy()
@@ -97,6 +99,11 @@ class Catalog:
         """Return whose marked copy has this hash, if anyone's."""
         names = self._outputs.select([sha256], ["recipient"])["recipient"].to_pylist()
         return str(names[0]) if names else None
+
+    def recipient_with_id(self, mark_id: int) -> str | None:
+        """Return who has this mark id, if anyone."""
+        rows = self.recipients.reader().select(None, where=pc.field("mark_id") == mark_id)
+        return str(rows["recipient"][0]) if len(rows) else None
 
     @cached_property
     def _issued(self) -> TableReader:

@@ -51,6 +51,7 @@ PAGES = TableFormat(
     ),
     key=("source", "source_root"),
     detail=("page",),
+    part_rows=300_000,
 )
 
 CHARACTERS = TableFormat(
@@ -108,10 +109,11 @@ COPIES = TableFormat(
             "readable": pa.string(),
             "page_id": pa.string(),
             "strength": pa.float64(),
-            "verified": pa.bool_(),  # null unless the copy was read back
+            "verified": pa.bool_(),  # null unless the page is marked, and was read back
             "warning": pa.string(),
             "pages": pa.int32(),  # in the whole file
             "marked_pages": pa.int32(),
+            "unverified_pages": pa.int32(),  # null unless the copy was read back
             "output_root": pa.string(),
             "output": pa.string(),  # the recipient's folder, then `source`
             "output_bytes": pa.int64(),
@@ -124,7 +126,7 @@ COPIES = TableFormat(
     key=("source", "source_root", "recipient"),
     detail=("page",),
     wildcard=True,
-    part_rows=500_000,
+    part_rows=200_000,
 )
 
 # `copies` says what is in OUTPUT now. This says who was ever given a page, and rows never leave it.
@@ -148,7 +150,7 @@ ISSUED = TableFormat(
     key=("page_id", "recipient", "source", "source_root", "page", "output_sha256"),
     keep="oldest",
     group_rows=4_096,
-    part_rows=500_000,
+    part_rows=300_000,
 )
 
 # Every marked file that was ever written, by its hash: a copy that is filed back is known by it.
@@ -160,7 +162,7 @@ OUTPUTS = TableFormat(
     group_rows=4_096,
 )
 
-# What the index is built from. A page is in the index once its row is in a compacted part.
+# What the index is built from: each compacted part becomes one index shard.
 FEATURES = TableFormat(
     "features",
     pa.schema({"page_id": pa.string(), "features": pa.binary()}),

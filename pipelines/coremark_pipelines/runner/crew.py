@@ -38,6 +38,7 @@ class Member:
     threads: int
     briefed: bool = False
     paused_since: float | None = None
+    last_used: float = field(default_factory=time.monotonic)
     shards: list[Shard] = field(default_factory=list)
 
 
@@ -54,6 +55,7 @@ class Crew:
         self._events: queue.SimpleQueue[Callable[[], list[Ending]]] = queue.SimpleQueue()
         self._failed_briefings: dict[str, int] = {}
         self._next_roll_call = 0.0
+        self._dismissed = False
 
     @property
     def members(self) -> list[Member]:
@@ -84,6 +86,9 @@ class Crew:
 
     def dismiss(self) -> None:
         """Stop what is running, and take the key back from the workers."""
+        if self._dismissed:
+            return
+        self._dismissed = True
         with suppress(Exception):
             for member in self.members:
                 self._drop(member)
@@ -101,7 +106,9 @@ class Crew:
         endings, now = [], time.monotonic()
         for member in self.members:
             member.paused_since = None if member.address in running else member.paused_since or now
-            if member.address not in present or now - (member.paused_since or now) > PAUSED_SECONDS:
+            lost = member.address not in present or now - (member.paused_since or now) > PAUSED_SECONDS
+            # One that may soon forget the run is dropped too, and briefed again just below.
+            if lost or (not member.shards and now - member.last_used > worker.IDLE_SECONDS / 2):
                 endings += self._drop(member)
         for address in running.keys() - self._members.keys():
             self._admit(address)
@@ -144,7 +151,7 @@ class Crew:
         if isinstance(outcome, Report) and outcome.unassigned:
             return self._drop(member)
         member.shards.remove(shard)
-        shard.future = None
+        shard.future, member.last_used = None, time.monotonic()
         for queued in member.shards[member.threads - 1 :]:
             queued.since = time.monotonic()
         if isinstance(outcome, Report):

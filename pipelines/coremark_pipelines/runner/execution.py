@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Execution:
-    """A local cluster of `workers` processes (default: one a core), a `scheduler`, or the caller's `client`."""
+    """A local cluster of `workers` (default: one a core), a `scheduler`, or the caller's `client`."""
 
     workers: int | None = None
     scheduler: str | None = None

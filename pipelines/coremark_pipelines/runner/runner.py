@@ -34,6 +34,7 @@ class Runner:
 
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
+        self._client = None
 
     def client(self, items: int = 1 << 30) -> Client:
         """Return the Dask client, and start the local cluster if need be, for so many items."""
@@ -73,8 +74,9 @@ class Runner:
             admit(self.execution.scheduler)
         client = self.client(len(backlog))
         if client.scheduler is not None:
-            admit(client.scheduler.address)
+            admit(str(client.scheduler.address))
         crew = Crew(client, Assignment(task, context, needs, self.execution.timeout, process_name()), admit)
+        self._stack.callback(crew.dismiss)  # a caller that raises leaves this generator suspended
         try:
             yield from Dispatcher(crew, backlog, self.execution.timeout, self.progress, self._grow)
         finally:
@@ -85,5 +87,6 @@ class Runner:
         from coremark_pipelines.runner.cluster import local_workers
 
         wanted = min(items, local_workers(self.execution))
-        if wanted and self._client and len(self._client.cluster.worker_spec) < wanted:
-            self._client.cluster.scale(wanted)
+        cluster = self._client.cluster if self._client and wanted else None
+        if cluster is not None and len(cluster.worker_spec) < wanted:
+            cluster.scale(wanted)

@@ -16,6 +16,7 @@ from coremark_pipelines.errors import CoreMarkError, StorageError, describe
 from coremark_pipelines.storage.location import Location
 
 OUT_OF_MEMORY = "it needs more memory than its worker has"
+IDLE_SECONDS = 600.0  # then a worker forgets a run and its key: a driver that was killed cannot ask it to
 _PROCESS = secrets.token_hex(8)
 
 
@@ -47,6 +48,7 @@ class Abandoned(BaseException):
 
 
 _assignments: dict[str, Assignment] = {}
+_expiries: dict[str, threading.Timer] = {}
 _running: dict[int, str] = {}  # the run that each thread works for
 _deadlines: dict[int, float] = {}
 _watchdog_lock = threading.Lock()
@@ -66,12 +68,15 @@ def assign(run: str, assignment: Assignment) -> CoreMarkError | None:
     except CoreMarkError as error:
         return type(error)(str(error))
     _assignments[run] = assignment
+    _postpone_expiry(run)
     return None
 
 
 def dismiss(run: str) -> None:
     """Forget a run, and with it the key. Its shards stop at their next heartbeat."""
     _assignments.pop(run, None)
+    if timer := _expiries.pop(run, None):
+        timer.cancel()
 
 
 def heartbeat() -> None:
@@ -80,7 +85,7 @@ def heartbeat() -> None:
     if run is None:
         return
     assignment = _assignments.get(run)
-    if assignment is None:
+    if assignment is None or _is_cancelled():
         raise Abandoned
     if assignment.driver != process_name():  # a worker inside the caller's process must not end it
         _watch(time.monotonic() + assignment.timeout)
@@ -118,6 +123,29 @@ def run_shard(run: str, items: list[Any], seconds: float) -> Report:
     finally:
         del _running[threading.get_ident()]
         _watch(None)
+        _postpone_expiry(run)
+
+
+def _is_cancelled() -> bool:
+    """Tell whether this thread's shard has lost its driver. Dask cannot stop a task that has begun."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    return task is None or task.state == "cancelled"
+
+
+def _postpone_expiry(run: str) -> None:
+    def expire() -> None:
+        if run not in list(_running.values()):
+            dismiss(run)
+
+    if earlier := _expiries.pop(run, None):
+        earlier.cancel()
+    if run in _assignments:
+        timer = _expiries[run] = threading.Timer(IDLE_SECONDS, expire)
+        timer.daemon = True
+        timer.start()
 
 
 def _watch(deadline: float | None) -> None:

@@ -54,7 +54,7 @@ class Location:
         if not text:
             raise CoreMarkError("A location is empty: give a path or a URL.")
         if "://" not in text:
-            return cls(os.path.realpath(os.path.expanduser(text)))
+            return cls(_resolved(os.path.expanduser(text)))
         try:
             return cls(_file_system(text)[1].rstrip("/"), text)
         except (ImportError, ValueError) as error:
@@ -107,10 +107,12 @@ class Location:
 
     def open(self, size: int | None = None) -> BinaryIO:
         """Open a file for reading and seeking. One that is known to be small is fetched whole."""
+        if size == 0 and self.url:
+            return io.BytesIO()
         if size is not None and size <= WHOLE_READ_BYTES:
             return io.BytesIO(self.read())
         if not self.url:
-            return self.attempt("read", lambda: open(self.path, "rb"))  # noqa: SIM115
+            return self.attempt("read", lambda: open(self.path, "rb"))
         options = {"block_size": 1 << 20, "cache_type": "blockcache"}
         return cast(BinaryIO, self.attempt("read", lambda: self.fs.open(self.path, "rb", **options)))
 
@@ -123,6 +125,11 @@ class Location:
                 self.attempt("write", lambda: self._replace(data, durable))
         except FileNotFoundError as error:
             raise StorageError(f"Cannot write {self}: {error}") from None
+
+    def make_folder(self) -> None:
+        """Create a local folder, if it is missing. Object stores have none."""
+        if not self.url:
+            self.attempt("write", lambda: os.makedirs(self.path, exist_ok=True))
 
     def remove(self) -> None:
         """Delete a file, if it is there."""
@@ -166,7 +173,9 @@ class Location:
         if isinstance(error, PermissionError) or type(error).__name__ in _CREDENTIAL_ERRORS:
             fix = "the credentials, and what they may access" if self.url else "its permissions"
             return Denied(f"{message} Check {fix}.")
-        return BadName(message) if code in _NAME_ERRORS else StorageError(message)
+        # S3 clients also give EINVAL for an expired token or the wrong region, which no name is to blame for.
+        bad_name = code == errno.ENAMETOOLONG if self.url else code in _NAME_ERRORS
+        return BadName(message) if bad_name else StorageError(message)
 
     def _put(self, data: bytes) -> None:
         if "s3" not in self.fs.protocol:  # S3 has no folders, and this would make a mistyped bucket
@@ -211,6 +220,13 @@ def printable(name: str) -> str:
     if name.isascii():
         return name
     return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def _resolved(path: str) -> str:
+    """Follow links, so that two ways to one folder are one location. A linked file keeps its own name."""
+    if os.path.isfile(path):
+        return os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    return os.path.realpath(path)
 
 
 def _file_system(url: str) -> tuple[Any, str]:

@@ -26,7 +26,7 @@ Check = Callable[[], None]
 
 @contextmanager
 def exclusive(folder: Location) -> Iterator[Check]:
-    """Hold a folder against other jobs. Call what this yields before deleting: it raises if the hold is lost."""
+    """Hold a folder against other jobs. What this yields raises if the hold has been lost."""
     with _file_lock(folder) if not folder.url and os.name == "posix" else _lease(folder) as check:
         yield check
 
@@ -40,11 +40,10 @@ def _file_lock(folder: Location) -> Iterator[Check]:
     """The kernel drops this lock when its process ends, however that happens."""
     import fcntl
 
-    def open_lock() -> int:
-        os.makedirs(folder.path, exist_ok=True)
-        return os.open(f"{folder.path}/.lock", os.O_RDWR | os.O_CREAT, 0o666)
-
-    descriptor = folder.attempt("write", open_lock)
+    folder.make_folder()
+    descriptor = folder.attempt(
+        "write", lambda: os.open(f"{folder.path}/.lock", os.O_RDWR | os.O_CREAT, 0o666)
+    )
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

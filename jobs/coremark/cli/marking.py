@@ -1,0 +1,95 @@
+"""`coremark analyze` and `coremark embed`."""
+
+from __future__ import annotations
+
+import time
+from typing import Annotated
+
+import typer
+
+import coremark
+from coremark.cli.marking_summary import analyze_lines, embed_lines
+from coremark.cli.progress import showing_progress
+from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
+from coremark_pipelines.options import Opening
+from coremark_pipelines.runner.execution import Execution
+
+_TASK = "coremark_pipelines.marking.task"
+
+Source = Annotated[str, typer.Argument(metavar="SOURCE", help="A file or a folder: a path or a URL.")]
+CatalogFolder = Annotated[
+    str,
+    typer.Option(
+        "--catalog", metavar="CATALOG", help="The folder that records pages and copies. Keep it safe."
+    ),
+]
+
+
+@job(_TASK)
+def analyze(source: Source, catalog: CatalogFolder, *, opening: Opening, execution: Execution) -> int:
+    """Catalog an archive's pages, to see what can be marked."""
+    start = time.monotonic()
+    with showing_progress("Analysing") as progress:
+        summary = coremark.analyze(
+            source,
+            catalog=catalog,
+            password=opening.password,
+            limits=opening.limits,
+            execution=execution,
+            progress=progress,
+        )
+    typer.echo("\n".join(analyze_lines(summary, catalog, time.monotonic() - start)))
+    return summary.exit_code
+
+
+@job(_TASK)
+def embed(
+    source: Source,
+    output: Annotated[str, typer.Argument(metavar="OUTPUT", help="Gets a folder for each recipient.")],
+    key: KeyFile,
+    catalog: CatalogFolder,
+    recipient: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A recipient. Repeat for more.")
+    ] = None,
+    recipients: RecipientsFile = None,
+    recipients_encoding: RecipientsEncoding = None,
+    strength: Annotated[
+        float,
+        typer.Option(metavar="X", help="From 0.25 to 3. A stronger mark survives more, and shows more."),
+    ] = 1.0,
+    verify: Annotated[bool, typer.Option("--verify", help="Read each copy's mark back.")] = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Withhold a document with no marked page.")
+    ] = False,
+    allow_marked: Annotated[
+        bool, typer.Option("--allow-marked", help="Accept a source that already bears this key's mark.")
+    ] = False,
+    *,
+    opening: Opening,
+    execution: Execution,
+) -> int:
+    """Write a marked copy of an archive for each recipient.
+
+    Running it again does only what is missing.
+    """
+    start = time.monotonic()
+    with showing_progress("Marking") as progress:
+        summary = coremark.embed(
+            source,
+            output,
+            key=key,
+            catalog=catalog,
+            recipients=recipient or (),
+            recipients_file=recipients,
+            recipients_encoding=recipients_encoding,
+            strength=strength,
+            verify=verify,
+            strict=strict,
+            allow_marked=allow_marked,
+            password=opening.password,
+            limits=opening.limits,
+            execution=execution,
+            progress=progress,
+        )
+    typer.echo("\n".join(embed_lines(summary, output, catalog, time.monotonic() - start)))
+    return summary.exit_code

@@ -1,0 +1,120 @@
+"""Take one page from its pixels to its encoded form for each recipient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+
+from coremark_core.blind.reader import find_own_mark
+from coremark_core.layout.components import TooManyComponents
+from coremark_core.mark.analysis import PageAnalysis, analyze_page
+from coremark_core.mark.marking import mark_moves
+from coremark_core.matching import describe_page
+from coremark_pipelines.catalog.schemas import CHARACTERS, Status
+from coremark_pipelines.documents import Document, DocumentError, Page
+from coremark_pipelines.marking.journal import Journal
+from coremark_pipelines.marking.work import Marking
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.tables import Row
+
+
+class AlreadyMarked(DocumentError):
+    """The source is a copy. Marked again, it would name its first recipient for the second one's leak."""
+
+    def __init__(self, evidence: str) -> None:
+        super().__init__(f"already marked: {evidence}. Mark the original instead, or pass --allow-marked")
+
+
+def mark_page(
+    job: Marking,
+    journal: Journal,
+    document: Document,
+    index: int,
+    recipients: tuple[int, ...],
+    keep: Callable[[int, bytes], None],
+) -> Row:
+    """Analyse a page once, catalog it, and hand each recipient's encoded page to `keep`. Return its row."""
+    heartbeat()
+    page = document.page(index)
+    analysis = _analyze(job, page, index)
+    if not journal.knows(analysis.page_id):
+        record = describe_page(
+            page.appearance,
+            analysis.carriers,
+            page_id=analysis.page_id,
+            text_height=analysis.text_height,
+            bilevel=page.bilevel and page.appearance is page.grey,
+            pixel_aspect=page.pixel_aspect,
+        )
+        journal.add_page(analysis.page_id, record.reference, record.features, _characters(analysis))
+    row = page_row(page, index, analysis)
+    passed_through = page.encode(None) if recipients and row["status"] != Status.MARKED else None
+    for recipient in recipients:
+        heartbeat()
+        if passed_through is None:
+            assert job.key is not None
+            strength = job.policy.strength * page.gain
+            keep(recipient, page.encode(mark_moves(analysis, job.key, job.recipients[recipient], strength)))
+        else:
+            keep(recipient, passed_through)
+    return row
+
+
+def page_row(page: Page, index: int, analysis: PageAnalysis) -> Row:
+    """Return the columns of `pages` that describe the page itself, and whether it is `blank`."""
+    readable = None if page.unmarkable else analysis.readable
+    dpi_x, dpi_y = page.dpi or (None, None)
+    return {
+        "page": index + 1,
+        "page_id": analysis.page_id,
+        "status": Status.MARKED if readable else Status.UNMARKED,
+        "reason": page.unmarkable or analysis.reason,
+        "readable": readable,
+        "width": analysis.shape[1],
+        "height": analysis.shape[0],
+        "dpi_x": dpi_x,
+        "dpi_y": dpi_y,
+        "bilevel": page.bilevel,
+        "text_height": float(analysis.text_height),
+        "skew": float(analysis.skew),
+        "characters": len(analysis.characters),
+        "carriers": len(analysis.carriers),
+        "length_threshold": float(analysis.length_threshold),
+        "thickness_threshold": float(analysis.thickness_threshold),
+        # No suspect can be matched to a blank page, and an archive may repeat one a million times.
+        "blank": not readable and bool(page.appearance.min() == page.appearance.max()),
+    }
+
+
+def _analyze(job: Marking, page: Page, index: int) -> PageAnalysis:
+    most = job.opening.limits.max_components
+    try:
+        analysis = analyze_page(
+            page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect, max_components=most
+        )
+    except TooManyComponents:
+        raise DocumentError(
+            f"page {index + 1} has over {most:,} separate pieces of ink: raise --max-components"
+        ) from None
+    if job.key is not None and not job.policy.allow_marked and (reading := find_own_mark(analysis, job.key)):
+        known = job.catalog.recipient_with_id(reading.mark_id)
+        raise AlreadyMarked(f"page {index + 1} bears the mark of {known or f'id {reading.mark_id}'}")
+    return analysis
+
+
+def _characters(analysis: PageAnalysis) -> pa.Table:
+    boxes, cores = analysis.characters, analysis.cores
+    columns = {name: getattr(boxes, name) for name in ("block", "line", "left", "top", "right", "bottom")}
+    columns |= {
+        f"core_{name}": getattr(cores, name) for name in ("vertical", "x", "y", "length", "thickness")
+    }
+    columns |= {"sub_line": analysis.sub_line, "selected": analysis.selected}
+    arrays = [
+        pa.repeat(analysis.page_id, len(boxes))
+        if field.name == "page_id"
+        else pa.array(np.asarray(columns[field.name])).cast(field.type, safe=False)
+        for field in CHARACTERS.columns
+    ]
+    return pa.table(arrays, schema=CHARACTERS.columns)

@@ -1,0 +1,144 @@
+"""Compare the listing with the catalog and the output, a batch at a time, and order what is missing."""
+
+from __future__ import annotations
+
+from collections import defaultdict, namedtuple
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.marking.summary import MarkingSummary
+from coremark_pipelines.marking.work import Marking, Occupant, Order
+from coremark_pipelines.progress import Progress
+from coremark_pipelines.storage.listing import Entry, Tree, sizes
+
+BATCH_FILES = 5_000
+BATCH_COPIES = 50_000  # fewer files make a batch when there are many recipients
+_LISTINGS = 16  # of recipients' folders on an object store, at once
+
+_FILE_COLUMNS = ("source", "source_root", "source_stamp", "status", "reason", "marked_pages")
+_COPY_COLUMNS = (
+    "recipient",
+    "strength",
+    "unverified_pages",
+    "output_root",
+    "output_bytes",
+    "source_sha256",
+    "revision",
+)
+_Analysed = namedtuple("_Analysed", _FILE_COLUMNS)  # type: ignore[misc]
+_Copied = namedtuple("_Copied", _FILE_COLUMNS + _COPY_COLUMNS)  # type: ignore[misc]
+_FIRST_PAGE = pc.field("page").is_null() | (pc.field("page") == 1)  # one row of each file or copy
+
+
+class Planner:
+    """Yields the orders of a job, and counts what needs none."""
+
+    def __init__(self, job: Marking, tree: Tree, summary: MarkingSummary, progress: Progress) -> None:
+        self._job, self._tree, self._summary, self._progress = job, tree, summary, progress
+        self._source_root, self._output_root = str(job.source), str(job.output)
+        self._rows = (job.catalog.copies if job.key else job.catalog.pages).reader()
+        self._existing_folders = set(job.output.names()) if job.output else set()
+
+    def __iter__(self) -> Iterator[Order]:
+        entries = iter(self._tree)
+        size = max(1, min(BATCH_FILES, BATCH_COPIES // max(len(self._job.recipients), 1)))
+        while batch := list(islice(entries, size)):
+            self._summary.files += len(batch)
+            orders = list(self._to_embed(batch) if self._job.key else self._to_analyze(batch))
+            self._progress.advance(len(batch) - len(orders), worked=False)
+            for order in orders:
+                yield from order.split()
+
+    def _to_analyze(self, batch: list[Entry]) -> Iterator[Order]:
+        where = _FIRST_PAGE & (pc.field("source_root") == self._source_root)
+        found = self._rows.select((entry.label for entry in batch), _FILE_COLUMNS, where)
+        rows = {row.source: row for row in map(_Analysed._make, _tuples(found))}
+        for entry in batch:
+            row = rows.get(entry.label)
+            if row is None or row.source_stamp != entry.stamp or row.status == Status.ERROR:
+                yield Order(entry)
+            else:
+                self._count_finished(row)
+
+    def _to_embed(self, batch: list[Entry]) -> Iterator[Order]:
+        names = pa.array([None, *(recipient.name for recipient in self._job.recipients)], pa.string())
+        where = _FIRST_PAGE & pc.field("recipient").isin(names)
+        found = self._rows.select((entry.label for entry in batch), _Copied._fields, where)
+        rows: defaultdict[tuple[str, str | None], list[_Copied]] = defaultdict(list)
+        for row in map(_Copied._make, _tuples(found)):
+            rows[row.source, row.recipient].append(row)
+        present = self._output_sizes([entry.name for entry in batch])
+        for entry in batch:
+            whole = next((row for row in rows.get((entry.label, None), ()) if self._is_of(row, entry)), None)
+            if whole and whole.status == Status.SKIPPED:
+                self._count_finished(whole)
+            elif order := self._order(entry, rows, present):
+                yield order
+
+    def _order(
+        self, entry: Entry, rows: dict[tuple[str, str | None], list[_Copied]], present: list[dict[str, int]]
+    ) -> Order | None:
+        missing, occupants, replaces, kept, label = [], [], False, None, entry.label
+        for index, recipient in enumerate(self._job.recipients):
+            size = present[index].get(entry.name)
+            if size is None:
+                missing.append(index)
+                continue
+            here = [
+                row for row in rows.get((label, recipient.name), ()) if row.output_root == self._output_root
+            ]
+            own = next((row for row in here if self._is_of(row, entry)), None)
+            last = max(here, key=lambda row: row.revision, default=None)
+            if own and last and own.source_sha256 == last.source_sha256 and self._is_good(own, size):
+                self._summary.copies_up_to_date += 1
+                kept = own
+                continue
+            missing.append(index)
+            replaces = True
+            if last and last.source_root != self._source_root and last.output_bytes == size:
+                occupants.append((index, Occupant(last.source_root, last.source_sha256)))
+        if missing:
+            return Order(entry, tuple(missing), replaces=replaces, occupants=tuple(occupants))
+        assert kept is not None
+        self._count_finished(kept)
+        return None
+
+    def _is_of(self, row: _Copied, entry: Entry) -> bool:
+        return bool(row.source_root == self._source_root and row.source_stamp == entry.stamp)
+
+    def _is_good(self, row: _Copied, size: int) -> bool:
+        policy = self._job.policy
+        return bool(
+            row.output_bytes == size
+            and row.strength == policy.strength
+            and (row.unverified_pages == 0 or not policy.verify)
+            and (row.marked_pages or not policy.strict)
+        )
+
+    def _count_finished(self, row: _Analysed | _Copied) -> None:
+        if row.status == Status.SKIPPED:
+            self._summary.skipped.add(row.source, row.reason)
+            return
+        self._summary.documents_up_to_date += 1
+        if not row.marked_pages:
+            self._summary.unmarked.add(row.source, row.reason)
+
+    def _output_sizes(self, names: list[str]) -> list[dict[str, int]]:
+        """Return, for each recipient, the size of each of these files in their folder."""
+        output = self._job.output
+        assert output is not None
+
+        def look(folder: str) -> dict[str, int]:
+            return sizes(output / folder, names) if folder in self._existing_folders else {}
+
+        with ThreadPoolExecutor(_LISTINGS) as pool:
+            return list((pool.map if output.url else map)(look, self._job.folders))
+
+
+def _tuples(rows: pa.Table) -> Iterator[tuple[object, ...]]:
+    return zip(*(column.to_pylist() for column in rows.columns), strict=True)

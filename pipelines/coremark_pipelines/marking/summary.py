@@ -1,0 +1,65 @@
+"""What a marking job did, in numbers and in the first few cases of each kind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+
+from coremark_pipelines.errors import ExitCode
+
+EXAMPLES = 100  # cases of a kind that are kept; the tables have them all
+
+
+@dataclass
+class Cases:
+    """Files that need a person's attention."""
+
+    examples: dict[str, str] = field(default_factory=dict)  # the reason, by file
+    _seen: set[str] = field(default_factory=set, repr=False)
+
+    def __len__(self) -> int:
+        return len(self._seen)
+
+    def add(self, source: str, reason: str) -> None:
+        """Count a file, once however many of its copies are affected."""
+        self._seen.add(source)
+        if len(self.examples) < EXAMPLES:
+            self.examples.setdefault(source, reason)
+
+    def __iadd__(self, other: Cases) -> Cases:
+        for source, reason in other.examples.items():
+            self.add(source, reason)
+        self._seen |= other._seen
+        return self
+
+
+@dataclass
+class MarkingSummary:
+    """The outcome of `analyze` or `embed`. Page counts cover the documents that this run worked on."""
+
+    files: int = 0  # all that were listed
+    documents: int = 0  # worked on in this run
+    documents_up_to_date: int = 0
+    copies_written: int = 0
+    copies_up_to_date: int = 0
+    blind_pages: int = 0  # marked, and readable with the key alone
+    catalog_pages: int = 0  # marked, and readable only with the catalog
+    pooled_pages: int = 0  # marked, and readable only with the catalog and together with other pages
+    unmarked_pages: int = 0
+    verified_pages: int = 0  # of all the copies written, with `verify`
+    failed: Cases = field(default_factory=Cases)
+    skipped: Cases = field(default_factory=Cases)
+    unmarked: Cases = field(default_factory=Cases)  # documents without a single marked page
+    unverified: Cases = field(default_factory=Cases)  # copies whose mark did not read back
+    warnings: Cases = field(default_factory=Cases)
+
+    @property
+    def exit_code(self) -> ExitCode:
+        """The status that the command exits with."""
+        return ExitCode.SOME_FAILED if self.failed or self.unverified else ExitCode.FINISHED
+
+    def __iadd__(self, other: MarkingSummary) -> MarkingSummary:
+        for name in (each.name for each in fields(self)):
+            total = getattr(self, name)
+            total += getattr(other, name)
+            setattr(self, name, total)
+        return self

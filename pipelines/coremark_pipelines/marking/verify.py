@@ -1,0 +1,83 @@
+"""Read a finished copy as a scan would, and tell page by page whether its mark is there."""
+
+from __future__ import annotations
+
+import io
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+from coremark_core.arrays import Grey
+from coremark_core.blind.reader import decode, observe
+from coremark_core.keys import Key, Recipient
+from coremark_core.matching import Shard, Sighting, build_shard, describe_suspect, judge, match_pages
+from coremark_core.matching.features import pack_features, page_features
+from coremark_core.matching.reference import read_reference, square_pixels
+from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.documents import DocumentError, open_document
+from coremark_pipelines.marking.work import Marking
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.tables import Row
+
+MAX_P = 1e-6  # a scan's default threshold
+POOLED_Z = 2.0  # a sparse page proves nothing alone, so it need only point clearly at its recipient
+
+ID_LOST = "the mark id did not read back, though the fingerprint did: tracing needs the catalog"
+NOT_FOUND = "the copy's page was not recognised as its source's"
+NO_FINGERPRINT = "the fingerprint did not read back"
+
+
+def read_back(
+    job: Marking,
+    name: str,
+    recipient: Recipient,
+    content: bytes,
+    pages: list[Row],
+    reference: Callable[[str], bytes],
+) -> list[Row]:
+    """Return a copy's page rows with `verified` set on the marked ones. Raises DocumentError if it is broken."""
+    assert job.key is not None
+    # A copy may be a little larger than a source that was just within the limit.
+    opening = replace(job.opening, limits=replace(job.opening.limits, max_file_bytes=sys.maxsize))
+    checked = []
+    try:
+        with open_document(io.BytesIO(content), name, opening) as copy:
+            if copy.page_count != len(pages):
+                raise DocumentError(f"it has {copy.page_count} pages, not {len(pages)}")
+            for index, page in enumerate(pages):
+                heartbeat()
+                grey = copy.view(index)
+                marked = page["status"] == Status.MARKED
+                checked.append(page | _check(grey, page, job.key, recipient, reference) if marked else page)
+    except DocumentError as error:
+        raise DocumentError(f"its copy could not be read back: {error}") from None
+    return checked
+
+
+def _check(grey: Grey, page: Row, key: Key, recipient: Recipient, reference: Callable[[str], bytes]) -> Row:
+    blind = page["readable"] == "blind"
+    if blind and _mark_id(grey, key) == recipient.mark_id:
+        return {"verified": True}
+    if problem := _fingerprint_problem(grey, page, key, recipient, reference(page["page_id"])):
+        return {"verified": False, "reason": problem}
+    return {"verified": True, "readable": "catalog", "reason": ID_LOST} if blind else {"verified": True}
+
+
+def _mark_id(grey: Grey, key: Key) -> int | None:
+    observation = observe(grey, key, thorough=False)
+    reading = decode([observation], key, MAX_P) if observation else None
+    return reading.mark_id if reading else None
+
+
+def _fingerprint_problem(
+    grey: Grey, page: Row, key: Key, recipient: Recipient, reference: bytes
+) -> str | None:
+    page_id, source = page["page_id"], read_reference(reference)
+    features = page_features(square_pixels(source.picture, source.aspect), source.text_height * source.aspect)
+    index = Shard.from_bytes(build_shard([(page_id, pack_features(features))]))
+    matches = match_pages(grey, index.search(describe_suspect(grey)), lambda _: reference)
+    if not matches:
+        return NOT_FOUND
+    scores = judge(key, [Sighting.of(1, matches[0])], {page_id: [recipient]}, share=1.0)[0]
+    proved = scores.z[0] >= POOLED_Z if page["readable"] == "pooled" else scores.named(MAX_P)
+    return None if proved else NO_FINGERPRINT

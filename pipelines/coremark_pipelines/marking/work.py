@@ -1,0 +1,174 @@
+"""What a marking job is, and the items that its work is cut into.
+
+A file starts as one `Order` for each few recipients. A long one is then spread: its `Span`s encode
+page ranges on any worker, its `Assembly`s join them into copies, and a `Cleanup` ends it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from coremark_core.keys import Key, Recipient
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.marking.summary import MarkingSummary
+from coremark_pipelines.options import Opening
+from coremark_pipelines.storage.listing import Entry
+from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.tables import Row
+
+ORDER_RECIPIENTS = 16  # few enough to balance; a worker joins neighbouring orders and analyses once for all
+JOINED_ORDERS = 8  # at most; their encoded pages wait in a temporary file
+LONG_PAGES = 12  # a file with more pages is spread over workers
+SPAN_PAGES = 4
+
+_FIXED_BYTES = 20_000  # a file's fixed cost, as so many bytes of content
+_COPY_COST = 0.3  # of one more copy, against decoding and analysing
+_ASSEMBLY_COST = 0.1  # of joining encoded pages, against encoding them
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How copies are made."""
+
+    strength: float = 1.0
+    verify: bool = False
+    strict: bool = False
+    allow_marked: bool = False
+
+
+@dataclass(frozen=True)
+class Marking:
+    """All that a worker needs to know. Without a key, it only analyses."""
+
+    source: Location  # a folder
+    catalog: Catalog
+    opening: Opening
+    key: Key | None = None
+    output: Location | None = None
+    recipients: tuple[Recipient, ...] = ()
+    folders: tuple[str, ...] = ()  # one for each recipient
+    policy: Policy = Policy()
+
+    def copy_file(self, entry: Entry, recipient: int) -> Location:
+        """Return where a recipient's copy goes."""
+        assert self.output is not None
+        return self.output / self.folders[recipient] / entry.name
+
+
+@dataclass(frozen=True, slots=True)
+class Occupant:
+    """The document, from another source folder, whose copy lies where a new one would go."""
+
+    source_root: str
+    source_sha256: str
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """Make one file's copies for some recipients."""
+
+    entry: Entry
+    recipients: tuple[int, ...] = ()  # indices into `Marking.recipients`
+    share: float = 1.0  # of the file's work, for the progress bar
+    leads: bool = True  # one order of each file writes its `pages` rows and counts it
+    replaces: bool = False  # something is already at one of its output paths
+    occupants: tuple[tuple[int, Occupant], ...] = ()
+
+    @classmethod
+    def join(cls, orders: list[Self]) -> Self:
+        """Return one order for the recipients of several, all of the same file."""
+        return replace(
+            orders[0],
+            recipients=tuple(index for order in orders for index in order.recipients),
+            share=sum(order.share for order in orders),
+            leads=any(order.leads for order in orders),
+            replaces=any(order.replaces for order in orders),
+            occupants=tuple(pair for order in orders for pair in order.occupants),
+        )
+
+    def split(self) -> list[Self]:
+        """Return the same work as orders of the usual size."""
+        if len(self.recipients) <= ORDER_RECIPIENTS:
+            return [self]
+        orders = []
+        for start in range(0, len(self.recipients), ORDER_RECIPIENTS):
+            some = self.recipients[start : start + ORDER_RECIPIENTS]
+            share, leads = self.share * len(some) / len(self.recipients), self.leads and not start
+            occupants = tuple(pair for pair in self.occupants if pair[0] in some)
+            orders.append(replace(self, recipients=some, share=share, leads=leads, occupants=occupants))
+        return orders
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An order for a long file."""
+
+    order: Order
+    token: str  # names its folder in the catalog's staging area
+    pages: int
+    sha256: str
+
+    def spans(self) -> list[Span]:
+        starts = range(0, self.pages, SPAN_PAGES)
+        return [Span(self, range(start, min(start + SPAN_PAGES, self.pages))) for start in starts]
+
+
+@dataclass(frozen=True)
+class Span:
+    """Analyse some pages of a long file, and stage them encoded for each recipient."""
+
+    spread: Spread
+    pages: range  # from 0
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Join a long file's staged pages into copies, for some of the spread's recipients."""
+
+    spread: Spread
+    order: Order
+    pages: list[Row] = field(repr=False)  # what the spans found: see `pages.page_row`
+
+
+@dataclass(frozen=True)
+class Cleanup:
+    """Delete a long file's staged pages."""
+
+    token: str
+
+
+Work = Order | Span | Assembly | Cleanup
+
+
+@dataclass
+class Yield:
+    """What a shard sends back to the driver: counts and small rows, never pixels."""
+
+    summary: MarkingSummary
+    spreads: list[Spread] = field(default_factory=list)  # orders that turned out to be for long files
+    spans: list[tuple[Span, list[Row] | str]] = field(default_factory=list)  # their pages, or why they failed
+    finished: float = 0.0  # files, from orders that were not spread
+
+
+def order_of(work: Order | Span | Assembly) -> Order:
+    """Return the order that an item helps to fill."""
+    return work if isinstance(work, Order) else work.spread.order if isinstance(work, Span) else work.order
+
+
+def weight(work: Work) -> float:
+    """Estimate an item's cost from its file's size and its number of copies."""
+    if isinstance(work, Cleanup):
+        return _FIXED_BYTES
+    order = order_of(work)
+    size, copies = order.entry.size, _COPY_COST * len(order.recipients)
+    if isinstance(work, Span):
+        return (size / work.spread.pages + _FIXED_BYTES) * len(work.pages) * (1 + copies)
+    if isinstance(work, Assembly):
+        return (size + _FIXED_BYTES * work.spread.pages) * copies * _ASSEMBLY_COST + _FIXED_BYTES
+    return (size + _FIXED_BYTES) * (order.leads + copies)
+
+
+def file_of(work: Work) -> str:
+    """Return a name that all the items of one file share."""
+    return f"/{work.token}" if isinstance(work, Cleanup) else order_of(work).entry.name

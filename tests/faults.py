@@ -1,0 +1,54 @@
+"""A Dask preload script that makes a worker misbehave on certain file names, as a bad decoder would.
+
+It also leaves a trail in the folder $FAULTS, from which a test learns what each process did.
+"""
+
+import ctypes
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+
+def environment(folder: Path) -> dict[str, str]:
+    """Return the variables that load this script into every worker."""
+    folder.mkdir(exist_ok=True)
+    return {"DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([__file__]), "FAULTS": str(folder)}
+
+
+def dask_setup(_worker) -> None:
+    from coremark_pipelines import sources
+    from coremark_pipelines.marking import pages
+
+    folder, open_document, mark_moves = Path(os.environ["FAULTS"]), sources.open_document, pages.mark_moves
+
+    def faulty_open(file, name, opening):
+        if "crash" in name:
+            os.kill(os.getpid(), signal.SIGSEGV)
+        elif "hang" in name:
+            ctypes.PyDLL(None).sleep(3600)  # holding the interpreter's lock
+        elif "hungry" in name:
+            hoard = []
+            while len(hoard) < 100:  # 2 GB at the most, should the limit not work
+                hoard.append(b"x" * 20_000_000)
+                time.sleep(0.01)
+            time.sleep(3600)
+        elif "gate" in name:
+            _wait_at_gate(folder / name)
+        return open_document(file, name, opening)
+
+    def counted_moves(*arguments):
+        with (folder / "marked").open("a") as trail:
+            trail.write(f"{os.getpid()}\n")
+        return mark_moves(*arguments)
+
+    sources.open_document, pages.mark_moves = faulty_open, counted_moves
+
+
+def _wait_at_gate(gate: Path) -> None:
+    """Write this process's id to `gate`, and stand still until the file `gate.open` appears."""
+    gate.with_suffix(".new").write_text(str(os.getpid()))
+    gate.with_suffix(".new").replace(gate)
+    while not gate.with_suffix(".open").exists():
+        time.sleep(0.02)

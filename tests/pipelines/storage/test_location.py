@@ -1,0 +1,95 @@
+"""Locations: whole writes, names that are never globs, and failures in plain words."""
+
+import errno
+import os
+
+import pytest
+
+from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.storage import location as location_module
+from coremark_pipelines.storage.listing import Tree, sizes
+from coremark_pipelines.storage.location import SCRATCH, BadName, Denied, Location
+
+
+@pytest.fixture(params=["local", "memory"])
+def folder(request, tmp_path):
+    return Location.parse(tmp_path if request.param == "local" else f"memory://{tmp_path}")
+
+
+def test_a_name_is_never_a_glob(folder):
+    for name in ("a[1].png", "a1.png", "*.png"):
+        (folder / name).write(name.encode())
+    assert (folder / "a[1].png").read() == b"a[1].png"
+    (folder / "a[1].png").remove()
+    (folder / "*.png").remove()
+    assert [entry.name for entry in Tree.at(folder)] == ["a1.png"]
+
+
+def test_listing_is_in_the_order_of_full_names(folder):
+    names = ["a.b", "a/b", "a/c/d", "a0", "é", "名/x"]
+    for name in reversed(names):
+        (folder / name).write(b"12")
+    assert [(entry.name, entry.size) for entry in Tree.at(folder)] == [(name, 2) for name in names]
+    assert [entry.name for entry in Tree.at(folder / "a/c/d")] == ["d"]
+    assert sizes(folder, ["a/b", "a", "gone"]) == {"a/b": 2}
+
+
+def test_a_full_disk_leaves_the_old_file_and_no_scrap(tmp_path, monkeypatch):
+    file = Location.parse(tmp_path) / "copy"
+    file.write(b"old")
+
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(StorageError, match=r"No space left on device\. Make room"):
+        file.write(b"new", durable=True)
+    assert file.read() == b"old"
+    assert not list((tmp_path / SCRATCH).iterdir())
+
+
+def test_a_name_that_cannot_be_written_is_not_the_whole_jobs_fault(tmp_path):
+    with pytest.raises(BadName):
+        (Location.parse(tmp_path) / ("n" * 300)).write(b"")
+
+
+@pytest.mark.parametrize(
+    ("error", "calls", "raised"),
+    [(TimeoutError("slow"), 3, StorageError), (PermissionError("no"), 1, Denied)],
+)
+def test_a_remote_call_is_tried_again_only_if_that_may_help(monkeypatch, error, calls, raised):
+    monkeypatch.setattr(location_module, "RETRY_SECONDS", (0, 0))
+    tried = []
+
+    def call():
+        tried.append(1)
+        raise error
+
+    with pytest.raises(raised):
+        Location.parse("memory://somewhere").attempt("read", call)
+    assert len(tried) == calls
+
+
+def test_links_and_special_files_are_listed_without_being_entered(tmp_path):
+    (tmp_path / "real").write_bytes(b"123")
+    (tmp_path / "to-file").symlink_to(tmp_path / "real")
+    (tmp_path / "loop").symlink_to(tmp_path)
+    (tmp_path / "broken").symlink_to(tmp_path / "nothing")
+    os.mkfifo(tmp_path / "pipe")
+    found = {entry.name: entry.refusal and entry.refusal[0] for entry in Tree.at(Location.parse(tmp_path))}
+    assert found == {"broken": "error", "loop": "skipped", "pipe": "skipped", "real": None, "to-file": None}
+    assert [entry.name for entry in Tree.at(Location.parse(tmp_path / "to-file"))] == ["to-file"]
+
+
+def test_a_folder_holds_what_a_link_leads_into_and_not_a_namesake(tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "link").symlink_to(tmp_path / "in")
+    source = Location.parse(tmp_path / "in")
+    assert source.holds(Location.parse(tmp_path / "link" / "out"))
+    assert not source.holds(Location.parse(tmp_path / "in-2"))
+
+
+@pytest.mark.parametrize("text", ["", "nosuchscheme://x"])
+def test_what_is_no_location_is_refused(text):
+    with pytest.raises(CoreMarkError):
+        Location.parse(text)
