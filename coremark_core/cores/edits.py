@@ -47,12 +47,15 @@ def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, side: Ints, gr
     return Moves(*found)
 
 
-def flip_edges(ink: Ints, strokes: Strokes, contours: Contours, side: Ints, growth: Floats) -> Moves:
+def flip_edges(
+    ink: Ints, width: int, strokes: Strokes, contours: Contours, side: Ints, growth: Floats
+) -> Moves:
     """The same on a packed bilevel page, where a fraction of a pixel moves that share of the edge."""
     most = int((strokes.length * np.ceil(np.abs(growth))).sum())
     curve = np.stack([strokes.centre_first, strokes.centre_middle, strokes.centre_last], axis=1)
     found = _flip(
         ink.copy(),
+        width,
         strokes.vertical,
         strokes.start,
         strokes.length,
@@ -124,6 +127,7 @@ def _tapered(growth: float, index: int, length: int) -> float:
 @kernel
 def _flip(
     ink: Ints,
+    width: int,
     vertical: Mask,
     start: Ints,
     length: Ints,
@@ -153,9 +157,11 @@ def _flip(
                 place = edges[index] + out * (depth + 1 if grow else -depth)
                 y, x = (line, place) if axis else (place, line)
                 thin = not grow and 2 * (depth + 1) > highs[index] - lows[index]
-                if not thin and _toggle(ink, y, x, grow):
+                taken = edges[index] + (0 if grow else out)
+                inside = min(place, taken) >= 0 and max(place, taken) < (width if axis else len(ink))
+                if inside and not thin and _toggle(ink, y, x, grow):
                     to[0, count], to[1, count] = y, x
-                    source[axis, count], source[1 - axis, count] = edges[index] + (0 if grow else out), line
+                    source[axis, count], source[1 - axis, count] = taken, line
                     count += 1
     return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
 

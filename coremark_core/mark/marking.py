@@ -21,5 +21,8 @@ def mark_moves(analysis: PageAnalysis, key: Key, recipient: Recipient, strength:
     forward = fingerprint(key, analysis.page_id, recipient, len(analysis.carriers))
     side = np.where(thicker == forward, 1, -1)
     growth = np.where(thicker, strength, -strength) * analysis.carriers.step
-    edit = flip_edges if analysis.bilevel else blend_edges
-    return edit(analysis.pixels, analysis.strokes, analysis.contours, side, growth)
+    if analysis.bilevel:
+        return flip_edges(
+            analysis.pixels, analysis.shape[1], analysis.strokes, analysis.contours, side, growth
+        )
+    return blend_edges(analysis.pixels, analysis.strokes, analysis.contours, side, growth)

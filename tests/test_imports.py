@@ -1,0 +1,40 @@
+"""Imports point one way: `coremark` to `coremark_pipelines` to `coremark_core`."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+FILES_AND_CLUSTERS = {"dask", "distributed", "fsspec", "s3fs", "pyarrow", "pathlib", "shutil", "tempfile"}
+TERMINAL = {"typer", "rich"}
+OUTSIDE_THE_WHEEL = {"tests", "benchmarks", "infra", "pytest"}
+FORBIDDEN = {
+    "coremark_core": {"coremark", "coremark_pipelines"} | FILES_AND_CLUSTERS | TERMINAL,
+    "pipelines/coremark_pipelines": {"coremark"} | TERMINAL,
+    "jobs/coremark": set(),
+}
+
+
+def imported_packages(source):
+    packages = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            packages |= {alias.name.split(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            packages.add(node.module.split(".")[0])
+    return packages
+
+
+def test_late_imports_are_seen_too():
+    source = "import a.b\ndef late():\n    from c.d import e\n"
+    assert imported_packages(source) == {"a", "c"}
+
+
+@pytest.mark.parametrize("layer", FORBIDDEN)
+def test_a_layer_imports_nothing_above_it(layer):
+    files = sorted((ROOT / layer).rglob("*.py"))
+    forbidden = FORBIDDEN[layer] | OUTSIDE_THE_WHEEL
+    found = {str(file): imported_packages(file.read_text("utf-8")) & forbidden for file in files}
+    assert files
+    assert {file: names for file, names in found.items() if names} == {}
