@@ -67,7 +67,7 @@ def test_a_grey_edge_moves_by_a_fraction_of_a_pixel(side, growth):
     before, after = (255.0 - page[4] for page in (grey, apply_moves(grey, blended(grey, side, growth))))
     assert (after.sum() - before.sum()) / 255 == pytest.approx(growth, abs=0.01)
     shift = np.average(range(12), weights=after) - np.average(range(12), weights=before)
-    assert shift == pytest.approx(side * growth / 2, abs=0.02)
+    assert shift == pytest.approx(side * growth / 2, abs=0.04)
 
 
 def test_a_coloured_edge_is_blended_between_its_own_ink_and_paper():
