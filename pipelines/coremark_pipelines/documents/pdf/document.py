@@ -1,0 +1,154 @@
+"""A PDF file as a document."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import BinaryIO
+
+import pikepdf
+
+from coremark_core.arrays import Grey
+from coremark_pipelines.documents.faults import decoding, unsupported
+from coremark_pipelines.documents.limits import check_pages
+from coremark_pipelines.documents.model import Document, DocumentError, Page
+from coremark_pipelines.documents.pdf.content import read_drawing
+from coremark_pipelines.documents.pdf.engine import Renderer
+from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
+from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Sheet
+from coremark_pipelines.documents.pdf.lettered import USUAL_PIXELS
+from coremark_pipelines.documents.pdf.mosaics import find_mosaics
+from coremark_pipelines.documents.pdf.pages import choose_page
+from coremark_pipelines.documents.pdf.patch import Patcher, from_part
+from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.options import Opening
+
+_TAIL_BYTES = 1 << 16  # some programs pad a file after its end
+_OBJECT = re.compile(rb"\d+\s+\d+\s+obj\b")
+_VIEW_DPI = 300  # of a suspect's page with no large image, where a mark could only be in drawn shapes
+_LEAST_VIEW_DPI = 150
+_REPAIRED = "its cross-reference table is damaged, and was rebuilt for the copies: look through one"
+
+
+def open_pdf(file: BinaryIO, opening: Opening) -> Document:
+    """Read a PDF's structure, but none of its pages. Raises DocumentError."""
+    return PdfDocument(file, opening)
+
+
+class PdfDocument(Document):
+    """Pages are read from one handle on the file. Each copy is made on a fresh one."""
+
+    def __init__(self, file: BinaryIO, opening: Opening) -> None:
+        self._file, self._limits = file, opening.limits
+        _check_end(file)
+        with _reading(), ExitStack() as opened:
+            self._pdf, self._password = _unlock(file, opening.password)
+            opened.enter_context(self._pdf)
+            self._pages = list(self._pdf.pages)
+            self.page_count = len(self._pages)
+            check_pages(self.page_count, self._limits)
+            self._repaired = any("reconstruct" in str(each) for each in self._pdf.get_warnings())
+            if not self.page_count:
+                raise DocumentError("the PDF file has no pages: replace it")
+            refuse_shells(self._pdf)
+            self._renderer = opened.enter_context(Renderer(file, self._password))
+            if self._renderer.page_count != self.page_count:
+                raise ValueError(f"it lists {self._renderer.page_count} pages and holds {self.page_count}")
+            self._opened = opened.pop_all()
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Worked out when first asked for, since it takes a look at every object."""
+        with _reading(), self._fresh() as pdf:
+            return (*remove_extras(pdf), *[_REPAIRED] * self._repaired)
+
+    def page(self, index: int) -> Page:
+        with _reading():
+            page, sheet = self._pages[index], self._renderer.sheet(index)
+            drawing = read_drawing(page)
+            return choose_page(
+                SourcePage(self._pdf, self._renderer, index, page.obj, sheet, drawing, self._limits)
+            )
+
+    def view(self, index: int) -> Grey:
+        with _reading():
+            sheet = self._renderer.sheet(index)
+            most = math.sqrt(min(USUAL_PIXELS, self._limits.max_pixels) / sheet.area)
+            scale = min(self._view_dpi(index, sheet) / POINTS_PER_INCH, most)
+            return self._renderer.grey(index, sheet.grid(scale), annotations=True)
+
+    def assemble(self, parts: Iterable[bytes]) -> bytes:
+        copy = io.BytesIO()
+        with _reading(), self._fresh() as pdf:
+            remove_extras(pdf)
+            patcher = Patcher(pdf)
+            for page, part in zip(list(pdf.pages), parts, strict=True):
+                if part:
+                    patcher.apply(page.obj, from_part(part))
+            # Only what the pages still lead to is written, so earlier revisions are left behind.
+            pdf.save(
+                copy,
+                encryption=pdf.is_encrypted,
+                deterministic_id=not pdf.is_encrypted,
+                fix_metadata_version=False,
+            )
+        return copy.getvalue()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _fresh(self) -> pikepdf.Pdf:
+        return _open(self._file, self._password)
+
+    def _view_dpi(self, index: int, sheet: Sheet) -> float:
+        """A mark is in the pixels of a scan or of a stencil mask, so those of the finest are enough."""
+        mosaics = find_mosaics(read_drawing(self._pages[index]), sheet)
+        if not mosaics:
+            return _VIEW_DPI
+        dpi = max(mosaics[0].grid.dpi)
+        return dpi if mosaics[0].share > 0.5 else max(dpi, _LEAST_VIEW_DPI)
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    with decoding("PDF"):
+        try:
+            yield
+        except pikepdf.PdfError as error:
+            if "unsupported encryption" in str(error).lower():
+                raise unsupported(
+                    "a PDF locked by a certificate or a rights server", "save it unlocked"
+                ) from None
+            # qpdf begins with the name of the stream, which says nothing and differs from run to run.
+            raise ValueError(re.sub(r"^stream <.*>[:, ]*", "", str(error))) from error
+
+
+def _check_end(file: BinaryIO) -> None:
+    """qpdf and PDFium both show what is left of a truncated file, as if it were whole."""
+    file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+    _, end, rest = file.read().rpartition(b"%%EOF")
+    if _OBJECT.search(rest) if end else not re.search(rb"startxref\s+\d+\s*%?%?E?O?\s*$", rest):
+        raise DocumentError("the PDF file is truncated: copy it again from its origin")
+
+
+def _open(file: BinaryIO, password: str) -> pikepdf.Pdf:
+    file.seek(0)
+    return pikepdf.open(file, password=password)
+
+
+def _unlock(file: BinaryIO, password: str | None) -> tuple[pikepdf.Pdf, str]:
+    """One password serves a whole archive, so a file that needs none must open in spite of it."""
+    for attempt in ["", password] if password else [""]:
+        try:
+            return _open(file, attempt), attempt
+        except pikepdf.PasswordError:
+            continue
+    problem = (
+        "the password does not open it: give the right one" if password else "a password is needed: give it"
+    )
+    raise DocumentError(f"the PDF is encrypted, and {problem} with --password or COREMARK_PASSWORD")

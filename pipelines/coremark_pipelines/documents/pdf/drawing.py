@@ -1,0 +1,91 @@
+"""What a page draws: its streams of operations, and the glyphs and pictures among them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pikepdf
+from pikepdf import Dictionary, Matrix, Object
+
+from coremark_pipelines.documents.pdf.state import Paint
+
+
+@dataclass(eq=False)
+class Content:
+    """One drawing of the page's stream or of a form's. Dictionaries are keyed by an operation's index."""
+
+    operations: list[Any]
+    resources: Object
+    path: tuple[str, ...] = ()  # the names of the forms that lead here
+    inherits: bool = False  # it has no resources of its own
+    forms: dict[int, Content] = field(default_factory=dict)
+    drawn: dict[int, str] = field(default_factory=dict)  # the name of each XObject
+    artwork: dict[int, bytes] = field(default_factory=dict)  # what would paint nothing in its place
+    modes: dict[int, int] = field(default_factory=dict)  # the rendering mode of each text operation
+    strays: list[int] = field(default_factory=list)  # each Q or EMC that closes nothing
+    ending: bytes = b""  # closes what the stream leaves open
+
+    @cached_property
+    def lines(self) -> list[bytes]:
+        """Each operation in PDF's syntax."""
+        lines = [pikepdf.unparse_content_stream([operation]) for operation in self.operations]
+        for index in self.strays:
+            lines[index] = b""
+        return lines
+
+
+@dataclass(frozen=True, eq=False)
+class Glyphs:
+    """One operation that shows text, or fills a path that may be text turned into outlines."""
+
+    content: Content
+    index: int
+    order: int  # among all that the page draws
+    step: int  # the operation of the page's own stream that draws it
+    paint: Paint | None  # None: no stencil mask can stand in for it
+    count: int  # about how many characters
+    size: float  # of an em on the page, in points; 0 if unknown
+    font: Object | None = None
+    path_start: int | None = None  # the first operation of an outline
+    matrix: Matrix | None = None  # of an outline
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """One drawing of an image."""
+
+    content: Content
+    index: int
+    order: int
+    image: Object
+    matrix: Matrix
+    opaque: bool
+
+
+@dataclass
+class Drawing:
+    """A page's content, with its forms followed."""
+
+    content: Content
+    text: list[Glyphs] = field(default_factory=list)  # without invisible text
+    outlines: list[Glyphs] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    paintings: int = 0  # paths, shadings and images
+    # The operations of the page's own stream after which something can be added unclipped and
+    # outside any text object or optional content, with the matrix that holds there.
+    gaps: list[tuple[int, Matrix]] = field(default_factory=list)
+
+
+def named(resources: Object, category: str, name: Object | str) -> Object | None:
+    """Return a resource, or None if it is missing. Viewers pass over an operation that needs it."""
+    entries = resources.get(category)
+    found = entries.get(name) if isinstance(entries, Dictionary) else None  # type: ignore[arg-type]
+    return found if isinstance(found, Object) else None
+
+
+def resources_of(owner: Object) -> Object | None:
+    """Return the resources of a page or a form, if it has its own."""
+    resources = owner.get("/Resources")
+    return resources if isinstance(resources, Dictionary) else None

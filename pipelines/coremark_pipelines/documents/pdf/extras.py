@@ -1,0 +1,101 @@
+"""What a PDF holds beside its pages that could give their content away unmarked, or that marking voids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import pikepdf
+from pikepdf import Array, Dictionary, Name, Object, Stream
+
+from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.metadata import clean_xmp
+
+SIGNED = "marking voids its digital signature, so the copies are unsigned"
+ATTACHMENTS = "its attached files would bear no mark, so they are left out of the copies"
+XFA = "its XFA form would show the pages unmarked, so the copies keep only the ordinary form fields"
+EDITING_DATA = "it holds its editable original, which would bear no mark and is left out of the copies"
+
+# Thumbnails, other versions of an image, an editor's private data, and associated files.
+_SECOND_COPIES = ("/Thumb", "/Alternates", "/PieceInfo", "/AF")
+
+
+def refuse_shells(pdf: pikepdf.Pdf) -> None:
+    """Refuse a PDF whose pages are only a notice, and whose real content lies elsewhere in it."""
+    if "/Collection" in pdf.Root:
+        raise unsupported("a PDF portfolio", "save the files in it, and mark those")
+    if pdf.Root.get("/NeedsRendering") and "/XFA" in _dictionary(pdf.Root, "/AcroForm"):
+        raise unsupported("a dynamic XFA form", "print it to PDF, and mark that")
+
+
+def remove_extras(pdf: pikepdf.Pdf) -> list[str]:
+    """Take them out of an open PDF, and return what its owner should be told."""
+    root, form = pdf.Root, _dictionary(pdf.Root, "/AcroForm")
+    told = {
+        SIGNED: _unsign(root, form),
+        ATTACHMENTS: _drop(_dictionary(root, "/Names"), "/EmbeddedFiles") or "/AF" in root,
+        XFA: _drop(form, "/XFA"),
+        EDITING_DATA: _drop(pdf.trailer, "/AdditionalStreams"),  # LibreOffice's hybrid PDF
+    }
+    for each in _dictionaries(pdf):
+        if "/EF" in each:  # a file's content, wherever it is referred to from
+            told[ATTACHMENTS] |= _drop(each, "/EF", "/RF")
+        told[EDITING_DATA] |= "/Illustrator" in _dictionary(each, "/PieceInfo")
+        _drop(each, *_SECOND_COPIES)
+        if isinstance(each, Stream) and each.get("/Type") == Name.Metadata:
+            _clean_metadata(each)
+    return [warning for warning, applies in told.items() if applies]
+
+
+def _dictionaries(pdf: pikepdf.Pdf) -> Iterator[Object]:
+    """Yield each dictionary and stream that is an object of its own, and the annotations and files in them."""
+    for each in pdf.objects:
+        if not isinstance(each, Dictionary | Stream):
+            continue
+        annotations = each.get("/Annots")
+        for owner in (each, *(annotations.as_list() if isinstance(annotations, Array) else ())):
+            if isinstance(owner, Dictionary | Stream):
+                yield owner
+                if isinstance(file := owner.get("/FS"), Dictionary):
+                    yield file
+
+
+def _unsign(root: Object, form: Object) -> bool:
+    """A void signature would make viewers call the copy tampered with. Its field and its picture stay."""
+    signed = "/DocMDP" in _dictionary(root, "/Perms")
+    seen, fields = set(), [(each, None) for each in _array(form, "/Fields")]
+    while fields:
+        each, inherited = fields.pop()
+        if not isinstance(each, Dictionary) or (each.is_indirect and each.objgen in seen):
+            continue
+        seen.add(each.objgen)
+        kind = each.get("/FT", inherited)
+        signed |= kind == Name.Sig and _drop(each, "/V")
+        fields += [(kid, kind) for kid in _array(each, "/Kids")]
+    _drop(root, "/Perms", "/DSS")
+    if signed:
+        _drop(form, "/SigFlags")
+    return signed
+
+
+def _clean_metadata(stream: Object) -> None:
+    try:
+        xmp = stream.read_bytes()
+    except pikepdf.PdfError:  # no viewer can read it either
+        return
+    if (cleaned := clean_xmp(xmp)) != xmp:
+        stream.write(cleaned)
+
+
+def _drop(owner: Object, *keys: str) -> bool:
+    present = [key for key in keys if key in owner]
+    for key in present:
+        del owner[key]
+    return bool(present)
+
+
+def _dictionary(owner: Object, key: str) -> Object:
+    return value if isinstance(value := owner.get(key), Dictionary) else Dictionary()
+
+
+def _array(owner: Object, key: str) -> list[Object]:
+    return list(value.as_list()) if isinstance(value := owner.get(key), Array) else []

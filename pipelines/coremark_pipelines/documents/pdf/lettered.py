@@ -1,0 +1,127 @@
+"""Born-digital pages: their glyphs become stencil masks, which bear the mark, over invisible text."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Grey
+from coremark_core.cores.moves import Moves, moved_values
+from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.pdf.comparing import differences, glyphs_at, shows
+from coremark_pipelines.documents.pdf.drawing import Glyphs
+from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
+from coremark_pipelines.documents.pdf.lettering import Unfit, letters
+from coremark_pipelines.documents.pdf.patch import Patch, to_part
+from coremark_pipelines.documents.pdf.planes import moves_within, overlay
+from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.state import Paint
+from coremark_pipelines.documents.pdf.stencils import Stencil, cut_stencil, mask_image, stencil_patch
+
+DPI = 600  # what an office printer resolves
+USUAL_PIXELS = 40_000_000  # a little over A4 at that resolution; larger pages get less, if their text allows
+_MOST_PIXELS = 140_000_000  # A0 at 300 dpi
+_GOOD_EM, _LEAST_EM = 60, 25  # pixels: from where a mask looks like the text, and below which it is ragged
+MAX_PAINTS = 12  # text in any further colour stays as it is
+_ATTEMPTS = 3  # each leaves more glyphs as they are; glyphs that overlap are found one at a time
+
+
+class LetteredPage(Page):
+    """A page whose stencils are known to look like the glyphs that they replace."""
+
+    bilevel = True
+
+    def __init__(self, source: SourcePage, grid: Grid, stencils: list[Stencil]) -> None:
+        self._stencils = stencils
+        self._patch, self._names = stencil_patch(source.drawing, grid, stencils)
+        self.letters = sum(letters(stencil.glyphs) for stencil in stencils)
+        self.dpi = grid.dpi
+        self.grey = overlay(grid, [(stencil.window, stencil.pixels) for stencil in stencils])
+        with source.proof(self._with_masks(None)) as proof:
+            self.appearance = proof.grey(0, grid)
+
+    def encode(self, moves: Moves | None) -> bytes:
+        return b"" if moves is None else to_part(self._with_masks(moves))
+
+    def _with_masks(self, moves: Moves | None) -> Patch:
+        added = list(self._patch.added)
+        for name, stencil in zip(self._names, self._stencils, strict=True):
+            pixels = stencil.pixels
+            if moves is None:
+                added.append(mask_image(name, pixels))
+                continue
+            own = moves_within(moves, stencil.window)
+            before = pixels[own.y, own.x]
+            try:
+                pixels[own.y, own.x] = moved_values(pixels, own)
+                added.append(mask_image(name, pixels))
+            finally:
+                pixels[own.y, own.x] = before
+        return replace(self._patch, added=added)
+
+
+def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
+    """Rebuild a page with as many of these glyphs in stencils as leave it looking the same. Raises Unfit."""
+    grid = _grid(source, glyphs)
+    original = source.render(grid)
+    cut = (cut_stencil(source, grid, alike, rank) for rank, alike in enumerate(_by_paint(glyphs)))
+    stencils = [stencil for stencil in cut if stencil and shows(stencil, original)]
+    if not stencils:
+        raise Unfit("its text cannot be seen")
+    for _ in range(_ATTEMPTS):
+        page = LetteredPage(source, grid, stencils)
+        places = differences(original, page.appearance)
+        if places is None:
+            if source.has_visible_annotations:
+                _add_annotations(page.appearance, original, source.render(grid, annotations=True))
+            return page
+        del page
+        blamed = glyphs_at(source, grid, [each for stencil in stencils for each in stencil.glyphs], places)
+        stencils = _without(source, grid, stencils, blamed)
+        if not blamed or not stencils:
+            break
+    raise Unfit("its text cannot be redrawn without changing how the page looks")
+
+
+def _grid(source: SourcePage, glyphs: list[Glyphs]) -> Grid:
+    area, limit = source.sheet.area, source.limits.max_pixels
+    scale = min(DPI / POINTS_PER_INCH, math.sqrt(USUAL_PIXELS / area))
+    sized = [each for each in glyphs if each.size and each.count]
+    em = (
+        float(np.median(np.repeat([each.size for each in sized], [each.count for each in sized])))
+        if sized
+        else 0
+    )
+    wanted = max(scale, _GOOD_EM / em) if em else scale
+    allowed = min(wanted, math.sqrt(min(_MOST_PIXELS, limit) / area))
+    if allowed < wanted and (em * allowed < _LEAST_EM if em else 2 * allowed < wanted):
+        fix = ": raise --max-pixels" if limit < _MOST_PIXELS else ""
+        raise Unfit(f"its text is too small for the size of the page{fix}")
+    return source.sheet.grid(allowed)
+
+
+def _by_paint(glyphs: list[Glyphs]) -> list[list[Glyphs]]:
+    """Group glyphs by their paint, the most used first."""
+    groups: defaultdict[Paint | None, list[Glyphs]] = defaultdict(list)
+    for each in glyphs:
+        groups[each.paint].append(each)
+    return sorted(groups.values(), key=letters, reverse=True)[:MAX_PAINTS]
+
+
+def _without(source: SourcePage, grid: Grid, stencils: list[Stencil], blamed: set[Glyphs]) -> list[Stencil]:
+    kept: list[Stencil] = []
+    for stencil in stencils:
+        rest = [each for each in stencil.glyphs if each not in blamed]
+        if len(rest) == len(stencil.glyphs):
+            kept.append(stencil)
+        elif rest and (smaller := cut_stencil(source, grid, rest, len(kept))):
+            kept.append(smaller)
+    return kept
+
+
+def _add_annotations(appearance: Grey, plain: Grey, annotated: Grey) -> None:
+    cv2.copyTo(annotated, cv2.compare(plain, annotated, cv2.CMP_NE), appearance)

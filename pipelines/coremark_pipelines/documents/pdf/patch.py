@@ -1,0 +1,199 @@
+"""A patch says how one page of a copy differs from its source.
+
+It names the source's objects by their place on the page, so any process that has the source can apply it.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any
+
+import pikepdf
+from pikepdf import Dictionary, Name, Object
+
+from coremark_pipelines.documents.model import DocumentError
+from coremark_pipelines.documents.pdf.drawing import named, resources_of
+
+_VERSION = 1
+_CODING_KEYS = ("/Filter", "/DecodeParms", "/DL")
+
+
+@dataclass
+class Added:
+    """A new resource: a dictionary in PDF's syntax, and its data if it is a stream."""
+
+    category: str
+    name: str
+    entries: str
+    data: bytes | None = None
+
+
+@dataclass
+class Borrowed:
+    """A new name for a resource of the page or of one of its forms. See `state.Resource`."""
+
+    category: str
+    name: str
+    path: list[str]
+    old_category: str
+    old_name: str
+
+
+@dataclass
+class Recoded:
+    """New data for an image, or for its mask if `role` is /Mask or /SMask."""
+
+    name: str
+    role: str
+    coding: str  # a dictionary of the filter and its parameters, in PDF's syntax
+    data: bytes
+
+
+@dataclass
+class Patch:
+    """The changes to a page or a form. A form is copied to be changed, since others may draw it too."""
+
+    content: bytes | None = None  # compressed
+    kept: list[str] = field(default_factory=list)  # the XObjects that it still draws; others are dropped
+    forms: dict[str, Patch] = field(default_factory=dict)  # by their new names
+    old_name: str = ""  # of a form
+    added: list[Added] = field(default_factory=list)
+    borrowed: list[Borrowed] = field(default_factory=list)
+    recoded: list[Recoded] = field(default_factory=list)
+
+
+_KINDS = {kind.__name__: kind for kind in (Added, Borrowed, Recoded, Patch)}
+
+
+def to_part(patch: Patch) -> bytes:
+    """Return a patch as bytes. No bytes at all stand for a page that is passed through."""
+
+    def plain(value: Any) -> dict[str, Any]:
+        if is_dataclass(value):
+            return {"": type(value).__name__, **vars(value)}
+        return {"": "bytes", "base64": base64.b64encode(value).decode()}
+
+    return json.dumps([_VERSION, patch], default=plain).encode()
+
+
+def from_part(part: bytes) -> Patch:
+    """Undo `to_part`."""
+
+    def typed(value: dict[str, Any]) -> Any:
+        kind = value.pop("", None)
+        if kind == "bytes":
+            return base64.b64decode(value["base64"])
+        return _KINDS[kind](**value) if kind else value
+
+    version, patch = json.loads(part, object_hook=typed)
+    if version != _VERSION or not isinstance(patch, Patch):
+        raise DocumentError("its pages were encoded by another release: run the job again")
+    return patch
+
+
+class Patcher:
+    """Applies patches to the pages of one open PDF."""
+
+    def __init__(self, pdf: pikepdf.Pdf) -> None:
+        self._pdf = pdf
+        self._streams: dict[object, Object] = {}  # pages that are alike share their images
+        self._overwritten: set[tuple[int, int]] = set()
+
+    def apply(self, page: Object, patch: Patch) -> None:
+        """Change a page."""
+        resources = resources_of(page) or Dictionary()
+        page.Resources = self._resources(page, resources, patch)
+        if patch.content is not None:
+            page.Contents = self._pdf.make_stream(patch.content, Filter=Name.FlateDecode)
+
+    def _resources(self, owner: Object, old: Object, patch: Patch) -> Object:
+        """Return resources of the owner's own: the old ones may be every page's."""
+        xobjects = {name: named(old, "/XObject", name) for name in patch.kept}
+        for name, inner in patch.forms.items():
+            xobjects[name] = self._form(old.XObject[inner.old_name], old, inner)
+        for image in patch.recoded:
+            xobjects[image.name] = self._image(xobjects[image.name] or old.XObject[image.name], image)
+        changed: dict[str, dict[str, Any]] = {"/XObject": xobjects}
+        additions = [(each, self._new(each)) for each in patch.added]
+        for each, value in (*additions, *((each, _lent(owner, old, each)) for each in patch.borrowed)):
+            if each.category not in changed:
+                before = old.get(each.category)
+                changed[each.category] = dict(before.items()) if isinstance(before, Dictionary) else {}
+            changed[each.category][each.name] = value
+        entries = {
+            category: self._shared(value) for category, value in old.items() if category not in changed
+        }
+        return Dictionary(entries | {category: Dictionary(values) for category, values in changed.items()})
+
+    def _shared(self, value: Any) -> Any:
+        """A dictionary of a thousand fonts must not be written out again for every page."""
+        return (
+            self._pdf.make_indirect(value)
+            if isinstance(value, Dictionary) and not value.is_indirect
+            else value
+        )
+
+    def _form(self, form: Object, outer: Object, patch: Patch) -> Object:
+        if patch.content is None:
+            copy = self._copy(form)
+        else:
+            copy = self._copy(form, patch.content, Dictionary(Filter=Name.FlateDecode))
+        own = resources_of(form)
+        copy.Resources = self._resources(form, outer if own is None else own, patch)
+        return copy
+
+    def _new(self, added: Added) -> Object:
+        entries = Object.parse(added.entries.encode())
+        if added.data is None:
+            return entries
+        key = added.entries, hashlib.sha256(added.data).digest()
+        if key not in self._streams:
+            self._streams[key] = self._pdf.make_stream(added.data, entries)
+        return self._streams[key]
+
+    def _image(self, image: Object, recoded: Recoded) -> Object:
+        if not recoded.role:
+            return self._recode(image, recoded)
+        mask = self._recode(image[recoded.role], recoded)
+        if mask.objgen != image[recoded.role].objgen:
+            image = self._copy(image)
+            image[recoded.role] = mask
+        return image
+
+    def _recode(self, image: Object, recoded: Recoded) -> Object:
+        """The first page to mark an image overwrites it, so that whatever else refers to it is marked too."""
+        key = image.objgen, hashlib.sha256(recoded.data).digest()
+        if key not in self._streams:
+            coding = Object.parse(recoded.coding.encode())
+            if image.objgen in self._overwritten:
+                self._streams[key] = self._copy(image, recoded.data, coding)
+            else:
+                self._overwritten.add(image.objgen)
+                self._streams[key] = _write(image, recoded.data, coding)
+        return self._streams[key]
+
+    def _copy(self, stream: Object, data: bytes | None = None, coding: Object | None = None) -> Object:
+        entries = Dictionary({key: value for key, value in stream.items() if key != "/Length"})
+        if data is None or coding is None:
+            return self._pdf.make_stream(stream.read_raw_bytes(), entries)
+        return _write(self._pdf.make_stream(b"", entries), data, coding)
+
+
+def _write(stream: Object, data: bytes, coding: Object) -> Object:
+    for key in _CODING_KEYS:
+        if key in stream:
+            del stream[key]
+    stream.write(
+        data, filter=coding.get("/Filter"), decode_parms=coding.get("/DecodeParms"), type_check=False
+    )
+    return stream
+
+
+def _lent(owner: Object, resources: Object, borrowed: Borrowed) -> Object:
+    for name in borrowed.path:
+        owner = resources.XObject[name]
+        resources = resources if (own := resources_of(owner)) is None else own
+    return (resources[borrowed.old_category] if borrowed.old_category else owner)[borrowed.old_name]

@@ -1,0 +1,117 @@
+"""Scanned pages: the image that holds the text is marked in its own pixels, and all else stays."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey
+from coremark_core.cores.moves import Moves
+from coremark_core.layout.binarize import binarize, dark_on_light
+from coremark_core.layout.components import TooManyComponents
+from coremark_core.layout.segment import segment
+from coremark_pipelines.documents.geometry import Geometry
+from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.pdf.comparing import differences
+from coremark_pipelines.documents.pdf.editing import Edits
+from coremark_pipelines.documents.pdf.images import decode_image
+from coremark_pipelines.documents.pdf.lettering import Unfit
+from coremark_pipelines.documents.pdf.mosaics import Mosaic
+from coremark_pipelines.documents.pdf.patch import Patch, Recoded, to_part
+from coremark_pipelines.documents.pdf.planes import moves_within, overlay
+from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.raster import RasterPage
+
+_CHECK_SIDE = 900  # pixels: enough to see lines of text, and any fault of a codec
+_LEAST_LIKENESS = 0.3  # correlation of detail; a scan that shows has over 0.6, and a hidden one about 0
+_FULLY_SHOWN = 0.5  # share of the page from which a lone image is taken to show without looking
+
+
+class ScannedPage(Page):
+    """The images of one mosaic. Nothing says yet that they show, or survive encoding: see `check`."""
+
+    def __init__(self, source: SourcePage, mosaic: Mosaic) -> None:
+        self._source, self.mosaic = source, mosaic
+        grid = mosaic.grid
+        check_pixels(grid.width, grid.height, source.limits)
+        self._decoded = [
+            decode_image(
+                tile.image, Geometry(tile.orientation), source.limits, ink_is_light=tile.role == "/SMask"
+            )
+            for _, tile in mosaic.tiles
+        ]
+        self._planes = [RasterPage(each.raster, each.raster.write) for each in self._decoded]
+        windows = [window for window, _ in mosaic.tiles]
+        self.grey = overlay(grid, [(w, plane.grey) for w, plane in zip(windows, self._planes, strict=True)])
+        self.appearance = self.grey
+        self.bilevel = all(plane.bilevel for plane in self._planes)
+        self.gain = max(plane.gain for plane in self._planes)
+        self.dpi, self.pixel_aspect = grid.dpi, Geometry(density=grid.dpi).pixel_aspect
+
+    def encode(self, moves: Moves | None) -> bytes:
+        return b"" if moves is None else to_part(self._patch(moves))
+
+    @cached_property
+    def letters(self) -> int:
+        """How many characters the images hold."""
+        binary = dark_on_light(self.grey) if self.bilevel else binarize(self.grey)
+        try:
+            return len(segment(binary, self._source.limits.max_components).characters)
+        except TooManyComponents:
+            return 0
+
+    def check(self) -> None:
+        """Raise Unfit unless the page shows these images, and looks the same when they are encoded again."""
+        source, grid = self._source, self.mosaic.grid
+        alone = self._is_alone()
+        if alone and all(each.exact for each in self._decoded):
+            return
+        shrink = min(_CHECK_SIDE / max(grid.width, grid.height), 1)
+        small = grid.resized(max(round(grid.width * shrink), 1), max(round(grid.height * shrink), 1))
+        original = source.render(small)
+        if not alone and _likeness(original, self.grey) < _LEAST_LIKENESS:
+            raise Unfit("its scan is hidden under other content")
+        if not all(each.exact for each in self._decoded):
+            with source.proof(self._patch(None)) as proof:
+                if differences(original, proof.grey(0, small)) is not None:
+                    raise Unfit("its scan cannot be encoded again without changing how the page looks")
+        if not alone:
+            self.appearance = source.render(grid, annotations=True)
+
+    def _is_alone(self) -> bool:
+        """Whether the page draws these images and nothing else, but for invisible text."""
+        drawing, tiles = self._source.drawing, [tile for _, tile in self.mosaic.tiles]
+        plain = all(tile.picture.opaque for tile in tiles) and self.mosaic.share >= _FULLY_SHOWN
+        return plain and not drawing.text and drawing.paintings == len(tiles)
+
+    def _patch(self, moves: Moves | None) -> Patch:
+        edits = Edits()
+        for (window, tile), decoded, plane in zip(
+            self.mosaic.tiles, self._decoded, self._planes, strict=True
+        ):
+            own = None if moves is None else moves_within(moves, window)
+            content = tile.picture.content
+            recoded = Recoded(content.drawn[tile.picture.index], tile.role, decoded.coding, plane.encode(own))
+            edits.recoded[content].append(recoded)
+        return edits.patch(self._source.drawing.content)
+
+
+def _likeness(shown: Grey, samples: Grey) -> float:
+    """Return how closely the fine detail of a rendering follows an image's, in either polarity."""
+
+    def detail(grey: Grey) -> Floats:
+        levels = grey.astype(np.float32)
+        return np.ravel(cv2.blur(levels, (3, 3)) - cv2.blur(levels, (9, 9)))
+
+    seen, own = detail(shown), detail(cv2.resize(samples, shown.shape[::-1], interpolation=cv2.INTER_AREA))
+    # Only where the image has detail: text or pictures elsewhere on the page say nothing about it.
+    busy = np.abs(own) > own.std()
+    seen, own = seen[busy], own[busy]
+    return (
+        abs(float(seen @ own)) / max(float(np.linalg.norm(seen) * np.linalg.norm(own)), 1)
+        if busy.any()
+        else 1.0
+    )

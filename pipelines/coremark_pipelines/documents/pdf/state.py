@@ -1,0 +1,98 @@
+"""The part of PDF's graphics state that decides how glyphs look, and what they are drawn with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pikepdf import Dictionary, Matrix, Name, Object
+
+FILL, STROKE, FILL_AND_STROKE, INVISIBLE, CLIP_ONLY = 0, 1, 2, 3, 7  # text rendering modes
+
+
+@dataclass(frozen=True)
+class Resource:
+    """An object that a page or one of its forms names. Two names of one object are equal."""
+
+    identity: bytes
+    path: tuple[str, ...] = field(compare=False)  # the names of the forms that lead to the owner
+    category: str = field(compare=False)  # with no category, `name` is a key of the owner itself
+    name: str = field(compare=False)
+
+
+class Colour(NamedTuple):
+    """A colour as the operator that fills with it, after its colour space if that is a resource."""
+
+    setting: bytes = b"0 g"
+    space: Resource | None = None
+
+
+class Paint(NamedTuple):
+    """All that a stencil mask needs in order to look like the glyphs that it replaces."""
+
+    colour: Colour
+    alpha: float
+    blend: str
+    overprint: bool
+    overprint_mode: int
+    optional: tuple[Resource, ...]  # the optional content that it belongs to
+
+
+@dataclass
+class State:
+    """What `q` saves. A colour of None is a pattern."""
+
+    matrix: Matrix = field(default_factory=Matrix)
+    clipped: bool = False
+    fill: Colour | None = Colour()
+    stroke: Colour | None = Colour()
+    fill_alpha: float = 1.0
+    stroke_alpha: float = 1.0
+    blend: str = "/Normal"
+    soft_mask: bool = False
+    overprint: bool = False
+    overprint_mode: int = 0
+    group_alpha: float = 1.0  # these three are the enclosing transparency groups' own
+    group_blend: str = "/Normal"
+    group_mask: bool = False
+    font: Object | None = None
+    font_size: float = 0.0
+    mode: int = FILL
+
+    def paint(self, mode: int, optional: tuple[Resource, ...]) -> Paint | None:
+        """Return the one flat paint of what is drawn in a text rendering mode, or None if it has none."""
+        fill, stroke = (self.fill, self.fill_alpha), (self.stroke, self.stroke_alpha)
+        colour, alpha = stroke if mode == STROKE else fill
+        two_paints = mode == FILL_AND_STROKE and fill != stroke
+        if colour is None or two_paints or mode >= INVISIBLE or self.soft_mask or self.group_mask:
+            return None
+        blend = self.group_blend if self.blend == "/Normal" else self.blend
+        return Paint(colour, alpha * self.group_alpha, blend, self.overprint, self.overprint_mode, optional)
+
+    def apply(self, settings: Object) -> None:
+        """Take on a graphics state dictionary."""
+        values: dict[str, Any] = dict(settings.items())
+        self.fill_alpha = float(values.get("/ca", self.fill_alpha))
+        self.stroke_alpha = float(values.get("/CA", self.stroke_alpha))
+        self.overprint = bool(values.get("/op", values.get("/OP", self.overprint)))
+        self.overprint_mode = int(values.get("/OPM", self.overprint_mode))
+        if (blend := values.get("/BM")) is not None:
+            name = (blend if isinstance(blend, Name) else blend[0]).unparse().decode()
+            self.blend = "/Normal" if name == "/Compatible" else name
+        if "/SMask" in values:
+            self.soft_mask = isinstance(values["/SMask"], Dictionary)
+        if "/Font" in values:
+            self.font, self.font_size = values["/Font"][0], float(values["/Font"][1])
+
+    def enter_group(self) -> None:
+        """Begin a transparency group, which is blended as a whole."""
+        self.group_alpha *= self.fill_alpha
+        self.group_blend = self.group_blend if self.blend == "/Normal" else self.blend
+        self.group_mask |= self.soft_mask
+        self.fill_alpha, self.stroke_alpha, self.blend, self.soft_mask = 1.0, 1.0, "/Normal", False
+
+    @property
+    def opaque(self) -> bool:
+        """Whether an image that is drawn now hides what is under it."""
+        blended = (self.blend, self.group_blend) != ("/Normal", "/Normal")
+        return self.fill_alpha * self.group_alpha == 1 and not (blended or self.soft_mask or self.group_mask)
