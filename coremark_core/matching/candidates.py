@@ -3,47 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel
 from coremark_core.matching.features import Features
 
-MOST_CANDIDATES = 64  # for one suspect; each look-alike page among them is measured in full
-FEWEST_PAIRS = 3  # that agree with each other
-SLACK_SIGMAS = 1.5  # how far a pair may be from where another one puts it,
-SLACK_SHARE = 0.22  # plus this share of their distance, for perspective and for their own errors
-NEAREST_SIGMAS, FARTHEST_SIGMAS = 3.0, 90.0  # nearer pairs show the same words; further ones may be bent
+MOST_CANDIDATES = 128  # for one suspect; each look-alike page among them is measured in full
+FEWEST_PAIRS = 5  # that fit one affine map: three of them define it
+NEAREST_SIGMAS, FARTHEST_SIGMAS = 3.0, 60.0  # nearer pairs show the same blob; further ones may be bent away
 TURN_SLACK = 0.3  # relative difference of two pairs' scale and rotation, taken together
+# How far a pair may be from where it is expected: in sigmas, plus a share of its distance from the pair
+# that is being tested. The first round knows only that pair's own rough scale and rotation.
+_SLACKS = np.array([(1.0, 0.25), (0.8, 0.08), (0.7, 0.025)])
+_STIFFNESS = 15.0  # sigmas squared: holds the map to the pair's own where all others lie along one line
 
 
 @dataclass(frozen=True)
 class Pairs(Columns):
     """Features of a suspect, each with one on a page. Places are complex numbers, x + iy.
 
-    Near a pair, a step on the page times `turn` is the step on the suspect. If the pair is `mirrored`,
-    the page's step is conjugated first.
+    Near a pair, a step `z` on the page is the step `turn * z + shear * conj(z)` on the suspect. If the
+    pair is `mirrored`, `z` is conjugated first.
     """
 
     feature: Ints  # which of the suspect's
     page: Floats  # in the reference picture, stretched to square pixels
     suspect: Floats
     turn: Floats
+    shear: Floats
     sigma: Floats  # on the page
-    distance: Floats  # between the descriptors, squared
     inverted: Mask
     mirrored: Mask
 
     @classmethod
-    def of(cls, page: Features, suspect: Features, feature: Ints, pose: Ints, distance: Floats) -> Pairs:
+    def of(cls, page: Features, suspect: Features, feature: Ints, pose: Ints) -> Pairs:
         """Pair the rows of `page` with these of `suspect`. A pose is 1 for a half turn, plus 2 for a mirror."""
         mirrored = pose >= 2
         angle = suspect.angle[feature] + np.pi * pose - np.where(mirrored, -page.angle, page.angle)
         turn = suspect.sigma[feature] / page.sigma * np.exp(1j * angle)
         seen = (suspect.x[feature] + 1j * suspect.y[feature]).astype(complex)
         inverted = suspect.dark[feature] != page.dark
-        return cls(feature, page.x + 1j * page.y, seen, turn, page.sigma, distance, inverted, mirrored)
+        return cls(feature, page.x + 1j * page.y, seen, turn, 0 * turn, page.sigma, inverted, mirrored)
 
 
 @dataclass(frozen=True)
@@ -57,18 +59,16 @@ class Candidate:
 def vote(pairs: Pairs, page: Ints, page_ids: Sequence[str]) -> list[Candidate]:
     """Return a candidate for each page with pairs that agree. `page` gives each pair's place in `page_ids`."""
     group = page * 4 + pairs.inverted * 2 + pairs.mirrored
-    order = np.lexsort((pairs.turn.real, group))
+    order = np.argsort(group, kind="stable")
     pairs, group = pairs.take(order), group[order]
     place = np.where(pairs.mirrored, pairs.page.conj(), pairs.page)
-    support = _support(group, place, pairs.suspect, pairs.turn, pairs.sigma)
-    agreed = np.flatnonzero(support >= FEWEST_PAIRS - 1)
-    agreed = agreed[np.lexsort((pairs.distance[agreed], -support[agreed], group[agreed]))]
-    found = []
-    for rows in np.split(agreed, np.flatnonzero(np.diff(group[agreed])) + 1):
-        rows = rows[support[rows] >= support[rows[:1]].sum() / 8]
-        if len(rows) >= FEWEST_PAIRS:
-            found.append(Candidate(page_ids[group[rows[0]] // 4], pairs.take(rows)))
-    return found
+    bounds = np.flatnonzero(np.diff(group, prepend=-1, append=-1))
+    support, turn, shear = _agreement(bounds, place, pairs.suspect, pairs.turn, pairs.sigma)
+    pairs = replace(pairs, turn=turn, shear=shear)
+    agreed = np.flatnonzero(support >= FEWEST_PAIRS)
+    agreed = agreed[np.lexsort((-support[agreed], group[agreed]))]
+    groups = np.split(agreed, np.flatnonzero(np.diff(group[agreed])) + 1)
+    return [Candidate(page_ids[group[rows[0]] // 4], pairs.take(rows)) for rows in groups if len(rows) > 1]
 
 
 def merge_candidates(lists: Iterable[Sequence[Candidate]]) -> list[Candidate]:
@@ -91,22 +91,43 @@ def merge_candidates(lists: Iterable[Sequence[Candidate]]) -> list[Candidate]:
 
 
 @kernel
-def _support(group: Ints, page: Floats, suspect: Floats, turn: Floats, sigma: Floats) -> Ints:
-    """Count the pairs that agree with each. They are sorted by group, and then by `turn.real`."""
-    support = np.zeros(len(group), np.int64)
-    for one in range(len(group)):
-        slack = TURN_SLACK * abs(turn[one])
-        for other in range(one + 1, len(group)):
-            change = turn[other] - turn[one]
-            if group[other] != group[one] or change.real > slack:
-                break
-            if change.real**2 + change.imag**2 > slack**2:
-                continue
-            step, size = page[other] - page[one], max(sigma[one], sigma[other])
-            apart = np.sqrt(step.real**2 + step.imag**2)
-            if NEAREST_SIGMAS * size < apart < FARTHEST_SIGMAS * size:
-                miss = (suspect[other] - suspect[one]) / (turn[one] + change / 2) - step
-                if miss.real**2 + miss.imag**2 < (SLACK_SIGMAS * size + SLACK_SHARE * apart) ** 2:
-                    support[one] += 1
-                    support[other] += 1
-    return support
+def _agreement(
+    bounds: Ints, page: Floats, suspect: Floats, turns: Floats, sigma: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """Fit an affine map around each pair to the others of its group. Return how many fit, and the map."""
+    support, fitted, shears = np.zeros(len(page), np.int64), turns.copy(), np.zeros_like(turns)
+    near = np.empty(len(page), np.int64)
+    for group in range(len(bounds) - 1):
+        for one in range(bounds[group], bounds[group + 1]):
+            count, size, scale = 0, sigma[one], abs(turns[one])
+            for other in range(bounds[group], bounds[group + 1]):
+                apart = _squared(page[other] - page[one]) / size**2
+                alike = _squared(turns[other] - turns[one]) < (TURN_SLACK * scale) ** 2
+                if alike and NEAREST_SIGMAS**2 < apart < FARTHEST_SIGMAS**2:
+                    near[count] = other
+                    count += 1
+            turn, shear = turns[one], 0j
+            for slack in _SLACKS:
+                if count < FEWEST_PAIRS - 1:
+                    break
+                spread = _STIFFNESS * size**2
+                support[one], skew, along, against = 1, 0j, spread * turns[one], 0j
+                for other in near[:count]:
+                    step, seen = page[other] - page[one], suspect[other] - suspect[one]
+                    allowed = scale * (
+                        slack[0] * max(size, sigma[other]) + slack[1] * np.sqrt(_squared(step))
+                    )
+                    if _squared(seen - turn * step - shear * np.conj(step)) < allowed**2:
+                        support[one] += 1
+                        spread, skew = spread + _squared(step), skew + step * step
+                        along, against = along + seen * np.conj(step), against + seen * step
+                determinant = spread**2 - _squared(skew)
+                turn = (along * spread - against * np.conj(skew)) / determinant
+                shear = (against * spread - along * skew) / determinant
+            fitted[one], shears[one] = turn, shear
+    return support, fitted, shears
+
+
+@kernel
+def _squared(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag

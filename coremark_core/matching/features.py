@@ -23,7 +23,7 @@ from coremark_core.matching.pictures import blur, shrink, unshrunk
 FEATURES_VERSION = 1  # everything in this module is part of the format
 _KIND = b"CMFEATUR"
 
-BLOB_SIGMA = 0.55  # text heights: a dense A4 page then has about 800 blobs
+BLOB_SIGMA = 0.45  # text heights
 PAGE_FEATURES = 700  # for an A4 page of body text; a page with more text gets more
 MOST_PAGE_FEATURES = 2000
 COARSEST_PAGE_SIGMA = 1 / 230  # of the page's longer side; small print also needs a scale that a photo shows
@@ -32,9 +32,9 @@ SUSPECT_FEATURES = 250  # at each scale
 FINEST_SIGMA = 1.3  # pixels
 SCALES_PER_OCTAVE = 4  # a page's scale is then within 9% of one of the suspect's
 FAINTEST_BLOB = 1.0  # grey levels; the blobs of body text have 5 to 15
-PATCH_SIGMAS = 14.0  # a patch's side: about three lines of text
+PATCH_SIGMAS = 16.0  # a patch's side: about three lines of text
 PATCH = 16  # samples along that side
-DIMENSIONS = 48
+DIMENSIONS = 40
 _STORED_SCALE = 200  # a unit vector's entries, as signed bytes
 
 
@@ -59,7 +59,7 @@ def _cosines() -> tuple[Floats, Ints, Ints]:
     window = np.sqrt(np.outer(np.sin(phase), np.sin(phase)))[..., None]
     basis = window * (waves - (window * waves).sum((0, 1)) / window.sum())
     # What is constant along the lines is much the same on every page, and would drown the rest.
-    weight = np.where(along == 0, 0.25, 1) * np.hypot(along, across) ** 0.5
+    weight = np.where(along == 0, 0.12, 1) * np.hypot(along, across) ** 0.5
     return (basis * weight).reshape(-1, DIMENSIONS).astype(np.float32), along, across
 
 
@@ -206,7 +206,10 @@ def _blobs(level: Floats, least: float) -> Floats:
     for y in range(1, height - 1):
         above, here, below, out = level[y - 1], level[y], level[y + 1], det[y, 1:]
         for x in range(width - 2):
-            xx, yy = here[x] + here[x + 2] - two * here[x + 1], above[x + 1] + below[x + 1] - two * here[x + 1]
+            xx, yy = (
+                here[x] + here[x + 2] - two * here[x + 1],
+                above[x + 1] + below[x + 1] - two * here[x + 1],
+            )
             xy = quarter * (above[x] + below[x + 2] - above[x + 2] - below[x])
             out[x] = xx * yy - xy * xy
     found, count = np.empty((height * width // 4 + 1, 4), np.float32), 0

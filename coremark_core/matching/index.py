@@ -11,7 +11,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints
 from coremark_core.matching.blobs import pack, unpack
-from coremark_core.matching.candidates import Candidate, Pairs, merge_candidates, vote
+from coremark_core.matching.candidates import FEWEST_PAIRS, Candidate, Pairs, merge_candidates, vote
 from coremark_core.matching.features import (
     DIMENSIONS,
     HALF_TURN,
@@ -31,9 +31,10 @@ PROBES = 6  # lists searched for each feature
 TRAINING_FEATURES = 40  # for each list
 NEIGHBOURS = 4
 CROWDED_NEIGHBOURS = 128  # for features whose nearest neighbours all turn out to be look-alike pages
-FARTHEST = 0.75  # squared distance between unit descriptors: unrelated ones are 2 apart
+FARTHEST = 0.35  # squared distance between unit descriptors: unrelated ones are 2 apart
 MIRRORED_SHARE = 3  # one feature in so many is also tried in a mirror, which is rare
-_CODE_PARTS = 24  # of four bits each
+_CODE_PARTS = DIMENSIONS  # of four bits each
+SAME_PLACE_SIGMAS = 15.0  # two scans of one sheet have a feature within this distance
 
 
 @dataclass(frozen=True)
@@ -102,21 +103,40 @@ class Shard:
         signs = np.stack([np.ones_like(MIRROR), HALF_TURN, MIRROR, MIRROR * HALF_TURN])
         descriptors = query.features.descriptor[feature] * signs[pose]
 
-        def candidates(rows: Ints, neighbours: int) -> list[Candidate]:
-            asked, found, distance = self._neighbours(descriptors[rows], neighbours)
-            asked = rows[asked]
-            pairs = Pairs.of(unpack_frames(self._frames[found]), query.features, feature[asked], pose[asked], distance)
-            return vote(pairs, np.searchsorted(self._ends, found, "right"), self.page_ids)
-
-        found = candidates(np.arange(len(feature)), NEIGHBOURS)
-        if found:
-            shared = np.bincount(np.concatenate([each.pairs.feature for each in found]), minlength=count)
-            if (shared >= NEIGHBOURS - 1).sum() >= NEIGHBOURS:
-                rows = np.flatnonzero(shared[feature] > 0)
-                found += candidates(rows, CROWDED_NEIGHBOURS)
-        return merge_candidates([found])
+        asked, found, distance = self._neighbours(descriptors, NEIGHBOURS)
+        crowded = self._crowded(asked, found)
+        if len(crowded) >= FEWEST_PAIRS:
+            again, more, further = self._neighbours(descriptors[crowded], CROWDED_NEIGHBOURS)
+            asked, found, distance = (
+                np.r_[asked, crowded[again]],
+                np.r_[found, more],
+                np.r_[distance, further],
+            )
+        page = np.searchsorted(self._ends, found, "right")
+        kept = _one_to_one(page, feature[asked], found, distance)
+        asked, seen = asked[kept], unpack_frames(self._frames[found[kept]])
+        pairs = Pairs.of(seen, query.features, feature[asked], pose[asked])
+        return merge_candidates([vote(pairs, page[kept], self.page_ids)])
 
     def _neighbours(self, descriptors: Floats, count: int) -> tuple[Ints, Ints, Floats]:
+        """Return a row for each neighbour: which descriptor asked, which feature it is, and how far."""
         distance, found = self._index.search(descriptors, count)
         near = (found >= 0) & (distance < FARTHEST)
         return np.nonzero(near)[0], found[near], distance[near]
+
+    def _crowded(self, asked: Ints, found: Ints) -> Ints:
+        """Return who found only one spot, on page after page: there may be many more pages like those."""
+        frames = unpack_frames(self._frames[found])
+        place = (frames.x + 1j * frames.y) / frames.sigma
+        nearest = np.searchsorted(asked, asked)
+        other_page = np.searchsorted(self._ends, found, "right")
+        same = (abs(place - place[nearest]) < SAME_PLACE_SIGMAS) & (other_page != other_page[nearest])
+        return np.flatnonzero(np.bincount(asked[same], minlength=1) >= NEIGHBOURS // 2)
+
+
+def _one_to_one(page: Ints, feature: Ints, found: Ints, distance: Floats) -> Ints:
+    """Keep each feature's nearest partner on a page. Rules and dotted lines would pair in every way."""
+    rows = np.argsort(distance, kind="stable")
+    for key in (page << 32 | feature, found):
+        rows = rows[np.sort(np.unique(key[rows], return_index=True)[1])]
+    return rows

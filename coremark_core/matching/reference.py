@@ -22,8 +22,8 @@ from coremark_core.matching.pictures import shrink
 REFERENCE_VERSION = 1
 _KIND = b"CMREFERE"
 
-STROKE_PIXELS = 2.0  # the thinner carriers keep at least this thickness,
-TEXT_PIXELS = 11.0  # and the text at least this height
+STROKE_PIXELS = 1.5  # the median carrier keeps at least this thickness,
+TEXT_PIXELS = 8.0  # and the text at least this height
 LONGEST_SIDE = 16_000  # pixels; OpenCV cannot warp much more
 LINES_WITHOUT_TEXT = 160  # a page without carriers is treated as if its longer side were so many text heights
 FINE_EDGE_PIXELS = 250_000  # a grey page with more of them keeps 4 levels, not 16: each costs about 5 bits
@@ -68,7 +68,7 @@ def describe_page(
     across, down = _factors(grey.shape, carriers, text_height, pixel_aspect)
     height, aspect = max(text_height / down, 4.0), pixel_aspect * down / across
     picture = shrink(grey, across, down)
-    levels = 4
+    levels = 2 if across * down == 1 else 4
     if not bilevel:
         picture = _full_contrast(picture, height)
         edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
@@ -119,7 +119,9 @@ def square_pixels(picture: Grey, aspect: float) -> Grey:
     return picture if height == picture.shape[0] else cv2.resize(picture, (picture.shape[1], height))
 
 
-def _factors(shape: tuple[int, ...], carriers: Carriers, text_height: float, aspect: float) -> tuple[int, int]:
+def _factors(
+    shape: tuple[int, ...], carriers: Carriers, text_height: float, aspect: float
+) -> tuple[int, int]:
     """Return by how many pixels to shrink, across and down."""
     size = text_height * aspect / TEXT_PIXELS  # in pixel widths
     if len(carriers):
@@ -149,7 +151,7 @@ def _deflate(array: Ints) -> Ints:
 
 
 def _pack_levels(picture: Grey, levels: int) -> Ints:
-    """Put the pixels of two or four rows in one byte. Down the page, since most strokes run that way."""
+    """Put the pixels of several rows in one byte. Down the page, since most strokes run that way."""
     ink = cv2.LUT(picture, np.rint((255 - np.arange(256)) * (levels - 1) / 255).astype(np.uint8))
     return _stack_rows(ink, levels.bit_length() - 1)
 
@@ -196,4 +198,6 @@ def _unpack_carriers(stored: Ints) -> Carriers:
     vertical, start, length, middle, first, last, thickness, step = folded >> 1 ^ -(folded & 1)
     middle = np.cumsum(middle)
     centres = np.array([middle + first, middle, middle + last]) / _QUARTERS
-    return Carriers(vertical > 0, np.cumsum(start), length, *centres, thickness / _QUARTERS, step / _STEP_PARTS)
+    return Carriers(
+        vertical > 0, np.cumsum(start), length, *centres, thickness / _QUARTERS, step / _STEP_PARTS
+    )

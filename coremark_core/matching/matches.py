@@ -1,0 +1,122 @@
+"""Check a suspect against its candidates, and measure every page that it does show."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Mask
+from coremark_core.matching.candidates import Candidate
+from coremark_core.matching.fitting import ALIKE, Fit, fit
+from coremark_core.matching.measuring import Measurements, measure
+from coremark_core.matching.pictures import unshrunk
+from coremark_core.matching.reference import Reference, read_reference
+from coremark_core.matching.tracking import Suspect, track
+
+MOST_MISSES = 6  # candidates that prove false, before the weaker ones are given up
+FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
+RIVAL_SHARE = 0.2  # a page with fewer pairs than this share of a match in the same place only shares phrases
+MAP_SIDE = 128  # of the rough map of a suspect on which matches claim their places
+OWN_SHARE = 0.5  # of a primary match lies where no better one does
+
+
+@dataclass(frozen=True)
+class Match:
+    """A catalogued page that a suspect shows, or shows part of."""
+
+    page_id: str
+    page_shape: tuple[int, int]
+    carrier_count: int  # on the whole page
+    measurements: Measurements
+    page_outline: Floats  # (corners, 2): x and y around what was seen
+    suspect_outline: Floats  # the same corners on the suspect
+    coverage: float  # the share of the page's carriers that were measured
+    inverted: bool
+    mirrored: bool
+    primary: bool  # false if a look-alike page fits the same part of the suspect better
+
+
+@dataclass(frozen=True)
+class _Found:
+    match: Match
+    pairs: int
+    claim: Mask  # on the rough map
+    merit: float
+
+
+def match_pages(
+    grey: Grey, candidates: Sequence[Candidate], reference: Callable[[str], bytes]
+) -> list[Match]:
+    """Return the candidates that the suspect shows, the best first. `reference` loads one by its page id.
+
+    Look-alike pages are all returned: only the fingerprint can tell which of them was leaked.
+    """
+    suspect, misses = Suspect(grey), 0
+    found: list[_Found] = []
+    for candidate in candidates:
+        if any(_outdone(candidate, each, grey.shape) for each in found):
+            continue
+        if result := _match(suspect, candidate, read_reference(reference(candidate.page_id))):
+            found.append(result)
+        elif (misses := misses + 1) == MOST_MISSES:
+            break
+    taken = np.zeros((MAP_SIDE, MAP_SIDE), bool)
+    matches = []
+    for each in sorted(found, key=lambda each: -each.merit):
+        primary = bool((each.claim & ~taken).sum() >= OWN_SHARE * each.claim.sum())
+        taken |= each.claim & primary
+        matches.append(replace(each.match, primary=primary))
+    return matches
+
+
+def _outdone(candidate: Candidate, rival: _Found, shape: tuple[int, ...]) -> bool:
+    if len(candidate.pairs) >= RIVAL_SHARE * rival.pairs:
+        return False
+    seen = candidate.pairs.suspect
+    column, row = _on_map(np.column_stack([seen.real, seen.imag]), shape).T
+    return bool(rival.claim[row, column].mean() > 0.8)
+
+
+def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
+    return np.asarray(np.clip(places / np.array(shape[::-1]) * MAP_SIDE, 0, MAP_SIDE - 1).astype(np.int32))
+
+
+def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | None:
+    pairs = candidate.pairs
+    tracked = track(page, suspect, pairs)
+    if tracked is None:
+        return None
+    fitted = fit(page, suspect, tracked, bool(pairs.inverted[0]))
+    alike = fitted.likeness > ALIKE
+    if alike.sum() < FEWEST_CELLS:
+        return None
+    measurements = measure(page, fitted)
+    page_outline, suspect_outline = _outlines(page, fitted, alike)
+    match = Match(
+        page_id=candidate.page_id,
+        page_shape=page.page_shape,
+        carrier_count=len(page.carriers),
+        measurements=measurements,
+        page_outline=page_outline,
+        suspect_outline=suspect_outline,
+        coverage=len(measurements) / max(len(page.carriers), 1),
+        inverted=bool(pairs.inverted[0]),
+        mirrored=bool(pairs.mirrored[0]),
+        primary=True,
+    )
+    claim = np.zeros((MAP_SIDE, MAP_SIDE), np.uint8)
+    cv2.fillConvexPoly(claim, cv2.convexHull(_on_map(suspect_outline, suspect.shape)), 1)
+    # The area of the suspect that the page explains, less where the page has other words.
+    merit = float((fitted.likeness[fitted.inked] - ALIKE).sum()) * (fitted.cell * tracked.scale) ** 2
+    return _Found(match, len(pairs), claim > 0, merit)
+
+
+def _outlines(page: Reference, fitted: Fit, alike: Mask) -> tuple[Floats, Floats]:
+    """Return the hull of the cells that look like the page: on the page, and on the suspect."""
+    column, row = cv2.convexHull(np.argwhere(alike)[:, ::-1].astype(np.int32)).reshape(-1, 2).T
+    centres = unshrunk(np.column_stack([column, row]), fitted.cell) + np.array(fitted.corner)
+    on_page = unshrunk(centres, np.array(page.factors))
+    return on_page.astype(np.float32), fitted.places[row, column].astype(np.float32)
