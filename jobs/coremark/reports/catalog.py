@@ -20,8 +20,7 @@ from coremark_pipelines.storage.home import read_manifest
 from coremark_pipelines.storage.tables import NEW, Table
 
 SAMPLED_CHARACTERS = 20_000_000  # about this many shape the distributions; more would not change them
-LENGTH_UNIT, THICKNESS_UNIT = 1.0, 0.25  # pixels
-_FINE_BINS = 4096
+LONGEST_CORE = 4095  # pixels; any longer one is counted as this
 
 # The states of a page or a copy that need a look, the worst first.
 PROBLEMS = {
@@ -54,6 +53,7 @@ class _Survey:
     holdings: dict[str, Holding] = field(default_factory=lambda: defaultdict(Holding))
     problems: dict[str, Listing] = field(default_factory=lambda: defaultdict(_problem_listing))
     refused: set[tuple[str, str]] = field(default_factory=set)
+    last_copied: set[tuple[str, str]] = field(default_factory=set)
 
     def add_pages(self, rows: pa.Table) -> None:
         status, first = pc.field("status"), pc.field("page") == 1
@@ -76,10 +76,17 @@ class _Survey:
             holding.marked += row["marked_pages_sum"]
             holding.unmarked += row["pages_sum"] - row["marked_pages_sum"]
             holding.last = max(holding.last or row["time_max"], row["time_max"])
+        if len(first):
+            # Rows are sorted by source, so only a neighbouring batch can have counted a document already.
+            copied = set(zip(first["source_root"].to_pylist(), first["source"].to_pylist(), strict=True))
+            self.counts["copied"] += len(copied - self.last_copied)
+            self.last_copied = copied
         self.counts["copies"] += len(first)
-        self.counts["verified"] += len(first.filter(pc.field("verified")))
+        self.counts["verified"] += len(
+            first.filter((pc.field("unverified_pages") == 0) & (pc.field("marked_pages") > 0))
+        )
         self._refusals(rows)
-        weak = first.filter(~pc.field("verified"))
+        weak = first.filter(pc.field("unverified_pages") > 0)
         reason = pc.binary_join_element_wise("the copy for", weak["recipient"], " ")
         self._note("unverified", pa.table({"source": weak["source"], "reason": reason}), whole_file=True)
         warned = first.filter(pc.field("warning").is_valid()).group_by(["source", "warning"]).aggregate([])
@@ -112,7 +119,9 @@ def catalog_report(catalog: Catalog) -> str:
     shared = ["source", "source_root", "page", "status", "reason", "marked_pages"]
     for rows in _current(catalog.pages, [*shared, "readable", "carriers"]):
         survey.add_pages(rows)
-    for rows in _current(catalog.copies, [*shared, "recipient", "pages", "verified", "warning", "time"]):
+    for rows in _current(
+        catalog.copies, [*shared, "recipient", "pages", "unverified_pages", "warning", "time"]
+    ):
         survey.add_copies(rows)
     problems = _problem_listing()
     for problem in PROBLEMS:
@@ -157,18 +166,15 @@ def _recipients(catalog: Catalog, holdings: dict[str, Holding]) -> Listing:
 
 def _cores(characters: Table) -> tuple[int, Distribution | None, Distribution | None]:
     """Return how many characters were counted, and the distributions of core length and thickness."""
-    units = {"core_length": LENGTH_UNIT, "core_thickness": THICKNESS_UNIT}
-    counts = {name: np.zeros((2, _FINE_BINS), np.int64) for name in units}
+    counts = {name: np.zeros((2, LONGEST_CORE + 1), np.int64) for name in ("core_length", "core_thickness")}
     seen = 0
-    for rows in characters.batches([*units, "selected"]):
+    for rows in characters.batches([*counts, "selected"]):
         selected = rows["selected"].to_numpy()
-        for name, unit in units.items():
-            bins = np.rint(rows[name].to_numpy() / unit).clip(0, _FINE_BINS - 1).astype(np.intp)
-            counts[name] += [np.bincount(each, minlength=_FINE_BINS) for each in (bins, bins[selected])]
+        for name, count in counts.items():
+            pixels = np.rint(rows[name].to_numpy()).clip(0, LONGEST_CORE).astype(np.intp)
+            count += [np.bincount(each, minlength=LONGEST_CORE + 1) for each in (pixels, pixels[selected])]
         seen += len(rows)
         if seen >= SAMPLED_CHARACTERS:
             break
-    lengths, thicknesses = (
-        distribution(counts[name][0], counts[name][1], unit) for name, unit in units.items()
-    )
+    lengths, thicknesses = (distribution(every, carrying) for every, carrying in counts.values())
     return seen, lengths, thicknesses

@@ -29,7 +29,7 @@ class Axis:
     @property
     def ticks(self) -> list[tuple[float, str]]:
         """Round values, each with its position."""
-        step = _round_up((self.high - self.low) / TICKS)
+        step = _round_up(max((self.high - self.low) / TICKS, 1))
         values = np.arange(math.ceil(self.low / step), math.floor(self.high / step + 1e-9) + 1) * step
         return [(self.at(value), f"{value:g}".replace("-", "−")) for value in values]
 
@@ -64,7 +64,8 @@ class Distribution:
 
     axis: Axis
     bars: list[Bar]
-    median: float
+    median: int
+    tallest: int  # the count of the tallest bar
 
 
 def score_chart(scores: Sequence[float], own: float | None, threshold: float) -> ScoreChart:
@@ -84,17 +85,18 @@ def score_chart(scores: Sequence[float], own: float | None, threshold: float) ->
     )
 
 
-def distribution(counts: Ints, highlighted: Ints, unit: float) -> Distribution | None:
-    """Chart fine counts, of which number `n` stands for the value `n * unit`."""
+def distribution(counts: Ints, highlighted: Ints) -> Distribution | None:
+    """Chart the counts of the values 0, 1, 2, and so on."""
     if not counts.any():
         return None
     median, last = np.searchsorted(np.cumsum(counts), counts.sum() * np.array([0.5, SHOWN_SHARE]))
     merged = int(_round_up(max((last + 1) / BARS, 1)))
     starts = np.arange(0, last + 1, merged)
-    edges = (np.r_[starts, starts[-1] + merged] - 0.5) * unit
+    edges = np.r_[starts, starts[-1] + merged] - 0.5
     axis = Axis(edges[0], edges[-1])
-    bars = _bars(axis, edges, np.add.reduceat(counts, starts), np.add.reduceat(highlighted, starts))
-    return Distribution(axis, bars, float(median * unit))
+    heights = np.add.reduceat(counts, starts)
+    bars = _bars(axis, edges, heights, np.add.reduceat(highlighted, starts))
+    return Distribution(axis, bars, int(median), int(heights.max()))
 
 
 def _bars(axis: Axis, edges: Floats, counts: Ints, parts: Ints) -> list[Bar]:

@@ -49,6 +49,7 @@ class Exhibit:
     pages: int  # of the suspect that it rests on
     scores: ScoreChart | None
     also_named: int  # other recipients whom the same file is traced to
+    further_pages: int  # of the same file that name this recipient
     catalog_lacks_page: bool  # a catalog was searched, and only the blind reader found something
 
 
@@ -64,19 +65,24 @@ class Exhibits:
         same_file = (pc.field("path") == finding["path"]) & (
             pc.field("suspect_root") == finding["suspect_root"]
         )
-        siblings = self._findings.filter(same_file).to_pylist()
-        named = {row["mark_id"] for row in siblings if row["status"] == Status.TRACED} - {finding["mark_id"]}
+        siblings = self._findings.filter(same_file)
+        traced = siblings.filter(pc.field("status") == Status.TRACED).select(["mark_id", "page"]).to_pylist()
+        named = {row["mark_id"] for row in traced} - {finding["mark_id"]}
+        further = {row["page"] for row in traced if row["mark_id"] == finding["mark_id"]} - {finding["page"]}
         evidence = self._evidence_of(finding)
         measured = self._measurements.select([finding["finding_id"]])
         if finding["page"] is None:
-            views, pages = self._pooled_views(siblings, measured), len(pc.unique(measured["page"]))
+            views, pages = (
+                self._pooled_views(siblings.to_pylist(), measured),
+                len(pc.unique(measured["page"])),
+            )
         else:
             views, pages = _view(finding, evidence, measured), 1
         scores = None
         if evidence and evidence["scores"]:
             scores = score_chart(evidence["scores"], finding["z"], evidence["threshold"])
         lacks_page = finding["reader"] == Reader.BLIND and finding["catalog"] is not None
-        return Exhibit(finding, views, pages, scores, len(named), lacks_page)
+        return Exhibit(finding, views, pages, scores, len(named), len(further), lacks_page)
 
     def _evidence_of(self, finding: Row) -> Row | None:
         rows: list[Row] = self._evidence.select([finding["finding_id"]]).to_pylist()

@@ -14,6 +14,7 @@ import jinja2
 
 # Control characters, and those that reorder text: with one of them, a path could read as another path.
 _UNSEEN = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+MOST_POWER = 30  # longer odds mean nothing in court, and would soon pass those of guessing the key
 _POWERS = {3: "a thousand", 6: "a million", 9: "a billion", 12: "a trillion"}
 
 
@@ -39,6 +40,7 @@ def render(template: str, **values: object) -> str:
     return environment.get_template(template).render(
         style=_asset("report.css"),
         script=script,
+        most_power=MOST_POWER,
         script_hash=hashlib.sha256(script.encode()).digest(),
         version=importlib.metadata.version("coremark"),
         written=datetime.now(UTC),
@@ -58,7 +60,7 @@ def moment(time: datetime) -> str:
 
 def one_in(log10_p: float) -> str:
     """Return N for a chance of 1 in N, in words or digits. It is rounded down, so a bound stays a bound."""
-    power = math.floor(-log10_p + 1e-9)
+    power = min(math.floor(-log10_p + 1e-9), MOST_POWER)
     if power > max(_POWERS):
         return "10" + str(power).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
     unit = 10 ** max(power - 1, 0)

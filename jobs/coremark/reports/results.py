@@ -16,13 +16,13 @@ from coremark.reports.exhibits import Exhibits
 from coremark.reports.listing import Listing
 from coremark.reports.options import Selection
 from coremark.reports.rendering import render
-from coremark_core.arrays import Ints
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.results import Reader, Results, Status
 from coremark_pipelines.storage.home import read_manifest
 from coremark_pipelines.storage.tables import NEW, Row
 
 NAMED_SHOWN = 50  # recipients in the verdict; the list of findings has them all
+FILE_EXHIBITS = 3  # for one file and recipient, unless it is asked for by path: a whole book may have leaked
 
 _FILE = ["path", "suspect_root"]
 _STATUSES = pa.array([str(status) for status in Status])
@@ -44,7 +44,7 @@ def results_report(results: Results, selection: Selection) -> str:
     everything = everything.append_column("rank", pc.index_in(everything["status"], _STATUSES))
     order = ["rank", "log10_p", *_FILE, "finding_id"]
     findings = _select(everything, selection).sort_by([(name, "ascending") for name in order])
-    shown = _worth_showing(findings, selection.exhibits)
+    shown = _worth_showing(findings, selection)
     exhibits = Exhibits(results, everything)
     numbers = {row["finding_id"]: number for number, row in enumerate(shown, 1)}
     traced = findings.filter(pc.field("status") == Status.TRACED)
@@ -102,26 +102,29 @@ def _count_files(findings: pa.Table) -> dict[str, int]:
     return counts | {"files": ranks.total(), "failed": failed}
 
 
-def _worth_showing(findings: pa.Table, most: int) -> list[Row]:
-    """Return each recipient's strongest finding, then the other traced ones, then recognized pages."""
-    traced = findings.filter(pc.field("status") == Status.TRACED)
-    strongest = _strongest(traced)
-    rest = np.setdiff1d(np.arange(len(traced)), strongest)
-    rows: list[Row] = traced.take(np.r_[strongest, rest][:most]).to_pylist()
+def _worth_showing(findings: pa.Table, selection: Selection) -> list[Row]:
+    """Return each recipient's strongest finding, then each file's, then others, then recognized pages."""
+    traced, most = findings.filter(pc.field("status") == Status.TRACED), selection.exhibits
+    seen: Counter[tuple[object, ...]] = Counter()
+    turns = []
+    for row, group in enumerate(
+        zip(*(traced[name].to_pylist() for name in ("mark_id", *_FILE)), strict=True)
+    ):
+        seen.update([group[:1], group])
+        if seen[group] <= FILE_EXHIBITS or selection.path is not None:
+            turns.append((0 if seen[group[:1]] == 1 else seen[group], row))
+    rows: list[Row] = traced.take(np.array([row for _, row in sorted(turns)[:most]], int)).to_pylist()
     # The pages of a pooled finding appear in its own exhibit.
     pooled = traced.filter(pc.field("page").is_null() & (pc.field("reader") == Reader.CATALOG))["path"]
-    recognized = findings.filter((pc.field("status") == Status.RECOGNIZED) & ~pc.field("path").isin(pooled))
+    files = pc.unique(pooled)
+    recognized = findings.filter((pc.field("status") == Status.RECOGNIZED) & ~pc.field("path").isin(files))
     return [*rows, *recognized[: most - len(rows)].to_pylist()]
-
-
-def _strongest(traced: pa.Table) -> Ints:
-    """Return the row of each recipient's first finding."""
-    return np.sort(np.unique(traced["mark_id"].to_numpy(), return_index=True)[1])
 
 
 def _named(traced: pa.Table, numbers: dict[str, int]) -> list[Named]:
     files = Counter(traced.group_by(["mark_id", *_FILE]).aggregate([])["mark_id"].to_pylist())
-    rows = traced.take(_strongest(traced)[:NAMED_SHOWN]).to_pylist()
+    strongest = np.sort(np.unique(traced["mark_id"].to_numpy(), return_index=True)[1])
+    rows = traced.take(strongest[:NAMED_SHOWN]).to_pylist()
     return [Named(row, files[row["mark_id"]], numbers.get(row["finding_id"])) for row in rows]
 
 

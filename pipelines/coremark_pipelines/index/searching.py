@@ -9,7 +9,7 @@ from coremark_core.matching import Candidate, FormatError, Query, Shard, merge_c
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.location import Location
 
-RESIDENT_SHARDS = 2  # that a worker keeps loaded: one full shard and the growing one, about 150 MB
+RESIDENT_SHARDS = 6  # that a worker keeps loaded: about 250 MB, at 2,000 pages each
 
 
 def catalog_changed() -> CoreMarkError:

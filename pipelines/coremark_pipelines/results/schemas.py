@@ -113,6 +113,7 @@ MEASUREMENTS = TableFormat(
         }
     ),
     key=("finding_id",),
+    detail=("page", "page_id", "carrier"),
     bulky=True,
     group_rows=100_000,
     part_rows=2_000_000,

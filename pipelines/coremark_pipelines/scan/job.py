@@ -58,6 +58,8 @@ class ScanRequest:
             )
         keep_apart(self.results, "results folder", self.suspects, "suspects folder")
         keep_apart(self.suspects, "suspects folder", self.results, "results folder")
+        if self.catalog is not None:
+            keep_apart(self.results, "results folder", self.catalog.folder, "catalog")
 
 
 def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import cv2
 
@@ -25,7 +24,6 @@ class PageReading:
     page: int  # from 1
     shape: tuple[int, ...] = (0, 0)
     matches: tuple[Match, ...] = ()
-    page_pictures: tuple[bytes, ...] = ()  # one for each match
     blind_tried: bool = False
     observation: Observation | None = None
     picture: bytes | None = None  # of the suspect, if there may be something to show
@@ -44,16 +42,19 @@ def read_page(
 
     A page that matches is never read blind: a mark id can be transplanted, so the fingerprint overrules it.
     """
-    reference = cache(reference)
     matches = tuple(match_pages(grey, list(candidates), reference)) if candidates else ()
     if matches:
-        pictures = tuple(_jpeg(page_picture(reference(match.page_id), PICTURE_PIXELS)) for match in matches)
-        return PageReading(page, grey.shape, matches, pictures, picture=_jpeg(grey))
+        return PageReading(page, grey.shape, matches, picture=_jpeg(grey))
     if blind is Blind.OFF:
         return PageReading(page, grey.shape)
     observation = observe(grey, key, thorough=blind is Blind.THOROUGH)
     picture = None if observation is None else _jpeg(grey)
     return PageReading(page, grey.shape, blind_tried=True, observation=observation, picture=picture)
+
+
+def source_picture(reference: bytes) -> bytes:
+    """Return a catalogued page as the report shows it."""
+    return _jpeg(page_picture(reference, PICTURE_PIXELS))
 
 
 def _jpeg(grey: Grey) -> bytes:

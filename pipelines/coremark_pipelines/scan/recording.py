@@ -15,9 +15,10 @@ import pyarrow as pa
 from coremark_core.arrays import Mask
 from coremark_core.keys import fingerprint
 from coremark_core.matching import Match, Scores
+from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.results import Finding, Reader, Results
 from coremark_pipelines.results.schemas import MEASUREMENTS
-from coremark_pipelines.scan.reading import PageReading
+from coremark_pipelines.scan.reading import PageReading, source_picture
 from coremark_pipelines.scan.verdict import Rules, Verdict
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.tables import Row
@@ -28,9 +29,10 @@ BUFFER_BYTES = 32 << 20  # of measurements and pictures, before they are written
 class Recorder:
     """Collects the rows of many files, so that tables get few files. Call `flush` at the end."""
 
-    def __init__(self, results: Results, rules: Rules, origin: Row) -> None:
+    def __init__(self, results: Results, catalog: Catalog | None, rules: Rules, origin: Row) -> None:
         """`origin` holds the columns that every finding of the scan shares."""
-        self._results, self._rules, self._origin = results, rules, origin
+        self._results, self._catalog, self._rules, self._origin = results, catalog, rules, origin
+        self._drawn = "", b""  # the last page id, and its picture
         self._findings: list[Row] = []
         self._evidence: list[Row] = []
         self._measurements: list[pa.Table] = []
@@ -65,7 +67,7 @@ class Recorder:
                     findings[row] = _counted(findings[row], len(match.measurements), agrees)
                     pooled[row].append(_measurements(ids[row], reading.page, match, agrees))
                 if findings[row].page is not None:
-                    shown = _pictures(reading, used)
+                    shown = self._pictures(reading, used)
                     self._keep(ids[row], shown, verdicts[row].scores, pooled.pop(row, []))
         for row, tables in pooled.items():
             self._keep(ids[row], {}, verdicts[row].scores, tables)
@@ -90,6 +92,30 @@ class Recorder:
             return None
         bits = fingerprint(self._rules.key, match.page_id, verdict.recipient, match.carrier_count)
         return np.asarray((match.measurements.value > 0) == bits[match.measurements.carrier])
+
+    def _pictures(self, reading: PageReading, place: int | None) -> Row:
+        height, width = reading.shape
+        row: Row = {"suspect_picture": reading.picture, "suspect_width": width, "suspect_height": height}
+        if place is None:
+            return row
+        match = reading.matches[place]
+        return row | {
+            "suspect_outline": match.suspect_outline.ravel().tolist(),
+            "page_picture": self._source_picture(match.page_id),
+            "page_width": int(match.page_shape[1]),
+            "page_height": int(match.page_shape[0]),
+            "page_outline": match.page_outline.ravel().tolist(),
+            "coverage": float(match.coverage),
+            "inverted": bool(match.inverted),
+            "mirrored": bool(match.mirrored),
+        }
+
+    def _source_picture(self, page_id: str) -> bytes:
+        """Draw only the pages that a finding shows: a form letter may match dozens of look-alikes."""
+        assert self._catalog is not None
+        if self._drawn[0] != page_id:
+            self._drawn = page_id, source_picture(self._catalog.reference(page_id))
+        return self._drawn[1]
 
     def _keep(self, finding_id: str, pictures: Row, scores: Scores | None, tables: list[pa.Table]) -> None:
         row = pictures | {"finding_id": finding_id}
@@ -128,21 +154,3 @@ def _measurements(finding_id: str, page: int, match: Match, agrees: Mask | None)
         "agrees": pa.nulls(count, pa.bool_()) if agrees is None else agrees,
     }
     return pa.table([columns[name] for name in MEASUREMENTS.columns.names], schema=MEASUREMENTS.columns)
-
-
-def _pictures(reading: PageReading, place: int | None) -> Row:
-    height, width = reading.shape
-    row: Row = {"suspect_picture": reading.picture, "suspect_width": width, "suspect_height": height}
-    if place is None:
-        return row
-    match = reading.matches[place]
-    return row | {
-        "suspect_outline": match.suspect_outline.ravel().tolist(),
-        "page_picture": reading.page_pictures[place],
-        "page_width": int(match.page_shape[1]),
-        "page_height": int(match.page_shape[0]),
-        "page_outline": match.page_outline.ravel().tolist(),
-        "coverage": float(match.coverage),
-        "inverted": bool(match.inverted),
-        "mirrored": bool(match.mirrored),
-    }

@@ -51,7 +51,7 @@ class Scan:
             "max_p": self.rules.max_p,
             "basis": self.basis,
         }
-        return Recorder(self.results, self.rules, origin)
+        return Recorder(self.results, self.catalog, self.rules, origin)
 
 
 @dataclass(frozen=True)

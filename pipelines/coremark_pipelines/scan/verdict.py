@@ -154,17 +154,17 @@ def _by_mark_id(observations: Mapping[int, Observation | None], rules: Rules) ->
     """Every page that was tried counts as a test, even one that showed no sign of a mark."""
     signs = {page: each for page, each in observations.items() if each is not None}
     share = (1 - rules.catalog_share) / (2 if len(observations) > 1 else 1)
-    found, unread = [], []
+    found, unread = [], {}
     for page, observation in signs.items():
         if finding := _decode([observation], page, share / len(observations), rules):
             found.append(finding)
         else:
-            unread.append(observation)
+            unread[page] = observation
     # Pages that were read stay out of the pool, where they would drown a second recipient's weak ones.
     if unread and len(observations) > 1:
-        pooled = _decode(unread, None, share, rules)
+        pooled = _decode(list(unread.values()), min(unread) if len(unread) == 1 else None, share, rules)
         if pooled and pooled.mark_id not in {finding.mark_id for finding in found}:
-            found.append(replace(pooled, reason=f"{POOLED}; {pooled.reason}"))
+            found.append(pooled if pooled.page else replace(pooled, reason=f"{POOLED}; {pooled.reason}"))
     return map(Verdict, found)
 
 
