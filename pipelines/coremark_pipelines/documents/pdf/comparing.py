@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey, Mask
 from coremark_pipelines.documents.pdf.drawing import Glyphs
-from coremark_pipelines.documents.pdf.editing import isolate
+from coremark_pipelines.documents.pdf.editing import Edits, isolate
 from coremark_pipelines.documents.pdf.grid import Grid
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.stencils import Stencil
 
 TOLERANCE = 24  # grey levels by which an area may differ
@@ -18,6 +20,7 @@ _BLAME_SHRINK = 4  # glyphs are told apart at this fraction of the resolution
 # Labels are spread over the colours, so that the blend of two glyphs that touch is hardly ever a third's.
 _SPREAD, _COLOURS = 0x9E3779, 1 << 24
 _FAINTEST = 6  # grey levels between a glyph and its ground; with fewer, nobody sees it
+_GLANCE_PIXELS = 1_500_000  # a page on which every glyph leaves a trace: A4 at about 125 dpi
 _SAMPLED_ROWS = 5  # one in so many
 
 
@@ -30,18 +33,41 @@ def differences(original: Grey, rebuilt: Grey) -> Mask | None:
 
 def glyphs_at(source: SourcePage, grid: Grid, glyphs: list[Glyphs], places: Mask) -> set[Glyphs]:
     """Return the glyphs that have ink at or beside any of the places."""
-    labels = {(number + 1) * _SPREAD % _COLOURS: each for number, each in enumerate(glyphs)}
-    colours = {
-        each: b"%.5f %.5f %.5f" % tuple(v / 255 for v in label.to_bytes(3)) for label, each in labels.items()
-    }
     small = grid.resized(max(grid.width // _BLAME_SHRINK, 1), max(grid.height // _BLAME_SHRINK, 1))
-    with source.proof(isolate(source.drawing.content, colours)) as proof:
-        pixels = proof.bgra(0, small).view("<u4")[..., 0]
     reach = np.ones((2 * _BLAME_SHRINK + 1,) * 2, np.uint8)
-    near = cv2.resize(
-        cv2.dilate(places.view(np.uint8), reach), pixels.shape[::-1], interpolation=cv2.INTER_NEAREST
-    )
-    return {labels[label] for label in np.unique(pixels[near > 0] % _COLOURS).tolist() if label in labels}
+    near = cv2.dilate(places.view(np.uint8), reach)
+    near = cv2.resize(near, (small.width, small.height), interpolation=cv2.INTER_NEAREST)
+    return _Labels(source, small, glyphs).at(near > 0)
+
+
+def unseen_glyphs(source: SourcePage, glyphs: list[Glyphs]) -> set[Glyphs]:
+    """Return the glyphs without which the page looks the same, such as an OCR layer under its scan."""
+    grid, edits = source.sheet.grid(math.sqrt(_GLANCE_PIXELS / source.sheet.area)), Edits()
+    for each in glyphs:
+        edits.hide(each)
+    with source.proof(edits.patch(source.drawing.content)) as proof:
+        seen = cv2.absdiff(source.render(grid), proof.grey(0, grid)) >= _FAINTEST
+    if not seen.any():
+        return set(glyphs)
+    labels = _Labels(source, grid, glyphs)
+    return labels.at(~seen) - labels.at(seen)
+
+
+class _Labels:
+    """A rendering in which each operation has a colour of its own."""
+
+    def __init__(self, source: SourcePage, grid: Grid, glyphs: list[Glyphs]) -> None:
+        self._glyphs = {(number + 1) * _SPREAD % _COLOURS: each for number, each in enumerate(glyphs)}
+        colours = {
+            each: b" ".join(b"%.5f" % (value / 255) for value in label.to_bytes(3))
+            for label, each in self._glyphs.items()
+        }
+        with source.proof(isolate(source.drawing.content, colours)) as proof:
+            self._pixels = proof.bgra(0, grid).view("<u4")[..., 0]
+
+    def at(self, places: Mask) -> set[Glyphs]:
+        labels = np.unique(self._pixels[places & (self._pixels > 0)] % _COLOURS).tolist()
+        return {self._glyphs[label] for label in labels if label in self._glyphs}
 
 
 def shows(stencil: Stencil, page: Grey) -> bool:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from functools import partial
-from itertools import count
 from typing import Any
 
 import pikepdf
@@ -17,6 +15,7 @@ from pikepdf import Array, Dictionary, Matrix, Name, Object, Stream, String
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.pdf.drawing import Content, Drawing, Glyphs, Picture, named, resources_of
 from coremark_pipelines.documents.pdf.grid import area_of
+from coremark_pipelines.documents.pdf.inline import is_inline_scan, unfold_inline_images, was_unfolded
 from coremark_pipelines.documents.pdf.state import CLIP_ONLY, FILL, INVISIBLE, Colour, Resource, State
 
 MAX_OPERATIONS = 3_000_000  # a page, with each form counted as often as it is drawn: about a gigabyte
@@ -27,21 +26,21 @@ _BAD_OPERANDS = (TypeError, ValueError, LookupError, AttributeError)
 
 def read_drawing(page: pikepdf.Page) -> Drawing:
     """Return what a page draws. Raises DocumentError if it is more than can be followed."""
-    drawing = Drawing(Content(_parse(page), resources_of(page.obj) or Dictionary()))
-    _Reader(drawing.content, State(), _Walk(drawing), []).run()
+    operations = pikepdf.parse_content_stream(page)
+    if is_inline_scan(operations):
+        unfold_inline_images(page)
+        operations = pikepdf.parse_content_stream(page)
+    content = Content(operations, resources_of(page.obj) or Dictionary(), unfolded=was_unfolded(page))
+    drawing = Drawing(content)
+    _Reader(content, State(), _Walk(drawing), []).run()
     return drawing
-
-
-def _parse(owner: pikepdf.Page | Object) -> list[Any]:
-    with warnings.catch_warnings(action="ignore"):  # operands left over at the end, which draw nothing
-        return pikepdf.parse_content_stream(owner)
 
 
 class _Walk:
     """What the readers of a page and of its forms share."""
 
     def __init__(self, drawing: Drawing) -> None:
-        self.drawing, self.order = drawing, count()
+        self.drawing = drawing
         self.step = self.operations = 0
         self.parsed: dict[tuple[int, int], list[Any]] = {}
         self.open_forms: list[tuple[int, int]] = []
@@ -65,7 +64,7 @@ class _Reader:
             raise DocumentError(
                 f"a page has over {MAX_OPERATIONS:,} drawing operations: export it as an image"
             )
-        for self._index, operation in enumerate(content.operations):  # noqa: B020
+        for self._index, operation in enumerate(content.operations):
             if handler := _HANDLERS.get(operation.operator.unparse()):
                 if not content.path:
                     walk.step = self._index
@@ -97,7 +96,7 @@ class _Reader:
         name, colour = str(operands[0]), None
         if name in _DEVICE_SPACES:
             operator, components = _DEVICE_SPACES[name]
-            colour = _device_colour([0, 0, 0, 1][:components], operator)
+            colour = _device_colour([0.0, 0.0, 0.0, 1.0][:components], operator)
         elif (space := named(self._content.resources, "/ColorSpace", name)) is not None:
             family = space[0] if isinstance(space, Array) else space
             colour = (
@@ -207,7 +206,7 @@ class _Reader:
         elif drawn.get("/Subtype") == Name.Image:
             masked = drawn.get("/ImageMask") or any(key in drawn for key in ("/Mask", "/SMask", "/OC"))
             opaque = self._state.opaque and not masked and not self._optional()
-            picture = Picture(content, self._index, next(self._walk.order), drawn, self._state.matrix, opaque)
+            picture = Picture(content, self._index, drawn, self._state.matrix, opaque)
             self._walk.drawing.pictures.append(picture)
             self._walk.drawing.paintings += 1
         self._note_gap()
@@ -217,7 +216,7 @@ class _Reader:
         if form.objgen in walk.open_forms or len(path) > _MAX_DEPTH:
             return
         if form.objgen not in walk.parsed:
-            walk.parsed[form.objgen] = _parse(form)
+            walk.parsed[form.objgen] = pikepdf.parse_content_stream(form)
         own = resources_of(form)
         inner = Content(
             walk.parsed[form.objgen], self._content.resources if own is None else own, path, own is None
@@ -236,7 +235,7 @@ class _Reader:
 
     def _glyphs(self, mode: int, letters: int, size: float, **more: Any) -> Glyphs:
         paint, walk = self._state.paint(mode, self._optional()), self._walk
-        return Glyphs(self._content, self._index, next(walk.order), walk.step, paint, letters, size, **more)
+        return Glyphs(self._content, self._index, walk.step, paint, letters, size, **more)
 
     def _optional(self) -> tuple[Resource, ...]:
         return (*self._outer, *filter(None, self._marked))

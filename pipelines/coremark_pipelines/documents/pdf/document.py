@@ -6,32 +6,34 @@ import io
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from functools import cached_property
 from typing import BinaryIO
 
 import pikepdf
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.faults import decoding, unsupported
-from coremark_pipelines.documents.limits import check_pages
+from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.model import Document, DocumentError, Page
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Sheet
+from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
+from coremark_pipelines.documents.pdf.images import size_of
 from coremark_pipelines.documents.pdf.lettered import USUAL_PIXELS
 from coremark_pipelines.documents.pdf.mosaics import find_mosaics
 from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage, reading
 from coremark_pipelines.options import Opening
 
 _TAIL_BYTES = 1 << 16  # some programs pad a file after its end
 _OBJECT = re.compile(rb"\d+\s+\d+\s+obj\b")
 _VIEW_DPI = 300  # of a suspect's page with no large image, where a mark could only be in drawn shapes
 _LEAST_VIEW_DPI = 150
+_VIEW_MARGIN = 1.2  # a page may have this many times the pixels of the large scan on it
+_UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpdf only warns of these
 _REPAIRED = "its cross-reference table is damaged, and was rebuilt for the copies: look through one"
 
 
@@ -46,7 +48,7 @@ class PdfDocument(Document):
     def __init__(self, file: BinaryIO, opening: Opening) -> None:
         self._file, self._limits = file, opening.limits
         _check_end(file)
-        with _reading(), ExitStack() as opened:
+        with reading(), ExitStack() as opened:
             self._pdf, self._password = _unlock(file, opening.password)
             opened.enter_context(self._pdf)
             self._pages = list(self._pdf.pages)
@@ -64,27 +66,21 @@ class PdfDocument(Document):
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         """Worked out when first asked for, since it takes a look at every object."""
-        with _reading(), self._fresh() as pdf:
+        with reading(), self._fresh() as pdf:
             return (*remove_extras(pdf), *[_REPAIRED] * self._repaired)
 
     def page(self, index: int) -> Page:
-        with _reading():
-            page, sheet = self._pages[index], self._renderer.sheet(index)
-            drawing = read_drawing(page)
-            return choose_page(
-                SourcePage(self._pdf, self._renderer, index, page.obj, sheet, drawing, self._limits)
-            )
+        with reading():
+            return choose_page(self._source(index))
 
     def view(self, index: int) -> Grey:
-        with _reading():
-            sheet = self._renderer.sheet(index)
-            most = math.sqrt(min(USUAL_PIXELS, self._limits.max_pixels) / sheet.area)
-            scale = min(self._view_dpi(index, sheet) / POINTS_PER_INCH, most)
-            return self._renderer.grey(index, sheet.grid(scale), annotations=True)
+        with reading():
+            source = self._source(index)
+            return source.render(_view_grid(source), annotations=True)
 
     def assemble(self, parts: Iterable[bytes]) -> bytes:
         copy = io.BytesIO()
-        with _reading(), self._fresh() as pdf:
+        with reading(), self._fresh() as pdf:
             remove_extras(pdf)
             patcher = Patcher(pdf)
             for page, part in zip(list(pdf.pages), parts, strict=True):
@@ -105,27 +101,29 @@ class PdfDocument(Document):
     def _fresh(self) -> pikepdf.Pdf:
         return _open(self._file, self._password)
 
-    def _view_dpi(self, index: int, sheet: Sheet) -> float:
-        """A mark is in the pixels of a scan or of a stencil mask, so those of the finest are enough."""
-        mosaics = find_mosaics(read_drawing(self._pages[index]), sheet)
-        if not mosaics:
-            return _VIEW_DPI
-        dpi = max(mosaics[0].grid.dpi)
-        return dpi if mosaics[0].share > 0.5 else max(dpi, _LEAST_VIEW_DPI)
+    def _source(self, index: int) -> SourcePage:
+        page = self._pages[index]
+        drawing = read_drawing(page)
+        if faults := [str(each) for each in self._pdf.get_warnings() if _UNDECODED.search(str(each))]:
+            raise ValueError(f"page {index + 1}: {faults[0].rpartition(': ')[2]}")
+        for picture in drawing.pictures:  # PDFium would decode them whole
+            for image in (picture.image, picture.image.get("/Mask"), picture.image.get("/SMask")):
+                if isinstance(image, pikepdf.Stream) and min(size_of(image)) > 0:
+                    check_pixels(*size_of(image), self._limits)
+        sheet = self._renderer.sheet(index)
+        if not sheet.area > 0:
+            raise ValueError(f"page {index + 1} has no size")
+        return SourcePage(self._pdf, self._renderer, index, page.obj, sheet, drawing, self._limits)
 
 
-@contextmanager
-def _reading() -> Iterator[None]:
-    with decoding("PDF"):
-        try:
-            yield
-        except pikepdf.PdfError as error:
-            if "unsupported encryption" in str(error).lower():
-                raise unsupported(
-                    "a PDF locked by a certificate or a rights server", "save it unlocked"
-                ) from None
-            # qpdf begins with the name of the stream, which says nothing and differs from run to run.
-            raise ValueError(re.sub(r"^stream <.*>[:, ]*", "", str(error))) from error
+def _view_grid(source: SourcePage) -> Grid:
+    """A mark is in the pixels of a scan or of a stencil mask, so those of the finest are enough."""
+    dpi, pixels = float(_VIEW_DPI), USUAL_PIXELS
+    for finest in find_mosaics(source.drawing, source.sheet)[:1]:
+        dpi = max(*finest.grid.dpi, 0 if finest.share > 0.5 else _LEAST_VIEW_DPI)
+        pixels = max(pixels, round(_VIEW_MARGIN * finest.grid.width * finest.grid.height))
+    most = math.sqrt(min(pixels, source.limits.max_pixels) / source.sheet.area)
+    return source.sheet.grid(min(dpi / POINTS_PER_INCH, most))
 
 
 def _check_end(file: BinaryIO) -> None:

@@ -20,6 +20,7 @@ class Content:
     resources: Object
     path: tuple[str, ...] = ()  # the names of the forms that lead here
     inherits: bool = False  # it has no resources of its own
+    unfolded: bool = False  # its inline images were made objects when it was read
     forms: dict[int, Content] = field(default_factory=dict)
     drawn: dict[int, str] = field(default_factory=dict)  # the name of each XObject
     artwork: dict[int, bytes] = field(default_factory=dict)  # what would paint nothing in its place
@@ -42,7 +43,6 @@ class Glyphs:
 
     content: Content
     index: int
-    order: int  # among all that the page draws
     step: int  # the operation of the page's own stream that draws it
     paint: Paint | None  # None: no stencil mask can stand in for it
     count: int  # about how many characters
@@ -58,7 +58,6 @@ class Picture:
 
     content: Content
     index: int
-    order: int
     image: Object
     matrix: Matrix
     opaque: bool

@@ -37,7 +37,7 @@ class Edits:
         """Return the patch of a page's stream, or of a form's."""
         lines = dict(self.lines.get(content, {}))
         patch = Patch(added=list(self.added.get(content, [])), recoded=self.recoded.get(content, []))
-        names = fresh_names(content, "/XObject", "Fm")
+        patch.unfolded, names = content.unfolded, fresh_names(content, "/XObject", "Fm")
         for index, form in content.forms.items():
             if lines.get(index) != b"" and self._touches(form):
                 name = next(names)

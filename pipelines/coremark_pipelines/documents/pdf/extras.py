@@ -47,7 +47,7 @@ def remove_extras(pdf: pikepdf.Pdf) -> list[str]:
 
 
 def _dictionaries(pdf: pikepdf.Pdf) -> Iterator[Object]:
-    """Yield each dictionary and stream that is an object of its own, and the annotations and files in them."""
+    """Yield the dictionaries and streams that are objects of their own, with their annotations and files."""
     for each in pdf.objects:
         if not isinstance(each, Dictionary | Stream):
             continue
@@ -62,7 +62,8 @@ def _dictionaries(pdf: pikepdf.Pdf) -> Iterator[Object]:
 def _unsign(root: Object, form: Object) -> bool:
     """A void signature would make viewers call the copy tampered with. Its field and its picture stay."""
     signed = "/DocMDP" in _dictionary(root, "/Perms")
-    seen, fields = set(), [(each, None) for each in _array(form, "/Fields")]
+    fields: list[tuple[Object, Object | None]] = [(each, None) for each in _array(form, "/Fields")]
+    seen = set()
     while fields:
         each, inherited = fields.pop()
         if not isinstance(each, Dictionary) or (each.is_indirect and each.objgen in seen):

@@ -9,7 +9,7 @@ from pikepdf import Array, Dictionary, Name, Object, Stream
 
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.editing import isolate
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage
 
 _STANDARD = re.compile("/(Helvetica|Arial|Times|Courier|Symbol$|ZapfDingbats$)")
 _OWN_GLYPHS = re.compile("/(Symbol|ZapfDingbats)$")  # PDFium has these two in full

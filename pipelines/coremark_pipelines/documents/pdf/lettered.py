@@ -11,14 +11,15 @@ import numpy as np
 
 from coremark_core.arrays import Grey
 from coremark_core.cores.moves import Moves, moved_values
+from coremark_pipelines.documents.codecs.group4 import encode_group4
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences, glyphs_at, shows
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
-from coremark_pipelines.documents.pdf.lettering import Unfit, letters
+from coremark_pipelines.documents.pdf.lettering import letters
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
 from coremark_pipelines.documents.pdf.state import Paint
 from coremark_pipelines.documents.pdf.stencils import Stencil, cut_stencil, mask_image, stencil_patch
 
@@ -26,6 +27,8 @@ DPI = 600  # what an office printer resolves
 USUAL_PIXELS = 40_000_000  # a little over A4 at that resolution; larger pages get less, if their text allows
 _MOST_PIXELS = 140_000_000  # A0 at 300 dpi
 _GOOD_EM, _LEAST_EM = 60, 25  # pixels: from where a mask looks like the text, and below which it is ragged
+_MASK_BYTES = 260_000  # a page; with the mark's own cost, a copy then grows by under 300 kB
+_DENSE_EM, _LEAST_SHRINK = 33, 0.5  # pixels, and share: a dense page gives up no more than this to fit
 MAX_PAINTS = 12  # text in any further colour stays as it is
 _ATTEMPTS = 3  # each leaves more glyphs as they are; glyphs that overlap are found one at a time
 
@@ -35,8 +38,9 @@ class LetteredPage(Page):
 
     bilevel = True
 
-    def __init__(self, source: SourcePage, grid: Grid, stencils: list[Stencil]) -> None:
+    def __init__(self, source: SourcePage, grid: Grid, stencils: list[Stencil], unseen: int) -> None:
         self._stencils = stencils
+        self.unseen = unseen  # letters that nobody can see, and that were left as they are
         self._patch, self._names = stencil_patch(source.drawing, grid, stencils)
         self.letters = sum(letters(stencil.glyphs) for stencil in stencils)
         self.dpi = grid.dpi
@@ -52,13 +56,13 @@ class LetteredPage(Page):
         for name, stencil in zip(self._names, self._stencils, strict=True):
             pixels = stencil.pixels
             if moves is None:
-                added.append(mask_image(name, pixels))
+                added.append(mask_image(name, stencil))
                 continue
             own = moves_within(moves, stencil.window)
             before = pixels[own.y, own.x]
             try:
                 pixels[own.y, own.x] = moved_values(pixels, own)
-                added.append(mask_image(name, pixels))
+                added.append(mask_image(name, stencil))
             finally:
                 pixels[own.y, own.x] = before
         return replace(self._patch, added=added)
@@ -66,14 +70,19 @@ class LetteredPage(Page):
 
 def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
     """Rebuild a page with as many of these glyphs in stencils as leave it looking the same. Raises Unfit."""
-    grid = _grid(source, glyphs)
+    groups, em = _by_paint(glyphs), _usual_em(glyphs)
+    grid = _grid(source, em)
+    cut = [cut_stencil(source, grid, alike, rank) for rank, alike in enumerate(groups)]
+    if (shrink := _affordable(cut, em * grid.dpi[0] / POINTS_PER_INCH)) < 1:
+        grid = grid.resized(round(grid.width * shrink), round(grid.height * shrink))
+        cut = [cut_stencil(source, grid, alike, rank) for rank, alike in enumerate(groups)]
     original = source.render(grid)
-    cut = (cut_stencil(source, grid, alike, rank) for rank, alike in enumerate(_by_paint(glyphs)))
     stencils = [stencil for stencil in cut if stencil and shows(stencil, original)]
     if not stencils:
         raise Unfit("its text cannot be seen")
+    unseen = sum(map(letters, groups)) - sum(letters(stencil.glyphs) for stencil in stencils)
     for _ in range(_ATTEMPTS):
-        page = LetteredPage(source, grid, stencils)
+        page = LetteredPage(source, grid, stencils, unseen)
         places = differences(original, page.appearance)
         if places is None:
             if source.has_visible_annotations:
@@ -87,15 +96,21 @@ def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
     raise Unfit("its text cannot be redrawn without changing how the page looks")
 
 
-def _grid(source: SourcePage, glyphs: list[Glyphs]) -> Grid:
+def _usual_em(glyphs: list[Glyphs]) -> float:
+    """Return the median size of the letters in points, or 0 if none is known."""
+    sizes = np.repeat([each.size for each in glyphs], [each.count if each.size else 0 for each in glyphs])
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def _affordable(stencils: list[Stencil | None], em: float) -> float:
+    """Return the share of the resolution at which the masks fit their budget. Their size follows it."""
+    size = sum(len(encode_group4(stencil.pixels)) for stencil in stencils if stencil)
+    return max(_MASK_BYTES / max(size, 1), _DENSE_EM / em if em else 0, _LEAST_SHRINK)
+
+
+def _grid(source: SourcePage, em: float) -> Grid:
     area, limit = source.sheet.area, source.limits.max_pixels
     scale = min(DPI / POINTS_PER_INCH, math.sqrt(USUAL_PIXELS / area))
-    sized = [each for each in glyphs if each.size and each.count]
-    em = (
-        float(np.median(np.repeat([each.size for each in sized], [each.count for each in sized])))
-        if sized
-        else 0
-    )
     wanted = max(scale, _GOOD_EM / em) if em else scale
     allowed = min(wanted, math.sqrt(min(_MOST_PIXELS, limit) / area))
     if allowed < wanted and (em * allowed < _LEAST_EM if em else 2 * allowed < wanted):

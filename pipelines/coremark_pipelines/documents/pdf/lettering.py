@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 from pikepdf import Rectangle
 
+from coremark_pipelines.documents.pdf.comparing import unseen_glyphs
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.fonts import Fitness, fitness_of_text
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage
 
-_COVERING = 0.9  # share of the page; text under an opaque image this large is a scan's OCR layer
+_PICTURED = 0.2  # share of the page under pictures from which its text may be only an OCR layer
 # Ems larger than this share of the page's longer side are watermarks and display type. They lie
 # across other text, and a mask of them would look rough sooner.
 _DISPLAY_SIZE = 0.065
@@ -24,10 +25,6 @@ _OBSTACLES = {
     Fitness.COLOURED: "in a font of coloured pictures",
 }
 _NOT_FLAT = "filled with a pattern, faded by a mask, outlined in a second colour or used to clip"
-
-
-class Unfit(Exception):
-    """A page's text or scan cannot bear a mark. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -47,9 +44,10 @@ def letters(glyphs: Iterable[Glyphs]) -> int:
 def choose_lettering(source: SourcePage) -> Lettering:
     """Sort a page's text into what can be marked and what must stay as it is."""
     drawing, sheet = source.drawing, source.sheet
-    covers = (each for each in drawing.pictures if each.opaque and sheet.share(each.matrix) > _COVERING)
-    covered = max((each.order for each in covers), default=-1)
-    text = [each for each in drawing.text if each.order > covered]
+    text = drawing.text
+    if text and sum(sheet.share(each.matrix) for each in drawing.pictures) > _PICTURED:
+        unseen = unseen_glyphs(source, text)
+        text = [each for each in text if each not in unseen]
     obstacles: Counter[str] = Counter()
     fit = []
     for each, fitness in zip(text, fitness_of_text(source, text), strict=True):
@@ -59,7 +57,7 @@ def choose_lettering(source: SourcePage) -> Lettering:
             fit.append(each)
     body = [each for each in fit if each.size <= _DISPLAY_SIZE * max(sheet.size)]
     chosen = body if letters(body) else fit
-    outlines = [each for each in drawing.outlines if each.order > covered and each.paint]
+    outlines = [each for each in drawing.outlines if each.paint]
     enough = max(_FEWEST_OUTLINES, _OUTLINES_A_LETTER * letters(text))
     if letters(outlines) >= enough:
         outlines = [each for each in outlines if _thickness(each) <= _OUTLINE_SIZE * max(sheet.size)]

@@ -16,8 +16,10 @@ from pikepdf import Dictionary, Name, Object
 
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.pdf.drawing import named, resources_of
+from coremark_pipelines.documents.pdf.inline import unfold_inline_images
 
 _VERSION = 1
+_GROUP = b"<< /Type /XObject /Subtype /Form /BBox [0 0 1 1] /Group << /S /Transparency >> >>"
 _CODING_KEYS = ("/Filter", "/DecodeParms", "/DL")
 
 
@@ -29,6 +31,7 @@ class Added:
     name: str
     entries: str
     data: bytes | None = None
+    grouped: bool = False  # an image that is drawn through a transparency group of its own
 
 
 @dataclass
@@ -48,7 +51,7 @@ class Recoded:
 
     name: str
     role: str
-    coding: str  # a dictionary of the filter and its parameters, in PDF's syntax
+    coding: str  # the entries for the filter and its parameters, in PDF's syntax
     data: bytes
 
 
@@ -60,6 +63,7 @@ class Patch:
     kept: list[str] = field(default_factory=list)  # the XObjects that it still draws; others are dropped
     forms: dict[str, Patch] = field(default_factory=dict)  # by their new names
     old_name: str = ""  # of a form
+    unfolded: bool = False  # the names are those that the page has once its inline images are objects
     added: list[Added] = field(default_factory=list)
     borrowed: list[Borrowed] = field(default_factory=list)
     recoded: list[Recoded] = field(default_factory=list)
@@ -104,6 +108,8 @@ class Patcher:
 
     def apply(self, page: Object, patch: Patch) -> None:
         """Change a page."""
+        if patch.unfolded:
+            unfold_inline_images(pikepdf.Page(page), note=False)
         resources = resources_of(page) or Dictionary()
         page.Resources = self._resources(page, resources, patch)
         if patch.content is not None:
@@ -117,8 +123,8 @@ class Patcher:
         for image in patch.recoded:
             xobjects[image.name] = self._image(xobjects[image.name] or old.XObject[image.name], image)
         changed: dict[str, dict[str, Any]] = {"/XObject": xobjects}
-        additions = [(each, self._new(each)) for each in patch.added]
-        for each, value in (*additions, *((each, _lent(owner, old, each)) for each in patch.borrowed)):
+        additions: list[tuple[Added | Borrowed, Object]] = [(each, self._new(each)) for each in patch.added]
+        for each, value in additions + [(each, _lent(owner, old, each)) for each in patch.borrowed]:
             if each.category not in changed:
                 before = old.get(each.category)
                 changed[each.category] = dict(before.items()) if isinstance(before, Dictionary) else {}
@@ -152,7 +158,11 @@ class Patcher:
         key = added.entries, hashlib.sha256(added.data).digest()
         if key not in self._streams:
             self._streams[key] = self._pdf.make_stream(added.data, entries)
-        return self._streams[key]
+        if not added.grouped:
+            return self._streams[key]
+        group = self._pdf.make_stream(b"/Im Do", Object.parse(_GROUP))
+        group.Resources = Dictionary(XObject={"/Im": self._streams[key]})
+        return group
 
     def _image(self, image: Object, recoded: Recoded) -> Object:
         if not recoded.role:
@@ -167,7 +177,7 @@ class Patcher:
         """The first page to mark an image overwrites it, so that whatever else refers to it is marked too."""
         key = image.objgen, hashlib.sha256(recoded.data).digest()
         if key not in self._streams:
-            coding = Object.parse(recoded.coding.encode())
+            coding = Object.parse(f"<< {recoded.coding} >>".encode())
             if image.objgen in self._overwritten:
                 self._streams[key] = self._copy(image, recoded.data, coding)
             else:
@@ -186,8 +196,9 @@ def _write(stream: Object, data: bytes, coding: Object) -> Object:
     for key in _CODING_KEYS:
         if key in stream:
             del stream[key]
+    entries: dict[str, Any] = dict(coding.items())
     stream.write(
-        data, filter=coding.get("/Filter"), decode_parms=coding.get("/DecodeParms"), type_check=False
+        data, filter=entries.get("/Filter"), decode_parms=entries.get("/DecodeParms"), type_check=False
     )
     return stream
 

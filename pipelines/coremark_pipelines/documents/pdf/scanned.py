@@ -13,16 +13,14 @@ from coremark_core.layout.binarize import binarize, dark_on_light
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.layout.segment import segment
 from coremark_pipelines.documents.geometry import Geometry
-from coremark_pipelines.documents.limits import check_pixels
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences
 from coremark_pipelines.documents.pdf.editing import Edits
 from coremark_pipelines.documents.pdf.images import decode_image
-from coremark_pipelines.documents.pdf.lettering import Unfit
 from coremark_pipelines.documents.pdf.mosaics import Mosaic
 from coremark_pipelines.documents.pdf.patch import Patch, Recoded, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
 from coremark_pipelines.documents.raster import RasterPage
 
 _CHECK_SIDE = 900  # pixels: enough to see lines of text, and any fault of a codec
@@ -31,12 +29,13 @@ _FULLY_SHOWN = 0.5  # share of the page from which a lone image is taken to show
 
 
 class ScannedPage(Page):
-    """The images of one mosaic. Nothing says yet that they show, or survive encoding: see `check`."""
+    """The images of one mosaic. Nothing says yet that they show, or survive encoding: see `shows`."""
 
     def __init__(self, source: SourcePage, mosaic: Mosaic) -> None:
         self._source, self.mosaic = source, mosaic
         grid = mosaic.grid
-        check_pixels(grid.width, grid.height, source.limits)
+        if grid.width * grid.height > source.limits.max_pixels:
+            raise Unfit("its images together have too many pixels: raise --max-pixels")
         self._decoded = [
             decode_image(
                 tile.image, Geometry(tile.orientation), source.limits, ink_is_light=tile.role == "/SMask"
@@ -63,23 +62,24 @@ class ScannedPage(Page):
         except TooManyComponents:
             return 0
 
-    def check(self) -> None:
-        """Raise Unfit unless the page shows these images, and looks the same when they are encoded again."""
+    def shows(self) -> bool:
+        """Whether the page shows these images. Raises Unfit if encoding them again changes its look."""
         source, grid = self._source, self.mosaic.grid
         alone = self._is_alone()
         if alone and all(each.exact for each in self._decoded):
-            return
+            return True
         shrink = min(_CHECK_SIDE / max(grid.width, grid.height), 1)
         small = grid.resized(max(round(grid.width * shrink), 1), max(round(grid.height * shrink), 1))
         original = source.render(small)
         if not alone and _likeness(original, self.grey) < _LEAST_LIKENESS:
-            raise Unfit("its scan is hidden under other content")
+            return False
         if not all(each.exact for each in self._decoded):
             with source.proof(self._patch(None)) as proof:
                 if differences(original, proof.grey(0, small)) is not None:
                     raise Unfit("its scan cannot be encoded again without changing how the page looks")
         if not alone:
             self.appearance = source.render(grid, annotations=True)
+        return True
 
     def _is_alone(self) -> bool:
         """Whether the page draws these images and nothing else, but for invisible text."""

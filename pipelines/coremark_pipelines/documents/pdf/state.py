@@ -23,8 +23,11 @@ class Resource:
 class Colour(NamedTuple):
     """A colour as the operator that fills with it, after its colour space if that is a resource."""
 
-    setting: bytes = b"0 g"
+    setting: bytes
     space: Resource | None = None
+
+
+BLACK = Colour(b"0 g")
 
 
 class Paint(NamedTuple):
@@ -44,8 +47,8 @@ class State:
 
     matrix: Matrix = field(default_factory=Matrix)
     clipped: bool = False
-    fill: Colour | None = Colour()
-    stroke: Colour | None = Colour()
+    fill: Colour | None = BLACK
+    stroke: Colour | None = BLACK
     fill_alpha: float = 1.0
     stroke_alpha: float = 1.0
     blend: str = "/Normal"

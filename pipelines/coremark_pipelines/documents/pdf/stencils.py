@@ -11,11 +11,12 @@ from pikepdf import Matrix
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.group4 import encode_group4
+from coremark_pipelines.documents.pdf.codings import group4_entries
 from coremark_pipelines.documents.pdf.drawing import Drawing, Glyphs
 from coremark_pipelines.documents.pdf.editing import Edits, fresh_names, isolate
 from coremark_pipelines.documents.pdf.grid import Grid, Window, written
 from coremark_pipelines.documents.pdf.patch import Added, Borrowed, Patch
-from coremark_pipelines.documents.pdf.proof import SourcePage
+from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.state import Paint, Resource
 
 # Viewers stretch each image to whole pixels of the screen. Masks of the whole page all stretch alike,
@@ -53,18 +54,17 @@ def cut_stencil(source: SourcePage, grid: Grid, glyphs: list[Glyphs], rank: int)
     return Stencil(paint, glyphs, Window(left, top, *cropped.shape[::-1]), cropped)
 
 
-def mask_image(name: str, pixels: Grey) -> Added:
+def mask_image(name: str, stencil: Stencil) -> Added:
     """Return a stencil's pixels as an image."""
-    height, width = pixels.shape
-    entries = (
-        f"<< /Type /XObject /Subtype /Image /Width {width} /Height {height} /ImageMask true /BitsPerComponent 1 "
-        f"/Filter /CCITTFaxDecode /DecodeParms << /K -1 /Columns {width} /Rows {height} >> >>"
-    )
-    return Added("/XObject", name, entries, encode_group4(pixels))
+    height, width = stencil.pixels.shape
+    shape = f"/Width {width} /Height {height} /ImageMask true /BitsPerComponent 1"
+    entries = f"<< /Type /XObject /Subtype /Image {shape} {group4_entries(width, height)} >>"
+    # PDFium applies the opacity to a bare mask twice, and to a group once.
+    return Added("/XObject", name, entries, encode_group4(stencil.pixels), grouped=stencil.paint.alpha < 1)
 
 
 def stencil_patch(drawing: Drawing, grid: Grid, stencils: list[Stencil]) -> tuple[Patch, list[str]]:
-    """Return a patch that hides the glyphs and draws the masks, and the names of the images that it lacks."""
+    """Return a patch that hides the glyphs and draws the masks, and the names of the masks to add."""
     edits, page = Edits(), drawing.content
     images, states = fresh_names(page, "/XObject", "Im"), fresh_names(page, "/ExtGState", "Gs")
     spare = {category: fresh_names(page, category, "R") for category in ("/ColorSpace", "/Properties")}

@@ -1,8 +1,11 @@
-"""Draw a page as a patch would leave it, beside the page as it is."""
+"""A page of a source, which can be drawn as it is and as a patch would leave it."""
 
 from __future__ import annotations
 
 import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +13,17 @@ import pikepdf
 from pikepdf import Array, Dictionary, Name, Object
 
 from coremark_core.arrays import Grey
+from coremark_pipelines.documents.faults import decoding, unsupported
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
 from coremark_pipelines.documents.pdf.editing import Edits
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 from coremark_pipelines.documents.pdf.patch import Patch, Patcher
 from coremark_pipelines.options import Limits
+
+
+class Unfit(Exception):
+    """A page's text or scan cannot bear a mark. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,11 @@ class SourcePage:
 
     @property
     def has_visible_annotations(self) -> bool:
-        """Whether there are any but links, such as form fields, stamps and highlights."""
-        return any(each.get("/Subtype") != Name.Link for each in annotations_of(self.page))
+        """Whether it has stamps, highlights or the like. Links do not show, and PDFium draws no fields."""
+        annotations = self.page.get("/Annots")
+        listed = annotations.as_list() if isinstance(annotations, Array) else []
+        kinds = (each.get("/Subtype") for each in listed if isinstance(each, Dictionary))
+        return any(kind not in (Name.Link, Name.Widget) for kind in kinds)
 
     @cached_property
     def _extract(self) -> Object:
@@ -70,14 +81,19 @@ class SourcePage:
         return self.pdf.make_indirect(extract)
 
 
-def annotations_of(page: Object) -> list[Object]:
-    """Return a page's annotations."""
-    annotations = page.get("/Annots")
-    return (
-        [each for each in annotations if isinstance(each, Dictionary)]
-        if isinstance(annotations, Array)
-        else []
-    )
+@contextmanager
+def reading(kind: str = "PDF") -> Iterator[None]:
+    """Raise DocumentError for bad content, whichever library finds it."""
+    with decoding(kind):
+        try:
+            yield
+        except pikepdf.PdfError as error:
+            if "unsupported encryption" in str(error).lower():
+                raise unsupported(
+                    "a PDF locked by a certificate or a rights server", "save it unlocked"
+                ) from None
+            # qpdf begins with the name of the stream, which says nothing and differs from run to run.
+            raise ValueError(re.sub(r"^stream <.*>[:, ]*", "", str(error))) from error
 
 
 def saved(scratch: pikepdf.Pdf) -> bytes:
