@@ -31,7 +31,7 @@ START_SECONDS = 120.0  # generous: a loaded machine imports slowly
 
 
 class Services:
-    """Server processes that end together. Each has a log in `folder`, and `settings` tells how to use them."""
+    """Server processes that end together. Their logs are in `folder`; `settings` tells how to use them."""
 
     def __init__(self, folder: Path, environment: Mapping[str, str] | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)

@@ -23,6 +23,7 @@ import coremark
 from coremark_core.simulation import typeset
 
 WORD = (0.9, 0.3)  # inches: a few carriers, for jobs of thousands of pages
+SLIDE = (1.5, 0.7)  # enough to be found, and traced together with other pages
 NOTE = (2.6, 1.3)  # enough carriers to be traced with the catalog
 LETTER = (4.5, 4.0)  # enough to be read with the key alone
 PATIENCE_SECONDS = 300  # a first run compiles kernels, perhaps on a loaded machine

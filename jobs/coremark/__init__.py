@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from coremark.api.analyze import analyze
     from coremark.api.embed import embed
+    from coremark.api.evaluate import evaluate
     from coremark.api.keygen import keygen
     from coremark.api.report import report
     from coremark.api.scan import scan
     from coremark_pipelines.errors import CoreMarkError
+    from coremark_pipelines.evaluation.summary import EvaluationSummary
     from coremark_pipelines.marking.summary import MarkingSummary
     from coremark_pipelines.options import Limits
     from coremark_pipelines.progress import Progress
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "CoreMarkError": "coremark_pipelines.errors",
+    "EvaluationSummary": "coremark_pipelines.evaluation.summary",
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
     "Limits": "coremark_pipelines.options",
@@ -32,6 +35,7 @@ _HOMES = {
     "ScanSummary": "coremark_pipelines.scan.summary",
     "analyze": "coremark.api.analyze",
     "embed": "coremark.api.embed",
+    "evaluate": "coremark.api.evaluate",
     "keygen": "coremark.api.keygen",
     "report": "coremark.api.report",
     "scan": "coremark.api.scan",
@@ -39,6 +43,7 @@ _HOMES = {
 
 __all__ = [
     "CoreMarkError",
+    "EvaluationSummary",
     "Execution",
     "Finding",
     "Limits",
@@ -47,6 +52,7 @@ __all__ = [
     "ScanSummary",
     "analyze",
     "embed",
+    "evaluate",
     "keygen",
     "report",
     "scan",

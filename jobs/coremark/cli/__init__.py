@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 from typing import Annotated
 
 import typer
 
 from coremark.cli.demo import demo
+from coremark.cli.evaluate import evaluate
 from coremark.cli.keygen import keygen
 from coremark.cli.marking import analyze, embed
 from coremark.cli.process import guarded
@@ -23,7 +25,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (keygen, analyze, embed, scan, report, demo):
+for _command in (keygen, evaluate, analyze, embed, scan, report, demo):
     app.command()(guarded(_command))
 
 
@@ -46,4 +48,7 @@ def _options(
 
 def main() -> None:
     """Run the command line, and exit with its status."""
-    app(prog_name="coremark")
+    try:
+        app(prog_name="coremark")
+    finally:
+        gc.freeze()  # or the interpreter spends a third of a second on its way out

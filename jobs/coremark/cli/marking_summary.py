@@ -40,7 +40,7 @@ def embed_lines(summary: MarkingSummary, output: str, catalog: str, seconds: flo
     yield from _cases(summary.warnings, "Warnings for {}", "document", table)
     untraceable = "NO PAGE IS MARKED in {}: the copies cannot be traced, and --strict withholds them"
     yield from _cases(summary.unmarked, untraceable, "document", table)
-    unverified = "THE MARK DID NOT READ BACK in {}: try a higher --strength before handing the copies out"
+    unverified = "THE MARK DID NOT READ BACK in {}: a leak of these pages may not be traced"
     yield from _cases(summary.unverified, unverified, "document", table)
     yield from _cases(summary.failed, "FAILED, with no copy written, for {}", "file", table)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
 import logging
 import os
@@ -9,6 +10,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import ParamSpec
 
 import typer
@@ -69,9 +71,19 @@ def prepare_workers(*modules: str) -> None:
     # Freed pages are kept for the next image, instead of being returned and faulted in again.
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(256 << 20))
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))
-    forkserver.set_forkserver_preload(["distributed", *modules])
+    forkserver.set_forkserver_preload(["distributed", *modules, "coremark.cli.warm"])
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # workers inherit this: Ctrl-C is the driver's
     try:
         forkserver.ensure_running()
     finally:
         signal.signal(signal.SIGINT, handler)
+    if pid := getattr(forkserver._forkserver, "_forkserver_pid", None):
+        atexit.register(_end_process, pid)
+
+
+def _end_process(pid: int) -> None:
+    """After a short job it is still importing, and would keep the caller's pipes open until it was done."""
+    with suppress(OSError):
+        if os.waitpid(pid, os.WNOHANG)[0] == 0:
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)

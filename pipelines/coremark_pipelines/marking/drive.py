@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from importlib import import_module
 
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.catalog.upkeep import settle
@@ -56,6 +57,8 @@ class _Driver:
                 yield order
 
         backlog = Backlog(this_round(), weight, file_of)
+        if backlog:  # it is needed at the end, and this is the time when the driver would wait for workers
+            import_module("coremark_pipelines.index")
         needs = [self._job.catalog.manifest, tree.location]
         if self._job.output and not self._job.output.url:  # or a worker would fill a disk of its own
             needs.append(self._job.output)

@@ -63,14 +63,15 @@ def mark_page(
 
 
 def page_row(page: Page, index: int, analysis: PageAnalysis) -> Row:
-    """Return the columns of `pages` that describe the page itself, and whether it is `blank`."""
+    """Return the columns of `pages` that describe the page, its `caveat`, and whether it is `blank`."""
     readable = None if page.unmarkable else analysis.readable
     dpi_x, dpi_y = page.dpi or (None, None)
     return {
         "page": index + 1,
         "page_id": analysis.page_id,
         "status": Status.MARKED if readable else Status.UNMARKED,
-        "reason": page.unmarkable or analysis.reason,
+        "reason": page.unmarkable or "; ".join(filter(None, [analysis.reason, page.caveat])) or None,
+        "caveat": page.caveat if readable else None,
         "readable": readable,
         "width": analysis.shape[1],
         "height": analysis.shape[0],

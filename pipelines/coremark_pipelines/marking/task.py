@@ -119,7 +119,7 @@ class _ShardWorker:
         self, order: Order, source: Source, pages: list[Row], parts: Callable[[int], Iterable[bytes]]
     ) -> None:
         """Make each recipient's copy from its encoded pages."""
-        job, warning = self.job, "; ".join(source.document.warnings) or None
+        job, warning = self.job, _warning(source, pages)
         if order.leads:
             self.journal.add_document(order, source.sha256, pages, warning)
         if job.policy.strict and not any(page["status"] == Status.MARKED for page in pages):
@@ -179,6 +179,15 @@ class _ShardWorker:
         if not current:
             raise DocumentError("it changed while the job ran: run it again")
         return self._open(spread.order, spread.sha256)
+
+
+def _warning(source: Source, pages: list[Row]) -> str | None:
+    """Return what the owner should know of a file that was marked, such as text that bears no mark."""
+    warnings = list(source.document.warnings)
+    if partly := [page for page in pages if page["caveat"]]:
+        others = f" (and {len(partly) - 1:,} more)" if len(partly) > 1 else ""
+        warnings.append(f"page {partly[0]['page']}{others}: {partly[0]['caveat']}")
+    return "; ".join(warnings) or None
 
 
 def _reason(error: Exception) -> str:

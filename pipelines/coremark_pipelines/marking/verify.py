@@ -23,8 +23,8 @@ MAX_P = 1e-6  # a scan's default threshold
 POOLED_Z = 2.0  # a sparse page proves nothing alone, so it need only point clearly at its recipient
 
 ID_LOST = "the mark id did not read back, though the fingerprint did: tracing needs the catalog"
-NOT_FOUND = "the copy's page was not recognised as its source's"
-NO_FINGERPRINT = "the fingerprint did not read back"
+NOT_FOUND = "a scan would not recognise the page, most often because it has only a few words"
+NO_FINGERPRINT = "the fingerprint did not read back: try a higher --strength"
 
 
 def read_back(
@@ -35,7 +35,7 @@ def read_back(
     pages: list[Row],
     reference: Callable[[str], bytes],
 ) -> list[Row]:
-    """Return a copy's page rows with `verified` set on the marked ones. Raises DocumentError if it is broken."""
+    """Return a copy's rows with `verified` set on the marked pages. A broken copy raises DocumentError."""
     assert job.key is not None
     # A copy may be a little larger than a source that was just within the limit.
     opening = replace(job.opening, limits=replace(job.opening.limits, max_file_bytes=sys.maxsize))

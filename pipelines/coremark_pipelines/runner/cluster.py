@@ -121,7 +121,17 @@ def _local_cluster(execution: Execution, items: int) -> Iterator[LocalCluster]:
         try:
             yield cluster
         finally:
+            _kill_workers(cluster)
             _close(cluster)
+
+
+def _kill_workers(cluster: LocalCluster) -> None:
+    """A worker holds nothing worth saving, and Dask would wait for one that is in the middle of a page."""
+    for nanny in list(cluster.workers.values()):
+        if pid := nanny.pid:
+            nanny.close_gracefully()  # so that it starts no other
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(pid).kill()
 
 
 def _has_dashboard() -> bool:

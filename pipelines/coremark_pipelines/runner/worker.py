@@ -7,10 +7,11 @@ import os
 import secrets
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 from coremark_pipelines.errors import CoreMarkError, StorageError, describe
 from coremark_pipelines.storage.location import Location
@@ -87,6 +88,10 @@ def heartbeat() -> None:
     assignment = _assignments.get(run)
     if assignment is None or _is_cancelled():
         raise Abandoned
+    _restart_clock(assignment)
+
+
+def _restart_clock(assignment: Assignment) -> None:
     if assignment.driver != process_name():  # a worker inside the caller's process must not end it
         _watch(time.monotonic() + assignment.timeout)
 
@@ -96,7 +101,7 @@ def run_shard(run: str, items: list[Any], seconds: float) -> Report:
     assignment = _assignments.get(run)
     if assignment is None:
         return Report(unassigned=True)
-    _single_threaded()
+    _prepare_process()
     start, taken = time.monotonic(), 0
 
     def feed() -> Iterator[Any]:
@@ -173,8 +178,25 @@ def _nowhere() -> int:
 
 
 @cache
-def _single_threaded() -> None:
-    """Workers are the unit of parallelism, and OpenCV ignores the environment that Dask sets for that."""
+def _prepare_process() -> None:
     import cv2
+    from numba.core import event
 
-    cv2.setNumThreads(1)
+    cv2.setNumThreads(1)  # workers are the unit of parallelism, and OpenCV ignores Dask's variables
+
+    class Compiling(event.Listener):  # type: ignore[misc]
+        """Stops the watchdog's clock while kernels compile: that can take minutes, and is no file's fault."""
+
+        depths: ClassVar[Counter[int]] = Counter()
+
+        def on_start(self, _: object) -> None:
+            self.depths[threading.get_ident()] += 1
+            _watch(None)
+
+        def on_end(self, _: object) -> None:
+            self.depths[threading.get_ident()] -= 1
+            assignment = _assignments.get(_running.get(threading.get_ident(), ""))
+            if assignment and not self.depths[threading.get_ident()]:
+                _restart_clock(assignment)
+
+    event.register("numba:compiler_lock", Compiling())

@@ -6,11 +6,12 @@ import os
 
 import duckdb
 import pytest
-from archives import LETTER, WORD, blank, digests, page, tiff
+from archives import LETTER, SLIDE, WORD, blank, digests, page, tiff
 from PIL import Image, ImageChops
 
 import coremark
 from coremark import CoreMarkError, Limits
+from coremark_pipelines.documents import Page
 from coremark_pipelines.marking import pages as marking_pages
 from coremark_pipelines.marking import task
 from coremark_pipelines.marking.work import LONG_PAGES
@@ -51,7 +52,7 @@ def test_every_file_gets_a_row_and_only_documents_get_copies(owner):
     )
     for table in ("pages", "characters", "recipients", "copies"):
         query = f"select count(*) from '{owner.catalog / table}/*.parquet'"
-        assert duckdb.sql(query).fetchone()[0] == len(owner.rows(table)) > 0
+        assert duckdb.sql(query).fetchall() == [(len(owner.rows(table)),)] != [(0,)]
     assert owner.traced(owner.output / "bob" / odd) == [("bob", odd)]
 
 
@@ -114,7 +115,7 @@ def test_strict_withholds_a_document_with_no_marked_page(owner):
 
 
 def test_verify_records_that_each_marked_page_read_back(owner):
-    owner.add("a.tif", tiff(page(0, LETTER), page(1), page(2, WORD), blank()))
+    owner.add("a.tif", tiff(page(0, LETTER), page(1), page(2, SLIDE), blank()))
     owner.embed()
     assert [row["verified"] for row in owner.rows()] == [None] * 4
     assert owner.embed(verify=True).exit_code == 0
@@ -127,13 +128,20 @@ def test_verify_records_that_each_marked_page_read_back(owner):
     assert owner.embed(verify=True).copies_written == 0
 
 
-@pytest.mark.parametrize("inches", [LETTER, WORD])
+@pytest.mark.parametrize("inches", [LETTER, SLIDE])
 def test_verify_notices_a_copy_that_lost_its_mark(owner, monkeypatch, inches):
     monkeypatch.setattr(marking_pages, "mark_moves", lambda *_: None)  # as an encoder that wiped it would
     owner.add("a.tif", tiff(page(0, inches)))
     summary = owner.embed(verify=True)
     assert (list(summary.unverified.examples), summary.exit_code) == (["a.tif"], 1)
     assert [row["verified"] for row in owner.rows()] == [False]
+
+
+def test_text_that_bears_no_mark_on_a_marked_page_is_pointed_out(owner, monkeypatch):
+    monkeypatch.setattr(Page, "caveat", "its stamp is not marked")
+    owner.add("a.tif", tiff(blank(), page(0), page(1)))
+    assert owner.embed().warnings.examples == {"a.tif": "page 2 (and 1 more): its stamp is not marked"}
+    assert "its stamp is not marked" in owner.rows()[2]["reason"]
 
 
 def test_a_copy_that_is_filed_back_is_refused(owner):
