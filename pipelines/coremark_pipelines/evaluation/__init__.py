@@ -1,0 +1,1 @@
+"""`evaluate`: mark a sample of an archive, leak it through simulated channels, and try to trace it."""

@@ -1,0 +1,84 @@
+"""`evaluate`: check what was asked for, draw the sample, drive the work and write the results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from coremark_core.simulation import CHANNELS
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.evaluation.options import Plan
+from coremark_pipelines.evaluation.sampling import sample_pages
+from coremark_pipelines.evaluation.schemas import CAPTURES, HOME
+from coremark_pipelines.evaluation.summary import EvaluationSummary, summarise
+from coremark_pipelines.evaluation.task import Copy, Evaluation, Tried, try_copies
+from coremark_pipelines.marking.jobs import STRONGEST, WEAKEST
+from coremark_pipelines.options import Opening
+from coremark_pipelines.places import keep_apart
+from coremark_pipelines.results import Status
+from coremark_pipelines.runner.dispatch import Failed
+from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage.listing import Tree
+from coremark_pipelines.storage.location import SCRATCH, Location
+from coremark_pipelines.storage.tables import Row, Table
+
+
+def run_evaluate(
+    source: Location, output: Location, plan: Plan, opening: Opening, runner: Runner
+) -> EvaluationSummary:
+    """Evaluate a sample of `source`. An earlier evaluation in `output` is replaced when this one is done."""
+    _check_plan(plan)
+    tree = Tree.at(source)
+    _check_output(source, output)
+    with runner:
+        pages, unusable = sample_pages(tree, plan, opening, runner)
+        if not pages and all(survey.status == Status.SKIPPED for survey in unusable):
+            raise CoreMarkError(f"No document was found in {source}. Give a folder of images or PDFs.")
+        HOME.claim(output, None)  # before the long part, so that a folder which cannot be written shows early
+        runner.progress.expect(len(pages))
+        copies = [
+            Copy(number, entry, index, strength)
+            for number, (entry, index) in enumerate(pages, 1)
+            for strength in plan.strengths
+        ]
+        tried = list(_drive(Evaluation(tree.folder, opening, plan), copies, runner))
+    tried.sort(key=lambda each: (each.copy.number, each.copy.strength))
+    rows: list[Row] = [row for each in tried for row in each.rows]
+    rows += [{"source": each.entry.label, "status": each.status, "reason": each.reason} for each in unusable]
+    for folder in ("pictures", CAPTURES.name):
+        (output / folder).remove_tree()
+    for each in tried:
+        if each.picture:
+            (output / each.copy.picture).write(each.picture)
+    Table(output / CAPTURES.name, CAPTURES).append(rows)
+    output.sweep()
+    return summarise(rows, plan, str(output))
+
+
+def _drive(job: Evaluation, copies: list[Copy], runner: Runner) -> Iterator[Tried]:
+    secret = job.opening.password is not None
+    for outcome in runner.run(try_copies, job, copies, needs=[job.folder], secret=secret):
+        if isinstance(outcome, Failed):
+            done = [Tried(outcome.item, [outcome.item.row(status=Status.ERROR, reason=outcome.reason)])]
+        else:
+            done = outcome.result
+        runner.progress.advance(len(done) / len(job.plan.strengths))
+        yield from done
+
+
+def _check_plan(plan: Plan) -> None:
+    if plan.pages < 1:
+        raise CoreMarkError("The sample needs at least one page.")
+    if not plan.strengths or not all(WEAKEST <= strength <= STRONGEST for strength in plan.strengths):
+        raise CoreMarkError(f"A strength is a number from {WEAKEST:g} to {STRONGEST:g}.")
+    if not plan.channels or not set(plan.channels) <= set(CHANNELS):
+        raise CoreMarkError(f"A channel is one of {', '.join(CHANNELS)}.")
+
+
+def _check_output(source: Location, output: Location) -> None:
+    keep_apart(output, "output", source, "source")
+    keep_apart(source, "source", output, "output")
+    info = output.info()
+    if info and info["type"] != "directory":
+        raise CoreMarkError(f"The output {output} is a file. Give a folder.")
+    if HOME.check(output, None) is None and set(output.names()) - {SCRATCH}:
+        raise CoreMarkError(f"{output} holds other files. Give the evaluation a folder of its own.")

@@ -1,0 +1,147 @@
+"""On a worker: mark one page at one strength, leak it through each channel, and read each capture."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Grey
+from coremark_core.cores.moves import apply_moves
+from coremark_core.keys import Key, Recipient
+from coremark_core.layout.components import TooManyComponents
+from coremark_core.mark.analysis import PageAnalysis, analyze_page
+from coremark_core.mark.marking import mark_moves
+from coremark_core.matching import describe_page
+from coremark_core.simulation import A4_INCHES, capture
+from coremark_pipelines.documents import Document, DocumentError, NotADocument, Page, open_document
+from coremark_pipelines.evaluation.options import Plan
+from coremark_pipelines.evaluation.pictures import side_by_side
+from coremark_pipelines.evaluation.readers import Readers
+from coremark_pipelines.evaluation.sampling import UNHASHED
+from coremark_pipelines.evaluation.schemas import UNMARKED
+from coremark_pipelines.options import Opening
+from coremark_pipelines.results import Status
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.sources import opened
+from coremark_pipelines.storage.listing import Entry
+from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.tables import Row
+
+MOST_ENCODED_PAGES = 8  # a copy is always a whole file, and a longer one costs more than the rest together
+SHEET_INCHES = (1.0, 17.0)  # a longer side outside this comes from a wrong dpi, or is printed shrunk to A4
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What every worker is given."""
+
+    folder: Location
+    opening: Opening
+    plan: Plan
+
+    @property
+    def key(self) -> Key:
+        """A throwaway key: no copy leaves the job."""
+        return Key(hashlib.sha256(f"evaluate {self.plan.seed}".encode()).digest())
+
+
+@dataclass(frozen=True)
+class Copy:
+    """One page of the sample, at one strength."""
+
+    number: int  # of the page within the sample, from 1
+    entry: Entry
+    index: int
+    strength: float
+
+    @property
+    def picture(self) -> str:
+        return f"pictures/page-{self.number}-strength-{self.strength:g}.png"
+
+    def row(self, **columns: object) -> Row:
+        return {"source": self.entry.label, "page": self.index + 1, "strength": self.strength, **columns}
+
+
+@dataclass(frozen=True)
+class Tried:
+    """A copy's rows, and its side-by-side picture if it was marked."""
+
+    copy: Copy
+    rows: list[Row]
+    picture: bytes | None = None
+
+
+def try_copies(job: Evaluation, copies: Iterator[Copy]) -> list[Tried]:
+    """The task."""
+    tried = []
+    for copy in copies:
+        try:
+            with opened(job.folder, copy.entry, job.opening, UNHASHED) as source:
+                tried.append(_try(job, copy, source.document))
+        except (DocumentError, NotADocument, TooManyComponents) as error:
+            tried.append(Tried(copy, [copy.row(status=Status.ERROR, reason=str(error))]))
+    return tried
+
+
+def _try(job: Evaluation, copy: Copy, document: Document) -> Tried:
+    page, most = document.page(copy.index), job.opening.limits.max_components
+    analysis = analyze_page(
+        page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect, max_components=most
+    )
+    if page.unmarkable or not analysis.readable:
+        return Tried(copy, [copy.row(status=UNMARKED, reason=page.unmarkable or analysis.reason)])
+    record = describe_page(
+        page.appearance,
+        analysis.carriers,
+        page_id=analysis.page_id,
+        text_height=analysis.text_height,
+        bilevel=page.bilevel and page.appearance is page.grey,
+        pixel_aspect=page.pixel_aspect,
+    )
+    readers, encoded = Readers(job.key, analysis.page_id, record), document.page_count <= MOST_ENCODED_PAGES
+    if encoded:
+        original = document.view(copy.index)
+        marked = _through_its_format(job, copy, document, page, analysis, readers.recipient)
+    else:
+        moves = mark_moves(analysis, job.key, readers.recipient, copy.strength)
+        pair = page.appearance, apply_moves(page.appearance, moves)
+        original, marked = (cv2.resize(grey, None, fx=1, fy=page.pixel_aspect) for grey in pair)
+    dpi = max(marked.shape) / _longer_side_inches(page)
+    shared = {"carriers": len(analysis.carriers), "dpi": dpi, "encoded": encoded, "picture": copy.picture}
+    shared |= {"psnr": cv2.PSNR(original, marked), "reason": analysis.reason}
+    rows = []
+    for channel in job.plan.channels:
+        heartbeat()
+        # The same devices at every strength, so that the strengths can be compared.
+        seed = hashlib.sha256(f"{job.plan.seed} {copy.number} {channel}".encode()).digest()
+        seen = capture(marked, dpi, channel, int.from_bytes(seed[:8]))
+        for attempt in (readers.with_catalog(seen), readers.blind(seen)):
+            rows.append(copy.row(channel=channel, **asdict(attempt), **shared))
+    text_height = analysis.text_height * float(np.sqrt(marked.size / page.grey.size))
+    title = f"Page {copy.number} of the sample at strength {copy.strength:g}"
+    return Tried(copy, rows, side_by_side(original, marked, text_height, title))
+
+
+def _through_its_format(
+    job: Evaluation, copy: Copy, document: Document, page: Page, analysis: PageAnalysis, recipient: Recipient
+) -> Grey:
+    """Write the copy as `embed` would, in memory, and return the page as its recipient sees it."""
+    marked = page.encode(mark_moves(analysis, job.key, recipient, copy.strength * page.gain))
+    indices = range(document.page_count)
+    parts = [marked if index == copy.index else document.page(index).encode(None) for index in indices]
+    # A copy may be a little larger than a source that was just within the limit.
+    opening = replace(job.opening, limits=replace(job.opening.limits, max_file_bytes=sys.maxsize))
+    with open_document(io.BytesIO(document.assemble(parts)), copy.entry.label, opening) as written:
+        return written.view(copy.index)
+
+
+def _longer_side_inches(page: Page) -> float:
+    height, width = page.grey.shape
+    stated = max(width / page.dpi[0], height / page.dpi[1]) if page.dpi else 0.0
+    return stated if SHEET_INCHES[0] <= stated <= SHEET_INCHES[1] else A4_INCHES[1]
