@@ -34,6 +34,11 @@ class Colours:
     maximum: int | None = None  # of a sample, if less than its type holds
     palette: NDArray[Any] | None = None  # (entries, 4) uint8 RGBA
 
+    @property
+    def blends_by_channel(self) -> bool:
+        """Whether a blend of two pixels is the blend of each of their channels."""
+        return self.palette is None and (self.alpha is None or self.premultiplied)
+
 
 def grey_ramp(bits: int, *, inverted: bool = False) -> Colours:
     """Return the colours of grey samples of under eight bits, which blend like a palette."""
@@ -69,7 +74,7 @@ def to_grey(samples: Samples, colours: Colours) -> Grey:
 
 def blend(samples: Samples, colours: Colours, moves: Moves) -> Samples:
     """Return the new samples of the moved pixels."""
-    if colours.palette is None and (colours.alpha is None or colours.premultiplied):
+    if colours.blends_by_channel:
         return moved_values(samples, moves)
     y, x = moves.from_y.astype(np.intp), moves.from_x.astype(np.intp)
     down, right = moves.from_y - y, moves.from_x - x

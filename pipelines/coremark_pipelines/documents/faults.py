@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import lzma
 import re
 import struct
 import zlib
@@ -10,13 +11,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import cv2
+from PIL import Image
 
 from coremark_pipelines.documents.model import DocumentError
 
 # Pillow reports a bad header as SyntaxError, and libheif a bad picture as RuntimeError.
 _BAD_CONTENT = (
     *(OSError, EOFError, SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError),
-    *(struct.error, zlib.error, cv2.error),
+    *(struct.error, zlib.error, lzma.LZMAError, cv2.error, Image.DecompressionBombError),
 )
 _ENDS_EARLY = re.compile("truncated|not enough|end of file", re.IGNORECASE)
 

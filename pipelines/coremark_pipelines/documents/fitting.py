@@ -13,15 +13,16 @@ from coremark_pipelines.documents.colours import Samples
 
 _Setting = TypeVar("_Setting")
 
-_AIM = 1.12  # of the source's size, for the unedited page: the mark adds some more
-_MOST = 1.27  # of the source's size, for a copy
-_SLACK_BYTES = 1000  # on a tiny file, headers outweigh the pixels
+_AIM = 1.15  # of the source's size, for the unedited page: the mark adds some more
+MOST_GROWTH = 1.27  # of the source's size, for a copy
+_SLACK_BYTES = 100  # on a tiny file, headers outweigh the pixels
 _BANDS, _BAND_ROWS = 24, 16  # the rows that are tried: whole blocks of any codec, from all over the page
 
 
 class Fitting(Generic[_Setting]):
     """Encodes with the first setting that fits, of a list from the most wanted to the smallest.
 
+    The last setting is a last resort, for a copy that has been tried with the others.
     The choice depends on the source and on the copy itself, never on the copies made before it.
     """
 
@@ -51,7 +52,7 @@ class Fitting(Generic[_Setting]):
         results = []
         for setting in self._settings[self._first :]:
             results.append(self._encode(self._samples, setting))
-            if len(results[-1]) <= _MOST * self._source_bytes + self._slack:
+            if len(results[-1]) <= MOST_GROWTH * self._source_bytes + self._slack:
                 break
         return min(results, key=len)
 
@@ -59,7 +60,7 @@ class Fitting(Generic[_Setting]):
     def _first(self) -> int:
         aim = _AIM * self._source_bytes * len(self._unedited) / len(self._samples) + self._slack
         return bisect_left(
-            self._settings[:-1], True, key=lambda s: len(self._encode(self._unedited, s)) <= aim
+            self._settings[:-2], True, key=lambda s: len(self._encode(self._unedited, s)) <= aim
         )
 
 

@@ -3,33 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from importlib import import_module
 from typing import BinaryIO
 
-from coremark_pipelines.documents.formats.bmp import BmpDocument
-from coremark_pipelines.documents.formats.gif import GifDocument
-from coremark_pipelines.documents.formats.jpeg import JpegDocument
-from coremark_pipelines.documents.formats.jpeg2000 import Jpeg2000Document
-from coremark_pipelines.documents.formats.lossy import AvifDocument, HeicDocument, WebpDocument
-from coremark_pipelines.documents.formats.png import PngDocument
-from coremark_pipelines.documents.formats.pnm import PnmDocument
 from coremark_pipelines.documents.limits import check_file_bytes
 from coremark_pipelines.documents.model import Document
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
-from coremark_pipelines.documents.tiff.document import TiffDocument
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Opening
 
-_IMAGES: dict[str, Callable[[BinaryIO, Limits], Document]] = {
-    "TIFF": TiffDocument,
-    "PNG": PngDocument,
-    "JPEG": JpegDocument,
-    "JPEG 2000": Jpeg2000Document,
-    "WebP": WebpDocument,
-    "GIF": GifDocument,
-    "BMP": BmpDocument,
-    "PNM": PnmDocument,
-    "AVIF": AvifDocument,
-    "HEIC": HeicDocument,
+# A format's module loads on first use: a job's driver needs no codec, and a worker only some.
+_IMAGES = {
+    "TIFF": ("tiff.document", "TiffDocument"),
+    "PNG": ("formats.png", "PngDocument"),
+    "JPEG": ("formats.jpeg", "JpegDocument"),
+    "JPEG 2000": ("formats.jpeg2000", "Jpeg2000Document"),
+    "WebP": ("formats.lossy", "WebpDocument"),
+    "AVIF": ("formats.lossy", "AvifDocument"),
+    "HEIC": ("formats.lossy", "HeicDocument"),
+    "GIF": ("formats.gif", "GifDocument"),
+    "BMP": ("formats.bmp", "BmpDocument"),
+    "PNM": ("formats.pnm", "PnmDocument"),
 }
 
 
@@ -43,8 +36,9 @@ def open_document(file: BinaryIO, name: str, opening: Opening) -> Document:
     check_file_bytes(file.seek(0, os.SEEK_END), opening.limits)
     file.seek(0)
     if kind == "PDF":
-        # Imported late, so that an archive of images never loads the two PDF engines.
         from coremark_pipelines.documents.pdf import open_pdf
 
         return open_pdf(file, opening)
-    return _IMAGES[kind](file, opening.limits)
+    module, opener = _IMAGES[kind]
+    document: Document = getattr(import_module(f"{__package__}.{module}"), opener)(file, opening.limits)
+    return document

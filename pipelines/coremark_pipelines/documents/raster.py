@@ -13,7 +13,8 @@ import numpy as np
 
 from coremark_core.arrays import Grey
 from coremark_core.cores.moves import Moves
-from coremark_pipelines.documents.colours import Colours, Samples, blend, to_grey
+from coremark_pipelines.documents.colours import Colours, Samples, to_grey
+from coremark_pipelines.documents.editing import edited
 from coremark_pipelines.documents.faults import decoding
 from coremark_pipelines.documents.gain import RoundTrip, encoding_gain
 from coremark_pipelines.documents.geometry import Geometry
@@ -52,14 +53,11 @@ class RasterPage(Page):
     def encode(self, moves: Moves | None) -> bytes:
         if moves is None:
             return self._unchanged()
-        before = self._samples[moves.y, moves.x]
-        try:
-            self._samples[moves.y, moves.x] = blend(self._samples, self._raster.colours, moves)
-            return self._raster.write()
-        except (OSError, ValueError, cv2.error) as error:
-            raise DocumentError(f"the copy could not be encoded ({error}): convert it to TIFF") from error
-        finally:
-            self._samples[moves.y, moves.x] = before
+        with edited(self._samples, self._raster.colours, moves):
+            try:
+                return self._raster.write()
+            except (OSError, ValueError, RuntimeError) as error:
+                raise DocumentError(f"the copy could not be encoded ({error}): convert it to TIFF") from error
 
 
 class ImageDocument(Document):
@@ -72,6 +70,11 @@ class ImageDocument(Document):
         self._file, self._limits = file, limits
         with decoding(self.kind):
             self._open()
+
+    def raster(self, index: int) -> Raster:
+        """Decode one page to its own samples."""
+        with decoding(self.kind):
+            return self._decode(index)
 
     def page(self, index: int) -> Page:
         with decoding(self.kind):

@@ -20,6 +20,7 @@ _OTHER_NAMES = ("empfänger", "destinataire", "destinatario", "nom", "nombre", "
 _ADDRESSES = ("email", "emailaddress")
 _FIRST_NAMES = ("firstname", "givenname", "forename", "vorname", "prénom")
 _LAST_NAMES = ("lastname", "familyname", "surname", "nachname", "name", "nom")
+_HEADINGS = _NAMES + _ADDRESSES  # of a single column
 _MARK_ID = "markid"
 
 _Row = tuple[int, list[str]]  # a line number, and the cells that begin on that line
@@ -39,7 +40,7 @@ def parse_list(text: str) -> list[Entry]:
     separators = _SEPARATORS
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):  # Excel's own first line
         separators, text = declared[1], text[declared.end() - 1 :]
-    text = re.sub(r"(?m)^#( .*)?$", "", text)
+    text = re.sub(r"(?m)^(#( .*)?|```\w*)$", "", text)  # comments, and the fence of text pasted from a chat
     headers = [header for separator in separators if (header := _find_header(text, separator))]
     if headers:
         return list(_table_entries(text, max(headers, key=lambda header: header.width)))
@@ -104,10 +105,14 @@ def _line_entries(text: str) -> Iterator[Entry]:
     # A spreadsheet pads a single column with separators when other cells were once used.
     lines = [(number, line.strip(_SEPARATORS + " ")) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if tidy(line)]
-    headed = [row for row, (_, line) in enumerate(lines[: _TITLE_ROWS + 1]) if _heading(line) in _NAMES]
+    headed = [row for row, (_, line) in enumerate(lines[: _TITLE_ROWS + 1]) if _heading(line) in _HEADINGS]
     for number, line in lines[headed[-1] + 1 if headed else 0 :]:
         if quoted := re.fullmatch(r'"((?:[^"]|"")*)"', line):
             line = quoted[1].replace('""', '"')
+        elif line.startswith('"') and line.count('"') % 2:
+            raise RecipientError(
+                f"{_place(number)} opens a quote that it does not close: write a name on one line"
+            )
         elif re.search(r'[\t;|]|,\S|",|, *(\d+|\S+@\S+)$', line):  # "Acme, Inc." and "Lee, Ann" are names
             raise RecipientError(
                 f"{_place(number)} ({line[:60]!r}) has several columns, and none is headed as a name: "

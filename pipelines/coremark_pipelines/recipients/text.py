@@ -45,7 +45,10 @@ def _wide_encoding(content: bytes) -> str | None:
     even, odd = (content.rstrip(b"\0")[start::2].count(0) for start in (0, 1))
     if even == odd or len(content) % 2:
         return None
-    return "utf-16-be" if even > odd else "utf-16-le"
+    encoding = "utf-16-be" if even > odd else "utf-16-le"
+    # One stray zero in a UTF-8 file is not enough: the line ends must be wide too.
+    wide = 3 * abs(even - odd) >= len(content) or re.search("[\r\n]", content.decode(encoding, "replace"))
+    return encoding if wide else None
 
 
 def _from_code_page(content: bytes) -> str:

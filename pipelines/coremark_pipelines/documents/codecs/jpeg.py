@@ -25,6 +25,7 @@ _HUFFMAN_TABLES, _SCAN = 0xC4, 0xDA
 # How many code words of each length the standard's example table for luminance has.
 _STANDARD_HUFFMAN = bytes([0, 2, 1, 3, 3, 2, 4, 3, 5, 5, 4, 4, 0, 0, 1, 125])
 _PILLOW_SAMPLING = {(1, 1): 0, (2, 1): 1, (2, 2): 2}
+_DENSEST_BUFFERED = 1.6  # bytes a pixel: Pillow gives an optimised or progressive stream room for 2
 _MISSING = 128, 127  # what libjpeg shows once the data has run out, and its inverse
 _MODES = {1: "L", 3: "YCbCr", 4: "CMYK"}  # the modes that Pillow hands to libjpeg unconverted
 
@@ -85,6 +86,8 @@ class JpegCoding:
             first = (2, 1) if first[0] > 1 else (1, 1)
         huffman = (body for marker, body in header_segments(stream) if marker == _HUFFMAN_TABLES)
         standard = any(_STANDARD_HUFFMAN in body for body in huffman)
+        if len(stream) > _DENSEST_BUFFERED * image.width * image.height + (1 << 15):
+            return cls(tuple(tables), first, optimized=False)
         return cls(tuple(tables), first, not standard, bool(image.info.get("progressive")))
 
     def encode(self, samples: Samples, components: int, header: bytes = b"") -> bytes:

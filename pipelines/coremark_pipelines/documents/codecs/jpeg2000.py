@@ -46,8 +46,10 @@ class Jpeg2000Coding:
         (count,) = struct.unpack_from(">H", stream, 40)
         components = [tuple(stream[at : at + 3]) for at in range(42, 42 + 3 * count, 3)]
         depths = {depth + 1 for depth, _, _ in components}
-        if not 0 < count <= 4 or len(depths) > 1 or max(depths) > 16:
-            raise unsupported("JPEG 2000 of signed, mixed or more than four components", "convert it to TIFF")
+        if not 0 < count <= 4 or len(depths) > 1 or max(depths) > 16 or components[0][1:] != (1, 1):
+            raise unsupported(
+                "JPEG 2000 with components of this depth, sampling or number", "convert it to TIFF"
+            )
         at = 2
         while stream[at : at + 2] != _CODING_STYLE:
             at += 2 + struct.unpack_from(">H", stream, at + 2)[0]

@@ -49,28 +49,35 @@ class BmpDocument(ImageDocument):
     def _decode(self, index: int) -> Raster:
         content = self._content()
         head, profile = content[: self._start], self._profile(content)
+        pack: _Pack
         if self._compression in _RUNS:
-            samples = self._read_runs(content)
-            write = lambda: self._join(head, _runs(samples, self._bits), profile)  # noqa: E731
-            return Raster(samples, self._palette(head), self._geometry, write)
-        if len(content) < self._start + self._stride * self._height:
+            samples, colours, pack = self._read_runs(content), self._palette(head), self._pack_indices
+        elif len(content) < self._start + self._stride * self._height:
             raise EOFError
-        rows = np.frombuffer(content, np.uint8, self._stride * self._height, self._start)
-        samples, colours, pack = self._unpack(rows.reshape(self._height, -1), head)
+        else:
+            rows = np.frombuffer(content, np.uint8, self._stride * self._height, self._start)
+            samples, colours, pack = self._unpack(rows.reshape(self._height, -1), head)
 
-        def write_rows() -> bytes:
-            packed = pack(samples)
-            return self._join(head, np.pad(packed, ((0, 0), (0, -packed.shape[1] % 4))).tobytes(), profile)
+        def write() -> bytes:
+            runs = _runs(samples, self._bits) if self._compression in _RUNS else None
+            if runs is not None and runs.size < self._stride * self._height:
+                return self._join(head, runs, self._compression, profile)
+            rows = pack(samples)
+            rows = np.pad(rows, ((0, 0), (0, -rows.shape[1] % 4))) if rows.shape[1] % 4 else rows
+            return self._join(head, rows, self._compression if runs is None else _PLAIN, profile)
 
-        return Raster(samples, colours, self._geometry, write_rows)
+        return Raster(samples, colours, self._geometry, write)
+
+    def _pack_indices(self, samples: Samples) -> Samples:
+        return samples if self._bits == 8 else pack_rows(samples, self._bits)
 
     def _unpack(self, rows: Samples, head: bytes) -> tuple[Samples, Colours, _Pack]:
         bits, height = self._bits, self._height
         if bits < 8:
-            return unpack_rows(rows, bits, self._width), self._palette(head), lambda s: pack_rows(s, bits)
+            return unpack_rows(rows, bits, self._width), self._palette(head), self._pack_indices
         pixels = rows[:, : self._width * bits // 8].copy()
         if bits == 8:
-            return pixels, self._palette(head), lambda samples: samples
+            return pixels, self._palette(head), self._pack_indices
         masks = self._masks(head) if bits != 24 else ()
         if bits == 24 or masks in (_DEFAULT_MASKS[32], (*_DEFAULT_MASKS[32], 0xFF000000)):
             samples = pixels.reshape(height, self._width, -1)
@@ -100,14 +107,14 @@ class BmpDocument(ImageDocument):
         offset, size = struct.unpack_from("<II", content, _FILE_HEADER + 112)
         return content[_FILE_HEADER + offset :][:size] if _FILE_HEADER + offset >= self._start else b""
 
-    def _join(self, source_head: bytes, rows: bytes, profile: bytes) -> bytes:
+    def _join(self, source_head: bytes, rows: Samples, compression: int, profile: bytes) -> bytes:
         head = bytearray(source_head)
-        struct.pack_into("<I", head, 2, len(head) + len(rows) + len(profile))
+        struct.pack_into("<I", head, 2, len(head) + rows.size + len(profile))
         if self._header_size > _OS2_HEADER:
-            struct.pack_into("<I", head, 34, len(rows))
+            struct.pack_into("<II", head, 30, compression, rows.size)
         if profile:
-            struct.pack_into("<I", head, _FILE_HEADER + 112, len(head) + len(rows) - _FILE_HEADER)
-        return b"".join([head, rows, profile])
+            struct.pack_into("<I", head, _FILE_HEADER + 112, len(head) + rows.size - _FILE_HEADER)
+        return b"".join([head, rows.data, profile])
 
 
 def _unpack_fields(pixels: Samples, masks: tuple[int, ...]) -> tuple[Samples, Colours, _Pack]:
@@ -127,7 +134,7 @@ def _unpack_fields(pixels: Samples, masks: tuple[int, ...]) -> tuple[Samples, Co
     return samples, Colours("rgb", alpha=3 if len(masks) == 4 else None, maximum=65535), pack
 
 
-def _runs(samples: Samples, bits: int) -> bytes:
+def _runs(samples: Samples, bits: int) -> Samples:
     """Return the rows as pairs of a count and a value."""
     starts = np.ones(samples.shape, bool)
     starts[:, 1:] = samples[:, 1:] != samples[:, :-1]
@@ -135,6 +142,5 @@ def _runs(samples: Samples, bits: int) -> bytes:
     at = np.flatnonzero(starts)
     values = samples.reshape(-1)[at] * (0x11 if bits == 4 else 1)
     pairs = np.c_[np.diff(at, append=samples.size), values].astype(np.uint8)
-    return (
-        np.insert(pairs, np.cumsum(starts.sum(axis=1)), 0, axis=0).tobytes() + b"\0\1"
-    )  # ends of rows and page
+    ended = np.insert(pairs, np.cumsum(starts.sum(axis=1)), 0, axis=0)  # two zeros end a row
+    return np.append(ended, np.array([0, 1], np.uint8))

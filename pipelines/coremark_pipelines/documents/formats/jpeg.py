@@ -24,7 +24,7 @@ from coremark_pipelines.documents.codecs.jpeg import (
 )
 from coremark_pipelines.documents.codecs.pillow import load_samples
 from coremark_pipelines.documents.colours import Colours
-from coremark_pipelines.documents.faults import decoding, unsupported
+from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.limits import check_pixels
 from coremark_pipelines.documents.metadata import (
@@ -34,8 +34,7 @@ from coremark_pipelines.documents.metadata import (
     clean_xmp,
     exif_geometry,
 )
-from coremark_pipelines.documents.model import Page
-from coremark_pipelines.documents.raster import ImageDocument, Raster, RasterPage
+from coremark_pipelines.documents.raster import ImageDocument, Raster
 
 _EXIF_OR_XMP, _PROFILE, _PHOTOSHOP = 0xE1, 0xE2, 0xED
 _XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
@@ -50,14 +49,6 @@ class JpegDocument(ImageDocument):
     """The main picture of a JPEG file. Further pictures in it are previews or depth maps."""
 
     kind = "JPEG"
-
-    def page(self, index: int, *, upright: bool = True) -> Page:
-        """Decode the page. A PDF ignores EXIF, and asks for it as stored with `upright` false."""
-        with decoding(self.kind):
-            raster = self._decode(index)
-            if not upright:
-                raster = replace(raster, geometry=replace(raster.geometry, orientation=1))
-            return RasterPage(raster, self._content)
 
     def _open(self) -> None:
         self._geometry, jfif = Geometry(), b""

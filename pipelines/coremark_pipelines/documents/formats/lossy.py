@@ -23,7 +23,9 @@ from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.raster import ImageDocument, Raster
 
-_QUALITIES = (100, *range(96, 15, -4))  # below these, text is too blurred to hold a mark
+_QUALITIES = (100, *range(97, 15, -3))  # below these, text is too blurred to hold a mark
+# By a WebP file's first chunk: where the width is, its bits, the bits to the height, and what to add.
+_WEBP_SIZE_FIELDS = {b"VP8X": (24, 24, 24, 1), b"VP8L": (21, 14, 14, 1), b"VP8 ": (26, 14, 16, 0)}
 
 
 class _QualityDocument(ImageDocument):
@@ -82,9 +84,7 @@ class WebpDocument(_QualityDocument):
         content = self._content()
         if len(content) < 8 + int.from_bytes(content[4:8], "little"):
             raise EOFError
-        if content[12:16] == b"VP8X":  # its decoder takes memory for the whole canvas at once
-            width, height = (int.from_bytes(content[at : at + 3], "little") + 1 for at in (24, 27))
-            check_pixels(width, height, self._limits)
+        check_pixels(*_webp_size(content), self._limits)  # its decoder takes the whole canvas at once
         if b"VP8L" in _riff_chunks(content):
             self._lossless, self._qualities = True, (30, 100)
         super()._open()
@@ -128,7 +128,6 @@ class HeicDocument(_QualityDocument):
         from pillow_heif import from_pillow
 
         file = io.BytesIO()
-        image.info = metadata
         # The bytes would otherwise depend on the number of cores.
         settings = {"preset": "fast", "x265:pools": "none", "x265:frame-threads": "1", "x265:info": "0"}
         from_pillow(image).save(file, quality=quality, enc_params=settings, **metadata)
@@ -140,6 +139,12 @@ def _kept_metadata(info: dict[Any, Any]) -> dict[str, Any]:
     kept = {"exif": exif and EXIF_PREFIX + exif, "xmp": clean_xmp(info.get("xmp") or b"")}
     kept["icc_profile"] = info.get("icc_profile") or b""
     return {name: value for name, value in kept.items() if value}
+
+
+def _webp_size(content: bytes) -> tuple[int, int]:
+    at, bits, stride, offset = _WEBP_SIZE_FIELDS[content[12:16]]
+    fields, mask = int.from_bytes(content[at : at + 6], "little"), (1 << bits) - 1
+    return (fields & mask) + offset, (fields >> stride & mask) + offset
 
 
 def _riff_chunks(content: bytes) -> Iterator[bytes]:

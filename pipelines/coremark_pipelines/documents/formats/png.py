@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -37,7 +38,10 @@ _COLOUR_TYPES = {
     4: ("LA", Colours("grey", alpha=3)),  # Pillow keeps it as L, L, L, A
     6: ("RGBA", Colours("rgb", alpha=3)),
 }
-_LEVELS = (1, 3, 6, 9)  # of deflate, from the fastest
+_LEVELS = (1, 3, 6, 9, 12)  # of deflate, from the fastest; past zlib's 9 they are libdeflate's
+
+# libpng warns of every interlaced file, and a logger without a handler prints.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 
 class PngDocument(ImageDocument):
@@ -109,8 +113,9 @@ class _Coding:
         if self.bits == 8 and rows.ndim == 3 and self.mode != "RGBA":
             rows = cv2.cvtColor(rows, cv2.COLOR_RGBA2RGB) if self.mode == "RGB" else rows[..., ::3].copy()
         filters = imagecodecs.PNG.FILTER.ALL if self.filtered else imagecodecs.PNG.FILTER.NONE
-        file = bytes(imagecodecs.png_encode(rows, level=level, filter=filters))
-        return b"".join(body for name, body in _chunks(file) if name == b"IDAT")
+        file = bytes(imagecodecs.png_encode(rows, level=level if level <= 9 else 0, filter=filters))
+        data = b"".join(body for name, body in _chunks(file) if name == b"IDAT")
+        return data if level <= 9 else bytes(imagecodecs.deflate_encode(zlib.decompress(data), level))
 
 
 def _geometry(chunks: dict[bytes, memoryview]) -> Geometry:

@@ -24,6 +24,7 @@ _TYPES = {
 _VALUE_BYTES = {number: struct.calcsize("<" + code) * share for number, (code, share) in _TYPES.items()}
 _POINTER_TYPES = (13, 18)
 _CHILDREN = (Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY)
+_FIRST_PRIVATE = 32768  # a maker's own tag may be broken without harm to the page
 _DEEPEST_CHILD = 2  # a page, its EXIF, and that one's interoperability tags
 _MOST_ENTRIES = 4096  # libtiff's own test for an offset that points at no directory
 
@@ -113,9 +114,10 @@ class TiffReader:
         self._file.seek(offset)
         return self._file.read(size)
 
-    def remaining(self, offset: int) -> int:
-        """Return how many bytes the file has from `offset` on."""
-        return max(self._size - offset, 0)
+    def read_piece(self, offset: int, size: int) -> bytes:
+        """Return a strip or a tile. Writers omit or overstate sizes, so its codec judges if it is whole."""
+        remaining = max(self._size - offset, 1)
+        return self.read(offset, min(size or remaining, remaining))
 
     def chain(self) -> Iterator[int]:
         """Yield the offset of each directory in turn. A chain that loops ends there, as in viewers."""
@@ -144,7 +146,7 @@ class TiffReader:
                     raise EOFError
                 data = field[:size] if size <= len(field) else self.read(place, size)
             except EOFError:
-                if lenient:
+                if lenient or (tag >= _FIRST_PRIVATE and tag != Tag.ICC_PROFILE):
                     continue
                 raise
             budget -= size
@@ -176,7 +178,7 @@ def write_tiff(pages: Iterable[tuple[Directory, Sequence[bytes]]], *, big: bool 
             version = struct.pack(order + "HHHQ", 43, 8, 0, 0) if big else struct.pack(order + "HI", 42, 0)
             file.write((b"II" if order == "<" else b"MM") + version)
         if pieces:
-            offsets_tag, sizes_tag = piece_tags(directory)
+            offsets_tag, sizes_tag = _piece_tags(directory)
             kind = Entry.LONG8 if big else Entry.LONG
             directory = directory.with_numbers(offsets_tag, [_append(file, piece) for piece in pieces], kind)
             directory = directory.with_numbers(sizes_tag, [len(piece) for piece in pieces], kind)
@@ -189,8 +191,15 @@ def write_tiff(pages: Iterable[tuple[Directory, Sequence[bytes]]], *, big: bool 
     return file.getvalue()
 
 
-def piece_tags(directory: Directory) -> tuple[Tag, Tag]:
-    """Return the tags that hold the offsets and the sizes of a page's coded pieces."""
+def piece_places(directory: Directory) -> list[tuple[int, int]]:
+    """Return the offset and the size of each strip or tile."""
+    offsets, sizes = map(directory.numbers, _piece_tags(directory))
+    if len(offsets) > 1 and not all(sizes):
+        raise ValueError("an empty strip")
+    return list(zip(offsets, sizes or (0,), strict=False))
+
+
+def _piece_tags(directory: Directory) -> tuple[Tag, Tag]:
     if Tag.TILE_OFFSETS in directory.entries:
         return Tag.TILE_OFFSETS, Tag.TILE_BYTES
     return Tag.STRIP_OFFSETS, Tag.STRIP_BYTES

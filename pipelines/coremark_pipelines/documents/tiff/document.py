@@ -9,7 +9,7 @@ from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_directory, tagged_geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
-from coremark_pipelines.documents.tiff.directory import Directory, TiffReader, piece_tags, write_tiff
+from coremark_pipelines.documents.tiff.directory import Directory, TiffReader, piece_places, write_tiff
 from coremark_pipelines.documents.tiff.fax import FaxPage
 from coremark_pipelines.documents.tiff.jpeg import JpegPage
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
@@ -69,13 +69,10 @@ class TiffDocument(ImageDocument):
         )
 
     def _unchanged(self, index: int) -> bytes:
-        tags = self._reader.directory(
-            self._offsets[index], only=[Tag.COMPRESSION, Tag.STRIP_BYTES, Tag.TILE_BYTES]
-        )
-        sized = tags.number(Tag.STRIP_BYTES) or tags.number(Tag.TILE_BYTES)
-        if tags.number(Tag.COMPRESSION) == Compression.OLD_JPEG or not sized:  # its strips cannot be moved
+        tags, pieces = _coded_page(self._reader, self._offsets[index])
+        if tags.number(Tag.COMPRESSION) == Compression.OLD_JPEG:  # its strips cannot be moved
             return self._decode(index).write()
-        return self._part(*_coded_page(self._reader, self._offsets[index]))
+        return self._part(tags, pieces)
 
     def _part(self, tags: Directory, pieces: list[bytes]) -> bytes:
         return write_tiff([(clean_directory(tags), pieces)], big=self._reader.big)
@@ -83,4 +80,4 @@ class TiffDocument(ImageDocument):
 
 def _coded_page(reader: TiffReader, offset: int) -> tuple[Directory, list[bytes]]:
     tags = reader.directory(offset)
-    return tags, [reader.read(*place) for place in zip(*map(tags.numbers, piece_tags(tags)), strict=False)]
+    return tags, [reader.read_piece(*place) for place in piece_places(tags)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours
 from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, piece_tags
+from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, piece_places
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
 
 _SPACES = {
@@ -95,21 +95,18 @@ class Layout:
     def pieces(self, reader: TiffReader) -> Iterator[Piece]:
         """Read the strips or tiles, one at a time."""
         number = self.directory.number
-        offsets, sizes = map(self.directory.numbers, piece_tags(self.directory))
         width, tiled = number(Tag.TILE_WIDTH) or self.width, Tag.TILE_HEIGHT in self.directory.entries
         height = number(Tag.TILE_HEIGHT) or min(number(Tag.STRIP_ROWS) or self.height, self.height)
         if not 0 < width * height <= max(4 * self.width * self.height, 1 << 24):
             raise ValueError(f"tiles of {width} x {height} pixels")
-        if len(offsets) == 1 and not any(sizes):  # old fax software leaves the size out
-            sizes = (reader.remaining(offsets[0]),)
-        places = zip(offsets, sizes, strict=False)
+        places = iter(piece_places(self.directory))
         for plane in range(self.channels) if self.planar else [None]:
             for top in range(0, self.height, height):
                 for left in range(0, self.width, width):
                     if (place := next(places, None)) is None:
                         raise ValueError("strips are missing")
                     rows = height if tiled else min(height, self.height - top)
-                    yield Piece(self.in_fill_order(reader.read(*place)), top, left, rows, width, plane)
+                    yield Piece(self.in_fill_order(reader.read_piece(*place)), top, left, rows, width, plane)
 
     def in_fill_order(self, data: bytes) -> bytes:
         """Convert between a codec's bit order and the file's, either way."""

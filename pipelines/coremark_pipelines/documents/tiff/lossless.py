@@ -6,6 +6,7 @@ import lzma
 import zlib
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -13,17 +14,19 @@ import numpy as np
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, pack_rows, unpack_bilevel, unpack_rows
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.fitting import MOST_GROWTH
 from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout, Piece
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
 
 _Expand = Callable[[bytes, int], bytes | bytearray]  # to at most so many bytes, whatever the data claims
-_Compress = Callable[[Samples], bytes | bytearray]  # (rows, bytes) uint8
+_Compress = Callable[[Any], bytes | bytearray]  # of (rows, bytes) uint8, which passes for a buffer
 
 _DEFLATE: tuple[_Expand, _Compress] = (
     lambda data, size: zlib.decompressobj().decompress(data, size + 1),  # one more, to reach the checksum
     imagecodecs.deflate_encode,
 )
+_DEFLATE_HARD: _Compress = partial(imagecodecs.deflate_encode, level=12)  # slow, so only when needed
 CODECS: dict[int, tuple[_Expand, _Compress]] = {
     Compression.NONE: (lambda data, size: data, np.ndarray.tobytes),
     Compression.LZW: (lambda data, size: imagecodecs.lzw_decode(data, out=size), imagecodecs.lzw_encode),
@@ -55,7 +58,9 @@ class LosslessPage:
         self._predicted = takes_predictor and layout.bits >= 8 and tags.number(Tag.PREDICTOR) == _DIFFERENCES
         shape = (layout.height, layout.width, layout.channels)
         self.samples: Samples = np.empty(shape[: 3 if layout.channels > 1 else 2], self._stored.type)
+        self._source_bytes = 0
         for piece in layout.pieces(reader):
+            self._source_bytes += len(piece.data)
             piece.paste(self._decode(piece), self.samples)
 
     def encode(self) -> tuple[Directory, list[bytes]]:
@@ -63,9 +68,13 @@ class LosslessPage:
         layout = self._layout
         rows = min(max(_STRIP_SAMPLES // (layout.width * layout.channels), 1), layout.height)
         planes = np.moveaxis(self.samples, 2, 0) if layout.planar else [self.samples]
-        strips = [
-            self._encode(plane[top : top + rows]) for plane in planes for top in range(0, len(plane), rows)
-        ]
+        bands = [plane[top : top + rows] for plane in planes for top in range(0, layout.height, rows)]
+        strips = [self._encode(band, self._compress) for band in bands]
+        if (
+            CODECS[layout.compression] is _DEFLATE
+            and sum(map(len, strips)) > MOST_GROWTH * self._source_bytes
+        ):
+            strips = [self._encode(band, _DEFLATE_HARD) for band in bands]
         return layout.in_strips(rows), strips
 
     def _decode(self, piece: Piece) -> Samples:
@@ -79,11 +88,11 @@ class LosslessPage:
             return unpack_bilevel(rows, piece.width, zero_is_white=self._layout.zero_is_white)
         if bits < 8:
             return unpack_rows(rows, bits, piece.width)
-        samples = rows.view(self._stored).astype(self._stored.type, copy=False)
+        samples: Samples = rows.view(self._stored).astype(self._stored.type, copy=False)
         samples = samples.reshape(piece.height, piece.width, channels) if channels > 1 else samples
         return np.asarray(imagecodecs.delta_decode(samples, axis=1)) if self._predicted else samples
 
-    def _encode(self, samples: Samples) -> bytes:
+    def _encode(self, samples: Samples, compress: _Compress) -> bytes:
         layout = self._layout
         if layout.bits == 1:
             rows = pack_bilevel(samples, zero_is_white=layout.zero_is_white)
@@ -94,4 +103,4 @@ class LosslessPage:
                 whole, samples = samples, samples.copy()
                 np.subtract(whole[:, 1:], whole[:, :-1], out=samples[:, 1:])
             rows = np.ascontiguousarray(samples, self._stored).reshape(len(samples), -1).view(np.uint8)
-        return layout.in_fill_order(bytes(self._compress(rows)))
+        return layout.in_fill_order(bytes(compress(rows)))

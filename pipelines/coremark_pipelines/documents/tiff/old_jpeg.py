@@ -6,7 +6,7 @@ import struct
 
 from coremark_pipelines.documents.codecs.jpeg import END, START, segment
 from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.tiff.directory import TiffReader, piece_tags
+from coremark_pipelines.documents.tiff.directory import TiffReader, piece_places
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
 from coremark_pipelines.documents.tiff.tags import Tag
 
@@ -17,15 +17,16 @@ _RESTART_INTERVAL, _QUANTISATION, _DC_TABLES, _AC_TABLES = 515, 519, 520, 521
 def old_jpeg_stream(layout: Layout, reader: TiffReader) -> bytes:
     """Return the page as one ordinary JPEG stream."""
     tags = layout.directory
-    offsets, sizes = map(tags.numbers, piece_tags(tags))
-    places = list(zip(offsets, sizes, strict=False))
-    start = tags.number(Tag.OLD_JPEG_OFFSET) or offsets[0]
+    places = piece_places(tags)
+    start = tags.number(Tag.OLD_JPEG_OFFSET) or places[0][0]
     if reader.read(start, 2) == START:  # a whole stream, into which the strips point
         end = max([start + tags.number(Tag.OLD_JPEG_BYTES), *map(sum, places)])
-        return reader.read(start, min(end - start, reader.remaining(start))) + END
+        return reader.read_piece(start, end - start) + END
     if layout.planar or Tag.TILE_WIDTH in tags.entries:
         raise unsupported("old-style JPEG in tiles or planes", CONVERT)
-    strips = [reader.read(*place) + bytes([0xFF, 0xD0 + index % 8]) for index, place in enumerate(places)]
+    strips = [
+        reader.read_piece(*place) + bytes([0xFF, 0xD0 + index % 8]) for index, place in enumerate(places)
+    ]
     return START + _header(layout, reader, len(strips)) + b"".join(strips)[:-2] + END
 
 

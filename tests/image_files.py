@@ -1,0 +1,115 @@
+"""Small image files of every kind, and their marked copies."""
+
+from __future__ import annotations
+
+import io
+from functools import cache
+
+import cv2
+import numpy as np
+import tifffile
+from PIL import Image, ImageOps
+
+from coremark_core.keys import Key, Recipient
+from coremark_core.mark.analysis import analyze_page
+from coremark_core.mark.marking import mark_moves
+from coremark_core.simulation import typeset
+from coremark_pipelines.documents import Document, Page, open_document
+from coremark_pipelines.options import Limits, Opening
+
+KEY = Key(bytes(range(32)))
+ANN, BOB = (Recipient(name, KEY.mark_id(name)) for name in ("Ann Example", "Bob Example"))
+
+
+@cache
+def grey(seed: int = 0, inches: tuple[float, float] = (1.63, 0.6)) -> np.ndarray:
+    """A few lines of text as a scanner sees them. The width is not a whole number of bytes or blocks."""
+    page = cv2.GaussianBlur(typeset(seed, inches=inches, dpi=300, points=11, margin=0.05), (0, 0), 0.7)
+    return np.clip(page * 0.8 + 25 + np.random.default_rng(seed).normal(0, 2, page.shape), 0, 255).astype(
+        "u1"
+    )
+
+
+def bilevel(seed: int = 0) -> Image.Image:
+    return Image.fromarray(grey(seed) > 127)
+
+
+def rgb(ink=(20, 30, 140), paper=(250, 240, 210)) -> np.ndarray:
+    light = grey()[..., None] / 255
+    return (light * paper + (1 - light) * ink).astype(np.uint8)
+
+
+def in_mode(mode: str) -> Image.Image:
+    """The page in one of Pillow's modes. With alpha, only the ink is opaque."""
+    if mode in ("LA", "RGBA"):
+        image = Image.new(mode, grey().shape[::-1], "black")
+        image.putalpha(Image.fromarray(255 - grey()))
+        return image
+    makers = {
+        "1": bilevel,
+        "L": lambda: Image.fromarray(grey()),
+        "I;16": lambda: Image.fromarray(deep(grey())),
+        "P": lambda: Image.fromarray(rgb()).quantize(16),
+    }
+    return makers.get(mode, lambda: Image.fromarray(rgb()).convert(mode))()
+
+
+def deep(samples: np.ndarray) -> np.ndarray:
+    """Return 16-bit samples whose low byte matters."""
+    return samples.astype(np.uint16) * 256 + np.random.default_rng(0).integers(0, 256, samples.shape, "u2")
+
+
+def saved(image: Image.Image | str, kind: str, **settings) -> bytes:
+    file = io.BytesIO()
+    (in_mode(image) if isinstance(image, str) else image).save(file, kind, **settings)
+    return file.getvalue()
+
+
+def tiff(samples: np.ndarray, **settings) -> bytes:
+    file = io.BytesIO()
+    tifffile.imwrite(file, samples, **settings)
+    return file.getvalue()
+
+
+def opened(content: bytes, name: str = "page", **limits: int) -> Document:
+    return open_document(io.BytesIO(content), name, Opening(Limits(**limits)))
+
+
+def moves_for(page: Page, recipient: Recipient = ANN):
+    analysis = analyze_page(page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect)
+    assert analysis.readable, analysis.reason
+    return mark_moves(analysis, KEY, recipient, page.gain)
+
+
+@cache
+def marked(content: bytes, recipient: Recipient = ANN) -> bytes:
+    document = opened(content)
+    pages = map(document.page, range(document.page_count))
+    return document.assemble(page.encode(moves_for(page, recipient)) for page in pages)
+
+
+def shown(content: bytes) -> np.ndarray:
+    """Return the first page as Pillow alone reads it: upright, grey and on white."""
+    image = ImageOps.exif_transpose(Image.open(io.BytesIO(content)))
+    if image.mode.startswith("I"):
+        return (np.asarray(image) >> 8).astype(np.uint8)
+    on_white = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return np.asarray(on_white.convert("L"))
+
+
+@cache
+def _first_moves(content: bytes):
+    return moves_for(opened(content).page(0))
+
+
+def assert_marked(source: bytes, copy: bytes, *, lossy: bool = False, read=shown) -> None:
+    """Check with another decoder that the copy holds Ann's moves, and nothing else."""
+    moves, before, after = _first_moves(source), read(source).astype(int), read(copy).astype(int)
+    y, x = moves.from_y.astype(np.float32)[None], moves.from_x.astype(np.float32)[None]
+    rows = range(0, len(moves), 30_000)  # OpenCV's limit on a map's size
+    parts = [cv2.remap(before.astype("f4"), x[:, a : a + 30_000], y[:, a : a + 30_000], 1)[0] for a in rows]
+    wanted, change = np.concatenate(parts) - before[moves.y, moves.x], after - before
+    assert 0.75 < (change[moves.y, moves.x] @ wanted) / (wanted @ wanted) < 1.1
+    change[moves.y, moves.x] = 0
+    assert abs(change).mean() < 2 if lossy else not change.any()
+    assert len(copy) <= 1.3 * len(source)
