@@ -1,0 +1,1 @@
+"""Time each stage and each whole job beside the bare codec."""
