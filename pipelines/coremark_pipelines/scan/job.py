@@ -31,6 +31,7 @@ from coremark_pipelines.storage.listing import Entry, Tree
 from coremark_pipelines.storage.location import Location
 
 LOOKUP_FILES = 5_000  # listed files whose earlier findings are fetched at once
+BLIND_LEAST_P = 2.0**-CHECK_BITS  # the chance that one wrong message passes the mark id's check
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,9 @@ class ScanRequest:
             raise CoreMarkError(f"The threshold --max-p is a chance above 0 and up to {LOOSEST_MAX_P:g}.")
         if self.catalog is None and self.blind is Blind.OFF:
             raise CoreMarkError("With no catalog, the blind reader is the only one: do not turn it off.")
-        if self.catalog is None and self.max_p < 2.0**-CHECK_BITS:
+        if self.catalog is None and self.max_p < BLIND_LEAST_P:
             raise CoreMarkError(
-                f"The key alone cannot prove a mark at a --max-p under {2.0**-CHECK_BITS:.2g}. "
+                f"The key alone cannot prove a mark at a --max-p under {BLIND_LEAST_P:.2g}. "
                 "Raise it, or give --catalog."
             )
         keep_apart(self.results, "results folder", self.suspects, "suspects folder")
@@ -76,7 +77,9 @@ def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
 
 def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
     catalog = request.catalog
-    share = 0.0 if catalog is None else 1.0 if request.blind is Blind.OFF else 0.5
+    # Under so strict a threshold, the blind reader could accept nothing with its half.
+    blind = Blind.OFF if catalog is not None and request.max_p / 2 < BLIND_LEAST_P else request.blind
+    share = 0.0 if catalog is None else 1.0 if blind is Blind.OFF else 0.5
     names = {recipient.mark_id: recipient.name for recipient in request.recipients}
     state = catalog and (catalog.features.files(), catalog.issued.files())
     basis = (
@@ -88,7 +91,7 @@ def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
     )
     digest = hashlib.blake2b(ascii(basis).encode(), digest_size=8).hexdigest()
     rules = Rules(request.key, request.max_p, share, names)
-    return Scan(tree.folder, results, catalog, None, rules, request.blind, request.opening, digest)
+    return Scan(tree.folder, results, catalog, None, rules, blind, request.opening, digest)
 
 
 class _Driver:

@@ -15,6 +15,7 @@ from coremark_pipelines.scan.options import Blind
 
 PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
 PICTURE_QUALITY = 60
+OVERRULING_CARRIERS = 250  # half of what a mark id needs; a match of fewer may be just a shared letterhead
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,14 @@ def read_page(
 ) -> PageReading:
     """Measure a page against its candidates in the catalog, or else look for a mark id.
 
-    A page that matches is never read blind: a mark id can be transplanted, so the fingerprint overrules it.
+    A page that matches is not read blind: a mark id can be transplanted, so the fingerprint overrules it.
     """
     matches = tuple(match_pages(grey, list(candidates), reference)) if candidates else ()
-    if matches:
-        return PageReading(page, grey.shape, matches, picture=_jpeg(grey))
-    if blind is Blind.OFF:
-        return PageReading(page, grey.shape)
-    observation = observe(grey, key, thorough=blind is Blind.THOROUGH)
-    picture = None if observation is None else _jpeg(grey)
-    return PageReading(page, grey.shape, blind_tried=True, observation=observation, picture=picture)
+    matched = sum(len(match.measurements) for match in matches if match.primary)
+    blind_tried = blind is not Blind.OFF and matched < OVERRULING_CARRIERS
+    observation = observe(grey, key, thorough=blind is Blind.THOROUGH) if blind_tried else None
+    picture = _jpeg(grey) if matches or observation is not None else None
+    return PageReading(page, grey.shape, matches, blind_tried, observation, picture)
 
 
 def source_picture(reference: bytes) -> bytes:

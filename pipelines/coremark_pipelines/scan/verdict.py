@@ -73,10 +73,24 @@ def decide(readings: Iterable[PageReading], holders: Holders, rules: Rules) -> l
         if reading.blind_tried:
             observations[page] = reading.observation
         defaults[page] = _nothing_found(reading, rules)
-    verdicts = [*_by_fingerprint(seen, holders, rules), *_by_mark_id(observations, rules)]
+    verdicts = _reconcile([*_by_fingerprint(seen, holders, rules)], [*_by_mark_id(observations, rules)])
     settled = {verdict.finding.page for verdict in verdicts}
     verdicts += [Verdict(finding) for page, finding in defaults.items() if page not in settled]
     return sorted(verdicts, key=lambda verdict: verdict.finding.page or math.inf)
+
+
+def _reconcile(catalog: list[Verdict], blind: list[Verdict]) -> list[Verdict]:
+    """Settle the pages that both readers had. A proved fingerprint overrules a mark id."""
+    proved = {page for each in catalog if each.recipient for page, _ in each.matches}
+    named = {each.finding.mark_id for each in catalog}
+    blind = [
+        each
+        for each in blind
+        if (each.finding.page not in proved if each.finding.page else each.finding.mark_id not in named)
+    ]
+    # Where a mark id was read, the little that matched the catalog was not the page itself.
+    read = {each.finding.page for each in blind}
+    return [*(each for each in catalog if each.recipient or each.finding.page not in read), *blind]
 
 
 def _nothing_found(reading: PageReading, rules: Rules) -> Finding:

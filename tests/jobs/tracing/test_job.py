@@ -1,0 +1,178 @@
+"""A scan as a job: options, resuming, long files, and an index in many shards."""
+
+import math
+import os
+import shutil
+from dataclasses import replace
+
+import pytest
+from archives import read_table
+from distributed import get_worker
+from leaks import AUDIT, LEGAL, SALES, SLIDES, Leaker, save, screenshot, slide, text_page
+
+import coremark
+from coremark import CoreMarkError
+from coremark_pipelines.catalog import schemas
+from coremark_pipelines.index import searching
+from coremark_pipelines.scan import tasks
+from coremark_pipelines.scan.reading import PageReading
+from coremark_pipelines.scan.recording import Recorder
+
+pytestmark = pytest.mark.usefixtures("scanned")
+
+
+@pytest.fixture
+def pile(owner, tmp_path):
+    """Make a folder of some of the shared suspects."""
+
+    def make(*names):
+        (tmp_path / "suspects").mkdir(exist_ok=True)
+        for name in names:
+            shutil.copy(owner.home / "suspects" / name, tmp_path / "suspects")
+        return tmp_path / "suspects"
+
+    return make
+
+
+@pytest.fixture
+def pages_read(monkeypatch):
+    """The pages that workers decode. They run in this process."""
+    read, original = [], tasks.read_page
+    monkeypatch.setattr(tasks, "read_page", lambda page, *rest: read.append(page) or original(page, *rest))
+    return read
+
+
+def assert_tidy(results):
+    """No row is repeated, and every finding that needs evidence has its own and no other is left."""
+    findings = read_table(results / "findings")
+    assert len({row["finding_id"] for row in findings}) == len(findings)
+    carriers = {row["finding_id"]: row["carriers"] for row in findings if row["carriers"]}
+    measured = [row["finding_id"] for row in read_table(results / "measurements")]
+    assert {each: measured.count(each) for each in set(measured)} == carriers
+    assert sorted(row["finding_id"] for row in read_table(results / "evidence")) == sorted(carriers)
+    assert not (results / ".staging").exists()
+
+
+def test_a_second_scan_does_only_what_is_new_changed_or_failed(owner, pile, tmp_path, pages_read):
+    suspects, results = pile("crop.png", "one-slide.png", "cut.png"), tmp_path / "results"
+    first = owner.scan(suspects, results)
+    pages_read.clear()
+    assert owner.scan(suspects, results) == replace(first, already_done=2)
+    assert not pages_read
+    shutil.copy(owner.home / "suspects/filed.png", suspects / "one-slide.png")
+    shutil.copy(suspects / "crop.png", suspects / "cut.png")
+    summary = owner.scan(suspects, results)
+    assert (summary.already_done, summary.traced, summary.failed, len(pages_read)) == (1, 3, 0, 2)
+    assert len(read_table(results / "findings")) == 3
+    assert_tidy(results)
+
+
+def test_another_threshold_judges_the_files_again(owner, pile, tmp_path):
+    suspects, results = pile("crop.png"), tmp_path / "results"
+    (shared,) = owner.scan(suspects, results).findings
+    (finding,) = owner.scan(suspects, results, blind="off").findings
+    assert shared.log10_p - finding.log10_p == pytest.approx(math.log10(2))  # the blind reader's half
+    assert owner.scan(suspects, results, max_p=10 ** (finding.log10_p + 0.1)).traced == 1
+    assert owner.scan(suspects, results, max_p=10 ** (finding.log10_p - 0.1)).recognized == 1
+    assert [row["status"] for row in read_table(results / "findings")] == ["recognized"]
+    assert_tidy(results)
+
+
+def test_a_scan_that_was_cut_short_keeps_the_pages_it_read(owner, pile, tmp_path, monkeypatch, pages_read):
+    def stop_before_the_findings(recorder):
+        recorder._flush_evidence()
+        if recorder._findings:
+            raise CoreMarkError("cut short")
+
+    suspects, results = pile("deck.tif"), tmp_path / "results"
+    with monkeypatch.context() as patch, pytest.raises(CoreMarkError, match="cut short"):
+        patch.setattr(Recorder, "flush", stop_before_the_findings)
+        owner.scan(suspects, results)
+    assert {each.recipient for each in owner.scan(suspects, results).findings} == {SALES}
+    assert sorted(pages_read) == list(range(1, SLIDES + 1))
+    assert_tidy(results)
+
+
+def test_a_page_that_fails_gets_a_row_and_is_tried_again(owner, pile, tmp_path, monkeypatch):
+    suspects, results, original = pile("deck.tif"), tmp_path / "results", tasks.read_page
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            tasks,
+            "read_page",
+            lambda n, *rest: PageReading(n, error="torn") if n == 2 else original(n, *rest),
+        )
+        summary = owner.scan(suspects, results)
+    assert (summary.traced, [(each.page, each.reason) for each in summary.failures]) == (1, [(2, "torn")])
+    assert owner.scan(suspects, results).failed == 0
+    assert_tidy(results)
+
+
+def test_a_long_file_is_spread_over_the_workers(owner, pile, tmp_path, monkeypatch):
+    workers, original = set(), tasks.read_page
+    monkeypatch.setattr(tasks, "read_page", lambda *given: workers.add(get_worker().name) or original(*given))
+    owner.scan(pile("deck.tif"), tmp_path / "results")
+    assert len(workers) == 2
+
+
+def test_the_index_grows_in_shards_and_is_searched_whole(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(schemas, "FEATURES", replace(schemas.FEATURES, part_rows=2))  # one page is a part
+    monkeypatch.setattr(searching, "RESIDENT_SHARDS", 2)
+    owner, suspects, results = Leaker(tmp_path, client), tmp_path / "suspects", tmp_path / "results"
+    for seed in (1, 2, 3):
+        save(owner.source / f"{seed}.png", text_page(seed)[:500])
+        owner.embed(AUDIT, LEGAL)
+        save(suspects / f"{seed}.png", screenshot(owner.copy(LEGAL, f"{seed}.png")))
+    assert len(os.listdir(owner.catalog / "index")) == 3
+    save(suspects / "long.tif", *[slide(1)] * 4, screenshot(owner.copy(AUDIT, "2.png")))
+    expected = [*((f"{n}.png", LEGAL, f"{n}.png") for n in (1, 2, 3)), ("long.tif", AUDIT, "2.png")]
+    assert [
+        (each.path, each.recipient, each.source) for each in owner.scan(suspects, results).findings
+    ] == expected
+
+    shutil.rmtree(owner.catalog / "index")  # as if `embed` had been killed before it built the index
+    assert owner.scan(suspects / "3.png", tmp_path / "again").traced == 1
+    assert not (owner.catalog / "index").exists()  # a scan never writes to the catalog
+
+
+def test_a_suspect_is_scanned_again_once_its_page_is_catalogued(client, tmp_path):
+    owner, results = Leaker(tmp_path, client), tmp_path / "results"
+    save(owner.source / "first.png", slide(1))
+    owner.embed(AUDIT)
+    save(tmp_path / "suspect.png", screenshot(text_page(6)[:500]))
+    assert owner.scan(tmp_path / "suspect.png", results).not_found == 1
+    save(owner.source / "second.png", text_page(6)[:500])
+    coremark.analyze(owner.source, catalog=owner.catalog, client=client)
+    assert owner.scan(tmp_path / "suspect.png", results).recognized == 1
+    (row,) = read_table(results / "findings")
+    assert row["source"] == "second.png"
+    assert "no marked copy of it was issued" in row["reason"]
+
+
+def test_a_lost_reference_stops_the_scan_rather_than_clear_a_suspect(owner, pile, tmp_path):
+    shutil.copytree(owner.catalog, tmp_path / "catalog", ignore=shutil.ignore_patterns("references"))
+    with pytest.raises(CoreMarkError, match="The catalog has lost"):
+        owner.scan(pile("crop.png"), tmp_path / "results", catalog=tmp_path / "catalog")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_p": 0.5}, "--max-p"),
+        ({"max_p": float("nan")}, "--max-p"),
+        ({"max_p": 1e-12, "catalog": None}, "The key alone cannot"),
+        ({"blind": "off", "catalog": None}, "the only one"),
+        ({"blind": "fast"}, "thorough, quick, off"),
+        ({"catalog": "no-such-folder"}, "There is no catalog"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(owner, tmp_path, options, message):
+    with pytest.raises(CoreMarkError, match=message):
+        owner.scan(owner.home / "suspects", tmp_path / "results", **options)
+
+
+def test_results_may_lie_neither_among_the_suspects_nor_in_the_catalog(owner, pile):
+    suspects = pile("crop.png")
+    with pytest.raises(CoreMarkError, match="inside the suspects"):
+        owner.scan(suspects, suspects / "results")
+    with pytest.raises(CoreMarkError, match="inside the catalog"):
+        owner.scan(suspects, owner.catalog / "index")
