@@ -8,9 +8,9 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.cores.find import Cores, find_cores, length_threshold
-from coremark_core.layout.direction import turn
 from coremark_core.layout.lines import span
 from coremark_core.layout.segment import Layout, segment
+from coremark_core.published.joining import joined, text_frame
 from coremark_core.published.parameters import Parameters
 
 REFERENCE_TEXT_HEIGHT = 45  # pixels: 12 pt Latin text at 600 dpi, for which T_c is given
@@ -48,7 +48,7 @@ class Slots:
 
 def find_slots(binary: Grey, parameters: Parameters) -> Slots:
     """Segment a page on which 0 is ink, find its cores, and give the characters their slots."""
-    layout = segment(binary)
+    layout = joined(segment(binary))
     tolerance = round(parameters.tolerance * layout.text_height / REFERENCE_TEXT_HEIGHT)
     cores = find_cores(layout, tolerance)
     shortest = length_threshold(cores.length, parameters.selection_share) if parameters.selection else 0.0
@@ -66,10 +66,8 @@ def find_slots(binary: Grey, parameters: Parameters) -> Slots:
 
 def places_in_line(layout: Layout) -> tuple[Floats, Floats, Mask]:
     """Return each character's start and stop as shares of its line, and whether that line is full."""
-    boxes = layout.characters
-    x, y = turn(boxes.centre_x, boxes.centre_y, layout.skew)
-    middle, size = (y, boxes.height) if layout.vertical_text else (x, boxes.width)
-    start, stop = middle - size / 2, middle + size / 2
+    boxes, pieces = layout.characters, text_frame(layout)
+    start, stop = pieces.along - pieces.length / 2, pieces.along + pieces.length / 2
     first, last = span(start, stop, boxes.line)
     origin, length = first[boxes.line], (last - first)[boxes.line]
     return (start - origin) / length, (stop - origin) / length, length >= FULL_LINE * length.max(initial=0)

@@ -27,7 +27,7 @@ def write_bits(page: Grey, slots: Slots, bits: Mask, strength: int, rng: Generat
     """
     threshold = slots.thickness_threshold
     room = target_thickness(threshold, False, strength)
-    for character in np.flatnonzero((slots.slot >= 0) & (slots.slot < len(bits))):
+    for character in np.flatnonzero((slots.slot >= 0) & (slots.slot < len(bits))).tolist():
         thin, thickness = bool(bits[slots.slot[character]]), slots.cores.thickness[character]
         shortest = slots.length_threshold if slots.cores.length[character] > slots.length_threshold else 0
         goal = Goal(thin, target_thickness(threshold, thin, strength), shortest, slots.tolerance)

@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -126,3 +127,9 @@ def test_the_package_loads_its_names_on_first_use():
     assert all(callable(getattr(coremark_core, name)) for name in coremark_core.__all__)
     code = "import sys, coremark_core; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_example_in_the_docs_runs(capsys):
+    text = (Path(__file__).parents[3] / "docs" / "published-scheme.md").read_text(encoding="utf-8")
+    exec(text.split("```python")[1].split("```")[0], {})
+    assert int(capsys.readouterr().out) > 100
