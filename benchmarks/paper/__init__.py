@@ -1,0 +1,1 @@
+"""The paper's experiments, on simulated channels: `python -m benchmarks.paper`."""

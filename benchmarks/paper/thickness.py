@@ -1,0 +1,103 @@
+"""The thickness of a core in a grey picture, to a fraction of a pixel.
+
+Algorithm 1 on one binarisation counts whole pixels, and the mark is only a pixel or two. So it is run at
+several grey levels, on the one stroke. Where the capture is too coarse to show a stroke's two edges,
+the ink summed across the stroke says more, since blur does not change it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
+from coremark_core.published.slots import Slots
+
+LEVELS = np.linspace(0.4, 0.65, 6)  # shares of the stroke's own darkness at which it is binarised
+PLAY = 4  # pixels by which a character may lie beside its box
+COARSE = 1.8  # capture pixels: at this thickness the summed ink and Algorithm 1 are equally sure
+QUANTILE = 0.3  # along a stroke: joints and crossings only ever add ink
+
+
+def margins(darkness: Grey, slots: Slots, wanted: Mask, detail: float) -> Floats:
+    """Return by how many pixels each wanted character's core is thinner than the baseline's mean.
+
+    `detail` is the capture's pixels for one pixel of `darkness`.
+    """
+    baseline = slots.baseline & (slots.cores.thickness > 0)
+    found = np.zeros((len(wanted), 2))
+    measured = np.flatnonzero((wanted & (slots.cores.thickness > 0)) | baseline)
+    reach = int(1.6 * slots.thickness_threshold) + 2 * PLAY
+    for character in measured:
+        found[character] = _measure(darkness, slots, character, reach)
+    trust = (COARSE / (slots.thickness_threshold * detail)) ** 2
+    thickness = found @ np.array([1, trust]) / (1 + trust)
+    return np.where(thickness > 0, thickness[baseline].mean() - thickness, 0)
+
+
+def _measure(darkness: Grey, slots: Slots, character: int, reach: int) -> tuple[float, float]:
+    """Return one core's mean count of runs and its summed ink. The names are for a horizontal core."""
+    cores, boxes = slots.cores, slots.layout.characters
+    page, row, start, ends = darkness, cores.y[character], cores.x[character], (boxes.left, boxes.right)
+    if cores.vertical[character]:
+        page, row, start, ends = darkness.T, start, row, (boxes.top, boxes.bottom)
+    middle, length = row + cores.thickness[character] // 2, cores.length[character]
+    if not reach <= middle < len(page) - reach:
+        return 0, 0
+    band = page[middle - reach : middle + reach + 1]
+    glyph = np.ascontiguousarray(band[:, max(ends[0][character] - PLAY, 0) : ends[1][character] + PLAY])
+    stroke = np.ascontiguousarray(band[:, start + int(0.1 * length) : start + int(0.9 * length) + 1])
+    peak = float(np.median(stroke[reach - PLAY + 1 : reach + PLAY].max(axis=0)))
+    return _mean_runs(glyph, LEVELS * peak, slots.tolerance), _summed_ink(stroke)
+
+
+@kernel
+def _mean_runs(glyph: Grey, levels: Floats, tolerance: int) -> float:
+    """Run Algorithm 1 at each level, and count the runs of the longest cluster in the middle rows."""
+    rows, total = len(glyph), 0
+    for level in levels:
+        start, length = _candidates(glyph, level)
+        row, count, longest = 0, 0, 0.0
+        while row < rows:
+            first, row = row, row + 1
+            while (
+                row < rows
+                and min(length[row], length[first]) > 0
+                and abs(start[row] - start[row - 1]) <= tolerance
+                and abs(start[row] + length[row] - start[row - 1] - length[row - 1]) <= tolerance
+            ):
+                row += 1
+            if first - PLAY // 2 <= rows // 2 < row + PLAY // 2 and length[first:row].mean() > longest:
+                count, longest = row - first, length[first:row].mean()
+        total += count
+    return total / len(levels)
+
+
+@kernel
+def _candidates(glyph: Grey, level: float) -> tuple[Ints, Ints]:
+    rows, width = glyph.shape
+    start, length = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
+    for row in range(rows):
+        black = white = longest_white = 0
+        for x in range(width):
+            black = black + 1 if glyph[row, x] > level else 0
+            white = 0 if black else white + (PLAY <= x < width - PLAY)
+            longest_white = max(longest_white, white)
+            if black > length[row]:
+                start[row], length[row] = x - black + 1, black
+        if longest_white > length[row]:
+            length[row] = 0
+    return start, length
+
+
+def _summed_ink(stroke: Grey) -> float:
+    """Return the ink across the stroke in the middle rows, out to the paper or to the next stroke."""
+    rank = int(QUANTILE * stroke.shape[1])
+    profile, middle = np.partition(stroke, rank, axis=1)[:, rank], len(stroke) // 2
+    top = middle - PLAY + 1 + int(np.argmax(profile[middle - PLAY + 1 : middle + PLAY]))
+    first, last = top - _foot(profile[top::-1]), top + _foot(profile[top:])
+    return float(np.partition(stroke[first : last + 1].sum(axis=0), rank)[rank]) / 255
+
+
+def _foot(slope: Grey) -> int:
+    falling = (slope[1:] < slope[:-1]) & (slope[:-1] > 0.08 * slope[0])
+    return int(np.argmin(np.r_[(slope[:-1] > 0.5 * slope[0]) | falling, False]))
