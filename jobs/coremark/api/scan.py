@@ -13,7 +13,7 @@ from coremark_pipelines.progress import Progress
 from coremark_pipelines.recipients import RecipientError, read_recipients
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.scan.job import ScanRequest, run_scan
-from coremark_pipelines.scan.options import MAX_P, Blind
+from coremark_pipelines.scan.options import MAX_P
 from coremark_pipelines.scan.summary import ScanSummary
 from coremark_pipelines.storage.location import Location
 
@@ -30,7 +30,7 @@ def scan(
     recipients_file: Place | None = None,
     recipients_encoding: str | None = None,
     max_p: float = MAX_P,
-    blind: str | None = None,
+    blind: bool = False,
     password: str | None = None,
     limits: Limits | None = None,
     client: Client | None = None,
@@ -39,10 +39,10 @@ def scan(
 ) -> ScanSummary:
     """Find out whose copies the files in `suspects` came from, and write the findings to `results`.
 
-    With a `catalog`, each page is looked up in it and its fingerprint is tested. Other pages go to the
-    blind reader, whose effort `blind` sets: "thorough", "quick" or "off". It finds mark ids, which the
-    catalog or `recipients_file` turns into names. `max_p` is the accepted chance, for each file, of
-    naming someone whose copy it is not.
+    With a `catalog`, each page is looked up in it and its fingerprint is tested. Without one, the blind
+    reader looks for mark ids, which `recipients_file` turns into names. `blind` has it try the pages
+    that the catalog lacks, which takes several times as long as dismissing them. `max_p` is the accepted
+    chance, for each file, of naming someone whose copy it is not.
 
     A second call does only what is missing. Raises CoreMarkError if the job cannot run, as with a key
     that is not the catalog's. A file that cannot be read gets an `error` row instead.
@@ -56,20 +56,11 @@ def scan(
         opened,
         _recipients(secret, opened, listing_from(recipients_file), recipients_encoding),
         max_p,
-        _effort(blind, opened),
+        blind,
         Opening(limits or Limits(), password),
     )
     with runner_for(client, execution, progress) as runner:
         return run_scan(request, runner)
-
-
-def _effort(blind: str | None, catalog: Catalog | None) -> Blind:
-    if blind is None:
-        return Blind.THOROUGH if catalog is None else Blind.QUICK
-    try:
-        return Blind(blind)
-    except ValueError:
-        raise CoreMarkError(f"The blind reader is one of {', '.join(Blind)}, not {blind!r}.") from None
 
 
 def _recipients(

@@ -13,7 +13,7 @@ from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
 from coremark.cli.words import counted, harmless
 from coremark_pipelines.options import Opening
 from coremark_pipelines.runner.execution import Execution
-from coremark_pipelines.scan.options import MAX_P, Blind
+from coremark_pipelines.scan.options import MAX_P
 
 if TYPE_CHECKING:
     from coremark import Finding, ScanSummary
@@ -35,12 +35,8 @@ def scan(
         float, typer.Option(metavar="CHANCE", help="The accepted chance of a wrong name, for each file.")
     ] = MAX_P,
     blind: Annotated[
-        Blind | None,
-        typer.Option(
-            help="How hard to look for a mark id on pages that are not found in the catalog.  "
-            "[default: quick with a catalog, thorough without]"
-        ),
-    ] = None,
+        bool, typer.Option("--blind", help="Look for a mark id on pages that the catalog lacks. Slower.")
+    ] = False,
     *,
     opening: Opening,
     execution: Execution,
@@ -68,6 +64,8 @@ def scan(
     if catalog is None:
         for line in _hints(summary, named=recipients is not None):
             typer.echo(line)
+    elif summary.not_found and not blind:
+        typer.echo("--blind also looks for a mark id on the pages that were not found in the catalog.")
     typer.echo(harmless(f"For the evidence: coremark report {shlex.quote(results)} --output report.html"))
     return summary.exit_code
 

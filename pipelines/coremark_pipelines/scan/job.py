@@ -21,7 +21,7 @@ from coremark_pipelines.results import Finding, Results, Status
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
-from coremark_pipelines.scan.options import LOOSEST_MAX_P, Blind
+from coremark_pipelines.scan.options import LOOSEST_MAX_P
 from coremark_pipelines.scan.search import ROUND_FILES, search_round
 from coremark_pipelines.scan.steps import LongFile, OnePage, Scan, Step, WholeFile, group, weight
 from coremark_pipelines.scan.summary import ScanSummary, Tally
@@ -44,23 +44,27 @@ class ScanRequest:
     catalog: Catalog | None
     recipients: Sequence[Recipient]  # who the mark ids belong to
     max_p: float
-    blind: Blind
+    blind: bool  # fall back on the blind reader, where there is a catalog
     opening: Opening
 
     def __post_init__(self) -> None:
         if not 0 < self.max_p <= LOOSEST_MAX_P:
             raise CoreMarkError(f"The threshold --max-p is a chance above 0 and up to {LOOSEST_MAX_P:g}.")
-        if self.catalog is None and self.blind is Blind.OFF:
-            raise CoreMarkError("With no catalog, the blind reader is the only one: do not turn it off.")
-        if self.catalog is None and self.max_p < BLIND_LEAST_P:
+        least = BLIND_LEAST_P / (1 - self.catalog_share) if self.catalog_share < 1 else 0
+        if self.max_p < least:
             raise CoreMarkError(
-                f"The key alone cannot prove a mark at a --max-p under {BLIND_LEAST_P:.2g}. "
-                "Raise it, or give --catalog."
+                f"A mark id cannot be proved at a --max-p under {least:.2g}. "
+                "Raise it, or use --catalog without --blind."
             )
         keep_apart(self.results, "results folder", self.suspects, "suspects folder")
         keep_apart(self.suspects, "suspects folder", self.results, "results folder")
         if self.catalog is not None:
             keep_apart(self.results, "results folder", self.catalog.folder, "catalog")
+
+    @property
+    def catalog_share(self) -> float:
+        """The catalog reader's part of a file's budget. The blind reader has the rest."""
+        return 0.0 if self.catalog is None else 0.5 if self.blind else 1.0
 
 
 def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
@@ -77,21 +81,18 @@ def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
 
 def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
     catalog = request.catalog
-    # Under so strict a threshold, the blind reader could accept nothing with its half.
-    blind = Blind.OFF if catalog is not None and request.max_p / 2 < BLIND_LEAST_P else request.blind
-    share = 0.0 if catalog is None else 1.0 if blind is Blind.OFF else 0.5
     names = {recipient.mark_id: recipient.name for recipient in request.recipients}
     state = catalog and (catalog.features.files(), catalog.issued.files())
     basis = (
         importlib.metadata.version("coremark"),
         request.max_p,
-        request.blind,
+        request.catalog_share,
         sorted(names.items()),
         state,
     )
     digest = hashlib.blake2b(ascii(basis).encode(), digest_size=8).hexdigest()
-    rules = Rules(request.key, request.max_p, share, names)
-    return Scan(tree.folder, results, catalog, None, rules, blind, request.opening, digest)
+    rules = Rules(request.key, request.max_p, request.catalog_share, names)
+    return Scan(tree.folder, results, catalog, None, rules, request.opening, digest)
 
 
 class _Driver:

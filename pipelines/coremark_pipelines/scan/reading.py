@@ -11,7 +11,6 @@ from coremark_core.arrays import Grey
 from coremark_core.blind.reader import Observation, observe
 from coremark_core.keys import Key
 from coremark_core.matching import Candidate, Match, match_pages, page_picture
-from coremark_pipelines.scan.options import Blind
 
 PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
 PICTURE_QUALITY = 60
@@ -35,18 +34,18 @@ def read_page(
     page: int,
     grey: Grey,
     key: Key,
-    blind: Blind,
+    blind: bool,
     candidates: Sequence[Candidate],
     reference: Callable[[str], bytes],
 ) -> PageReading:
-    """Measure a page against its candidates in the catalog, or else look for a mark id.
+    """Measure a page against its candidates in the catalog, or else, if `blind`, look for a mark id.
 
     A page that matches is not read blind: a mark id can be transplanted, so the fingerprint overrules it.
     """
     matches = tuple(match_pages(grey, list(candidates), reference)) if candidates else ()
     matched = sum(len(match.measurements) for match in matches if match.primary)
-    blind_tried = blind is not Blind.OFF and matched < OVERRULING_CARRIERS
-    observation = observe(grey, key, thorough=blind is Blind.THOROUGH) if blind_tried else None
+    blind_tried = blind and matched < OVERRULING_CARRIERS
+    observation = observe(grey, key) if blind_tried else None
     picture = _jpeg(grey) if matches or observation is not None else None
     return PageReading(page, grey.shape, matches, blind_tried, observation, picture)
 

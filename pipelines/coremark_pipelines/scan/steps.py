@@ -12,7 +12,6 @@ from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import Index
 from coremark_pipelines.options import Opening
 from coremark_pipelines.results import Results
-from coremark_pipelines.scan.options import Blind
 from coremark_pipelines.scan.recording import Recorder
 from coremark_pipelines.scan.staging import Staging
 from coremark_pipelines.scan.verdict import Rules
@@ -36,7 +35,6 @@ class Scan:
     catalog: Catalog | None
     index: Index | None
     rules: Rules
-    blind: Blind
     opening: Opening
     basis: str  # a digest of all else that findings depend on
 

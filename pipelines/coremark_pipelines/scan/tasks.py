@@ -103,7 +103,7 @@ def _read(scan: Scan, source: Source, page: int, candidates: Sequence[Candidate]
     references = _References(scan)
     while True:
         try:
-            return read_page(page, grey, scan.rules.key, scan.blind, candidates, references.load)
+            return read_page(page, grey, scan.rules.key, scan.rules.blind, candidates, references.load)
         except _Missing as missing:
             candidates = [each for each in candidates if each.page_id != missing.page_id]
         except FormatError as error:

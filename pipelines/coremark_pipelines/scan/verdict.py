@@ -41,6 +41,11 @@ class Rules:
     catalog_share: float  # of a file's budget; the blind reader has the rest
     names: Mapping[int, str]  # by mark id
 
+    @property
+    def blind(self) -> bool:
+        """Whether the blind reader may run."""
+        return self.catalog_share < 1
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -67,7 +67,7 @@ def test_a_wrong_key_is_refused_by_the_catalog_and_names_nobody_without_it(owner
 def test_the_fingerprint_overrules_a_transplanted_mark_id(owner, tmp_path):
     save(tmp_path / "forged.png", with_mark_id_of_legal(owner, text_page(1)))
     assert owner.scan(tmp_path / "forged.png", tmp_path / "blind", catalog=None).traced == 1
-    summary = owner.scan(tmp_path / "forged.png", tmp_path / "results")
+    summary = owner.scan(tmp_path / "forged.png", tmp_path / "results", blind=True)
     assert (summary.traced, summary.recognized) == (0, 1)
 
 
@@ -75,11 +75,11 @@ def test_a_page_that_the_catalog_lacks_falls_back_on_the_mark_id(owner, tmp_path
     page = text_page(77)
     page[:190] = text_page(1)[:190]  # the first lines are those of a catalogued page, like a letterhead
     save(tmp_path / "other.png", with_mark_id_of_legal(owner, page))
-    owner.scan(tmp_path / "other.png", tmp_path / "results")
+    owner.scan(tmp_path / "other.png", tmp_path / "results", blind=True)
     (row,) = read_table(tmp_path / "results/findings")
     assert (row["recipient"], row["reader"], row["source"]) == (LEGAL, "blind", None)
     assert row["log10_p"] >= math.log10(2 / 2**32) - 1e-9  # it has half of the budget
-    assert owner.scan(tmp_path / "other.png", tmp_path / "results", blind="off").traced == 0
+    assert owner.scan(tmp_path / "other.png", tmp_path / "results").traced == 0
 
 
 def blind_verdicts(pages):

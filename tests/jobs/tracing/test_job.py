@@ -69,8 +69,8 @@ def test_a_second_scan_does_only_what_is_new_changed_or_failed(owner, pile, tmp_
 
 def test_another_threshold_judges_the_files_again(owner, pile, tmp_path):
     suspects, results = pile("crop.png"), tmp_path / "results"
-    (shared,) = owner.scan(suspects, results).findings
-    (finding,) = owner.scan(suspects, results, blind="off").findings
+    (shared,) = owner.scan(suspects, results, blind=True).findings
+    (finding,) = owner.scan(suspects, results).findings
     assert shared.log10_p - finding.log10_p == pytest.approx(math.log10(2))  # the blind reader's half
     assert owner.scan(suspects, results, max_p=10 ** (finding.log10_p + 0.1)).traced == 1
     assert owner.scan(suspects, results, max_p=10 ** (finding.log10_p - 0.1)).recognized == 1
@@ -159,9 +159,8 @@ def test_a_lost_reference_stops_the_scan_rather_than_clear_a_suspect(owner, pile
     [
         ({"max_p": 0.5}, "--max-p"),
         ({"max_p": float("nan")}, "--max-p"),
-        ({"max_p": 1e-12, "catalog": None}, "The key alone cannot"),
-        ({"blind": "off", "catalog": None}, "the only one"),
-        ({"blind": "fast"}, "thorough, quick, off"),
+        ({"max_p": 1e-12, "catalog": None}, "A mark id cannot be proved"),
+        ({"max_p": 3e-10, "blind": True}, "A mark id cannot be proved"),
         ({"catalog": "no-such-folder"}, "There is no catalog"),
     ],
 )
