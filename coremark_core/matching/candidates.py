@@ -38,14 +38,14 @@ class Pairs(Columns):
     mirrored: Mask
 
     @classmethod
-    def of(cls, page: Features, suspect: Features, feature: Ints, pose: Ints) -> Pairs:
-        """Pair the rows of `page` with these of `suspect`. A pose is 1 for a half turn, plus 2 for a mirror."""
-        mirrored = pose >= 2
-        angle = suspect.angle[feature] + np.pi * pose - np.where(mirrored, -page.angle, page.angle)
+    def of(cls, page: Features, suspect: Features, feature: Ints, mirrored: Mask) -> Pairs:
+        """Pair the rows of `page` with these of `suspect`."""
+        angle = suspect.angle[feature] - np.where(mirrored, -page.angle, page.angle)
         turn = suspect.sigma[feature] / page.sigma * np.exp(1j * angle)
-        seen = (suspect.x[feature] + 1j * suspect.y[feature]).astype(complex)
+        seen = suspect.x[feature] + 1j * suspect.y[feature]
         inverted = suspect.dark[feature] != page.dark
-        return cls(feature, page.x + 1j * page.y, seen, turn, 0 * turn, page.sigma, inverted, mirrored)
+        places = np.array([page.x + 1j * page.y, seen, turn, 0 * turn], np.complex64)
+        return cls(feature.astype(np.int32), *places, page.sigma.astype(np.float32), inverted, mirrored)
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Candidate:
 
 
 def vote(pairs: Pairs, page: Ints, page_ids: Sequence[str]) -> list[Candidate]:
-    """Return a candidate for each page with pairs that agree. `page` gives each pair's place in `page_ids`."""
+    """Return a candidate for each page with pairs that agree. `page` indexes `page_ids`."""
     group = page * 4 + pairs.inverted * 2 + pairs.mirrored
     order = np.argsort(group, kind="stable")
     pairs, group = pairs.take(order), group[order]
@@ -106,7 +106,7 @@ def _agreement(
                 if alike and NEAREST_SIGMAS**2 < apart < FARTHEST_SIGMAS**2:
                     near[count] = other
                     count += 1
-            turn, shear = turns[one], 0j
+            turn, shear = turns[one] + 0j, 0j
             for slack in _SLACKS:
                 if count < FEWEST_PAIRS - 1:
                     break

@@ -12,5 +12,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def sum_kernel(function: _Function) -> _Function:
     """Like `arrays.kernel`, but sums may be reordered, so that they use the processor's vector units."""
-    compiler = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-    return cast(_Function, compiler(function))
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # there is no folder in which to keep the machine code
+        return cast(_Function, numba.njit(**options)(function))

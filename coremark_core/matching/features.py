@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -26,9 +27,10 @@ _KIND = b"CMFEATUR"
 BLOB_SIGMA = 0.45  # text heights
 PAGE_FEATURES = 700  # for an A4 page of body text; a page with more text gets more
 MOST_PAGE_FEATURES = 2000
+A4_SQUARES = 21_000  # the area of such a page, in text heights squared
 COARSEST_PAGE_SIGMA = 1 / 230  # of the page's longer side; small print also needs a scale that a photo shows
 SUSPECT_PIXELS = 1_600_000  # the most that are searched for blobs
-SUSPECT_FEATURES = 250  # at each scale
+SUSPECT_FEATURES = 200  # at each scale
 FINEST_SIGMA = 1.3  # pixels
 SCALES_PER_OCTAVE = 4  # a page's scale is then within 9% of one of the suspect's
 FAINTEST_BLOB = 1.0  # grey levels; the blobs of body text have 5 to 15
@@ -40,7 +42,7 @@ _STORED_SCALE = 200  # a unit vector's entries, as signed bytes
 
 @dataclass(frozen=True)
 class Features(Columns):
-    """Blobs of a picture. `angle` is that of the lines of text, in radians, and may be out by a half turn."""
+    """Blobs of a picture. `angle` is that of the lines of text, in radians, one way or the other."""
 
     x: Floats
     y: Floats
@@ -64,8 +66,9 @@ def _cosines() -> tuple[Floats, Ints, Ints]:
 
 
 _BASIS, _ALONG, _ACROSS = _cosines()
-HALF_TURN = ((-1.0) ** (_ALONG + _ACROSS)).astype(np.float32)  # what it multiplies a descriptor by
-MIRROR = ((-1.0) ** _ACROSS).astype(np.float32)  # the same, for a reflection in the line of text
+MIRROR = ((-1.0) ** _ACROSS).astype(np.float32)  # multiplies a descriptor that is reflected in its line
+_HALF_TURN = ((-1.0) ** (_ALONG + _ACROSS)).astype(np.float32)
+_HEADING = int(np.flatnonzero((_ALONG == 3) & (_ACROSS == 0))[0])  # a half turn negates it; a mirror does not
 _OFFSETS = (np.mgrid[:PATCH, :PATCH].reshape(2, -1) - (PATCH - 1) / 2).astype(np.float32)  # y, x
 _CENTRED = np.exp(-(_OFFSETS**2).sum(0) / (2 * (PATCH / 4.5) ** 2)).reshape(PATCH, PATCH)[1:-1, 1:-1].ravel()
 
@@ -73,15 +76,18 @@ _CENTRED = np.exp(-(_OFFSETS**2).sum(0) / (2 * (PATCH / 4.5) ** 2)).reshape(PATC
 def page_features(picture: Grey, text_height: float) -> Features:
     """Describe a page with square pixels. `text_height` is in these pixels."""
     sigma = BLOB_SIGMA * text_height
-    sigmas = [sigma, 2 * sigma]
+    sigmas = [2 * sigma]
     while sigmas[-1] < COARSEST_PAGE_SIGMA * max(picture.shape):
         sigmas.append(2 * sigmas[-1])
-    area = picture.size / (90 * 130 * 1.8 * text_height**2)  # in A4 pages of body text
+    area = picture.size / (A4_SQUARES * text_height**2)
     most = int(np.clip(PAGE_FEATURES * area, PAGE_FEATURES, MOST_PAGE_FEATURES))
-    found = [_at_scale(picture, each, most if each == sigma else most // 4) for each in sigmas]
-    if (spare := PAGE_FEATURES - sum(map(len, found))) > PAGE_FEATURES // 4:  # a sparse page
-        found += [_at_scale(picture, sigma * ratio, spare // 2) for ratio in (0.6, 1.4)]
-    return Features.join(*found)
+    found = [_at_scale(picture, each, most // 5) for each in sigmas]
+    usual = _at_scale(picture, sigma, most)
+    if len(usual) < PAGE_FEATURES:
+        # Large or sparse text leaves room for smaller patches, which fit in smaller fragments.
+        usual = usual.take(np.arange(min(len(usual), PAGE_FEATURES // 2)))
+        found.append(_at_scale(picture, 0.6 * sigma, PAGE_FEATURES - len(usual)))
+    return Features.join(usual, *found)
 
 
 def suspect_features(grey: Grey) -> Features:
@@ -107,7 +113,7 @@ def unpack_features(blob: bytes) -> tuple[Ints, Floats]:
 def pack_frames(features: Features) -> Ints:
     """Return three 16-bit words for each feature: x, y, and its scale, angle and sign."""
     scale = np.clip(np.rint(16 * np.log2(features.sigma)), 0, 127).astype(np.int64)
-    angle = np.clip(np.rint(features.angle / np.pi * 254) + 127, 0, 254).astype(np.int64)
+    angle = np.clip(np.rint(features.angle / np.pi * 127) + 127, 0, 254).astype(np.int64)
     places = np.clip(np.rint([features.x, features.y]), 0, 0xFFFF)
     return np.column_stack([*places, angle << 8 | scale << 1 | features.dark]).astype(np.uint16)
 
@@ -115,7 +121,7 @@ def pack_frames(features: Features) -> Ints:
 def unpack_frames(frames: Ints) -> Features:
     """Return features without descriptors."""
     x, y, rest = frames.astype(np.int64).T
-    sigma, angle = 2 ** ((rest >> 1 & 127) / 16), ((rest >> 8) - 127) * np.pi / 254
+    sigma, angle = 2 ** ((rest >> 1 & 127) / 16), ((rest >> 8) - 127) * np.pi / 127
     return Features(x.astype(float), y.astype(float), sigma, angle, rest & 1 > 0, np.zeros((len(x), 0)))
 
 
@@ -131,7 +137,7 @@ def _scale_space(level: Floats, factor: int) -> Iterator[tuple[Floats, float, in
     level = blur(level, math.sqrt(FINEST_SIGMA**2 - 0.1))
     sigmas = FINEST_SIGMA * 2 ** (np.arange(SCALES_PER_OCTAVE + 1) / SCALES_PER_OCTAVE)
     while True:
-        for sigma, following in zip(sigmas[:-1], sigmas[1:], strict=True):
+        for sigma, following in pairwise(sigmas):
             yield level, sigma, factor
             level = blur(level, math.sqrt(following**2 - sigma**2))
         if min(level.shape) < PATCH_SIGMAS * FINEST_SIGMA:
@@ -150,17 +156,23 @@ def _describe(level: Floats, sigma: float, factor: int, most: int) -> Features:
     descriptor = _patches(level, x, y, angle, spacing) @ _BASIS
     length = np.linalg.norm(descriptor, axis=1) + 1e-6
     descriptor *= (np.where(dark, 1, -1) / length).astype(np.float32)[:, None]
-    found = Features(x, y, np.full_like(x, sigma * factor), angle, dark, descriptor)
-    return replace(found, x=unshrunk(x, factor), y=unshrunk(y, factor))
+    backward = descriptor[:, _HEADING] < 0
+    descriptor[backward] *= _HALF_TURN
+    angle[backward] -= np.copysign(np.pi, angle[backward])
+    sigmas = np.full_like(x, sigma * factor)
+    return Features(unshrunk(x, factor), unshrunk(y, factor), sigmas, angle, dark, descriptor)
 
 
 def _spread(x: Floats, y: Floats, strength: Floats, shape: tuple[int, ...], most: int) -> Ints:
     """Choose the strongest blobs of each part of the picture, so that bold clutter cannot take them all."""
+    rows = np.argpartition(-strength, 8 * most)[: 8 * most] if len(x) > 8 * most else np.arange(len(x))
+    rows = rows[np.argsort(-strength[rows], kind="stable")]
     side = math.sqrt(shape[0] * shape[1] * 6 / most)
-    tile = (y // side * 4096 + x // side).astype(np.int64)
-    order = np.lexsort((-strength, tile))
-    rank = np.arange(len(order)) - np.searchsorted(tile[order], tile[order])
-    return order[np.lexsort((-strength[order], rank))[:most]]
+    tile = ((y[rows] / side).astype(np.int32) * 251 + (x[rows] / side).astype(np.int32)).astype(np.uint16)
+    order = np.argsort(tile, kind="stable")
+    rank = np.empty(len(rows), np.uint16)
+    rank[order] = np.arange(len(rows)) - np.searchsorted(tile[order], tile[order])
+    return rows[np.argsort(rank, kind="stable")[:most]]
 
 
 def _line_angle(patches: Floats) -> Floats:
@@ -173,27 +185,32 @@ def _line_angle(patches: Floats) -> Floats:
 
 
 def _patches(level: Floats, x: Floats, y: Floats, angle: Floats, spacing: float) -> Floats:
-    if not len(x):
-        return np.zeros((0, PATCH**2), np.float32)
     cos, sin = (spacing * np.stack([np.cos(angle), np.sin(angle)])).astype(np.float32)
-    grid = np.vstack([_OFFSETS, np.ones(PATCH**2, np.float32)])
-    return _sample(level, np.column_stack([-sin, cos, x]) @ grid, np.column_stack([cos, sin, y]) @ grid)
+    return _sample(level, np.column_stack([x, y, cos, sin]))
 
 
 @kernel
-def _sample(level: Floats, xs: Floats, ys: Floats) -> Floats:
-    """Interpolate with the border repeated. OpenCV's remap refuses a side over 32,767 pixels."""
-    values = np.empty(xs.shape, np.float32)
-    zero, one = np.float32(0), np.uint32(1)
-    right, bottom = np.float32(level.shape[1] - 1.01), np.float32(level.shape[0] - 1.01)
-    for row in range(xs.shape[0]):
-        for index in range(xs.shape[1]):
-            x, y = min(max(xs[row, index], zero), right), min(max(ys[row, index], zero), bottom)
-            i, j = np.uint32(x), np.uint32(y)
-            u, v = x - np.float32(i), y - np.float32(j)
-            upper = level[j, i] + u * (level[j, i + one] - level[j, i])
-            lower = level[j + one, i] + u * (level[j + one, i + one] - level[j + one, i])
-            values[row, index] = upper + v * (lower - upper)
+def _sample(level: Floats, frames: Floats) -> Floats:
+    """Interpolate each patch. Beyond the picture's edge it takes its mean, which suggests no detail."""
+    values = np.empty((len(frames), PATCH**2), np.float32)
+    right, bottom, one = np.float32(level.shape[1] - 1), np.float32(level.shape[0] - 1), np.uint32(1)
+    for row in range(len(frames)):
+        x0, y0, cos, sin, out = frames[row, 0], frames[row, 1], frames[row, 2], frames[row, 3], values[row]
+        total, count = np.float32(0), 0
+        for index in range(PATCH**2):
+            down, along = _OFFSETS[0, index], _OFFSETS[1, index]
+            x, y = x0 + cos * along - sin * down, y0 + sin * along + cos * down
+            out[index] = -1
+            if 0 <= x < right and 0 <= y < bottom:
+                i, j = np.uint32(x), np.uint32(y)
+                u, v = x - np.float32(i), y - np.float32(j)
+                upper = level[j, i] + u * (level[j, i + one] - level[j, i])
+                lower = level[j + one, i] + u * (level[j + one, i + one] - level[j + one, i])
+                out[index] = upper + v * (lower - upper)
+                total, count = total + out[index], count + 1
+        for index in range(PATCH**2 if count < PATCH**2 else 0):
+            if out[index] < 0:
+                out[index] = total / max(count, 1)
     return values
 
 

@@ -6,6 +6,7 @@ is regressed on the blurred page and its derivatives. That is too smooth to take
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import cv2
@@ -17,13 +18,16 @@ from coremark_core.matching.pictures import blur, shrunk
 from coremark_core.matching.reference import Reference
 from coremark_core.matching.tracking import Suspect, Track
 
-NEIGHBOURHOOD = 1.8  # cells: the sigma of the window over which the model is fitted
+NEIGHBOURHOOD = 1.4  # cells: the sigma of the window over which the model is fitted
 SMOOTHING = 0.5  # pixels of blur on both pictures, which hides how each was sampled
-PASSES = 3  # each corrects the map and the blur
+PASSES = 3  # all but the last correct the map and the blur
+LARGEST_CELL = 16  # pixels; taller text has characters of many strokes
 ALIKE = 0.6  # correlation of a cell with the page: below it the cell shows a thumb, a stamp or other words
 FAINTEST_INK = 8.0  # grey levels, root mean square: a cell of the page with less is blank
+BUSY_SHARE = 0.5  # of the contrast in cells that match: a cell of the suspect with more has ink of its own
 MOST_BLUR = 0.3  # text heights
-_RIDGE = 1e-4
+EDGE_INK = 0.35  # on the edge of a thin, blurred stroke
+_RIDGE = 1e-4  # of the ink's energy: keeps the regression solvable on a lone rule
 
 # The terms of the model. The first six come from the blurred page, so their weights are a Taylor series.
 _INK, _DX, _DY, _DXX, _DYY, _DXY, _SQUARE, _ONE, _SEEN = range(9)
@@ -41,11 +45,12 @@ class Fit:
     places: Floats  # of the cells' centres on the suspect, x and y along the last axis
     inked: Mask
     likeness: Floats  # correlation with the page; 0 for a blank cell, or one that was not seen
+    foreign: Mask  # where the suspect has ink that is not the page's
 
 
 def fit(reference: Reference, suspect: Suspect, track: Track, inverted: bool) -> Fit:
     """Refine a track to a fraction of a pixel, and return what the unmarked page does not explain."""
-    cell = int(np.clip(round(reference.text_height), 8, 32))
+    cell = int(np.clip(round(reference.text_height), 8, LARGEST_CELL))
     page, corner, near = _tracked_part(reference.picture, track, cell)
     x, y = np.meshgrid(
         *[corner[axis] + (np.arange(near.shape[1 - axis]) + 0.5) * cell - 0.5 for axis in (0, 1)]
@@ -56,18 +61,18 @@ def fit(reference: Reference, suspect: Suspect, track: Track, inverted: bool) ->
     source = blur(small.astype(np.float32), max(SMOOTHING * scale, 0.3))
     source *= np.float32((1 if inverted else -1) / 255)
     ink = cv2.LUT(page, (1 - np.arange(256) / 255).astype(np.float32))
-    sigma = float(np.hypot(SMOOTHING, 0.5 / scale))
+    sigma = math.hypot(SMOOTHING, 0.5 / scale)
     for remaining in reversed(range(PASSES)):
         seen, inside = _warp(source, shrunk(places, factor).astype(np.float32), cell)
         model = blur(ink, sigma)
-        sums = _cell_sums(model, seen, inside, near, cell)
-        inked, likeness = _likeness(sums)
+        sums = _cell_sums(model, seen, inside, near, np.zeros((cell, _SEEN + 1, model.shape[1]), np.float32))
+        inked, likeness, variance = _likeness(sums)
         weights = _weights(sums, np.where(inked, np.clip((likeness / ALIKE) ** 4, 0, 1), 0.01))
         good = inked & (likeness > ALIKE)
+        contrast = weights[..., _INK] + 2 * EDGE_INK * weights[..., _SQUARE]  # the slope of the response
         if not remaining or not good.any():
             break
-        # The slope of the response to ink, at the grey of an edge.
-        gain = np.maximum(weights[..., _INK] + 0.7 * weights[..., _SQUARE], 0.02)
+        gain = np.maximum(contrast, 0.02)
         shift = np.clip(-weights[..., _DX : _DY + 1] / gain[..., None], -1.5 * sigma, 1.5 * sigma) / cell
         places = (
             places
@@ -78,10 +83,10 @@ def fit(reference: Reference, suspect: Suspect, track: Track, inverted: bool) ->
         sigma = float(
             np.sqrt(np.clip(sigma**2 + extra, 0.4**2, (MOST_BLUR * reference.text_height) ** 2 + 1))
         )
-    contrast = weights[..., _INK] + 0.7 * weights[..., _SQUARE]
     floor = max(0.25 * float(np.median(contrast[good])), 0.01) if good.any() else 1.0
     residual = _residual(model, seen, inside, near, weights, 1 / np.maximum(contrast, floor))
-    return Fit(corner, cell, residual, inside, sigma, places, inked, likeness)
+    busy = variance > (BUSY_SHARE**2 * np.median(variance[good]) if good.any() else 0)
+    return Fit(corner, cell, residual, inside, sigma, places, inked, likeness, busy & ~good)
 
 
 def _tracked_part(picture: Grey, track: Track, cell: int) -> tuple[Grey, tuple[int, int], Mask]:
@@ -112,8 +117,8 @@ def _warp(source: Floats, places: Floats, cell: int) -> tuple[Floats, Mask]:
     return seen, (x > 0.5) & (y > 0.5) & (x < width - 1.5) & (y < height - 1.5)
 
 
-def _likeness(sums: Floats) -> tuple[Mask, Floats]:
-    """Return which cells have ink and were seen, and how well each correlates with the page."""
+def _likeness(sums: Floats) -> tuple[Mask, Floats, Floats]:
+    """Return which cells have ink and were seen, how well each fits, and the suspect's variance in it."""
     count = np.maximum(sums[..., _ONE, _ONE], 1)
 
     def covariance(one: int, other: int) -> Floats:
@@ -124,7 +129,7 @@ def _likeness(sums: Floats) -> tuple[Mask, Floats]:
     ours, theirs = covariance(_INK, _INK), covariance(_SEEN, _SEEN)
     inked = (ours > (FAINTEST_INK / 255) ** 2) & (count > 8)
     correlation = covariance(_INK, _SEEN) / np.sqrt(np.maximum(ours * theirs, 1e-10))
-    return inked, np.where(inked, np.clip(correlation, 0, 1), 0)
+    return inked, np.where(inked, np.clip(correlation, 0, 1), 0), theirs
 
 
 def _weights(sums: Floats, trust: Floats) -> Floats:
@@ -158,14 +163,12 @@ def _terms(model: Floats, seen: Floats, inside: Mask, top: int, terms: Floats) -
 
 
 @sum_kernel
-def _cell_sums(model: Floats, seen: Floats, inside: Mask, near: Mask, cell: int) -> Floats:
-    """Return the sum over each cell of the product of every two terms."""
-    size, width = _SEEN + 1, model.shape[1]
+def _cell_sums(model: Floats, seen: Floats, inside: Mask, near: Mask, terms: Floats) -> Floats:
+    """Return the sum over each cell of the product of every two terms. `terms` holds a row of cells."""
+    cell, size, width = terms.shape  # as constants they would be unrolled, which takes ten seconds to compile
     sums = np.zeros((near.shape[0], near.shape[1], size, size), np.float32)
-    terms, total = np.zeros((cell, size, width), np.float32), np.empty(width, np.float32)
+    total = np.empty(width, np.float32)
     for row in range(near.shape[0]):
-        if not near[row].any():
-            continue
         for y in range(cell):
             _terms(model, seen, inside, row * cell + y, terms[y])
         for i in range(size):

@@ -14,16 +14,14 @@ from coremark_core.matching.blobs import pack, unpack
 from coremark_core.matching.candidates import FEWEST_PAIRS, Candidate, Pairs, merge_candidates, vote
 from coremark_core.matching.features import (
     DIMENSIONS,
-    HALF_TURN,
     MIRROR,
     Features,
     suspect_features,
     unpack_features,
     unpack_frames,
 )
+from coremark_core.matching.versions import INDEX_VERSION
 
-INDEX_VERSION = 1
-SHARD_PAGES = 4000  # about 80 MB
 _KIND = b"CMSHARD\0"
 
 LIST_FEATURES = 1000  # in one inverted list of a full shard
@@ -97,12 +95,9 @@ class Shard:
         count = len(query.features)
         if not count or not len(self._frames):
             return []
-        plain, mirrored = np.arange(count), np.arange(0, count, MIRRORED_SHARE)
-        feature = np.r_[plain, plain, mirrored, mirrored]
-        pose = np.repeat(np.arange(4), [count, count, len(mirrored), len(mirrored)])
-        signs = np.stack([np.ones_like(MIRROR), HALF_TURN, MIRROR, MIRROR * HALF_TURN])
-        descriptors = query.features.descriptor[feature] * signs[pose]
-
+        feature = np.r_[:count, :count:MIRRORED_SHARE]
+        descriptors = query.features.descriptor[feature]
+        descriptors[count:] *= MIRROR
         asked, found, distance = self._neighbours(descriptors, NEIGHBOURS)
         crowded = self._crowded(asked, found)
         if len(crowded) >= FEWEST_PAIRS:
@@ -115,7 +110,7 @@ class Shard:
         page = np.searchsorted(self._ends, found, "right")
         kept = _one_to_one(page, feature[asked], found, distance)
         asked, seen = asked[kept], unpack_frames(self._frames[found[kept]])
-        pairs = Pairs.of(seen, query.features, feature[asked], pose[asked])
+        pairs = Pairs.of(seen, query.features, feature[asked], asked >= count)
         return merge_candidates([vote(pairs, page[kept], self.page_ids)])
 
     def _neighbours(self, descriptors: Floats, count: int) -> tuple[Ints, Ints, Floats]:

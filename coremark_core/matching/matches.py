@@ -18,6 +18,8 @@ from coremark_core.matching.tracking import Suspect, track
 
 MOST_MISSES = 6  # candidates that prove false, before the weaker ones are given up
 FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
+FOREIGN_SHARE = 0.7  # cells of other ink around a match, for each of its own
+FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
 RIVAL_SHARE = 0.2  # a page with fewer pairs than this share of a match in the same place only shares phrases
 MAP_SIDE = 128  # of the rough map of a suspect on which matches claim their places
 OWN_SHARE = 0.5  # of a primary match lies where no better one does
@@ -36,7 +38,7 @@ class Match:
     coverage: float  # the share of the page's carriers that were measured
     inverted: bool
     mirrored: bool
-    primary: bool  # false if a look-alike page fits the same part of the suspect better
+    primary: bool  # false if another page fits the same part of the suspect better, or if only a phrase fits
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,13 @@ def match_pages(
             continue
         if result := _match(suspect, candidate, read_reference(reference(candidate.page_id))):
             found.append(result)
-        elif (misses := misses + 1) == MOST_MISSES:
+        misses += not (result and result.match.primary)
+        if misses == MOST_MISSES:
             break
     taken = np.zeros((MAP_SIDE, MAP_SIDE), bool)
     matches = []
     for each in sorted(found, key=lambda each: -each.merit):
-        primary = bool((each.claim & ~taken).sum() >= OWN_SHARE * each.claim.sum())
+        primary = each.match.primary and bool((each.claim & ~taken).sum() >= OWN_SHARE * each.claim.sum())
         taken |= each.claim & primary
         matches.append(replace(each.match, primary=primary))
     return matches
@@ -94,6 +97,10 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     if alike.sum() < FEWEST_CELLS:
         return None
     measurements = measure(page, fitted)
+    # A few words amid other words are a shared phrase, or else a quotation: worth a score, and no more.
+    phrase = fitted.foreign.sum() > FOREIGN_SHARE * alike.sum()
+    if phrase and len(measurements) < FEWEST_TO_NAME:
+        return None
     page_outline, suspect_outline = _outlines(page, fitted, alike)
     match = Match(
         page_id=candidate.page_id,
@@ -105,7 +112,7 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
         coverage=len(measurements) / max(len(page.carriers), 1),
         inverted=bool(pairs.inverted[0]),
         mirrored=bool(pairs.mirrored[0]),
-        primary=True,
+        primary=not phrase,
     )
     claim = np.zeros((MAP_SIDE, MAP_SIDE), np.uint8)
     cv2.fillConvexPoly(claim, cv2.convexHull(_on_map(suspect_outline, suspect.shape)), 1)

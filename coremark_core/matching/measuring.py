@@ -15,8 +15,8 @@ from coremark_core.matching.pictures import blur, shrunk
 from coremark_core.matching.reference import Reference
 
 SEEN_SHARE = 0.5  # of a carrier's pattern must be inside the suspect
-LEAST_NOISE = 0.35  # variance in edits: however clean the suspect, a shift of half an edit is not certain
-USUAL_SHIFT = 0.7  # in edits: what is left of an edit after printing, blur and the fit
+LEAST_NOISE = 0.2  # variance in edits: however clean the suspect, a shift of half an edit is not certain
+USUAL_SHIFT = 0.8  # in edits: what is left of an edit after printing, blur and the fit
 
 
 @dataclass(frozen=True)

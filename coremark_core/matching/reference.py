@@ -24,9 +24,11 @@ _KIND = b"CMREFERE"
 
 STROKE_PIXELS = 1.5  # the median carrier keeps at least this thickness,
 TEXT_PIXELS = 8.0  # and the text at least this height
+MOST_TEXT_PIXELS = 30.0  # but hairlines do not keep the text taller than this
 LONGEST_SIDE = 16_000  # pixels; OpenCV cannot warp much more
-LINES_WITHOUT_TEXT = 160  # a page without carriers is treated as if its longer side were so many text heights
-FINE_EDGE_PIXELS = 250_000  # a grey page with more of them keeps 4 levels, not 16: each costs about 5 bits
+LINES_WITHOUT_TEXT = 170  # a page without carriers is treated as if its longer side were so many text heights
+FINE_BYTES = 160_000  # a page keeps 16 grey levels if it would then take about this at most, and else 4
+_EDGE_BYTES, _CARRIER_BYTES = 0.8, 5.0  # what a grey pixel and a carrier take, with 16 levels
 PAPER_GRAIN = 0.1  # share of the contrast that still counts as paper, which then compresses to nothing
 _DEFLATE_LEVEL = 2
 _QUARTERS, _STEP_PARTS = 4, 64  # to a page pixel: how finely a carrier's shape and its step are stored
@@ -63,16 +65,18 @@ def describe_page(
     pixel_aspect: float = 1.0,
 ) -> PageRecord:
     """Return what is needed to find an unmarked page again, and to measure its carriers."""
-    if not len(carriers) or text_height <= 0:
+    if text_height <= 0:
         text_height = max(grey.shape) / LINES_WITHOUT_TEXT
+    if not len(carriers):  # the height of specks, as likely as not
+        text_height = max(text_height, max(grey.shape) / LINES_WITHOUT_TEXT)
     across, down = _factors(grey.shape, carriers, text_height, pixel_aspect)
     height, aspect = max(text_height / down, 4.0), pixel_aspect * down / across
     picture = shrink(grey, across, down)
-    levels = 2 if across * down == 1 else 4
     if not bilevel:
         picture = _full_contrast(picture, height)
-        edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
-        levels = 16 if len(carriers) and edges <= FINE_EDGE_PIXELS else 4
+    edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
+    fine = len(carriers) and _EDGE_BYTES * edges + _CARRIER_BYTES * len(carriers) <= FINE_BYTES
+    levels = 2 if not edges else 16 if fine else 4
     fields = {
         "page_id": page_id,
         "page_shape": grey.shape,
@@ -127,7 +131,8 @@ def _factors(
     if len(carriers):
         widths = carriers.thickness * np.where(carriers.vertical, 1, aspect)
         size = min(size, float(np.median(widths)) / STROKE_PIXELS)
-    size = max(size, math.ceil(max(shape[1], shape[0] * aspect) / LONGEST_SIDE))
+    longer = max(shape[1], shape[0] * aspect)
+    size = max(size, math.ceil(text_height * aspect / MOST_TEXT_PIXELS), math.ceil(longer / LONGEST_SIDE))
     return min(int(size), shape[1]), max(min(round(int(size) / aspect), shape[0]), 1)
 
 

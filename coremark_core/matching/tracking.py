@@ -6,7 +6,6 @@ locked, and the best locks go first. So curl and folds are followed, and clutter
 
 from __future__ import annotations
 
-import heapq
 from dataclasses import dataclass
 
 import cv2
@@ -14,20 +13,13 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Pairs
-from coremark_core.matching.compiling import sum_kernel
+from coremark_core.matching.locking import SPACING, grow
 from coremark_core.matching.pictures import blur, shrink, shrunk, unshrunk
 from coremark_core.matching.reference import Reference
 
 TEXT_PIXELS = 4.5  # the text's height while tracking: words are shapes, and a lock pulls in from two pixels
-SPACING = 14  # pixels between windows, which overlap by half
-LOCKED = 0.7  # correlation, both along and across the lines; other words in the same lines reach about 0.5
 FEWEST_LOCKS = 4
-SEEN_SHARE = 0.35  # of a window's detail must be inside the suspect
-FAINTEST_DETAIL = 1.5  # grey levels a pixel, root mean square: a window with less is blank
-STIFFNESS = 0.02  # of a window's shape, against its evidence: one line of text cannot fix a shear
-STEPS = 8  # the most for one window; two or three are usual
-ATTEMPTS = 3  # for one window, from different neighbours
-HOMOGRAPHY_SLACK = 2 * SPACING
+HOMOGRAPHY_SLACK = 2 * SPACING  # pixels: curl takes a window this far from a flat sheet
 
 
 @dataclass(frozen=True)
@@ -78,10 +70,10 @@ def track(reference: Reference, suspect: Suspect, pairs: Pairs) -> Track | None:
     shape = (-(-page.shape[0] // SPACING), -(-page.shape[1] // SPACING))
     page = cv2.copyMakeBorder(page, SPACING, 2 * SPACING, SPACING, 2 * SPACING, cv2.BORDER_CONSTANT)
     maps, quality = np.zeros((*shape, 2, 3)), np.zeros(shape)
-    _grow(page, seen, maps, quality, *_seeds(pairs, reference.aspect, factor, seen_factor, shape))
+    grow(page, seen, maps, quality, *_seeds(pairs, reference.aspect, factor, seen_factor, shape))
     if np.count_nonzero(quality) < FEWEST_LOCKS:
         return None
-    _grow(page, seen, maps, quality, *_across_gaps(maps, quality > 0))
+    grow(page, seen, maps, quality, *_across_gaps(maps, quality > 0))
     # From steps around a window's centre in small pixels, to places in whole pictures.
     linear = maps[..., :2] * seen_factor / factor
     centres = unshrunk(_centres(shape), factor)
@@ -112,7 +104,7 @@ def _seeds(
     step = _centres(shape)[row, column] - place
     centre = (pairs.suspect + 0.5 + 0.5j) / seen_factor - 0.5 - 0.5j + right * step[:, 0] + down * step[:, 1]
     columns = np.stack([right, down, centre], axis=-1)
-    return np.column_stack([row, column]), np.stack([columns.real, columns.imag], axis=1)
+    return np.column_stack([row, column]), np.stack([columns.real, columns.imag], axis=1).astype(float)
 
 
 def _across_gaps(maps: Floats, locked: Mask) -> tuple[Ints, Floats]:
@@ -135,166 +127,3 @@ def _blend(maps: Floats, locked: Mask) -> Floats:
     spreads = ((0.5, 1), (1.5, 1e-2), (6.0, 1e-4))
     total = sum(share * blur(weighted, sigma) for sigma, share in spreads) + 1e-12 * weighted.sum((0, 1))
     return np.asarray(total[..., :6] / total[..., 6:]).reshape(maps.shape)
-
-
-@sum_kernel
-def _grow(page: Floats, seen: Floats, maps: Floats, quality: Floats, windows: Ints, guesses: Floats) -> None:
-    """Try the guesses, then the neighbours of whatever locks. Fill in `maps` and `quality`."""
-    rows, columns = quality.shape
-    attempts = np.zeros((rows, columns), np.int64)
-    work = np.zeros((6, (2 * SPACING) ** 2), np.float32)
-    queue = [(0.0, 0, 0)][:0]
-    guess = np.empty((2, 3))
-    for index in range(len(windows)):
-        row, column = windows[index, 0], windows[index, 1]
-        if not quality[row, column] and attempts[row, column] < ATTEMPTS - 1:
-            attempts[row, column] += 1
-            for k in range(6):
-                maps[row, column, k // 3, k % 3] = guesses[index, k // 3, k % 3]
-            quality[row, column] = _lock(page, seen, row, column, maps[row, column], work)
-            if quality[row, column]:
-                heapq.heappush(queue, (-quality[row, column], row, column))
-    while queue:
-        _, from_row, from_column = heapq.heappop(queue)
-        source = maps[from_row, from_column]
-        for row in range(max(from_row - 1, 0), min(from_row + 2, rows)):
-            for column in range(max(from_column - 1, 0), min(from_column + 2, columns)):
-                if quality[row, column] or attempts[row, column] >= ATTEMPTS:
-                    continue
-                attempts[row, column] += 1
-                guess = maps[row, column]
-                for axis in range(2):
-                    moved = source[axis, 0] * (column - from_column) + source[axis, 1] * (row - from_row)
-                    guess[axis, 0], guess[axis, 1] = source[axis, 0], source[axis, 1]
-                    guess[axis, 2] = source[axis, 2] + SPACING * moved
-                quality[row, column] = _lock(page, seen, row, column, guess, work)
-                if quality[row, column]:
-                    heapq.heappush(queue, (-quality[row, column], row, column))
-
-
-@sum_kernel
-def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, work: Floats) -> float:
-    """Improve one window's map in place (Lucas and Kanade). Return its correlation, or 0 without a lock."""
-    side = 2 * SPACING
-    top, left = row * SPACING + SPACING // 2, column * SPACING + SPACING // 2  # the page has a border
-    wanted, dx, dy, got, inside, error = work[0], work[1], work[2], work[3], work[4], work[5]
-    for j in range(side):
-        above, here, below = page[top + j - 1, left:], page[top + j, left - 1 :], page[top + j + 1, left:]
-        for i in range(side):
-            k = np.uint64(j * side + i)
-            wanted[k], dx[k], dy[k] = here[i + 1], (here[i + 2] - here[i]) / 2, (below[i] - above[i]) / 2
-    detail = _dot(dx, dx) + _dot(dy, dy)
-    if detail < FAINTEST_DETAIL**2 * side**2:
-        return 0.0
-    _sample(seen, affine, got, inside)
-    for k in range(len(dx)):
-        dx[k], dy[k] = dx[k] * inside[k], dy[k] * inside[k]
-    if _dot(dx, dx) + _dot(dy, dy) < SEEN_SHARE * detail:
-        return 0.0
-    normal = _normal_matrix(dx, dy)
-    for step in range(STEPS):
-        for k in range(len(dx)):
-            wanted[k], got[k] = wanted[k] * inside[k], got[k] * inside[k]
-        shared, energy = _dot(wanted, got), _dot(got, got)
-        if shared <= 0 or (step > 2 and shared**2 < 0.3 * energy * _dot(wanted, wanted)):
-            return 0.0
-        gain = np.float32(np.sqrt(_dot(wanted, wanted) / energy))
-        for k in range(len(dx)):
-            error[k] = wanted[k] - gain * got[k]
-        change, largest = _solve(normal, dx, dy, error), 0.0
-        for axis in range(2):
-            a, b = affine[axis, 0], affine[axis, 1]
-            for k in range(3):
-                affine[axis, k] += (a * change[k] + b * change[3 + k]) / (SPACING if k < 2 else 1)
-                largest = max(largest, abs(change[3 * axis + k]))
-        if largest < 0.08:
-            break
-        _sample(seen, affine, got, inside)
-    correlation = min(_correlation(wanted, got, inside, 1), _correlation(wanted, got, inside, side))
-    return correlation if correlation >= LOCKED else 0.0
-
-
-_STEPS_Y, _STEPS_X = (np.mgrid[-SPACING:SPACING, -SPACING:SPACING].reshape(2, -1) / SPACING).astype(
-    np.float32
-)
-_TERMS = np.stack([_STEPS_X, _STEPS_Y, np.ones_like(_STEPS_X)])
-
-
-@sum_kernel
-def _dot(one: Floats, other: Floats) -> float:
-    total = np.float32(0)
-    for k in range(len(one)):
-        total += one[k] * other[k]
-    return float(total)
-
-
-@sum_kernel
-def _sample(seen: Floats, affine: Floats, got: Floats, inside: Floats) -> None:
-    right, bottom, one = np.float32(seen.shape[1] - 1), np.float32(seen.shape[0] - 1), np.uint32(1)
-    xx, xy, x0 = (
-        np.float32(affine[0, 0] * SPACING),
-        np.float32(affine[0, 1] * SPACING),
-        np.float32(affine[0, 2]),
-    )
-    yx, yy, y0 = (
-        np.float32(affine[1, 0] * SPACING),
-        np.float32(affine[1, 1] * SPACING),
-        np.float32(affine[1, 2]),
-    )
-    for k in range(len(got)):
-        x, y = x0 + xx * _STEPS_X[k] + xy * _STEPS_Y[k], y0 + yx * _STEPS_X[k] + yy * _STEPS_Y[k]
-        got[k] = inside[k] = 0
-        if 0 <= x < right and 0 <= y < bottom:
-            i, j = np.uint32(x), np.uint32(y)
-            u, v = x - np.float32(i), y - np.float32(j)
-            upper = seen[j, i] + u * (seen[j, i + one] - seen[j, i])
-            lower = seen[j + one, i] + u * (seen[j + one, i + one] - seen[j + one, i])
-            got[k], inside[k] = upper + v * (lower - upper), 1
-
-
-@sum_kernel
-def _normal_matrix(dx: Floats, dy: Floats) -> Floats:
-    """Return the Cholesky factor of the six unknowns' normal equations."""
-    lower = np.zeros((6, 6))
-    damping = STIFFNESS * (_dot(dx, dx) + _dot(dy, dy)) / 6
-    for i in range(6):
-        for j in range(i + 1):
-            a, b, p, q = dx if i < 3 else dy, dx if j < 3 else dy, _TERMS[i % 3], _TERMS[j % 3]
-            total = np.float32(0)
-            for k in range(len(dx)):
-                total += a[k] * b[k] * p[k] * q[k]
-            rest = total + (damping if i == j else 0.0)
-            for k in range(j):
-                rest -= lower[i, k] * lower[j, k]
-            lower[i, j] = np.sqrt(max(rest, 1e-9)) if i == j else rest / lower[j, j]
-    return lower
-
-
-@sum_kernel
-def _solve(lower: Floats, dx: Floats, dy: Floats, error: Floats) -> Floats:
-    change = np.empty(6)
-    for i in range(6):
-        slope, term, total = dx if i < 3 else dy, _TERMS[i % 3], np.float32(0)
-        for k in range(len(dx)):
-            total += slope[k] * term[k] * error[k]
-        change[i] = total
-        for j in range(i):
-            change[i] -= lower[i, j] * change[j]
-        change[i] /= lower[i, i]
-    for i in range(5, -1, -1):
-        for j in range(i + 1, 6):
-            change[i] -= lower[j, i] * change[j]
-        change[i] /= lower[i, i]
-    return change
-
-
-@sum_kernel
-def _correlation(wanted: Floats, got: Floats, inside: Floats, stride: int) -> float:
-    """Correlate the differences between pixels that are `stride` apart."""
-    shared = ours = theirs = np.float32(1e-6)
-    wanted_next, got_next, inside_next = wanted[stride:], got[stride:], inside[stride:]
-    for k in range(len(got_next)):
-        both = inside[k] * inside_next[k]
-        a, b = (wanted_next[k] - wanted[k]) * both, (got_next[k] - got[k]) * both
-        shared, ours, theirs = shared + a * b, ours + a * a, theirs + b * b
-    return float(shared / np.sqrt(ours * theirs + 1e-6))
