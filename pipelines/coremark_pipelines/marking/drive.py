@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from importlib import import_module
+from itertools import chain, islice
 
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.catalog.upkeep import settle
@@ -13,7 +15,7 @@ from coremark_pipelines.marking.spreads import Spreads
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.marking.work import Assembly, Marking, Order, Span, Work, Yield, file_of, weight
 from coremark_pipelines.progress import counting
-from coremark_pipelines.runner.backlog import Backlog
+from coremark_pipelines.runner.backlog import LOOKAHEAD, Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.listing import Tree
@@ -27,8 +29,12 @@ def drive(job: Marking, tree: Tree, runner: Runner, check_lock: Check) -> Markin
     """Do all that is missing. The caller holds the catalog's lock."""
     settle(job.catalog, runner)  # what a killed job left
     driver = _Driver(job, runner)
-    orders = iter(Planner(job, tree, driver.summary, runner.progress))
-    with counting(tree, runner.progress):
+    orders: Iterator[Order] = iter(Planner(job, tree, driver.summary, runner.progress))
+    first = list(islice(orders, LOOKAHEAD))
+    if first:  # it is needed at the end, and this is the time when the driver would wait for workers
+        import_module("coremark_pipelines.index")
+    orders = chain(first, orders)
+    with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
         while driver.run_round(orders, tree):
             check_lock()
             settle(job.catalog, runner)
@@ -57,8 +63,6 @@ class _Driver:
                 yield order
 
         backlog = Backlog(this_round(), weight, file_of)
-        if backlog:  # it is needed at the end, and this is the time when the driver would wait for workers
-            import_module("coremark_pipelines.index")
         needs = [self._job.catalog.manifest, tree.location]
         if self._job.output and not self._job.output.url:  # or a worker would fill a disk of its own
             needs.append(self._job.output)

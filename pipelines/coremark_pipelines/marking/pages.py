@@ -19,6 +19,8 @@ from coremark_pipelines.marking.work import Marking
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
 
+_DTYPES = {pa.int32(): np.int32, pa.float32(): np.float32, pa.bool_(): np.bool_}
+
 
 class AlreadyMarked(DocumentError):
     """The source is a copy. Marked again, it would name its first recipient for the second one's leak."""
@@ -115,7 +117,7 @@ def _characters(analysis: PageAnalysis) -> pa.Table:
     arrays = [
         pa.repeat(analysis.page_id, len(boxes))
         if field.name == "page_id"
-        else pa.array(np.asarray(columns[field.name])).cast(field.type, safe=False)
+        else pa.array(np.asarray(columns[field.name], _DTYPES[field.type]))
         for field in CHARACTERS.columns
     ]
     return pa.table(arrays, schema=CHARACTERS.columns)

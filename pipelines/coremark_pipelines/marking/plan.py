@@ -53,6 +53,7 @@ class Planner:
             self._progress.advance(len(batch) - len(orders), worked=False)
             for order in orders:
                 yield from order.split()
+        self._progress.expect(self._summary.files)
 
     def _to_analyze(self, batch: list[Entry]) -> Iterator[Order]:
         where = _FIRST_PAGE & (pc.field("source_root") == self._source_root)

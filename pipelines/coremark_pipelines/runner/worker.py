@@ -18,6 +18,7 @@ from coremark_pipelines.storage.location import Location
 
 OUT_OF_MEMORY = "it needs more memory than its worker has"
 IDLE_SECONDS = 600.0  # then a worker forgets a run and its key: a driver that was killed cannot ask it to
+_GRACE_SECONDS = 0.5  # setting the watchdog starts a thread, so it is set no more often than this
 _PROCESS = secrets.token_hex(8)
 
 
@@ -92,8 +93,11 @@ def heartbeat() -> None:
 
 
 def _restart_clock(assignment: Assignment) -> None:
-    if assignment.driver != process_name():  # a worker inside the caller's process must not end it
-        _watch(time.monotonic() + assignment.timeout)
+    if assignment.driver == process_name():  # a worker inside the caller's process must not end it
+        return
+    deadline = time.monotonic() + assignment.timeout
+    if _deadlines.get(threading.get_ident(), 0.0) < deadline:
+        _watch(deadline + _GRACE_SECONDS)
 
 
 def run_shard(run: str, items: list[Any], seconds: float) -> Report:
