@@ -172,6 +172,11 @@ def with_certificate() -> bytes:
     return letter().saved(encryption=pikepdf.Encryption(owner="o")).replace(b"/Standard", b"/Adobe.PS")
 
 
+def with_lost_key() -> bytes:
+    """qpdf reads on to the form, and PDFium does not."""
+    return Builder().form("/X", "0 0 99 99 re f").page("/X Do").saved().replace(b"/Font <<", b"-1    <<")
+
+
 def endless() -> bytes:
     file = Builder().form("/X0", "q Q " * 1000)
     for depth in range(1, 5):
@@ -187,6 +192,8 @@ REFUSED = {
     "no pages": (lambda: Builder().saved(), "no pages"),
     "garbled page": (lambda: with_contents(b"not deflated"), "corrupt"),
     "half a page": (lambda: with_contents(zlib.compress(text().encode())[:120]), "corrupt"),
+    "read in two ways": (with_lost_key, "once repaired"),
+    "box read in two ways": (lambda: letter().saved().replace(b"[ 0 0 200", b"[/X 0 200"), "once repaired"),
     "portfolio": (lambda: with_root(Collection=Dictionary()), "portfolio"),
     "dynamic form": (lambda: with_root(NeedsRendering=True), "dynamic XFA"),
     "certificate": (with_certificate, "certificate"),
@@ -212,7 +219,7 @@ def test_too_many_pages_are_refused_on_opening():
 def test_a_wrong_cross_reference_table_is_mended_with_a_warning():
     marked = mark(letter().saved().replace(b"startxref\n", b"startxref\n1") + b"\0" * 3000)
     assert marked.wanted[0] is not None
-    assert ["was rebuilt" in warning for warning in marked.warnings] == [True]
+    assert ["was repaired" in warning for warning in marked.warnings] == [True]
 
 
 def test_a_form_that_draws_itself_ends():

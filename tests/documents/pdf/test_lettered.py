@@ -140,6 +140,18 @@ def test_covered_text_stays_covered(cover):
     assert "characters of its text bear no mark" in marked.page.caveat
 
 
+def test_nearly_black_text_does_not_show_on_the_black_box_over_it():
+    source = Builder().page(f"0 0 200 110 re W n {text(setup='.05 g')} 20 70 90 20 re f").saved()
+    assert shown(mark(source).content)[4 * 23 : 4 * 37, 4 * 23 : 4 * 107].max() == 0
+
+
+def test_a_heading_is_marked_rather_than_the_texture_under_it():
+    noise = cv2.GaussianBlur(np.random.default_rng(0).normal(0, 1, (700, 1300)), (0, 0), 3)
+    texture = np.clip(128 + 60 * noise / noise.std(), 0, 255).astype(np.uint8)
+    page = mark(Builder().image("/I", texture).page(place(size=(200, 80)) + text(lines=1)).saved()).page
+    assert (page.bilevel, page.caveat) == (True, None)
+
+
 def test_a_watermark_stays_as_it_is():
     watermark = "q /Half gs .6 g BT /F 40 Tf .9 .4 -.4 .9 40 15 Tm (DRAFT) Tj ET Q"
     source = translucent().page(text() + watermark).saved()

@@ -112,10 +112,15 @@ class _Coding:
         rows = pack_rows(samples, self.bits) if self.bits < 8 else samples
         if self.bits == 8 and rows.ndim == 3 and self.mode != "RGBA":
             rows = cv2.cvtColor(rows, cv2.COLOR_RGBA2RGB) if self.mode == "RGB" else rows[..., ::3].copy()
-        filters = imagecodecs.PNG.FILTER.ALL if self.filtered else imagecodecs.PNG.FILTER.NONE
-        file = bytes(imagecodecs.png_encode(rows, level=level if level <= 9 else 0, filter=filters))
-        data = b"".join(body for name, body in _chunks(file) if name == b"IDAT")
+        data = compress_rows(rows, level if level <= 9 else 0, filtered=self.filtered)
         return data if level <= 9 else bytes(imagecodecs.deflate_encode(zlib.decompress(data), level))
+
+
+def compress_rows(rows: Samples, level: int, *, filtered: bool) -> bytes:
+    """Return PNG's image data for samples of one to four channels. A PDF takes it as it stands."""
+    filters = imagecodecs.PNG.FILTER.ALL if filtered else imagecodecs.PNG.FILTER.NONE
+    file = bytes(imagecodecs.png_encode(rows, level=level, filter=filters))
+    return b"".join(body for name, body in _chunks(file) if name == b"IDAT")
 
 
 def _geometry(chunks: dict[bytes, memoryview]) -> Geometry:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-import imagecodecs
 import numpy as np
 
 from coremark_core.arrays import Grey
@@ -13,7 +12,7 @@ from coremark_pipelines.documents.codecs.bits import pack_rows
 from coremark_pipelines.documents.codecs.group4 import encode_group4
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.fitting import trial_rows
-from coremark_pipelines.documents.formats.png import _chunks
+from coremark_pipelines.documents.formats.png import compress_rows
 
 Coding = tuple[str, Callable[[], bytes]]  # the encoder takes the samples as they are when it is called
 
@@ -37,7 +36,7 @@ def bilevel_coding(samples: Grey, paper: int) -> Coding:
 
 
 def flate_coding(samples: Samples, bits: int) -> Coding:
-    """PDF takes PNG's image data as it stands. Its row filters help scans, and hinder flat colours."""
+    """PNG's row filters help scans, and hinder flat colours."""
     rows = trial_rows(samples)
     filtered = len(_deflate(rows, bits, True)) < len(_deflate(rows, bits, False))
     shape = f"/Columns {samples.shape[1]} /Colors {samples[0, 0].size} /BitsPerComponent {bits}"
@@ -46,7 +45,4 @@ def flate_coding(samples: Samples, bits: int) -> Coding:
 
 
 def _deflate(samples: Samples, bits: int, filtered: bool) -> bytes:
-    filters = imagecodecs.PNG.FILTER.ALL if filtered else imagecodecs.PNG.FILTER.NONE
-    rows = pack_rows(samples, bits) if bits < 8 else samples
-    file = bytes(imagecodecs.png_encode(rows, level=_LEVEL, filter=filters))
-    return b"".join(body for name, body in _chunks(file) if name == b"IDAT")
+    return compress_rows(pack_rows(samples, bits) if bits < 8 else samples, _LEVEL, filtered=filtered)

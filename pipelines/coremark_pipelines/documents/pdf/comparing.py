@@ -6,6 +6,8 @@ import math
 
 import cv2
 import numpy as np
+import pikepdf
+from pikepdf import Rectangle
 
 from coremark_core.arrays import Grey, Mask
 from coremark_pipelines.documents.pdf.drawing import Glyphs
@@ -16,6 +18,8 @@ from coremark_pipelines.documents.pdf.stencils import Stencil
 
 TOLERANCE = 24  # grey levels by which an area may differ
 _EDGE = np.ones((3, 3), np.uint8)  # a mask differs from smoothed glyphs only in lines thinner than this
+_ROUNDING = 2  # grey levels by which two ways of blending one colour differ
+_AREA = np.ones((41, 41), np.uint8)  # wider than the stroke of a bold heading
 _BLAME_SHRINK = 4  # glyphs are told apart at this fraction of the resolution
 # Labels are spread over the colours, so that the blend of two glyphs that touch is hardly ever a third's.
 _SPREAD, _COLOURS = 0x9E3779, 1 << 24
@@ -24,11 +28,32 @@ _GLANCE_PIXELS = 1_500_000  # a page on which every glyph leaves a trace: A4 at 
 _SAMPLED_ROWS = 5  # one in so many
 
 
-def differences(original: Grey, rebuilt: Grey) -> Mask | None:
-    """Return where two renderings differ by more than the smoothing of edges, or None if nowhere."""
+def differences(original: Grey, rebuilt: Grey, *, exact: bool = True) -> Mask | None:
+    """Return where two renderings differ by more than the smoothing of edges, or None if nowhere.
+
+    Unless a lossy coding makes them less than `exact`, an even area must stay even: dark grey text
+    must not show on the black box that covered it.
+    """
     difference = cv2.absdiff(original, rebuilt)
     cv2.erode(difference, _EDGE, difference, borderValue=0)
-    return difference > TOLERANCE if difference.max() > TOLERANCE else None
+    most = difference.max()
+    if most <= (_ROUNDING if exact else TOLERANCE):
+        return None
+    places = difference > TOLERANCE
+    if exact:
+        even = cv2.morphologyEx(original, cv2.MORPH_GRADIENT, _AREA) <= _ROUNDING
+        places |= even & (difference > _ROUNDING)
+    return places if places.any() else None
+
+
+def survives_rewriting(source: SourcePage) -> bool:
+    """Whether a damaged page, as qpdf reads and would write it, looks as PDFium shows the source."""
+    page, grid = pikepdf.Page(source.page), _glance(source)
+    box = Rectangle(page.mediabox) & Rectangle(page.cropbox)
+    if not np.allclose((box.llx, box.lly, box.urx, box.ury), source.sheet.box, atol=0.01):
+        return False
+    with source.proof(Edits().patch(source.drawing.content)) as proof:
+        return bool(cv2.absdiff(source.render(grid), proof.grey(0, grid)).max() <= TOLERANCE)
 
 
 def glyphs_at(source: SourcePage, grid: Grid, glyphs: list[Glyphs], places: Mask) -> set[Glyphs]:
@@ -42,7 +67,7 @@ def glyphs_at(source: SourcePage, grid: Grid, glyphs: list[Glyphs], places: Mask
 
 def unseen_glyphs(source: SourcePage, glyphs: list[Glyphs]) -> set[Glyphs]:
     """Return the glyphs without which the page looks the same, such as an OCR layer under its scan."""
-    grid, edits = source.sheet.grid(math.sqrt(_GLANCE_PIXELS / source.sheet.area)), Edits()
+    grid, edits = _glance(source), Edits()
     for each in glyphs:
         edits.hide(each)
     with source.proof(edits.patch(source.drawing.content)) as proof:
@@ -51,6 +76,10 @@ def unseen_glyphs(source: SourcePage, glyphs: list[Glyphs]) -> set[Glyphs]:
         return set(glyphs)
     labels = _Labels(source, grid, glyphs)
     return labels.at(~seen) - labels.at(seen)
+
+
+def _glance(source: SourcePage) -> Grid:
+    return source.sheet.grid(math.sqrt(_GLANCE_PIXELS / source.sheet.area))
 
 
 class _Labels:

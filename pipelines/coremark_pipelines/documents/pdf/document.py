@@ -16,6 +16,7 @@ import pikepdf
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.model import Document, DocumentError, Page
+from coremark_pipelines.documents.pdf.comparing import survives_rewriting
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
@@ -34,7 +35,8 @@ _VIEW_DPI = 300  # of a suspect's page with no large image, where a mark could o
 _LEAST_VIEW_DPI = 150
 _VIEW_MARGIN = 1.2  # a page may have this many times the pixels of the large scan on it
 _UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpdf only warns of these
-_REPAIRED = "its cross-reference table is damaged, and was rebuilt for the copies: look through one"
+_MENDED = re.compile("reconstruct|recover|unknown token|expected dictionary key|invalid character")
+_REPAIRED = "it is damaged, and was repaired for the copies: look through one"
 
 
 def open_pdf(file: BinaryIO, opening: Opening) -> Document:
@@ -54,7 +56,7 @@ class PdfDocument(Document):
             self._pages = list(self._pdf.pages)
             self.page_count = len(self._pages)
             check_pages(self.page_count, self._limits)
-            self._repaired = any("reconstruct" in str(each) for each in self._pdf.get_warnings())
+            self._damaged = bool(self._pdf.get_warnings())  # whether qpdf has had to guess at anything
             if not self.page_count:
                 raise DocumentError("the PDF file has no pages: replace it")
             refuse_shells(self._pdf)
@@ -67,11 +69,18 @@ class PdfDocument(Document):
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         """Worked out when first asked for, since it takes a look at every object."""
         with reading(), self._fresh() as pdf:
-            return (*remove_extras(pdf), *[_REPAIRED] * self._repaired)
+            told = remove_extras(pdf)
+            repaired = any(_MENDED.search(str(each)) for each in pdf.get_warnings())
+            return (*told, _REPAIRED) if repaired else tuple(told)
 
     def page(self, index: int) -> Page:
         with reading():
-            return choose_page(self._source(index))
+            source = self._source(index)
+            page = choose_page(source)
+            self._damaged |= bool(self._pdf.get_warnings())
+            if self._damaged and not survives_rewriting(source):
+                raise ValueError(f"page {index + 1} would look different once repaired")
+            return page
 
     def view(self, index: int) -> Grey:
         with reading():
@@ -104,7 +113,9 @@ class PdfDocument(Document):
     def _source(self, index: int) -> SourcePage:
         page = self._pages[index]
         drawing = read_drawing(page)
-        if faults := [str(each) for each in self._pdf.get_warnings() if _UNDECODED.search(str(each))]:
+        noted = [str(each) for each in self._pdf.get_warnings()]
+        self._damaged |= bool(noted)
+        if faults := list(filter(_UNDECODED.search, noted)):
             raise ValueError(f"page {index + 1}: {faults[0].rpartition(': ')[2]}")
         for picture in drawing.pictures:  # PDFium would decode them whole
             for image in (picture.image, picture.image.get("/Mask"), picture.image.get("/SMask")):

@@ -61,7 +61,7 @@ def decode_image(image: Object, geometry: Geometry, limits: Limits, *, ink_is_li
         Space(1) if image.get("/ImageMask") or "/ColorSpace" not in image else read_space(image.ColorSpace)
     )
     if name in _WHOLE_FILES:
-        raster = _WHOLE_FILES[name](io.BytesIO(data), limits)._decode(0)
+        raster = _WHOLE_FILES[name](io.BytesIO(data), limits).raster(0)
         if space.palette is not None or raster.samples.shape[:2] != (height, width):
             raise Unfit("its scan is coded in a way that cannot be written back")
         # A JPEG file of four inks stores them inverted. In a PDF that is for /Decode to say.

@@ -25,6 +25,7 @@ from coremark_pipelines.documents.raster import RasterPage
 
 _CHECK_SIDE = 900  # pixels: enough to see lines of text, and any fault of a codec
 _LEAST_LIKENESS = 0.3  # correlation of detail; a scan that shows has over 0.6, and a hidden one about 0
+_MOSTLY_TEXT = 0.4  # share of the runs of ink in characters: over 0.7 in print, under 0.1 in grass or gravel
 _FULLY_SHOWN = 0.5  # share of the page from which a lone image is taken to show without looking
 
 
@@ -55,12 +56,14 @@ class ScannedPage(Page):
 
     @cached_property
     def letters(self) -> int:
-        """How many characters the images hold."""
+        """How many characters the images hold. Specks in a photograph that line up count for little."""
         binary = dark_on_light(self.grey) if self.bilevel else binarize(self.grey)
         try:
-            return len(segment(binary, self._source.limits.max_components).characters)
+            layout = segment(binary, self._source.limits.max_components)
         except TooManyComponents:
             return 0
+        lettered = np.count_nonzero(layout.row_character >= 0) / max(len(layout.row_character), 1)
+        return round(len(layout.characters) * min(lettered / _MOSTLY_TEXT, 1))
 
     def shows(self) -> bool:
         """Whether the page shows these images. Raises Unfit if encoding them again changes its look."""
@@ -73,10 +76,9 @@ class ScannedPage(Page):
         original = source.render(small)
         if not alone and _likeness(original, self.grey) < _LEAST_LIKENESS:
             return False
-        if not all(each.exact for each in self._decoded):
-            with source.proof(self._patch(None)) as proof:
-                if differences(original, proof.grey(0, small)) is not None:
-                    raise Unfit("its scan cannot be encoded again without changing how the page looks")
+        with source.proof(self._patch(None)) as proof:
+            if differences(original, proof.grey(0, small), exact=False) is not None:
+                raise Unfit("its scan cannot be encoded again without changing how the page looks")
         if not alone:
             self.appearance = source.render(grid, annotations=True)
         return True

@@ -57,8 +57,9 @@ class SourcePage:
     def has_visible_annotations(self) -> bool:
         """Whether it has stamps, highlights or the like. Links do not show, and PDFium draws no fields."""
         annotations = self.page.get("/Annots")
-        listed = annotations.as_list() if isinstance(annotations, Array) else []
-        kinds = (each.get("/Subtype") for each in listed if isinstance(each, Dictionary))
+        if not isinstance(annotations, Array):
+            return False
+        kinds = (each.get("/Subtype") for each in annotations.as_list() if isinstance(each, Dictionary))
         return any(kind not in (Name.Link, Name.Widget) for kind in kinds)
 
     @cached_property

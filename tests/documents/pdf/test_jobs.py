@@ -1,0 +1,21 @@
+"""PDFs through the real jobs."""
+
+from __future__ import annotations
+
+from pdf_files import Builder, searchable, text
+
+from coremark_pipelines.marking.work import LONG_PAGES
+
+
+def test_a_long_pdf_is_spread_over_workers_and_its_copy_is_traced(owner):
+    file, count = Builder().page(text(lines=7, at=(10, 100))), LONG_PAGES + 2
+    for seed in range(1, count - 1):
+        file.page(text(seed, lines=1, at=(4, 8)), (100, 20))
+    source = owner.add("minutes.pdf", file.page("").saved()).read_bytes()
+    owner.embed("ann", "bob")
+    statuses = {row["page"]: row["status"] for row in owner.rows() if row["recipient"] == "bob"}
+    assert statuses == dict.fromkeys(range(1, count), "marked") | {count: "unmarked"}
+    copy = owner.output / "bob" / "minutes.pdf"
+    content = copy.read_bytes()
+    assert [searchable(content, n) for n in range(count)] == [searchable(source, n) for n in range(count)]
+    assert set(owner.traced(copy)) == {("bob", "minutes.pdf")}
