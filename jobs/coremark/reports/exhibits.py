@@ -18,7 +18,7 @@ from coremark_pipelines.storage.tables import Row
 POOLED_VIEWS = 4  # pages that are shown for a pooled finding: those with the most strokes
 MAP_MARGIN = 0.03  # around the measured strokes, as a share of the page's width
 DOT_SPACING = 0.4  # a dot's diameter, as a share of the mean distance between strokes
-DOT_SIZES = (0.004, 0.012)  # and its limits, as a share of the map's longer side
+DOT_SIZES = (0.004, 0.02)  # and its limits, as a share of the map's longer side
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,14 @@ class View:
     finding: Row
     evidence: Row
     strokes: StrokeMap | None
+
+    @property
+    def aspect(self) -> float:
+        """The width over the height of a frame that suits both pictures."""
+        sizes = [
+            (self.evidence[f"{name}_width"], self.evidence[f"{name}_height"]) for name in ("suspect", "page")
+        ]
+        return float(round(min(width / height for width, height in sizes if height), 2))
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def render(template: str, **values: object) -> str:
         "base64": lambda data: base64.b64encode(data).decode(),
     }
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
-    script = _asset("listing.js")
+    script = _asset("report.js")
     return environment.get_template(template).render(
         style=_asset("report.css"),
         script=script,

@@ -5,42 +5,44 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from coremark_core.keys import Recipient
 from coremark_pipelines.catalog import Catalog, Issue
 from coremark_pipelines.results import Finding
+from coremark_pipelines.runner.worker import heartbeat
+
+HELD_PAGES = 8  # whose records are in memory: a long book for thousands of recipients has millions
 
 
 class Holders:
-    """The catalog's records for one suspect file. `recipients` fetches what the other methods use."""
+    """The catalog's records for one suspect file. Call `recipients` first."""
 
     def __init__(self, catalog: Catalog | None) -> None:
         self._catalog = catalog
-        self._issues: dict[str, dict[str, list[Issue]]] = {}  # by page id, then recipient; oldest first
+        self._held: dict[str, list[Issue]] = {}  # by page id; oldest first
         self._unissued: dict[str, list[Any]] = defaultdict(list)
 
     def recipients(self, page_ids: Collection[str]) -> dict[str, list[Recipient]]:
         """Return everyone who was ever given each page, once however many of their documents have it."""
         assert self._catalog is not None
-        self._issues = {page_id: defaultdict(list) for page_id in page_ids}
-        for issue in sorted(self._catalog.issues(page_ids), key=_age):
-            self._issues[issue.page_id][issue.recipient].append(issue)
-        if unissued := [page_id for page_id in page_ids if not self._issues[page_id]]:
+        shared = cache(Recipient)
+        given = {}
+        for page_id in page_ids:
+            holders = {(issue.recipient, issue.mark_id) for issue in self._issues(page_id)}
+            given[page_id] = [shared(*holder) for holder in sorted(holders)]
+        if unissued := [page_id for page_id in page_ids if not given[page_id]]:
             for row in self._catalog.sources(unissued):
                 self._unissued[str(row["page_id"])].append(row)
-        return {
-            page_id: [Recipient(name, issues[0].mark_id) for name, issues in sorted(holders.items())]
-            for page_id, holders in self._issues.items()
-        }
-
-    def was_given(self, name: str, page_id: str) -> bool:
-        return name in self._issues[page_id]
+        return given
 
     def trace(self, finding: Finding, page_ids: Sequence[str]) -> Finding:
         """Add the copy that the finding's recipient was given, if one copy has all these pages."""
-        assert finding.recipient is not None
-        issues = [self._issues[page_id][finding.recipient] for page_id in page_ids]
+        issues = [
+            [issue for issue in self._issues(page_id) if issue.recipient == finding.recipient]
+            for page_id in dict.fromkeys(page_ids)
+        ]
         common = set.intersection(*({issue.output_sha256 for issue in each} for each in issues))
         fitting = [issue for issue in issues[0] if issue.output_sha256 in common]
         if not fitting:
@@ -48,21 +50,29 @@ class Holders:
         first = fitting[0]
         finding = replace(finding, issued=first.time, output=first.output, output_sha256=first.output_sha256)
         finding = _with_source(finding, fitting)
-        if len(set(page_ids)) == 1:
+        if len(issues) == 1:
             return finding
         documents = {(issue.source_root, issue.source) for issue in fitting}
         return replace(finding, page_id=None, source_page=None, other_sources=len(documents) - 1)
 
     def recognize(self, finding: Finding, page_id: str) -> Finding:
         """Add where a page stands in the archive."""
-        issues = [issue for each in self._issues[page_id].values() for issue in each]
-        if issues:
-            return _with_source(finding, sorted(issues, key=_age))
+        if issues := self._issues(page_id):
+            return _with_source(finding, issues)
         rows = self._unissued[page_id]
         if not rows:
             return replace(finding, page_id=page_id)
         known = {name: rows[0][name] for name in ("source", "source_root", "source_sha256", "page_id")}
         return replace(finding, source_page=rows[0]["page"], other_sources=len(rows) - 1, **known)
+
+    def _issues(self, page_id: str) -> list[Issue]:
+        assert self._catalog is not None
+        if page_id not in self._held:
+            heartbeat()
+            if len(self._held) == HELD_PAGES:
+                del self._held[next(iter(self._held))]
+            self._held[page_id] = sorted(self._catalog.issues([page_id]), key=_age)
+        return self._held[page_id]
 
 
 def _age(issue: Issue) -> tuple[Any, ...]:

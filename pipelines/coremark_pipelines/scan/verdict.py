@@ -121,7 +121,7 @@ def _by_fingerprint(seen: Sequence[_Seen], holders: Holders, rules: Rules) -> It
     for scores in tests:
         for row in scores.named(rules.max_p) if scores.sighting is None else ():
             if scores.recipients[row] not in named:
-                yield _pooled(seen, scores, row, holders)
+                yield _pooled(seen, scores, row, given, holders)
 
 
 def _of_page(tests: Sequence[tuple[_Seen, Scores]], holders: Holders, max_p: float) -> Iterator[Verdict]:
@@ -140,10 +140,16 @@ def _of_page(tests: Sequence[tuple[_Seen, Scores]], holders: Holders, max_p: flo
             yield Verdict(holders.recognize(finding, page_id), matches, scores)
 
 
-def _pooled(seen: Sequence[_Seen], scores: Scores, row: int, holders: Holders) -> Verdict:
+def _pooled(
+    seen: Sequence[_Seen],
+    scores: Scores,
+    row: int,
+    given: Mapping[str, Sequence[Recipient]],
+    holders: Holders,
+) -> Verdict:
     recipient = scores.recipients[row]
     pooled = [each for each in seen if each.sighting.primary]
-    theirs = [each for each in pooled if holders.was_given(recipient.name, each.sighting.page_id)]
+    theirs = [each for each in pooled if recipient in given[each.sighting.page_id]]
     finding = replace(_traced(scores, row, None), reason=POOLED)
     finding = holders.trace(finding, [each.sighting.page_id for each in theirs])
     return Verdict(finding, tuple((each.sighting.page, each.place) for each in theirs), scores, recipient)

@@ -159,7 +159,10 @@ def test_a_report_never_overwrites_a_key(owner):
 def test_in_a_browser_names_and_paths_stay_text_and_nothing_overflows(written):
     seen = evaluate(
         written(),
-        """return {
+        """const picture = document.querySelector(".picture");
+        picture.dispatchEvent(new Event("click"));
+        return {
+          enlarged: picture.getBoundingClientRect().height === innerHeight,
           injected: document.querySelectorAll("img, main script:not([type])").length,
           cells: Array.from(document.querySelectorAll(".listing td"), (cell) => cell.textContent),
           headings: Array.from(document.querySelectorAll(".exhibit h2 bdi"), (name) => name.textContent),
@@ -169,7 +172,7 @@ def test_in_a_browser_names_and_paths_stay_text_and_nothing_overflows(written):
         }""",
     )
     path = "dark <script>alert(2)</script>.png"
-    assert (seen["injected"], seen["scripted"]) == (0, True)
+    assert (seen["injected"], seen["scripted"], seen["enlarged"]) == (0, True, True)
     assert {MARKUP, path} <= set(seen["cells"])
     assert path in seen["headings"]
     assert min(seen["drawn"]) > 50
@@ -182,7 +185,7 @@ def test_an_exhibit_is_printed_on_one_page(written, tmp_path):
     pages = [page.get_textpage().get_text_range() for page in pypdfium2.PdfDocument(tmp_path / "report.pdf")]
     (exhibit,) = (page for page in pages if "This shows" in page)
     assert exhibit.count("SHA-256") == 3
-    assert len(pages) <= 3
+    assert "What a finding does not prove" in pages[0]
 
 
 @needs_chromium

@@ -46,3 +46,10 @@ for (const listing of document.querySelectorAll(".listing")) {
   listing.querySelector(".controls").hidden = rows.length <= 10;
   show();
 }
+
+for (const picture of document.querySelectorAll(".picture")) {
+  picture.addEventListener("click", () => picture.classList.toggle("enlarged"));
+}
+addEventListener("keydown", (event) => {
+  if (event.key === "Escape") document.querySelector(".enlarged")?.classList.remove("enlarged");
+});
