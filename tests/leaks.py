@@ -39,7 +39,8 @@ def screenshot(page, dpi=200):
 def save(path, *pages):
     path.parent.mkdir(parents=True, exist_ok=True)
     first, *rest = map(Image.fromarray, pages)
-    first.save(path, **({"save_all": True, "append_images": rest} if rest else {}))
+    # A copy matches its source's compression, and a PNG's higher levels take ten times as long.
+    first.save(path, compress_level=1, **({"save_all": True, "append_images": rest} if rest else {}))
 
 
 def write_key(path, seed):

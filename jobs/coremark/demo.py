@@ -68,7 +68,9 @@ class Demo:
             return _encode(first, "TIFF", compression="group4", save_all=True, append_images=[second])
 
         self._write(f"archive/{_MINUTES}", minutes)
-        self._write(f"archive/{_MEMO}", lambda: _encode(_page(2, "Memorandum on the merger"), "PNG"))
+        self._write(
+            f"archive/{_MEMO}", lambda: _encode(_page(2, "Memorandum on the merger"), "PNG", compress_level=1)
+        )
         self._write(
             "archive/newsletter.jpg", lambda: _encode(_page(3, "Staff news", columns=2), "JPEG", quality=90)
         )
