@@ -19,6 +19,7 @@ from coremark_core.mark.grid import cell_size
 MARGIN = 0.5  # of the thickness, and at least two pixels: how far blur spreads a stroke's ink
 PATCH = np.linspace(-0.75, 0.75, 7)  # text heights from a stroke's middle at which its shape is sampled
 PATCH_WEIGHT = 8.0  # against the outline: a different glyph counts for as much as a different direction
+LINE_WEIGHT = 9.0  # bold type then counts for about half of that, and the mark's own drift for little
 LOOKALIKES = 14  # strokes in a class of like shape
 MOST_CLASSES = 400
 NEIGHBOURHOOD = 2.5  # cells; wide enough that the mark itself averages out
@@ -56,6 +57,14 @@ def outline_shapes(strokes: Strokes, text_height: float) -> Floats:
     return np.stack(
         [10.0 * strokes.vertical, 3 * strokes.length / text_height, 5 * strokes.slant, 15 * bow], 1
     )
+
+
+def line_weights(thickness: Floats, vertical: Mask, line: Ints) -> Floats:
+    """Describe each stroke by how bold its line is, so that a heading is not taken for a thickened line."""
+    value, direction = np.log(np.maximum(thickness, 1e-2)), vertical.astype(np.intp)
+    usual = np.bincount(direction, value) / np.maximum(np.bincount(direction), 1)
+    bolder = np.bincount(line, value - usual[direction]) / (np.bincount(line) + 3)  # a short line says little
+    return np.asarray(LINE_WEIGHT * bolder[line])
 
 
 def _patch_shapes(darkness: Grey, strokes: Strokes, text_height: float) -> Floats:

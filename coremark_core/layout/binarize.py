@@ -15,6 +15,8 @@ INK_SHARE = 0.45  # of the local contrast; a little under half keeps hairlines w
 FAINTEST_SHARE = 0.33  # of the page's usual contrast: show-through and stains stay below it
 FAINTEST_LEVELS = 16  # grey levels: paper grain and JPEG noise stay below it
 PANEL_TILES = 5  # a dark area narrower than this is a bold stroke, not a background
+PANEL_SURE_SHARE = 0.75  # of a whole panel is dark, where it touches other ink and has no clear outline
+PANEL_RIM_SHARE = 0.85  # of a panel's outline is dark
 PANEL_DARK_SHARE = 0.6  # letters cover less than this of any area; a dark background covers more
 
 
@@ -89,6 +91,13 @@ def dark_on_light(grey: Grey) -> Grey:
     skew = np.bincount(label[inner], detail[inner] ** 3, count)
     spread = np.bincount(label[inner], np.abs(detail[inner]) ** 3, count)
     panel = (skew > 0.3 * spread) & (spread > FAINTEST_LEVELS**3 * np.bincount(label[inner], None, count))
+    # Heavy letters can close up into a dark area too, but a panel has a dark margin, or is darker all over.
+    rim = solid > cv2.erode(solid, _square(5))
+    margin, overall = (
+        np.bincount(label[part], dark[part], count) / np.maximum(np.bincount(label[part], None, count), 1)
+        for part in (rim, solid > 0)
+    )
+    panel &= (margin > PANEL_RIM_SHARE) | (overall > PANEL_SURE_SHARE)
     if not panel.any():
         return grey
     flips = cv2.resize(panel[label].astype(np.uint8) * 255, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)

@@ -16,6 +16,7 @@ from coremark_core.layout.direction import Raster
 BODY = 0.65  # a lower piece is a dot, an accent or part of a glyph, and does not make a line
 WORD_GAP = 1.3  # wider than a space, narrower than the gutter between columns
 MIN_LINE_LENGTH = 2.5  # in line heights
+TALLEST_WORD = 4.0  # Devanagari, with marks above and below, in one piece
 RUNNING_TEXT = 40  # pieces in lines; on such a page a lone glyph is a numeral, and elsewhere a blot
 SQUARE_SCRIPT = 0.85  # width over line height of a typical Chinese, Japanese or Korean character
 
@@ -62,7 +63,7 @@ def find_lines(pieces: Pieces, size: float) -> Ints:
     group = renumber(raster.groups(bodies.along, bodies.across, bodies.length + reach, band))
     lines, members = bodies.enclose(group), np.bincount(group)
     height = np.bincount(group, bodies.height) / members
-    long = (lines.length >= MIN_LINE_LENGTH * height) & ((members >= 3) | (height < 2.5 * size))
+    long = (lines.length >= MIN_LINE_LENGTH * height) & ((members >= 3) | (height < TALLEST_WORD * size))
 
     # Each line claims the dots, accents and loose radicals round it.
     owners, number = bodies.take(long[group]), (group[long[group]] + 1).astype(np.int32)
@@ -98,14 +99,14 @@ def _absorb_short_lines(line: Ints, lines: Pieces, long: Mask, size: float) -> N
     line[:] = target[line]
 
 
-def is_regular(pieces: Pieces, line: Ints, size: float) -> Mask:
-    """Return which pieces are in a line that is long and level enough to be text wherever it stands."""
+def regular_glyphs(pieces: Pieces, line: Ints, size: float) -> Ints:
+    """Return the number of glyphs in each piece's line, or 0 if that line is uneven or full of gaps."""
     line = renumber(line)
     boxes, body = pieces.enclose(line), pieces.height >= BODY * size
     members = np.maximum(np.bincount(line, body), 1)
     height = np.bincount(line, pieces.height * body) / members
     filled = np.bincount(line, pieces.length * body) / boxes.length
-    return np.asarray(((members >= 5) & (boxes.height < 2.2 * height) & (filled > 0.55))[line])
+    return np.asarray(np.where((boxes.height < 2.2 * height) & (filled > 0.55), members, 0)[line])
 
 
 def order_lines(lines: Pieces, size: float) -> tuple[Ints, Ints]:

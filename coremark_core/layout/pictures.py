@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Ints, Mask, kernel
-from coremark_core.layout.components import Components
+from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
+from coremark_core.layout.components import Boxes, Components
+from coremark_core.layout.lines import renumber, span
 from coremark_core.layout.runs import Runs
 
 # Lengths are in text sizes.
@@ -16,12 +19,28 @@ LONGEST_DASH = 4.0  # a thinner piece that is longer is a rule
 SPECK = 0.25
 HALFTONE_SPECKS = 1.6  # in a square of one text size; dots and diacritics stay well below it
 HALFTONE_INK = 0.15  # share of the local ink in specks; scanner noise has many specks but little ink
-CLUTTER_INK = 0.07  # share of the area; the rules of a table cover less
+CLUTTER = ((7, 1), (31, 2))  # within so many text sizes, stray ink is more than so many times the text's
+CLUTTER_INK = 0.06  # share of the area; the rules of a table cover less
+REGULAR_LINE = 5  # glyphs; fewer line up by chance in a drawing
+CHANCE_LINE = 20  # and fewer than this in the texture of a photograph
+ROUGH_GROUND = 0.19  # stained and blurred paper stays under it, and photographs are mostly well above
 PICTURE_INK = 0.3  # share of a square covered by pieces too large for text; table rules cover less
 
 
-def may_be_text(components: Components, rows: Runs, label: Ints, size: float, shape: tuple[int, ...]) -> Mask:
-    """Return which components have the size of text and lie outside pictures."""
+@dataclass(frozen=True)
+class Ink:
+    """A binary page, its components, its runs and the component of each, and the size of its text."""
+
+    binary: Grey
+    components: Components
+    rows: Runs
+    label: Ints
+    size: float
+
+
+def may_be_text(page: Ink) -> Mask:
+    """Return which components have the size of text and lie outside halftones and solid pictures."""
+    components, size, shape = page.components, page.size, page.binary.shape
     longer = np.maximum(components.width, components.height) / size
     shorter = np.minimum(components.width, components.height) / size
     large = (shorter > LARGEST_GLYPH) | (longer > LONGEST_WORD)
@@ -37,18 +56,66 @@ def may_be_text(components: Components, rows: Runs, label: Ints, size: float, sh
         components.area * ~large, 5
     )
     if large.any():
-        picture |= squares.cover(rows, large[label], 3) > PICTURE_INK
+        picture |= squares.cover(page.rows, large[page.label], 3) > PICTURE_INK
     closed = cv2.morphologyEx(picture.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
     return np.asarray(~(large | rule | cut) & (closed[squares.of_component] == 0))
 
 
-def in_clutter(
-    components: Components, rows: Runs, label: Ints, text: Mask, size: float, shape: tuple[int, ...]
-) -> Mask:
-    """Return which components are surrounded by ink that is not `text`, as the details of a drawing are."""
-    squares = _Squares(components, size, shape)
-    stray, written = (squares.cover(rows, kind[label], 7)[squares.of_component] for kind in (~text, text))
-    return np.asarray((stray > CLUTTER_INK) & (stray > 2 * written))
+def outside_pictures(page: Ink, line: Ints, company: Ints, grey: Grey | None, panels: Mask | None) -> Mask:
+    """Return which components are in a line (above 0) that is text, and no chance row in a picture.
+
+    `company` is the number of glyphs in a component's line, if it is regular. A long, regular line is text
+    wherever it stands.
+    """
+    text, irregular = line > 0, company < REGULAR_LINE
+    if grey is not None and (tested := text & (company < CHANCE_LINE)).any():
+        rough = np.zeros(len(line), bool)
+        rough[tested] = _on_rough_ground(page.components.take(tested), line[tested], grey, page.binary)
+        if rough.any():
+            text &= ~(rough | tested & _in_clutter(page, rough, text & ~rough))
+    if panels is not None:
+        inverted = text & panels[page.components.top, page.components.left]
+        if 2 * (inverted & irregular).sum() > inverted.sum():
+            text &= ~(inverted & irregular)
+    if (text & irregular).any():
+        text &= ~(irregular & _in_clutter(page, ~text, text))
+    return np.asarray(text)
+
+
+def _in_clutter(page: Ink, stray: Mask, text: Mask) -> Mask:
+    """Return which components have more `stray` ink than `text` round them, as details of a picture do."""
+    squares = _Squares(page.components, page.size, page.binary.shape)
+    clutter = np.zeros(len(text), bool)
+    for reach, times in CLUTTER:
+        strewn, written = (squares.cover(page.rows, kind[page.label], reach) for kind in (stray, text))
+        clutter |= ((strewn > CLUTTER_INK) & (strewn > times * written))[squares.of_component]
+    return clutter
+
+
+def _on_rough_ground(pieces: Boxes, line: Ints, grey: Grey, binary: Grey) -> Mask:
+    """Return which pieces are in a line whose paper is not one tone, as with the shadows in a photograph."""
+    line = renumber(line)
+    (left, right), (top, bottom) = (
+        span(pieces.left, pieces.right, line),
+        span(pieces.top, pieces.bottom, line),
+    )
+    return np.asarray((_roughness(grey, binary, left, top, right, bottom) > ROUGH_GROUND)[line])
+
+
+@kernel
+def _roughness(grey: Grey, binary: Grey, left: Ints, top: Ints, right: Ints, bottom: Ints) -> Floats:
+    """Return the spread of the paper's lighter half in each box, as a share of its distance from the ink."""
+    roughness = np.zeros(len(left))
+    for box in range(len(left)):
+        levels = np.zeros((2, 256), np.int64)
+        stride = 1 + (bottom[box] - top[box]) // 40
+        for y in range(top[box], bottom[box], stride):
+            for x in range(left[box], right[box], stride):
+                levels[min(binary[y, x], 1), grey[y, x]] += 1
+        ink, paper = np.cumsum(levels[0]), np.cumsum(levels[1])
+        light, middle = np.searchsorted(paper, 0.9 * paper[-1]), np.searchsorted(paper, 0.5 * paper[-1])
+        roughness[box] = (light - middle) / max(light - np.searchsorted(ink, 0.25 * ink[-1]), 1)
+    return roughness
 
 
 class _Squares:

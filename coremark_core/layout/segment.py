@@ -13,12 +13,12 @@ from coremark_core.layout.lines import (
     Pieces,
     find_characters,
     find_lines,
-    is_regular,
     order_lines,
+    regular_glyphs,
     renumber,
     span,
 )
-from coremark_core.layout.pictures import in_clutter, may_be_text
+from coremark_core.layout.pictures import Ink, may_be_text, outside_pictures
 from coremark_core.layout.runs import Runs, column_runs, pack_ink, row_runs
 
 
@@ -46,10 +46,13 @@ class Layout:
     vertical_text: bool
 
 
-def segment(binary: Grey, max_components: int | None = None, panels: Mask | None = None) -> Layout:
+def segment(
+    binary: Grey, max_components: int | None = None, *, grey: Grey | None = None, panels: Mask | None = None
+) -> Layout:
     """Return the layout of a page on which 0 is ink. Pictures, halftones, rules and borders are left out.
 
-    `panels` is true where the page was inverted. Those areas may be dark pictures, not light text.
+    Pictures are told apart better with `grey`, the page before its threshold, and `panels`, which is
+    true where it was inverted.
     """
     ink = pack_ink(binary)
     rows = row_runs(ink)
@@ -58,23 +61,18 @@ def segment(binary: Grey, max_components: int | None = None, panels: Mask | None
     character = np.full(len(components), -1, np.int32)
     characters, skew, vertical = Characters(*np.zeros((6, 0), np.int64)), 0.0, False
     if size:
-        text = np.flatnonzero(may_be_text(components, rows, label, size, binary.shape))
+        page = Ink(binary, components, rows, label, size)
+        text = np.flatnonzero(may_be_text(page))
         candidates = components.take(text)
         glyphs = candidates.take(np.maximum(candidates.width, candidates.height) >= 0.7 * size)
         skew, vertical = text_direction(glyphs, size)
         pieces = _in_text_frame(candidates, skew, vertical)
-        line = find_lines(pieces, size)
-        kept = line > 0
-        sure = np.zeros(len(components), bool)
-        sure[text] = kept & is_regular(pieces, line, size)
-        if (kept & ~sure[text]).any():
-            kept &= sure[text] | ~in_clutter(components, rows, label, sure, size, binary.shape)[text]
-        if panels is not None:
-            inverted = kept & panels[candidates.top, candidates.left]
-            if 2 * (inverted & sure[text]).sum() < inverted.sum():
-                kept &= sure[text] | ~inverted
+        line, company = np.zeros((2, len(components)), np.int64)
+        line[text] = find_lines(pieces, size)
+        company[text] = regular_glyphs(pieces, line[text], size)
+        kept = outside_pictures(page, line, company, grey, panels)[text]
         if kept.any():
-            found = _characters(candidates.take(kept), pieces.take(kept), renumber(line[kept]), size)
+            found = _characters(candidates.take(kept), pieces.take(kept), renumber(line[text][kept]), size)
             characters, character[text[kept]] = found
     columns, origin = column_runs(ink, rows)
     of_run = character[label]

@@ -25,7 +25,7 @@ MIN_CARRIERS = 8  # fewer are more likely specks than text, and would prove noth
 CATALOG_CARRIERS = 100  # a score cannot pass the square root of their number, and naming takes about 6.5
 BLIND_CARRIERS = 500
 BLIND_THICKNESS = 1.75  # pixels: a thinner stroke that is thinned is no longer found without the original
-BLIND_SLOTS = 0.6  # share of the slots that must have a carrier; the code has rate 1/3
+BLIND_EVENNESS = 0.75  # mean over root mean square of the carriers in a slot; decoding fails near 0.65
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ def analyze_page(
     page = dark_on_light(grey)
     light = None if bilevel else measure_light(page)
     binary = threshold(page, light) if light else page
-    layout = segment(binary, max_components, None if page is grey else page != grey)
+    panels = None if page is grey else page != grey
+    layout = segment(binary, max_components, grey=None if bilevel else page, panels=panels)
     strokes, contours = trace_strokes(layout)
     chosen, step, least = select_carriers(layout, strokes, bilevel)
     if chosen.sum() < MIN_CARRIERS:
@@ -119,8 +120,11 @@ def _readability(layout: Layout, carriers: Carriers, slots: Ints) -> tuple[Reada
         return None, "the page has too few strokes that are long and clear enough to mark"
     if count < CATALOG_CARRIERS:
         return "pooled", f"only {count} carriers: traced only together with other pages of the same copy"
-    if count < BLIND_CARRIERS or len(np.unique(slots)) < BLIND_SLOTS * grid.SLOTS:
+    if count < BLIND_CARRIERS:
         return "catalog", f"{count} carriers leave no room for the mark id: tracing needs the catalog"
+    filling = np.bincount(slots, minlength=grid.SLOTS)
+    if filling.mean() < BLIND_EVENNESS * np.sqrt(np.mean(filling**2)):
+        return "catalog", "the text is too scattered for the mark id: tracing needs the catalog"
     if np.median(carriers.thickness) < BLIND_THICKNESS:
         return "catalog", "the strokes are too thin for the mark id: tracing needs the catalog"
     return "blind", None

@@ -91,6 +91,14 @@ def test_columns():
     assert read(capture(copy(columns=2), DPI, "screenshot")) == MARK_ID
 
 
+def test_bold_lines_are_not_taken_for_the_mark():
+    page = source()[:1000]
+    bold = (np.arange(len(page)) // 108 % 2 == 0)[:, None]
+    page = np.where(bold, cv2.erode(page, np.ones((3, 3), np.uint8)), page)
+    moves = mark_moves(analyze_page(page, bilevel=False), KEY, Recipient("Legal", MARK_ID))
+    assert read(apply_moves(page, moves)) == MARK_ID
+
+
 def test_nothing_is_read_without_the_mark_even_if_every_page_is_decoded(monkeypatch):
     monkeypatch.setattr(reader, "SEEN_Z", -np.inf)
     assert read(source()) is None

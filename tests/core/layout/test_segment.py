@@ -58,6 +58,12 @@ def test_joined_letters_are_text():
     assert (layout.row_character >= 0).all()
 
 
+def test_the_numbers_of_a_table_are_text():
+    numbers = typeset(inches=(1, 2), margin=0.2, leading=0.9, text=["386", "920", "538"] * 2, bilevel=True)
+    table = np.hstack([numbers[:, 40:190]] * 10)
+    assert len(segment(np.vstack([page(), table])).characters) == 6 * LETTERS + 10 * 18
+
+
 def test_borders_rules_halftones_and_photos_are_not_text():
     rng = np.random.default_rng(0)
     sheet = np.vstack([page(), np.full((700, 1500), 255, np.uint8)])

@@ -91,6 +91,17 @@ def test_the_highlights_of_a_dark_picture_are_left_alone():
     assert not ((y > 1200) & (y < 1700)).any()
 
 
+@pytest.mark.parametrize("grain", [1.5, 3, 6])
+def test_the_texture_of_a_photograph_is_left_alone(grain):
+    page, analysis = analysed(False)
+    noise = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(900, 1200)), (0, 0), grain)
+    photo = np.clip(150 + 35 * noise / noise.std(), 0, 255).astype(np.uint8)
+    assert analyze_page(photo, bilevel=False).readable is None
+    _, y = analyze_page(np.vstack([page, photo]), bilevel=False).strokes.middles()
+    assert len(y) > len(analysis.carriers) / 2
+    assert y.max() < 1200
+
+
 @pytest.mark.parametrize(
     ("text", "readable", "reason"),
     [
