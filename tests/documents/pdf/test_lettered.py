@@ -152,6 +152,11 @@ def test_a_heading_is_marked_rather_than_the_texture_under_it():
     assert (page.bilevel, page.caveat) == (True, None)
 
 
+def test_large_type_is_marked_where_it_is_most_of_the_text():
+    slide = Builder().page(text(lines=3, size=20, width=18) + "BT /F 6 Tf 190 4 Td (3) Tj ET")
+    assert_bears_mark(mark(slide.saved()))
+
+
 def test_a_watermark_stays_as_it_is():
     watermark = "q /Half gs .6 g BT /F 40 Tf .9 .4 -.4 .9 40 15 Tm (DRAFT) Tj ET Q"
     source = translucent().page(text() + watermark).saved()

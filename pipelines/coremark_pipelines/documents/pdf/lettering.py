@@ -56,7 +56,7 @@ def choose_lettering(source: SourcePage) -> Lettering:
         else:
             fit.append(each)
     body = [each for each in fit if each.size <= _DISPLAY_SIZE * max(sheet.size)]
-    chosen = body if letters(body) else fit
+    chosen = body if 2 * letters(body) > letters(fit) else fit
     outlines = [each for each in drawing.outlines if each.paint]
     enough = max(_FEWEST_OUTLINES, _OUTLINES_A_LETTER * letters(text))
     if letters(outlines) >= enough:
