@@ -46,7 +46,7 @@ def scanning(bench: Bench, files: list[Path]) -> list[list[str]]:
         "Traced with the catalog": bench.scan_seconds(ours, "traced", catalog),
         "Read with the key alone": bench.scan_seconds(ours, "traced"),
         "None of ours, with the catalog": bench.scan_seconds(others, "not_found", catalog),
-        "The same with `--blind off`": bench.scan_seconds(others, "not_found", catalog, "--blind=off"),
+        "The same with `--blind`": bench.scan_seconds(others, "not_found", catalog, "--blind"),
     }
     codec = sum(TIFF.codec_seconds(files[:SAMPLE]))
     return [[name, ms(time), f"{time / codec:.1f}"] for name, time in times.items()]
