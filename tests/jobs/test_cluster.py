@@ -69,37 +69,44 @@ def cluster(tmp_path_factory):
             process.terminate()
 
 
-def on_s3(owner, root):
-    places = [f"s3://{root}/source", f"s3://{root}/output", "--catalog", f"s3://{root}/catalog"]
+def on_s3(owner, root, source=None):
+    places = [
+        f"s3://{source or root + '/source'}",
+        f"s3://{root}/output",
+        "--catalog",
+        f"s3://{root}/catalog",
+    ]
     return ["embed", *places, "--key", owner.key, "--recipient", "ann"]
 
 
 def test_s3_with_an_outside_scheduler_gives_the_copies_of_a_local_job_and_traces_them(owner, cluster):
-    root = "coremark/run [1]*"
+    cluster.request("PUT", "large")  # a bucket of its own: moto goes through all keys for any listing
+    source, root = "large/run [1]*", "coremark/run [1]*"
+    arguments = on_s3(owner, root, source)
     names = ["z/a[1].tif", "z/a1.tif", "z/*?.tif", "z/名 é+%20#.tif"]
     for index, name in enumerate(names):
         owner.add(name, tiff(page(index)))
     owner.add("z/long.tif", tiff(*(page(index, WORD) for index in range(13))))
     for name in digests(owner.source):
-        cluster.s3.pipe_file(f"{root}/source/{name}", (owner.source / name).read_bytes())
+        cluster.s3.pipe_file(f"{source}/{name}", (owner.source / name).read_bytes())
     for index in range(1001):  # so that the documents are on the listing's second page
-        cluster.request("PUT", f"{urllib.parse.quote(root)}/source/note-{index}.txt")
+        cluster.request("PUT", f"{urllib.parse.quote(source)}/note-{index}.txt")
     assert command(*owner.arguments("--workers", 1))[0] == 0
 
-    status, printed = cluster.run(*on_s3(owner, root))
+    status, printed = cluster.run(*arguments)
     assert status == 0, printed
     assert "Wrote 5 copies" in printed and "Skipped 1,001 files" in printed
     cluster.download(f"{root}/output", owner.home / "from-s3")
     assert digests(owner.home / "from-s3") == digests(owner.output)
 
     cluster.s3.rm_file(f"{root}/output/ann/{names[0]}")
-    assert "Wrote 1 copy of 1 document" in cluster.run(*on_s3(owner, root))[1]
+    assert "Wrote 1 copy of 1 document" in cluster.run(*arguments)[1]
 
     for name in names[:3]:
-        cluster.s3.pipe_file(f"{root}/source/{name}", (owner.output / "ann" / name).read_bytes())
-    cluster.s3.rm_file(f"{root}/source/z/long.tif")
+        cluster.s3.pipe_file(f"{source}/{name}", (owner.output / "ann" / name).read_bytes())
+    cluster.s3.rm_file(f"{source}/z/long.tif")
     places = ["--catalog", f"s3://{root}/catalog", "--results", f"s3://{root}/results"]
-    status, printed = cluster.run("scan", f"s3://{root}/source", "--key", owner.key, *places)
+    status, printed = cluster.run("scan", f"s3://{source}", "--key", owner.key, *places)
     assert status == 0, printed
     cluster.download(f"{root}/results/findings", owner.home / "findings")
     findings = pyarrow.parquet.read_table(owner.home / "findings").to_pylist()

@@ -14,6 +14,7 @@ from coremark.cli.marking import analyze, embed
 from coremark.cli.process import guarded
 from coremark.cli.report import report
 from coremark.cli.scan import scan
+from coremark.cli.shared import Command
 
 app = typer.Typer(
     help="Invisibly mark an archive for each recipient, and trace leaked pages back to a copy.",
@@ -25,7 +26,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (keygen, evaluate, analyze, embed, scan, report, demo):
+_COMMANDS: tuple[Command, ...] = (keygen, analyze, embed, scan, report, evaluate, demo)
+for _command in _COMMANDS:
     app.command()(guarded(_command))
 
 

@@ -162,8 +162,9 @@ class Journal:
             return
         self.summary.copies_written += 1
         for page in copy.pages:
-            if page.get("verified") is False:
-                self.summary.unverified.add(copy.order.entry.label, f"page {page['page']}: {page['reason']}")
+            if page.get("verified") is False or page.get("demoted"):
+                cases = self.summary.warnings if page["verified"] else self.summary.unverified
+                cases.add(copy.order.entry.label, f"page {page['page']}: {page['reason']}")
             self.summary.verified_pages += bool(page.get("verified"))
 
     def _copy_rows(self, copy: Copy) -> list[Row]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, namedtuple
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,19 +21,36 @@ BATCH_FILES = 5_000
 BATCH_COPIES = 50_000  # fewer files make a batch when there are many recipients
 _LISTINGS = 16  # of recipients' folders on an object store, at once
 
-_FILE_COLUMNS = ("source", "source_root", "source_stamp", "status", "reason", "marked_pages")
-_COPY_COLUMNS = (
-    "recipient",
-    "strength",
-    "unverified_pages",
-    "output_root",
-    "output_bytes",
-    "source_sha256",
-    "revision",
-)
-_Analysed = namedtuple("_Analysed", _FILE_COLUMNS)  # type: ignore[misc]
-_Copied = namedtuple("_Copied", _FILE_COLUMNS + _COPY_COLUMNS)  # type: ignore[misc]
 _FIRST_PAGE = pc.field("page").is_null() | (pc.field("page") == 1)  # one row of each file or copy
+
+
+class _Analysed(NamedTuple):
+    """What planning needs of a `pages` row."""
+
+    source: str
+    source_root: str
+    source_stamp: str
+    status: str
+    reason: str
+    marked_pages: int | None
+
+
+class _Copied(NamedTuple):
+    """What planning needs of a `copies` row."""
+
+    source: str
+    source_root: str
+    source_stamp: str
+    source_sha256: str
+    status: str
+    reason: str
+    marked_pages: int | None
+    unverified_pages: int | None
+    recipient: str | None
+    strength: float | None
+    output_root: str | None
+    output_bytes: int | None
+    revision: int
 
 
 class Planner:
@@ -57,7 +75,7 @@ class Planner:
 
     def _to_analyze(self, batch: list[Entry]) -> Iterator[Order]:
         where = _FIRST_PAGE & (pc.field("source_root") == self._source_root)
-        found = self._rows.select((entry.label for entry in batch), _FILE_COLUMNS, where)
+        found = self._rows.select((entry.label for entry in batch), _Analysed._fields, where)
         rows = {row.source: row for row in map(_Analysed._make, _tuples(found))}
         for entry in batch:
             row = rows.get(entry.label)
@@ -84,7 +102,8 @@ class Planner:
     def _order(
         self, entry: Entry, rows: dict[tuple[str, str | None], list[_Copied]], present: list[dict[str, int]]
     ) -> Order | None:
-        missing, occupants, replaces, kept, label = [], [], False, None, entry.label
+        missing, replaces, kept, label = [], False, None, entry.label
+        occupants: list[tuple[int, Occupant]] = []
         for index, recipient in enumerate(self._job.recipients):
             size = present[index].get(entry.name)
             if size is None:

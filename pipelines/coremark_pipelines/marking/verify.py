@@ -60,11 +60,11 @@ def _check(grey: Grey, page: Row, key: Key, recipient: Recipient, reference: Cal
         return {"verified": True}
     if problem := _fingerprint_problem(grey, page, key, recipient, reference(page["page_id"])):
         return {"verified": False, "reason": problem}
-    return {"verified": True, "readable": "catalog", "reason": ID_LOST} if blind else {"verified": True}
+    return {"verified": True} | ({"readable": "catalog", "reason": ID_LOST, "demoted": True} if blind else {})
 
 
 def _mark_id(grey: Grey, key: Key) -> int | None:
-    observation = observe(grey, key, thorough=False)
+    observation = observe(grey, key)
     reading = decode([observation], key, MAX_P) if observation else None
     return reading.mark_id if reading else None
 

@@ -6,7 +6,9 @@ import importlib.util
 import ipaddress
 import logging
 import socket
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
@@ -14,7 +16,7 @@ from urllib.parse import urlsplit
 import dask.config
 import psutil
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
+from dask.utils import parse_bytes, parse_timedelta
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
@@ -59,7 +61,7 @@ def connect(execution: Execution, progress: Progress, items: int) -> Iterator[Cl
         if target is None:
             target = stack.enter_context(_local_cluster(execution, items))
         try:
-            client = Client(target, set_as_default=False)
+            client = _reach(target) if execution.scheduler else Client(target, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise ClusterError(
                 f"Cannot reach the scheduler at {execution.scheduler or '127.0.0.1'}: {error}. "
@@ -70,6 +72,23 @@ def connect(execution: Execution, progress: Progress, items: int) -> Iterator[Cl
             with suppress(KeyError):
                 progress.note(f"Dashboard: {client.dashboard_link}")
         yield client
+
+
+def _reach(address: str) -> Client:
+    """Dask would wait for ever at a port that accepts the connection and then says nothing."""
+    outcome: Future[Client] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(Client(address, set_as_default=False))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, name="coremark-connect", daemon=True).start()
+    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")) + CLOSE_SECONDS
+    if not wait([outcome], seconds).done:
+        raise TimeoutError(f"no answer in {seconds:g} s")
+    return outcome.result()
 
 
 def require_private(address: str, execution: Execution) -> None:

@@ -7,6 +7,7 @@ repeated rows, which the next compaction drops. The caller holds the lock of the
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from coremark_pipelines.storage.tables import NEW, PART, Table, current_rows, fi
 
 _THREADS = 8  # hides an object store's latency
 _FILES_AT_ONCE = 64
+_KEYS = b"coremark.keys"  # a bulky part lists its keys in its footer, so that planning reads none of its rows
 _HIGHEST = "\U0010ffff"
 
 _Value = TypeVar("_Value")
@@ -74,7 +76,9 @@ def merge(plan: Merge) -> None:
         for name, keys in plan.keys.items():
             rows = table.read_file(name)
             pieces.append(rows.filter(pc.is_in(rows[first], pa.array(keys, pa.string()))))
-        table.write(part, pa.concat_tables(pieces))
+        listed = json.dumps([key for keys in plan.keys.values() for key in keys])
+        rows = pa.concat_tables(pieces)
+        table.write(part, rows.replace_schema_metadata({**rows.schema.metadata, _KEYS: listed}))
     _remove(table, plan.keys)
 
 
@@ -83,6 +87,10 @@ def _plan_merges(table: Table, new: list[str]) -> list[Merge]:
     first, target = table.format.key[0], table.format.part_rows
 
     def keys_of(name: str) -> tuple[int, pa.Array]:
+        if name.startswith(PART):
+            metadata = footer(table, name)[0]
+            if _KEYS in metadata.metadata:
+                return metadata.num_rows, pa.array(json.loads(metadata.metadata[_KEYS]), pa.string())
         column = table.read_file(name, [first])[first]
         return len(column), pc.unique(column)
 

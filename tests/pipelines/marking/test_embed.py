@@ -13,7 +13,7 @@ import coremark
 from coremark import CoreMarkError, Limits
 from coremark_pipelines.documents import Page
 from coremark_pipelines.marking import pages as marking_pages
-from coremark_pipelines.marking import task
+from coremark_pipelines.marking import task, verify
 from coremark_pipelines.marking.work import LONG_PAGES
 
 
@@ -135,6 +135,13 @@ def test_verify_notices_a_copy_that_lost_its_mark(owner, monkeypatch, inches):
     summary = owner.embed(verify=True)
     assert (list(summary.unverified.examples), summary.exit_code) == (["a.tif"], 1)
     assert [row["verified"] for row in owner.rows()] == [False]
+
+
+def test_verify_does_not_promise_a_mark_id_that_it_could_not_read(owner, monkeypatch):
+    monkeypatch.setattr(verify, "observe", lambda *_: None)
+    owner.add("a.tif", tiff(page(0, LETTER)))
+    assert "needs the catalog" in owner.embed(verify=True).warnings.examples["a.tif"]
+    assert [(row["readable"], row["verified"]) for row in owner.rows()] == [("catalog", True)]
 
 
 def test_text_that_bears_no_mark_on_a_marked_page_is_pointed_out(owner, monkeypatch):
