@@ -9,7 +9,8 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from coremark_core.matching import INDEX_VERSION, SHARD_PAGES, FormatError, build_shard
+from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
+from coremark_core.matching import INDEX_VERSION, SHARD_PAGES
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index.searching import Index, catalog_changed
@@ -101,9 +102,9 @@ def _build_shards(catalog: Catalog, builds: Iterator[_Build]) -> None:
             for name in build.files:
                 rows = catalog.features.read_file(name)
                 features.update(zip(rows["page_id"].to_pylist(), rows["features"].to_pylist(), strict=True))
-            shard = build_shard(sorted(features.items()))
+            shard = matching.build_shard(sorted(features.items()))
         except FileNotFoundError:
             raise catalog_changed() from None
-        except FormatError as error:
+        except matching.FormatError as error:
             raise CoreMarkError(f"Cannot use the features in {catalog.features.folder}: {error}") from None
         build.shard.write(shard, durable=True)

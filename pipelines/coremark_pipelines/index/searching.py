@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from coremark_core.matching import Candidate, FormatError, Query, Shard, merge_candidates
+from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.location import Location
+
+if TYPE_CHECKING:
+    from coremark_core.matching import Candidate, Query, Shard
 
 RESIDENT_SHARDS = 6  # that a worker keeps loaded: about 250 MB, at 2,000 pages each
 
@@ -37,7 +41,7 @@ class Index:
 
     def search(self, query: Query) -> list[Candidate]:
         """Return the likeliest pages of all shards, best first."""
-        return merge_candidates([self.load(location).search(query) for location in self.shards])
+        return matching.merge_candidates([self.load(location).search(query) for location in self.shards])
 
     def load(self, location: Location) -> Shard:
         """Return one shard, from memory if it is still there."""
@@ -53,10 +57,10 @@ class Index:
 
 def _read(location: Location) -> Shard:
     try:
-        return Shard.from_bytes(location.read())
+        return matching.Shard.from_bytes(location.read())
     except FileNotFoundError:
         raise catalog_changed() from None
-    except FormatError as error:
+    except matching.FormatError as error:
         raise CoreMarkError(
             f"Cannot use the index shard {location}: {error}. Delete it, and it is built again."
         ) from None

@@ -29,8 +29,8 @@ class ScanSummary:
     failed: int
     max_p: float
     key_id: str
-    findings: tuple[Finding, ...]  # the first 1,000 that are traced, by path
-    failures: tuple[Finding, ...]  # the first 1,000 errors, by path
+    findings: tuple[Finding, ...]  # the strongest for each traced file and recipient; the first 1,000 by path
+    failures: tuple[Finding, ...]  # one for each file that failed; the first 1,000 by path
 
     @property
     def tested(self) -> int:
@@ -61,7 +61,12 @@ class Tally:
         self._counts[next(status for status in Status if status in statuses)] += 1
         self._counts.update(files=1, earlier=int(earlier), failed=int(Status.ERROR in statuses))
         for status, listed in self._listed.items():
-            listed += [finding for finding in findings if finding.status == status]
+            # One for each recipient, so that a leaked book does not crowd out the other files.
+            best: dict[int | None, Finding] = {}
+            for finding in sorted(findings, key=lambda each: each.log10_p or 0):
+                if finding.status == status:
+                    best.setdefault(finding.mark_id, finding)
+            listed += best.values()
             if len(listed) > 2 * LISTED:
                 listed[:] = _first(listed)
 

@@ -72,6 +72,8 @@ def test_files_that_cannot_be_scanned_get_a_row_with_a_reason(findings):
 def test_the_summary_counts_files_and_bounds_the_whole_scan(scanned):
     assert (scanned.files, scanned.traced, scanned.recognized, scanned.not_found) == (16, 10, 3, 1)
     assert (scanned.skipped, scanned.failed, scanned.exit_code) == (1, 1, 1)
+    assert [each.path for each in scanned.findings].count("crop-ten-times.tif") == 1
+    assert {each.recipient for each in scanned.findings if each.path == "mixed.tif"} == {AUDIT, SALES}
     assert scanned.bound == pytest.approx(14 * STRICT, rel=1e-6, abs=0)
 
 
