@@ -59,7 +59,7 @@ def test_analyze_shows_a_bar_on_a_terminal_and_ends_with_what_needs_attention(ow
     [
         (("--strength", "9"), "from 0.25 to 3"),
         (("--workers", "1", "--scheduler", "unused"), "Choose one of"),
-        (("--memory-limit", "plenty"), "not a size like 4GB"),
+        (("--memory-limit", "100MB"), "at least 500MB"),
     ],
 )
 def test_a_users_slip_is_one_line_and_status_2(owner, more, message):

@@ -25,6 +25,7 @@ from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
 
 CLOSE_SECONDS = 2.0
+LEAST_WORKER_BYTES = 500_000_000  # its libraries take over half of this; with less, it restarts for ever
 _PRIVATE_SCHEMES = {"tls", "wss", "inproc", "gateway"}
 _LOCAL_CONFIG = {
     # A shard holds nothing that could be spilled, so a worker that paused for memory would never go on.
@@ -45,7 +46,9 @@ _LOCAL_CONFIG = {
 
 def local_workers(execution: Execution) -> int:
     """Return the most workers that this job may start itself."""
-    return 0 if execution.client or execution.scheduler else execution.workers or int(CPU_COUNT)
+    if execution.client or execution.scheduler:
+        return 0
+    return execution.workers or max(1, min(int(CPU_COUNT), int(MEMORY_LIMIT) // LEAST_WORKER_BYTES))
 
 
 @contextmanager
@@ -116,11 +119,7 @@ def _is_this_host(host: str) -> bool:
 
 @contextmanager
 def _local_cluster(execution: Execution, items: int) -> Iterator[LocalCluster]:
-    most = local_workers(execution)
-    try:
-        memory = parse_bytes(execution.memory_limit) if execution.memory_limit else MEMORY_LIMIT // most
-    except ValueError:
-        raise CoreMarkError(f"The memory limit {execution.memory_limit!r} is not a size like 4GB.") from None
+    most, memory = local_workers(execution), _worker_bytes(execution)
     with dask.config.set(_LOCAL_CONFIG):
         try:
             cluster = LocalCluster(
@@ -142,6 +141,21 @@ def _local_cluster(execution: Execution, items: int) -> Iterator[LocalCluster]:
         finally:
             _kill_workers(cluster)
             _close(cluster)
+
+
+def _worker_bytes(execution: Execution) -> int:
+    if execution.memory_limit is None:
+        return max(int(MEMORY_LIMIT) // local_workers(execution), LEAST_WORKER_BYTES)
+    try:
+        memory = parse_bytes(execution.memory_limit)
+    except ValueError:
+        memory = 0
+    if memory < LEAST_WORKER_BYTES:
+        raise CoreMarkError(
+            f"The memory limit {execution.memory_limit!r} is not a size of at least "
+            f"{LEAST_WORKER_BYTES // 10**6}MB, such as 4GB."
+        )
+    return memory
 
 
 def _kill_workers(cluster: LocalCluster) -> None:

@@ -134,14 +134,14 @@ class Dispatcher:
         return "it crashed its worker, or used up the worker's memory (see --memory-limit)"
 
     def _expect_workers(self) -> None:
-        if self._crew.members:
+        if any(member.briefed for member in self._crew.members):
             self._deserted_since, self._said_waiting = None, False
             return
         self._deserted_since = self._deserted_since or time.monotonic()
         waited = time.monotonic() - self._deserted_since
         if waited > NO_WORKERS_SECONDS:
             raise ClusterError(
-                f"The cluster has had no workers for {waited:.0f} s. Start some, and run again."
+                f"The cluster has had no worker at work for {waited:.0f} s. Start some, or read their logs."
             )
         if waited > _NOTICE_SECONDS and not self._said_waiting:
             self._progress.note("Waiting for workers to join the cluster.")

@@ -2,9 +2,10 @@
 
 import pytest
 import tasks
+from distributed import Client, LocalCluster
 
 from coremark_pipelines.errors import ClusterError, CoreMarkError, StorageError
-from coremark_pipelines.runner import cluster, worker
+from coremark_pipelines.runner import cluster, dispatch, worker
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.execution import Execution
@@ -56,6 +57,13 @@ def test_futures_are_bounded_and_released(client):
 def test_a_worker_that_lacks_the_shared_storage_is_refused(client, tmp_path):
     with pytest.raises(ClusterError, match="same shared storage"):
         run(client, 1, [1], needs=[Location.parse(tmp_path / "absent")])
+
+
+def test_a_job_does_not_wait_for_ever_for_workers(monkeypatch):
+    monkeypatch.setattr(dispatch, "NO_WORKERS_SECONDS", 0.1)
+    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with empty, Client(empty, set_as_default=False) as client, pytest.raises(ClusterError, match="no worker"):
+        run(client, 1, [1])
 
 
 def test_no_cluster_is_started_for_no_work(monkeypatch):
