@@ -20,6 +20,7 @@ def environment(folder: Path) -> dict[str, str]:
 def dask_setup(_worker) -> None:
     from coremark_pipelines import sources
     from coremark_pipelines.marking import pages
+    from coremark_pipelines.runner.worker import heartbeat
 
     folder, open_document, mark_moves = Path(os.environ["FAULTS"]), sources.open_document, pages.mark_moves
 
@@ -32,7 +33,7 @@ def dask_setup(_worker) -> None:
             hoard = []
             while len(hoard) < 100:  # 2 GB at the most, should the limit not work
                 hoard.append(b"x" * 20_000_000)
-                time.sleep(0.01)
+                heartbeat()  # so that a slow machine does not make a hang of it
             time.sleep(3600)
         elif "gate" in name:
             _wait_at_gate(folder / name)

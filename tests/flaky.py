@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 
 class FlakyProxy(ThreadingHTTPServer):
-    STALL_SECONDS = 4.0
+    STALL_SECONDS = 3.0
 
     def __init__(self, target: str) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)

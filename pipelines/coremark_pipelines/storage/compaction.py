@@ -72,13 +72,12 @@ def merge(plan: Merge) -> None:
     # The name follows from the plan, so a second attempt after a crash finds the first one's part.
     part = file_name(PART, hashlib.blake2b(repr(plan.keys).encode(), digest_size=12).hexdigest())
     if not (table.folder / part).exists():
-        pieces = []
-        for name, keys in plan.keys.items():
-            rows = table.read_file(name)
-            pieces.append(rows.filter(pc.is_in(rows[first], pa.array(keys, pa.string()))))
-        listed = json.dumps([key for keys in plan.keys.values() for key in keys])
-        rows = pa.concat_tables(pieces)
-        table.write(part, rows.replace_schema_metadata({**rows.schema.metadata, _KEYS: listed}))
+        pieces = (
+            rows.filter(pc.is_in(rows[first], pa.array(keys, pa.string())))
+            for name, keys in plan.keys.items()
+            for rows in table.row_groups(name)
+        )
+        table.write(part, pieces, {_KEYS: json.dumps([key for keys in plan.keys.values() for key in keys])})
     _remove(table, plan.keys)
 
 

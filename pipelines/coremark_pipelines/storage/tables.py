@@ -6,6 +6,7 @@ rows that were superseded. Readers here give the same answer before, during and 
 
 from __future__ import annotations
 
+import io
 import secrets
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -46,7 +47,7 @@ class TableFormat:
     version: int = 1
     group_rows: int = 16_384  # a look-up reads one row group
     part_rows: int = 1_000_000
-    writing: Mapping[str, Any] = field(default_factory=dict)  # options for `pyarrow.parquet.write_table`
+    writing: Mapping[str, Any] = field(default_factory=dict)  # options for `pyarrow.parquet.ParquetWriter`
 
     @property
     def schema(self) -> pa.Schema:
@@ -71,12 +72,22 @@ class Table:
         stamped = pa.table([*table.select(columns.names).columns, revision], schema=self.format.schema)
         self.write(file_name(NEW), stamped)
 
-    def write(self, name: str, rows: pa.Table) -> None:
-        """Write one file durably."""
-        sink = pa.BufferOutputStream()
-        options = {"compression": "zstd", "row_group_size": self.format.group_rows, **self.format.writing}
-        pq.write_table(rows, sink, **options)
-        (self.folder / name).write(sink.getvalue().to_pybytes(), durable=True)
+    def write(
+        self, name: str, rows: pa.Table | Iterable[pa.Table], notes: Mapping[bytes, str] | None = None
+    ) -> None:
+        """Write one file durably, with `notes` in its footer. Pieces are compressed as they come."""
+        form, sink = self.format, io.BytesIO()
+        with pq.ParquetWriter(sink, form.schema, **{"compression": "zstd", **form.writing}) as writer:
+            held = form.schema.empty_table()
+            for piece in [rows] if isinstance(rows, pa.Table) else rows:
+                held = pa.concat_tables([held, piece])
+                if whole := len(held) // form.group_rows * form.group_rows:
+                    writer.write_table(held[:whole], form.group_rows)
+                    held = held[whole:]
+            if len(held):
+                writer.write_table(held)
+            writer.add_key_value_metadata(notes or {})
+        (self.folder / name).write(sink.getvalue(), durable=True)
 
     def files(self, kind: str = "") -> list[str]:
         """Return the names of the table's files, or of those of one kind."""
@@ -88,6 +99,12 @@ class Table:
         location = self.folder / name
         with location.open() if columns else pa.BufferReader(location.read()) as file:
             return _parquet(location, file).read(columns, use_threads=False)
+
+    def row_groups(self, name: str) -> Iterator[pa.Table]:
+        """Yield one file's rows as they stand, decoding only a row group at a time."""
+        parquet = _parquet(self.folder / name, pa.BufferReader((self.folder / name).read()))
+        for group in range(parquet.num_row_groups):
+            yield parquet.read_row_group(group, use_threads=False)
 
     def read(self, columns: Sequence[str] | None = None) -> pa.Table:
         """Return the whole table. It must fit in memory."""

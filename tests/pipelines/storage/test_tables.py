@@ -15,7 +15,7 @@ from coremark_pipelines.storage.tables import NEW, Table, TableFormat
 
 COLUMNS = pa.schema({"name": pa.string(), "who": pa.string(), "page": pa.int32(), "value": pa.int32()})
 SORTED = TableFormat("t", COLUMNS, key=("name", "who"), detail=("page",), group_rows=4, part_rows=12)
-BULKY = TableFormat("t", COLUMNS, key=("name",), bulky=True, part_rows=12)
+BULKY = TableFormat("t", COLUMNS, key=("name",), bulky=True, group_rows=5, part_rows=12)
 
 
 def group(name, who, pages, value):
@@ -101,6 +101,19 @@ def test_many_small_files_become_few_even_parts(tmp_path):
     compact(table)
     rows = [len(table.read_file(name)) for name in table.files()]
     assert sum(rows) == 250 and 50 <= min(rows) <= max(rows) <= 100
+
+
+def test_a_bulky_table_drops_a_key_that_a_full_part_has_without_reading_that_part(tmp_path, monkeypatch):
+    table = Table(Location.parse(tmp_path), BULKY)
+    table.append(group("a", "x", 12, 0))
+    compact(table)
+    (full,), read_file = table.files(), Table.read_file
+    monkeypatch.setattr(
+        Table, "read_file", lambda self, name, *more: name != full and read_file(self, name, *more)
+    )
+    table.append(group("a", "x", 12, 0) + group("b", "x", 1, 0))
+    compact(table)
+    assert as_it_stands(tmp_path) == as_tuples(group("a", "x", 12, 0) + group("b", "x", 1, 0))
 
 
 def test_a_row_for_everyone_gives_way_to_a_newer_one_for_someone(tmp_path):
