@@ -217,6 +217,17 @@ def test_a_killed_driver_leaves_no_shard_to_write_behind_the_next_job(owner, clu
     assert digests(owner.catalog) == finished
 
 
+def test_a_killed_job_does_not_block_the_next_on_s3(owner, cluster):
+    cluster.s3.pipe_file("coremark/killed/source/s3 gate.tif", tiff(page(0)))
+    arguments, gate = on_s3(owner, "coremark/killed"), cluster.folder / "s3 gate.tif"
+    with started(*arguments, "--scheduler", cluster.settings["SCHEDULER"], environment=cluster.settings):
+        wait_for(gate.exists)
+    gate.with_suffix(".open").touch()
+    assert len(cluster.s3.ls("coremark/killed/catalog/.leases")) == 1
+    status, printed = cluster.run(*arguments)
+    assert status == 0 and "Wrote 1 copy" in printed, printed
+
+
 def test_a_lost_scheduler_and_a_worker_of_another_version_stop_the_job(owner, tmp_path):
     owner.add("gate.tif", tiff(page(0)))
     older = tmp_path / "older" / "coremark-0.0.1.dist-info"

@@ -1,24 +1,22 @@
-"""What runs on a worker: a job's context, the wrapper around each shard, and the watchdog."""
+"""What runs on a worker: a job's context, and the wrapper around each shard."""
 
 from __future__ import annotations
 
-import faulthandler
 import os
 import secrets
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 from coremark_pipelines.errors import CoreMarkError, StorageError, describe
+from coremark_pipelines.runner import watchdog
 from coremark_pipelines.storage.location import Location
 
 OUT_OF_MEMORY = "it needs more memory than its worker has"
 IDLE_SECONDS = 600.0  # then a worker forgets a run and its key: a driver that was killed cannot ask it to
-_GRACE_SECONDS = 0.5  # setting the watchdog starts a thread, so it is set no more often than this
 _PROCESS = secrets.token_hex(8)
 
 
@@ -51,9 +49,8 @@ class Abandoned(BaseException):
 
 _assignments: dict[str, Assignment] = {}
 _expiries: dict[str, threading.Timer] = {}
+_expiries_lock = threading.Lock()
 _running: dict[int, str] = {}  # the run that each thread works for
-_deadlines: dict[int, float] = {}
-_watchdog_lock = threading.Lock()
 
 
 def process_name() -> str:
@@ -77,8 +74,7 @@ def assign(run: str, assignment: Assignment) -> CoreMarkError | None:
 def dismiss(run: str) -> None:
     """Forget a run, and with it the key. Its shards stop at their next heartbeat."""
     _assignments.pop(run, None)
-    if timer := _expiries.pop(run, None):
-        timer.cancel()
+    _postpone_expiry(run)  # which now only cancels it
 
 
 def heartbeat() -> None:
@@ -89,15 +85,8 @@ def heartbeat() -> None:
     assignment = _assignments.get(run)
     if assignment is None or _is_cancelled():
         raise Abandoned
-    _restart_clock(assignment)
-
-
-def _restart_clock(assignment: Assignment) -> None:
-    if assignment.driver == process_name():  # a worker inside the caller's process must not end it
-        return
-    deadline = time.monotonic() + assignment.timeout
-    if _deadlines.get(threading.get_ident(), 0.0) < deadline:
-        _watch(deadline + _GRACE_SECONDS)
+    if assignment.driver != process_name():  # a worker inside the caller's process must not end it
+        watchdog.restart(assignment.timeout)
 
 
 def run_shard(run: str, items: list[Any], seconds: float) -> Report:
@@ -105,7 +94,7 @@ def run_shard(run: str, items: list[Any], seconds: float) -> Report:
     assignment = _assignments.get(run)
     if assignment is None:
         return Report(unassigned=True)
-    _prepare_process()
+    _single_threaded()
     start, taken = time.monotonic(), 0
 
     def feed() -> Iterator[Any]:
@@ -131,7 +120,7 @@ def run_shard(run: str, items: list[Any], seconds: float) -> Report:
         return Report(failure=describe(error))
     finally:
         del _running[threading.get_ident()]
-        _watch(None)
+        watchdog.stop()
         _postpone_expiry(run)
 
 
@@ -149,58 +138,18 @@ def _postpone_expiry(run: str) -> None:
         if run not in list(_running.values()):
             dismiss(run)
 
-    if earlier := _expiries.pop(run, None):
-        earlier.cancel()
-    if run in _assignments:
-        timer = _expiries[run] = threading.Timer(IDLE_SECONDS, expire)
-        timer.daemon = True
-        timer.start()
-
-
-def _watch(deadline: float | None) -> None:
-    """End this process at the earliest deadline of its threads.
-
-    A decoder that hangs may hold the interpreter's lock, which faulthandler's timer alone does not need.
-    """
-    with _watchdog_lock:
-        if deadline is not None:
-            _deadlines[threading.get_ident()] = deadline
-        elif _deadlines.pop(threading.get_ident(), None) is None:
-            return
-        if _deadlines:
-            wait = max(min(_deadlines.values()) - time.monotonic(), 0.001)
-            faulthandler.dump_traceback_later(
-                min(wait, threading.TIMEOUT_MAX / 2), file=_nowhere(), exit=True
-            )
-        else:
-            faulthandler.cancel_dump_traceback_later()
+    with _expiries_lock:
+        if earlier := _expiries.pop(run, None):
+            earlier.cancel()
+        if run in _assignments:
+            timer = _expiries[run] = threading.Timer(IDLE_SECONDS, expire)
+            timer.daemon = True
+            timer.start()
 
 
 @cache
-def _nowhere() -> int:
-    return os.open(os.devnull, os.O_WRONLY)
-
-
-@cache
-def _prepare_process() -> None:
+def _single_threaded() -> None:
+    """Workers are the unit of parallelism, and OpenCV ignores the environment that Dask sets for that."""
     import cv2
-    from numba.core import event
 
-    cv2.setNumThreads(1)  # workers are the unit of parallelism, and OpenCV ignores Dask's variables
-
-    class Compiling(event.Listener):  # type: ignore[misc]
-        """Stops the watchdog's clock while kernels compile: that can take minutes, and is no file's fault."""
-
-        depths: ClassVar[Counter[int]] = Counter()
-
-        def on_start(self, _: object) -> None:
-            self.depths[threading.get_ident()] += 1
-            _watch(None)
-
-        def on_end(self, _: object) -> None:
-            self.depths[threading.get_ident()] -= 1
-            assignment = _assignments.get(_running.get(threading.get_ident(), ""))
-            if assignment and not self.depths[threading.get_ident()]:
-                _restart_clock(assignment)
-
-    event.register("numba:compiler_lock", Compiling())
+    cv2.setNumThreads(1)
