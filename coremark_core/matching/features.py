@@ -21,7 +21,7 @@ from coremark_core.arrays import Columns, Floats, Grey, Ints, Mask, kernel
 from coremark_core.matching.blobs import pack, unpack
 from coremark_core.matching.pictures import blur, shrink, unshrunk
 
-FEATURES_VERSION = 1  # everything in this module is part of the format
+FEATURES_VERSION = 1  # the patch, the basis and the packing are part of the format
 _KIND = b"CMFEATUR"
 
 BLOB_SIGMA = 0.45  # text heights
@@ -30,9 +30,10 @@ MOST_PAGE_FEATURES = 2000
 A4_SQUARES = 21_000  # the area of such a page, in text heights squared
 COARSEST_PAGE_SIGMA = 1 / 230  # of the page's longer side; small print also needs a scale that a photo shows
 SUSPECT_PIXELS = 1_600_000  # the most that are searched for blobs
-SUSPECT_FEATURES = 200  # at each scale
-FINEST_SIGMA = 1.3  # pixels
-SCALES_PER_OCTAVE = 4  # a page's scale is then within 9% of one of the suspect's
+SUSPECT_FEATURES = 130  # at each scale; searching takes time in proportion
+FINEST_SIGMA = 1.3  # pixels of the picture that is searched
+LEGIBLE_SIGMA = 2.0  # pixels of the suspect: text with smaller blobs is too small to read
+SCALES_PER_OCTAVE = 3  # a page's scale is then within 12% of one of the suspect's
 FAINTEST_BLOB = 1.0  # grey levels; the blobs of body text have 5 to 15
 PATCH_SIGMAS = 16.0  # a patch's side: about three lines of text
 PATCH = 16  # samples along that side
@@ -94,7 +95,8 @@ def suspect_features(grey: Grey) -> Features:
     """Describe a picture in which text may have any size."""
     factor = min(math.ceil(math.sqrt(grey.size / SUSPECT_PIXELS)), min(grey.shape))
     levels = _scale_space(shrink(grey, factor, factor).astype(np.float32), factor)
-    return Features.join(*(_describe(*level, SUSPECT_FEATURES) for level in levels))
+    legible = (level for level in levels if level[1] * level[2] >= LEGIBLE_SIGMA)
+    return Features.join(*(_describe(*level, SUSPECT_FEATURES) for level in legible))
 
 
 def pack_features(features: Features) -> bytes:

@@ -25,14 +25,14 @@ from coremark_core.matching.versions import INDEX_VERSION
 _KIND = b"CMSHARD\0"
 
 LIST_FEATURES = 1000  # in one inverted list of a full shard
-PROBES = 6  # lists searched for each feature
+PROBES = 4  # lists searched for each feature
 TRAINING_FEATURES = 40  # for each list
 NEIGHBOURS = 4
 CROWDED_NEIGHBOURS = 128  # for features whose nearest neighbours all turn out to be look-alike pages
 FARTHEST = 0.35  # squared distance between unit descriptors: unrelated ones are 2 apart
-MIRRORED_SHARE = 3  # one feature in so many is also tried in a mirror, which is rare
+MIRRORED_SHARE = 5  # one feature in so many is also tried in a mirror, which is rare
 _CODE_PARTS = DIMENSIONS  # of four bits each
-SAME_PLACE_SIGMAS = 15.0  # two scans of one sheet have a feature within this distance
+SAME_PLACE_SIGMAS = 12.0  # two scans of one sheet have a feature within this distance
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Shard:
         descriptors[count:] *= MIRROR
         asked, found, distance = self._neighbours(descriptors, NEIGHBOURS)
         crowded = self._crowded(asked, found)
-        if len(crowded) >= FEWEST_PAIRS:
+        if len(crowded) >= 2 * FEWEST_PAIRS:  # margins alone make a few
             again, more, further = self._neighbours(descriptors[crowded], CROWDED_NEIGHBOURS)
             asked, found, distance = (
                 np.r_[asked, crowded[again]],
@@ -126,7 +126,7 @@ class Shard:
         nearest = np.searchsorted(asked, asked)
         other_page = np.searchsorted(self._ends, found, "right")
         same = (abs(place - place[nearest]) < SAME_PLACE_SIGMAS) & (other_page != other_page[nearest])
-        return np.flatnonzero(np.bincount(asked[same], minlength=1) >= NEIGHBOURS // 2)
+        return np.flatnonzero(np.bincount(asked[same], minlength=1) == NEIGHBOURS - 1)
 
 
 def _one_to_one(page: Ints, feature: Ints, found: Ints, distance: Floats) -> Ints:

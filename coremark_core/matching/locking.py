@@ -35,19 +35,19 @@ def grow(page: Floats, seen: Floats, maps: Floats, quality: Floats, windows: Int
     queue = [(0.0, 0, 0)][:0]
     for index in range(len(windows)):
         row, column = windows[index, 0], windows[index, 1]
-        if not quality[row, column] and attempts[row, column] < ATTEMPTS - 1:
+        if quality[row, column] <= 0 and attempts[row, column] < ATTEMPTS - 1:
             attempts[row, column] += 1
             for k in range(6):
                 maps[row, column, k // 3, k % 3] = guesses[index, k // 3, k % 3]
             quality[row, column] = _lock(page, seen, row, column, maps[row, column], work)
-            if quality[row, column]:
+            if quality[row, column] > 0:
                 heapq.heappush(queue, (-quality[row, column], row, column))
     while queue:
         _, from_row, from_column = heapq.heappop(queue)
         source = maps[from_row, from_column]
         for row in range(max(from_row - 1, 0), min(from_row + 2, rows)):
             for column in range(max(from_column - 1, 0), min(from_column + 2, columns)):
-                if quality[row, column] or attempts[row, column] >= ATTEMPTS:
+                if quality[row, column] > 0 or attempts[row, column] >= ATTEMPTS:
                     continue
                 attempts[row, column] += 1
                 guess = maps[row, column]
@@ -56,13 +56,16 @@ def grow(page: Floats, seen: Floats, maps: Floats, quality: Floats, windows: Int
                     guess[axis, 0], guess[axis, 1] = source[axis, 0], source[axis, 1]
                     guess[axis, 2] = source[axis, 2] + SPACING * moved
                 quality[row, column] = _lock(page, seen, row, column, guess, work)
-                if quality[row, column]:
+                if quality[row, column] > 0:
                     heapq.heappush(queue, (-quality[row, column], row, column))
 
 
 @sum_kernel
 def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, work: Floats) -> float:
-    """Improve one window's map in place (Lucas and Kanade). Return its correlation, or 0 without a lock."""
+    """Improve one window's map in place (Lucas and Kanade). Return its correlation if it locks.
+
+    Otherwise return -1 if the suspect shows something else there, and 0 if there is nothing to compare.
+    """
     side = 2 * SPACING
     top, left = row * SPACING + SPACING // 2, column * SPACING + SPACING // 2  # the page has a border
     wanted, dx, dy, got, inside, error = work[0], work[1], work[2], work[3], work[4], work[5]
@@ -85,7 +88,7 @@ def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, wor
             wanted[k], got[k] = wanted[k] * inside[k], got[k] * inside[k]
         shared, energy = _dot(wanted, got), _dot(got, got)
         if shared <= 0 or (step > 2 and shared**2 < 0.3 * energy * _dot(wanted, wanted)):
-            return 0.0
+            return -1.0
         gain = np.float32(np.sqrt(_dot(wanted, wanted) / energy))
         for k in range(len(dx)):
             error[k] = wanted[k] - gain * got[k]
@@ -101,7 +104,7 @@ def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, wor
     correlation = min(
         _correlation(wanted, got, inside, np.int64(1)), _correlation(wanted, got, inside, np.int64(side))
     )
-    return correlation if correlation >= LOCKED else 0.0
+    return correlation if correlation >= LOCKED else -1.0
 
 
 @sum_kernel

@@ -18,7 +18,8 @@ from coremark_core.matching.tracking import Suspect, track
 
 MOST_MISSES = 6  # candidates that prove false, before the weaker ones are given up
 FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
-FOREIGN_SHARE = 0.7  # cells of other ink around a match, for each of its own
+PHRASE_CELLS = 400  # about four lines: a smaller match must be clean to count as the page
+MISFIT_SHARE = 0.25  # cells that differ, in and around a clean match, for each that fits
 FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
 RIVAL_SHARE = 0.2  # a page with fewer pairs than this share of a match in the same place only shares phrases
 MAP_SIDE = 128  # of the rough map of a suspect on which matches claim their places
@@ -98,7 +99,8 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
         return None
     measurements = measure(page, fitted)
     # A few words amid other words are a shared phrase, or else a quotation: worth a score, and no more.
-    phrase = fitted.foreign.sum() > FOREIGN_SHARE * alike.sum()
+    misfits = (fitted.foreign | (fitted.inked & ~alike)).sum()
+    phrase = alike.sum() < min(PHRASE_CELLS, misfits / MISFIT_SHARE)
     if phrase and len(measurements) < FEWEST_TO_NAME:
         return None
     page_outline, suspect_outline = _outlines(page, fitted, alike)

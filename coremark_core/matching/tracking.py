@@ -71,7 +71,8 @@ def track(reference: Reference, suspect: Suspect, pairs: Pairs) -> Track | None:
     page = cv2.copyMakeBorder(page, SPACING, 2 * SPACING, SPACING, 2 * SPACING, cv2.BORDER_CONSTANT)
     maps, quality = np.zeros((*shape, 2, 3)), np.zeros(shape)
     grow(page, seen, maps, quality, *_seeds(pairs, reference.aspect, factor, seen_factor, shape))
-    if np.count_nonzero(quality) < FEWEST_LOCKS:
+    # A shared phrase, or a margin that happens to fit, is ringed by more windows of other words than it has.
+    if (quality > 0).sum() < max(FEWEST_LOCKS, (quality < 0).sum()):
         return None
     grow(page, seen, maps, quality, *_across_gaps(maps, quality > 0))
     # From steps around a window's centre in small pixels, to places in whole pictures.
