@@ -10,9 +10,10 @@ import numpy as np
 from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel
 from coremark_core.matching.features import Features
 
-MOST_CANDIDATES = 128  # for one suspect; each look-alike page among them is measured in full
+MOST_CANDIDATES = 64  # for one suspect; each look-alike page among them is measured in full
 FEWEST_PAIRS = 5  # that fit one affine map: three of them define it
 NEAREST_SIGMAS, FARTHEST_SIGMAS = 3.0, 60.0  # nearer pairs show the same blob; further ones may be bent away
+DISTANCE_NOISE = 0.015  # by how much noise alone makes one squared distance exceed another
 TURN_SLACK = 0.3  # relative difference of two pairs' scale and rotation, taken together
 # How far a pair may be from where it is expected: in sigmas, plus a share of its distance from the pair
 # that is being tested. The first round knows only that pair's own rough scale and rotation.
@@ -34,18 +35,20 @@ class Pairs(Columns):
     turn: Floats
     shear: Floats
     sigma: Floats  # on the page
+    distance: Floats  # between the descriptors, squared
     inverted: Mask
     mirrored: Mask
 
     @classmethod
-    def of(cls, page: Features, suspect: Features, feature: Ints, mirrored: Mask) -> Pairs:
+    def of(cls, page: Features, suspect: Features, feature: Ints, distance: Floats, mirrored: Mask) -> Pairs:
         """Pair the rows of `page` with these of `suspect`."""
         angle = suspect.angle[feature] - np.where(mirrored, -page.angle, page.angle)
         turn = suspect.sigma[feature] / page.sigma * np.exp(1j * angle)
         seen = suspect.x[feature] + 1j * suspect.y[feature]
         inverted = suspect.dark[feature] != page.dark
-        places = np.array([page.x + 1j * page.y, seen, turn, 0 * turn], np.complex64)
-        return cls(feature.astype(np.int32), *places, page.sigma.astype(np.float32), inverted, mirrored)
+        place, seen, turn = np.array([page.x + 1j * page.y, seen, turn], np.complex64)
+        sigma = page.sigma.astype(np.float32)
+        return cls(feature.astype(np.int32), place, seen, turn, 0 * turn, sigma, distance, inverted, mirrored)
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,8 @@ def vote(pairs: Pairs, page: Ints, page_ids: Sequence[str]) -> list[Candidate]:
 def merge_candidates(lists: Iterable[Sequence[Candidate]]) -> list[Candidate]:
     """Return the best candidates of several searches for one suspect, best first, and each page once.
 
-    A feature's vote is shared among the pages that have it. So among letters that differ in one line the
-    one with that line comes first, and many look-alikes do not crowd out a second page.
+    A feature's vote is shared among the pages that have it, and the nearest get most. So among letters that
+    differ in one line the one with that line comes first, and look-alikes do not crowd out a second page.
     """
     best: dict[str, Candidate] = {}
     for each in (candidate for candidates in lists for candidate in candidates):
@@ -84,9 +87,11 @@ def merge_candidates(lists: Iterable[Sequence[Candidate]]) -> list[Candidate]:
     if not best:
         return []
     found = sorted(best.values(), key=lambda each: each.page_id)
-    features = [np.unique(each.pairs.feature) for each in found]
-    holders = np.bincount(np.concatenate(features))
-    votes = np.array([(holders[each] ** -0.5).sum() for each in features])
+    feature = np.concatenate([each.pairs.feature for each in found])
+    claim = np.exp(-np.concatenate([each.pairs.distance for each in found]).astype(float) / DISTANCE_NOISE)
+    owner = np.repeat(np.arange(len(found)), [len(each.pairs) for each in found])
+    # The root keeps a page with a thousand look-alikes ahead of one with a few chance pairs.
+    votes = np.bincount(owner, np.sqrt(claim / np.bincount(feature, claim)[feature]))
     return [found[index] for index in np.argsort(-votes, kind="stable")[:MOST_CANDIDATES]]
 
 

@@ -31,6 +31,7 @@ A4_SQUARES = 21_000  # the area of such a page, in text heights squared
 COARSEST_PAGE_SIGMA = 1 / 230  # of the page's longer side; small print also needs a scale that a photo shows
 SUSPECT_PIXELS = 1_600_000  # the most that are searched for blobs
 SUSPECT_FEATURES = 130  # at each scale; searching takes time in proportion
+MOST_SCROLLED = 12  # pages' worth of both, for a long and narrow suspect
 FINEST_SIGMA = 1.3  # pixels of the picture that is searched
 LEGIBLE_SIGMA = 2.0  # pixels of the suspect: text with smaller blobs is too small to read
 SCALES_PER_OCTAVE = 3  # a page's scale is then within 12% of one of the suspect's
@@ -93,10 +94,13 @@ def page_features(picture: Grey, text_height: float) -> Features:
 
 def suspect_features(grey: Grey) -> Features:
     """Describe a picture in which text may have any size."""
-    factor = min(math.ceil(math.sqrt(grey.size / SUSPECT_PIXELS)), min(grey.shape))
+    # A scrolling screenshot holds many pages, and each needs its share.
+    pages = min(max(grey.shape) / min(grey.shape) / math.sqrt(2), grey.size / SUSPECT_PIXELS, MOST_SCROLLED)
+    pages = max(pages, 1)
+    factor = min(math.ceil(math.sqrt(grey.size / (pages * SUSPECT_PIXELS))), min(grey.shape))
     levels = _scale_space(shrink(grey, factor, factor).astype(np.float32), factor)
     legible = (level for level in levels if level[1] * level[2] >= LEGIBLE_SIGMA)
-    return Features.join(*(_describe(*level, SUSPECT_FEATURES) for level in legible))
+    return Features.join(*(_describe(*level, round(pages * SUSPECT_FEATURES)) for level in legible))
 
 
 def pack_features(features: Features) -> bytes:

@@ -122,9 +122,8 @@ def _likeness(sums: Floats) -> tuple[Mask, Floats, Floats]:
     count = np.maximum(sums[..., _ONE, _ONE], 1)
 
     def covariance(one: int, other: int) -> Floats:
-        return (
-            np.asarray(sums[..., one, other] - sums[..., one, _ONE] * sums[..., other, _ONE] / count) / count
-        )
+        product = sums[..., one, other] - sums[..., one, _ONE] * sums[..., other, _ONE] / count
+        return np.asarray(product / count)
 
     ours, theirs = covariance(_INK, _INK), covariance(_SEEN, _SEEN)
     inked = (ours > (FAINTEST_INK / 255) ** 2) & (count > 8)

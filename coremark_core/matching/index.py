@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ LIST_FEATURES = 1000  # in one inverted list of a full shard
 PROBES = 4  # lists searched for each feature
 TRAINING_FEATURES = 40  # for each list
 NEIGHBOURS = 4
-CROWDED_NEIGHBOURS = 128  # for features whose nearest neighbours all turn out to be look-alike pages
+CROWDS = (64, 2048)  # neighbours, in turn, for features whose nearest ones all lie on look-alike pages
 FARTHEST = 0.35  # squared distance between unit descriptors: unrelated ones are 2 apart
 MIRRORED_SHARE = 5  # one feature in so many is also tried in a mirror, which is rare
 _CODE_PARTS = DIMENSIONS  # of four bits each
@@ -86,7 +87,7 @@ class Shard:
         import faiss
 
         fields, arrays = unpack(blob, _KIND, INDEX_VERSION)
-        index = faiss.deserialize_index(arrays["index"])
+        index: Any = faiss.deserialize_index(arrays["index"])
         index.nprobe = PROBES
         return cls(fields["page_ids"], arrays["ends"].copy(), arrays["frames"].copy(), index)
 
@@ -99,18 +100,18 @@ class Shard:
         descriptors = query.features.descriptor[feature]
         descriptors[count:] *= MIRROR
         asked, found, distance = self._neighbours(descriptors, NEIGHBOURS)
-        crowded = self._crowded(asked, found)
-        if len(crowded) >= 2 * FEWEST_PAIRS:  # margins alone make a few
-            again, more, further = self._neighbours(descriptors[crowded], CROWDED_NEIGHBOURS)
-            asked, found, distance = (
-                np.r_[asked, crowded[again]],
-                np.r_[found, more],
-                np.r_[distance, further],
-            )
+        for before, wider in pairwise((NEIGHBOURS, *CROWDS)):
+            crowded = self._crowded(asked, found, before)
+            if len(crowded) < 2 * FEWEST_PAIRS:  # margins alone make a few
+                break
+            rest = ~np.isin(asked, crowded)
+            again, more, further = self._neighbours(descriptors[crowded], wider)
+            asked, found = np.r_[asked[rest], crowded[again]], np.r_[found[rest], more]
+            distance = np.r_[distance[rest], further]
         page = np.searchsorted(self._ends, found, "right")
         kept = _one_to_one(page, feature[asked], found, distance)
         asked, seen = asked[kept], unpack_frames(self._frames[found[kept]])
-        pairs = Pairs.of(seen, query.features, feature[asked], asked >= count)
+        pairs = Pairs.of(seen, query.features, feature[asked], distance[kept], asked >= count)
         return merge_candidates([vote(pairs, page[kept], self.page_ids)])
 
     def _neighbours(self, descriptors: Floats, count: int) -> tuple[Ints, Ints, Floats]:
@@ -119,14 +120,15 @@ class Shard:
         near = (found >= 0) & (distance < FARTHEST)
         return np.nonzero(near)[0], found[near], distance[near]
 
-    def _crowded(self, asked: Ints, found: Ints) -> Ints:
+    def _crowded(self, asked: Ints, found: Ints, neighbours: int) -> Ints:
         """Return who found only one spot, on page after page: there may be many more pages like those."""
         frames = unpack_frames(self._frames[found])
         place = (frames.x + 1j * frames.y) / frames.sigma
-        nearest = np.searchsorted(asked, asked)
+        _, first, which = np.unique(asked, return_index=True, return_inverse=True)
+        nearest = first[which]
         other_page = np.searchsorted(self._ends, found, "right")
         same = (abs(place - place[nearest]) < SAME_PLACE_SIGMAS) & (other_page != other_page[nearest])
-        return np.flatnonzero(np.bincount(asked[same], minlength=1) == NEIGHBOURS - 1)
+        return np.flatnonzero(np.bincount(asked[same], minlength=1) >= 0.75 * neighbours)
 
 
 def _one_to_one(page: Ints, feature: Ints, found: Ints, distance: Floats) -> Ints:

@@ -72,8 +72,8 @@ def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, wor
     for j in range(side):
         above, here, below = page[top + j - 1, left:], page[top + j, left - 1 :], page[top + j + 1, left:]
         for i in range(side):
-            k = np.uint64(j * side + i)
-            wanted[k], dx[k], dy[k] = here[i + 1], (here[i + 2] - here[i]) / 2, (below[i] - above[i]) / 2
+            at = np.uint64(j * side + i)
+            wanted[at], dx[at], dy[at] = here[i + 1], (here[i + 2] - here[i]) / 2, (below[i] - above[i]) / 2
     detail = _dot(dx, dx) + _dot(dy, dy)
     if detail < FAINTEST_DETAIL**2 * side**2:
         return 0.0
@@ -153,7 +153,7 @@ def _normal_matrix(dx: Floats, dy: Floats) -> Floats:
             rest = total + (damping if i == j else 0.0)
             for k in range(j):
                 rest -= lower[i, k] * lower[j, k]
-            lower[i, j] = np.sqrt(max(rest, 1e-9)) if i == j else rest / lower[j, j]
+            lower[i, j] = np.sqrt(np.maximum(rest, 1e-9)) if i == j else rest / lower[j, j]
     return lower
 
 
@@ -176,7 +176,7 @@ def _solve(lower: Floats, dx: Floats, dy: Floats, error: Floats) -> Floats:
 
 
 @sum_kernel
-def _correlation(wanted: Floats, got: Floats, inside: Floats, stride: int) -> float:
+def _correlation(wanted: Floats, got: Floats, inside: Floats, stride: np.int64) -> float:
     """Correlate the differences between pixels that are `stride` apart."""
     shared = ours = theirs = np.float32(1e-6)
     wanted_next, got_next, inside_next = wanted[stride:], got[stride:], inside[stride:]

@@ -18,7 +18,7 @@ from coremark_core.matching.tracking import Suspect, track
 
 MOST_MISSES = 6  # candidates that prove false, before the weaker ones are given up
 FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
-PHRASE_CELLS = 400  # about four lines: a smaller match must be clean to count as the page
+PHRASE_CARRIERS = 300  # about three lines: a smaller match must be clean to count as the page
 MISFIT_SHARE = 0.25  # cells that differ, in and around a clean match, for each that fits
 FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
 RIVAL_SHARE = 0.2  # a page with fewer pairs than this share of a match in the same place only shares phrases
@@ -98,9 +98,10 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     if alike.sum() < FEWEST_CELLS:
         return None
     measurements = measure(page, fitted)
-    # A few words amid other words are a shared phrase, or else a quotation: worth a score, and no more.
+    # A few words amid other words are a shared phrase or heading, or a quotation: worth only a score.
     misfits = (fitted.foreign | (fitted.inked & ~alike)).sum()
-    phrase = alike.sum() < min(PHRASE_CELLS, misfits / MISFIT_SHARE)
+    clean = misfits <= MISFIT_SHARE * alike.sum() and tracked.contradicted <= tracked.locked.sum()
+    phrase = len(measurements) < PHRASE_CARRIERS and not clean
     if phrase and len(measurements) < FEWEST_TO_NAME:
         return None
     page_outline, suspect_outline = _outlines(page, fitted, alike)
@@ -125,7 +126,9 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
 
 def _outlines(page: Reference, fitted: Fit, alike: Mask) -> tuple[Floats, Floats]:
     """Return the hull of the cells that look like the page: on the page, and on the suspect."""
-    column, row = cv2.convexHull(np.argwhere(alike)[:, ::-1].astype(np.int32)).reshape(-1, 2).T
+    column, row = (
+        cv2.convexHull(np.argwhere(alike)[:, ::-1].astype(np.int32)).reshape(-1, 2).astype(np.intp).T
+    )
     centres = unshrunk(np.column_stack([column, row]), fitted.cell) + np.array(fitted.corner)
     on_page = unshrunk(centres, np.array(page.factors))
     return on_page.astype(np.float32), fitted.places[row, column].astype(np.float32)

@@ -16,6 +16,8 @@ from coremark_core.matching.reference import Reference
 
 SEEN_SHARE = 0.5  # of a carrier's pattern must be inside the suspect
 LEAST_NOISE = 0.2  # variance in edits: however clean the suspect, a shift of half an edit is not certain
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_BOX_SIGMA = 0.4  # pixels: the reference's own pixels are boxes, which blur its strokes a little more
 USUAL_SHIFT = 0.8  # in edits: what is left of an edit after printing, blur and the fit
 
 
@@ -42,7 +44,6 @@ def measure(reference: Reference, fit: Fit) -> Measurements:
     axis = np.where(vertical, 0, 1)  # along which the edges move
     across, along = factors[axis], factors[1 - axis]
     curve = np.array([carriers.centre_first, carriers.centre_middle, carriers.centre_last])
-    # The reference's own pixels are boxes, which blur its strokes a little more.
     moved, energy, noise = _project(
         fit.residual,
         fit.inside,
@@ -51,18 +52,36 @@ def measure(reference: Reference, fit: Fit) -> Measurements:
         carriers.length / along,
         np.ascontiguousarray((shrunk(curve, across) - corner[axis]).T),
         carriers.thickness / across,
-        math.hypot(fit.sigma, 0.4),
+        math.hypot(fit.sigma, _BOX_SIGMA),
     )
     cells = shrunk(shrunk(np.column_stack([x, y]), factors) - corner, fit.cell)
     column, row = np.clip(np.rint(cells), 0, np.array(fit.inked.shape[::-1]) - 1).astype(int).T
     around = blur(fit.likeness, 0.6) / np.maximum(blur(fit.inked.astype(float), 0.6), 1e-3)
     kept = np.flatnonzero((energy > 0) & (around[row, column] > ALIKE))
     edit = (carriers.step / 2 / across)[kept]  # how far a centre moves
-    shift = moved[kept] / edit
+    shift = moved[kept] / edit * _polarity(reference)[kept]
     value = _weigh(shift, noise[kept], energy[kept] * edit**2)
     seen = _interpolate(fit.places, cells[kept])
-    floats = [each.astype(np.float32) for each in (x[kept], y[kept], *seen.T, shift, value)]
-    return Measurements(kept.astype(np.int32), *floats[:4], vertical[kept], *floats[4:])
+    x, y, seen_x, seen_y, shift, value = np.array([x[kept], y[kept], *seen.T, shift, value], np.float32)
+    return Measurements(kept.astype(np.int32), x, y, seen_x, seen_y, vertical[kept], shift, value)
+
+
+def _polarity(reference: Reference) -> Floats:
+    """Return 1 for a dark stroke, and -1 for a light one on a dark panel, which leaves the opposite trace."""
+    carriers, picture = reference.carriers, reference.picture
+    factor, other = np.where(carriers.vertical[:, None], reference.factors, reference.factors[::-1]).T
+    t = np.array([-0.5, 0, 0.5])[:, None]
+    line = shrunk(carriers.start + (carriers.length - 1) * (t + 1) / 2, other)
+    chord = (carriers.centre_first + carriers.centre_last) / 2
+    slant = (carriers.centre_last - carriers.centre_first) / 2
+    centre = shrunk(carriers.centre_middle + t * slant + t * t * (chord - carriers.centre_middle), factor)
+
+    def grey(side: int) -> Floats:
+        place = centre + side * (carriers.thickness / factor / 2 + 1)
+        x, y = np.rint(np.where(carriers.vertical, [place, line], [line, place])).astype(int)
+        return np.asarray(picture[y.clip(0, picture.shape[0] - 1), x.clip(0, picture.shape[1] - 1)].mean(0))
+
+    return np.where(grey(-1) + grey(1) >= 2 * grey(0), 1.0, -1.0)
 
 
 def _weigh(shift: Floats, noise: Floats, energy: Floats) -> Floats:
@@ -71,7 +90,7 @@ def _weigh(shift: Floats, noise: Floats, energy: Floats) -> Floats:
         return shift
     doubt = (noise + np.median(noise) + 1e-9) / energy
     # Noise is correlated between pixels, so its scale is taken from the spread of the shifts themselves.
-    spread = np.median(np.maximum(shift**2 - USUAL_SHIFT**2, shift**2 / 4) / doubt) / 0.455
+    spread = np.median(np.maximum(shift**2 - USUAL_SHIFT**2, shift**2 / 4) / doubt) / _MEDIAN_SQUARE
     return np.asarray(np.tanh(USUAL_SHIFT * shift / (spread * doubt + LEAST_NOISE)))
 
 

@@ -202,7 +202,13 @@ def _unpack_carriers(stored: Ints) -> Carriers:
     folded = (planes.astype(np.int64) << np.arange(0, 32, 8)[:, None]).sum(1)
     vertical, start, length, middle, first, last, thickness, step = folded >> 1 ^ -(folded & 1)
     middle = np.cumsum(middle)
-    centres = np.array([middle + first, middle, middle + last]) / _QUARTERS
     return Carriers(
-        vertical > 0, np.cumsum(start), length, *centres, thickness / _QUARTERS, step / _STEP_PARTS
+        vertical=vertical > 0,
+        start=np.cumsum(start),
+        length=length,
+        centre_first=(middle + first) / _QUARTERS,
+        centre_middle=middle / _QUARTERS,
+        centre_last=(middle + last) / _QUARTERS,
+        thickness=thickness / _QUARTERS,
+        step=step / _STEP_PARTS,
     )

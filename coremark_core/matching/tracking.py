@@ -28,6 +28,7 @@ class Track:
 
     maps: Floats  # (rows, columns, 2, 3): for each window, the affine map of the whole picture
     locked: Mask
+    contradicted: int  # windows, anywhere on the page, where the suspect shows something else
     spacing: float  # between windows, in pixels of the reference; the first is half of that from the corner
     scale: float  # suspect pixels in one of the reference
 
@@ -81,7 +82,7 @@ def track(reference: Reference, suspect: Suspect, pairs: Pairs) -> Track | None:
     offset = unshrunk(maps[..., 2], seen_factor) - np.einsum("...ij,...j->...i", linear, centres)
     whole = _blend(np.concatenate([linear, offset[..., None]], axis=-1), quality > 0)
     scale = float(np.sqrt(np.median(abs(np.linalg.det(linear[quality > 0])))))
-    return Track(whole.astype(np.float32), quality > 0, SPACING * factor, scale)
+    return Track(whole.astype(np.float32), quality > 0, int((quality < 0).sum()), SPACING * factor, scale)
 
 
 def _detail(picture: Grey, scale: float) -> Floats:

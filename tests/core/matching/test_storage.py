@@ -1,0 +1,104 @@
+"""References, features and shards as they are stored."""
+
+import pickle
+import subprocess
+import sys
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from catalogued import ANN, Page, archive, text_page
+
+from coremark_core.matching import (
+    FormatError,
+    Shard,
+    build_shard,
+    describe_suspect,
+    merge_candidates,
+    page_picture,
+)
+from coremark_core.matching.pictures import shrink
+from coremark_core.matching.reference import read_reference
+from coremark_core.simulation import typeset
+
+
+def shard_of(*pages):
+    return build_shard([(page.id, page.record.features) for page in pages])
+
+
+@pytest.fixture(params=["reference", "features", "shard"])
+def stored(request):
+    """A blob, and the function that reads it."""
+    page = archive().pages[0]
+    return {
+        "reference": (page.record.reference, read_reference),
+        "features": (page.record.features, lambda blob: build_shard([(page.id, blob)])),
+        "shard": (shard_of(page), Shard.from_bytes),
+    }[request.param]
+
+
+def test_a_newer_version_is_refused(stored):
+    blob, read = stored
+    with pytest.raises(FormatError, match=r"version 2.*upgrade"):
+        read(blob[:8] + b"\2" + blob[9:])
+
+
+def test_damage_is_noticed(stored):
+    blob, read = stored
+    flipped = blob[:-50] + bytes([blob[-50] ^ 1]) + blob[-49:]
+    for damaged in (b"", blob[:12], blob[:-1], flipped, b"not a blob of any kind at all"):
+        with pytest.raises(FormatError, match="damaged"):
+            read(damaged)
+
+
+def test_carriers_come_back_to_an_eighth_of_a_pixel():
+    page = archive().pages[0]
+    carriers = read_reference(page.record.reference).carriers
+    for field in fields(carriers):
+        before, after = (
+            getattr(each, field.name).astype(float) for each in (page.analysis.carriers, carriers)
+        )
+        assert after == pytest.approx(before, abs=0.01 if field.name == "step" else 0.126)
+
+
+def test_the_picture_is_the_page_shrunk():
+    page = archive().pages[1]
+    reference = read_reference(page.record.reference)
+    assert np.abs(reference.picture - shrink(page.grey, *reference.factors).astype(int)).max() <= 9
+    assert page_picture(page.record.reference, 200).shape == (150, 200)
+
+
+def test_shrinking_averages_whole_boxes():
+    grey = np.array([[0, 10, 20, 30, 99], [40, 50, 60, 70, 99], [99] * 5], np.uint8)
+    assert shrink(grey, 2, 2).tolist() == [[25, 45]]
+
+
+def test_a_dense_a4_page_takes_under_200_kb():
+    record = Page(typeset(dpi=600, points=10, bilevel=True), bilevel=True).record
+    assert len(record.reference) + len(record.features) < 200_000
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 500), (200, 300)])
+def test_a_blank_page_is_stored_and_never_found(shape):
+    page = Page(np.full(shape, 255, np.uint8))
+    assert page_picture(page.record.reference, 100).min() == 255
+    assert not Shard.from_bytes(shard_of(page)).search(describe_suspect(text_page(0)))
+
+
+def test_the_same_pages_give_the_same_shard():
+    assert shard_of(*archive().pages[:2]) == shard_of(*archive().pages[:2])
+
+
+def test_shards_are_searched_apart_and_merged():
+    pages = archive().pages
+    query = pickle.loads(pickle.dumps(describe_suspect(pages[4].copy(ANN))))
+    found = [Shard.from_bytes(shard_of(*part)).search(query) for part in (pages[:3], pages[3:], ())]
+    merged = merge_candidates(pickle.loads(pickle.dumps([*found, found[1]])))
+    assert merged[0].page_id == pages[4].id
+    assert len({each.page_id for each in merged}) == len(merged)
+
+
+def test_the_package_alone_loads_nothing_heavy():
+    code = "import sys; from coremark_core.matching import INDEX_VERSION, FormatError; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert not {"faiss", "cv2", "numba"} & set(loaded.split())
