@@ -68,9 +68,12 @@ def _recipients(
 ) -> list[Recipient]:
     rows = catalog.recipients.read(["recipient", "mark_id"]).to_pylist() if catalog else []
     known = [Recipient(row["recipient"], row["mark_id"]) for row in rows]
+    # A mark id is read only on a page that the catalog lacks. It may be of another catalog under this key,
+    # where a number of the user's own can be someone else's.
+    derived = [each for each in known if each.mark_id == key.mark_id(each.name)]
     if listing is None:
-        return known
+        return derived
     try:
-        return known + read_recipients(key, listing=listing, encoding=encoding, known=known)
+        return derived + read_recipients(key, listing=listing, encoding=encoding, known=known)
     except RecipientError as error:
         raise CoreMarkError(str(error)) from None

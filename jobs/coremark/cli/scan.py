@@ -113,6 +113,8 @@ def _traced(finding: Finding) -> str:
         words.append(
             f"from {finding.source}" + (f", page {finding.source_page}" if finding.source_page else "")
         )
+    if finding.other_sources:
+        words.append(f"or {counted(finding.other_sources, 'other place')} in the archive")
     pooled = ", pages pooled" if finding.page is None else ""
     return f"{', '.join(words)} ({finding.reader} reader{pooled}, log10 p {finding.log10_p:.1f})"
 

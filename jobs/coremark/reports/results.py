@@ -42,6 +42,9 @@ def results_report(results: Results, selection: Selection) -> str:
     """Return the report as HTML."""
     everything = results.findings.read()
     everything = everything.append_column("rank", pc.index_in(everything["status"], _STATUSES))
+    # One folder can hold scans of several catalogs, in which one number is two people.
+    parts = everything["mark_id"].cast(pa.string()), everything["recipient"].fill_null("")
+    everything = everything.append_column("who", pc.binary_join_element_wise(*parts, " "))
     order = ["rank", "log10_p", *_FILE, "finding_id"]
     findings = _select(everything, selection).sort_by([(name, "ascending") for name in order])
     shown = _worth_showing(findings, selection)
@@ -68,7 +71,7 @@ def results_report(results: Results, selection: Selection) -> str:
         roots=pc.unique(findings["suspect_root"]).to_pylist(),
         catalogs=pc.unique(findings["catalog"]).drop_null().to_pylist(),
         named=_named(traced, numbers),
-        named_count=len(pc.unique(traced["mark_id"])),
+        named_count=len(pc.unique(traced["who"])),
         not_shown=len(traced) - sum(row["status"] == Status.TRACED for row in shown),
         exhibits=[exhibits.of(row) for row in shown],
         listing=listing,
@@ -107,9 +110,7 @@ def _worth_showing(findings: pa.Table, selection: Selection) -> list[Row]:
     traced, most = findings.filter(pc.field("status") == Status.TRACED), selection.exhibits
     seen: Counter[tuple[object, ...]] = Counter()
     turns = []
-    for row, group in enumerate(
-        zip(*(traced[name].to_pylist() for name in ("mark_id", *_FILE)), strict=True)
-    ):
+    for row, group in enumerate(zip(*(traced[name].to_pylist() for name in ("who", *_FILE)), strict=True)):
         seen.update([group[:1], group])
         if seen[group] <= FILE_EXHIBITS or selection.path is not None:
             turns.append((0 if seen[group[:1]] == 1 else seen[group], row))
@@ -122,10 +123,10 @@ def _worth_showing(findings: pa.Table, selection: Selection) -> list[Row]:
 
 
 def _named(traced: pa.Table, numbers: dict[str, int]) -> list[Named]:
-    files = Counter(traced.group_by(["mark_id", *_FILE]).aggregate([])["mark_id"].to_pylist())
-    strongest = np.sort(np.unique(traced["mark_id"].to_numpy(), return_index=True)[1])
+    files = Counter(traced.group_by(["who", *_FILE]).aggregate([])["who"].to_pylist())
+    strongest = np.sort(np.unique(traced["who"].to_numpy(), return_index=True)[1])
     rows = traced.take(strongest[:NAMED_SHOWN]).to_pylist()
-    return [Named(row, files[row["mark_id"]], numbers.get(row["finding_id"])) for row in rows]
+    return [Named(row, files[row["who"]], numbers.get(row["finding_id"])) for row in rows]
 
 
 def _listed(findings: pa.Table) -> Iterator[tuple[object, ...]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cache
@@ -23,6 +23,7 @@ class Holders:
         self._catalog = catalog
         self._held: dict[str, list[Issue]] = {}  # by page id; oldest first
         self._unissued: dict[str, list[Any]] = defaultdict(list)
+        self._shown: Counter[str] = Counter()  # how many of the suspect's pages each source has, by its hash
 
     def recipients(self, page_ids: Collection[str]) -> dict[str, list[Recipient]]:
         """Return everyone who was ever given each page, once however many of their documents have it."""
@@ -32,6 +33,7 @@ class Holders:
         for page_id in page_ids:
             holders = {(issue.recipient, issue.mark_id) for issue in self._issues(page_id)}
             given[page_id] = [shared(*holder) for holder in sorted(holders)]
+            self._shown.update({issue.source_sha256 for issue in self._issues(page_id)})
         if unissued := [page_id for page_id in page_ids if not given[page_id]]:
             for row in self._catalog.sources(unissued):
                 self._unissued[str(row["page_id"])].append(row)
@@ -47,9 +49,9 @@ class Holders:
         fitting = [issue for issue in issues[0] if issue.output_sha256 in common]
         if not fitting:
             return finding
-        first = fitting[0]
-        finding = replace(finding, issued=first.time, output=first.output, output_sha256=first.output_sha256)
-        finding = _with_source(finding, fitting)
+        best = self._likeliest(fitting)
+        finding = replace(finding, issued=best.time, output=best.output, output_sha256=best.output_sha256)
+        finding = _with_source(finding, best, fitting)
         if len(issues) == 1:
             return finding
         documents = {(issue.source_root, issue.source) for issue in fitting}
@@ -58,12 +60,21 @@ class Holders:
     def recognize(self, finding: Finding, page_id: str) -> Finding:
         """Add where a page stands in the archive."""
         if issues := self._issues(page_id):
-            return _with_source(finding, issues)
+            return _with_source(finding, self._likeliest(issues), issues)
         rows = self._unissued[page_id]
         if not rows:
             return replace(finding, page_id=page_id)
         known = {name: rows[0][name] for name in ("source", "source_root", "source_sha256", "page_id")}
         return replace(finding, source_page=rows[0]["page"], other_sources=len(rows) - 1, **known)
+
+    def reference(self, page_id: str) -> bytes:
+        """Return the reference of a page that was matched."""
+        assert self._catalog is not None
+        return self._catalog.reference(page_id)
+
+    def _likeliest(self, issues: Sequence[Issue]) -> Issue:
+        """Of the documents that share a page, choose the one with most of the suspect, or else the oldest."""
+        return max(issues, key=lambda issue: self._shown[issue.source_sha256])
 
     def _issues(self, page_id: str) -> list[Issue]:
         assert self._catalog is not None
@@ -80,14 +91,13 @@ def _age(issue: Issue) -> tuple[Any, ...]:
     return issue.time.date(), issue.source, issue.page, issue.time
 
 
-def _with_source(finding: Finding, issues: Sequence[Issue]) -> Finding:
-    first = issues[0]
+def _with_source(finding: Finding, best: Issue, issues: Sequence[Issue]) -> Finding:
     return replace(
         finding,
-        page_id=first.page_id,
-        source=first.source,
-        source_root=first.source_root,
-        source_page=first.page,
-        source_sha256=first.source_sha256,
+        page_id=best.page_id,
+        source=best.source,
+        source_root=best.source_root,
+        source_page=best.page,
+        source_sha256=best.source_sha256,
         other_sources=len({(issue.source_root, issue.source, issue.page) for issue in issues}) - 1,
     )

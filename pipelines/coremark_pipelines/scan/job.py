@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import importlib.metadata
+import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -95,6 +96,18 @@ def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
     return Scan(tree.folder, results, catalog, None, rules, request.opening, digest)
 
 
+def _restamped(folder: Location, entry: Entry) -> Entry:
+    """Add a local file's change time to its stamp.
+
+    Unpacking and copying keep the modification time, and two recipients' copies can be of one size.
+    """
+    try:
+        changed = "" if folder.url else f":{os.stat((folder / entry.name).path).st_ctime_ns}"
+    except OSError:  # opening it gives the reason
+        return entry
+    return replace(entry, stamp=entry.stamp + changed)
+
+
 class _Driver:
     def __init__(self, scan: Scan, runner: Runner) -> None:
         self.tally = Tally()
@@ -103,7 +116,7 @@ class _Driver:
         self._pages_read: Counter[str] = Counter()
 
     def scan(self, tree: Tree) -> None:
-        pending = self._pending(iter(tree))
+        pending = self._pending(_restamped(tree.folder, entry) for entry in tree)
         entries = list(islice(pending, ROUND_FILES))
         if entries and self._scan.catalog is not None:
             index = complete_index(self._scan.catalog, self._scan.results.staging / "index", self._runner)

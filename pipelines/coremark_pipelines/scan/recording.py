@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -120,7 +119,7 @@ class Recorder:
     def _keep(self, finding_id: str, pictures: Row, scores: Scores | None, tables: list[pa.Table]) -> None:
         row = pictures | {"finding_id": finding_id}
         if scores is not None:
-            row |= {"scores": np.sort(scores.z)[::-1].tolist(), "threshold": _threshold(scores, self._rules)}
+            row |= {"scores": np.sort(scores.z)[::-1].tolist(), "threshold": self._rules.threshold(scores)}
         self._evidence.append(row)
         self._measurements += tables
         self._buffered += sum(table.nbytes for table in tables)
@@ -133,11 +132,6 @@ class Recorder:
             self._results.measurements.append(pa.concat_tables(self._measurements))
         self._results.evidence.append(self._evidence)
         self._measurements, self._evidence, self._buffered = [], [], 0
-
-
-def _threshold(scores: Scores, rules: Rules) -> float:
-    """Return the z at which the bound, comparisons x exp(-z²/2), reaches this reader's part of the budget."""
-    return math.sqrt(2 * math.log(max(scores.comparisons, 1) / (rules.max_p * rules.catalog_share)))
 
 
 def _counted(finding: Finding, carriers: int, agrees: Mask | None) -> Finding:

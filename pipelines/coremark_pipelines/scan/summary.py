@@ -29,7 +29,7 @@ class ScanSummary:
     failed: int
     max_p: float
     key_id: str
-    findings: tuple[Finding, ...]  # the strongest for each traced file and recipient; the first 1,000 by path
+    findings: tuple[Finding, ...]  # one for each traced file and recipient; the first 1,000 by path
     failures: tuple[Finding, ...]  # one for each file that failed; the first 1,000 by path
 
     @property
@@ -63,7 +63,7 @@ class Tally:
         for status, listed in self._listed.items():
             # One for each recipient, so that a leaked book does not crowd out the other files.
             best: dict[int | None, Finding] = {}
-            for finding in sorted(findings, key=lambda each: each.log10_p or 0):
+            for finding in sorted(findings, key=_most_telling):
                 if finding.status == status:
                     best.setdefault(finding.mark_id, finding)
             listed += best.values()
@@ -84,6 +84,11 @@ class Tally:
             findings=_first(self._listed[Status.TRACED]),
             failures=_first(self._listed[Status.ERROR]),
         )
+
+
+def _most_telling(finding: Finding) -> tuple[bool, float]:
+    """A page that is in one place alone says more about the source than a stronger one that is in many."""
+    return bool(finding.other_sources) or finding.source is None, finding.log10_p or 0
 
 
 def _first(findings: list[Finding]) -> tuple[Finding, ...]:

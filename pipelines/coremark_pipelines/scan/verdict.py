@@ -20,6 +20,7 @@ from coremark_core.blind.reader import Observation, decode
 from coremark_core.keys import Key, Recipient
 from coremark_core.matching import Scores, Sighting, judge
 from coremark_pipelines.results import Finding, Reader, Status
+from coremark_pipelines.scan.heredity import Heredity
 from coremark_pipelines.scan.holders import Holders
 from coremark_pipelines.scan.reading import PageReading
 
@@ -28,8 +29,10 @@ SAME_REGION = 0.5  # two matches that share this much of the smaller one's area 
 NO_PROOF = "the page is in the catalog, but no recipient's fingerprint was proved"
 NO_CARRIERS = "the page is in the catalog, but the part that was seen carries no mark"
 NEVER_ISSUED = "the page is in the catalog, but no marked copy of it was issued"
+FILED_BACK = "the fingerprint on it is also on a marked copy that was filed back and issued to others"
 POOLED = "proved by the file's pages together, and by none alone"
 MARK_ID_ONLY = "read from the mark id alone, which someone who holds a copy could transplant"
+UNKNOWN_ID = "no known recipient has this mark id: ids of your own need their list, with --recipients"
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,10 @@ class Rules:
     def blind(self) -> bool:
         """Whether the blind reader may run."""
         return self.catalog_share < 1
+
+    def threshold(self, scores: Scores) -> float:
+        """Return the z at which the bound, comparisons x exp(-z²/2), is the catalog reader's budget."""
+        return math.sqrt(2 * math.log(max(scores.comparisons, 1) / (self.max_p * self.catalog_share)))
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,9 @@ class _Seen:
     sighting: Sighting
     place: int
     outline: Floats
+
+
+_Test = tuple[_Seen, Scores]
 
 
 def decide(readings: Iterable[PageReading], holders: Holders, rules: Rules) -> list[Verdict]:
@@ -111,33 +121,67 @@ def _by_fingerprint(seen: Sequence[_Seen], holders: Holders, rules: Rules) -> It
         return
     given = holders.recipients({each.sighting.page_id for each in seen})
     tests = judge(rules.key, [each.sighting for each in seen], given, share=rules.catalog_share)
-    pages: dict[int, list[tuple[_Seen, Scores]]] = defaultdict(list)
+    pages: dict[int, list[_Test]] = defaultdict(list)
     for scores in tests:
         if scores.sighting is not None:
             pages[seen[scores.sighting].sighting.page].append((seen[scores.sighting], scores))
-    verdicts = [verdict for page in pages.values() for verdict in _of_page(page, holders, rules.max_p)]
+    heredity = Heredity(rules.key, holders.reference)
+    verdicts = [each for page in pages.values() for each in _of_page(page, holders, heredity, rules.max_p)]
     yield from verdicts
     named = {verdict.recipient for verdict in verdicts}
     for scores in tests:
         for row in scores.named(rules.max_p) if scores.sighting is None else ():
-            if scores.recipients[row] not in named:
+            recipient = scores.recipients[row]
+            if recipient not in named and _pool_stands(recipient, scores, pages.values(), heredity, rules):
                 yield _pooled(seen, scores, row, given, holders)
 
 
-def _of_page(tests: Sequence[tuple[_Seen, Scores]], holders: Holders, max_p: float) -> Iterator[Verdict]:
+def _of_page(tests: Sequence[_Test], holders: Holders, heredity: Heredity, max_p: float) -> Iterator[Verdict]:
     """Name everyone who is proved on any match. A near-duplicate of a traced page is not worth a row."""
-    traced = [each for each, scores in tests if scores.named(max_p)]
-    for each, scores in tests:
+    proved = [
+        [row for row in test[1].named(max_p) if not _inherited(test, row, tests, heredity)] for test in tests
+    ]
+    traced = [each for (each, _), rows in zip(tests, proved, strict=True) if rows]
+    for (each, scores), rows in zip(tests, proved, strict=True):
         page, page_id = each.sighting.page, each.sighting.page_id
         matches = ((page, each.place),)
-        for row in scores.named(max_p):
+        for row in rows:
             finding = holders.trace(_traced(scores, row, page), [page_id])
             yield Verdict(finding, matches, scores, scores.recipients[row])
         if each.sighting.primary and not any(_overlap(each, other) for other in traced):
-            reason = NO_PROOF if scores.recipients else NEVER_ISSUED
+            withheld = bool(scores.named(max_p))
+            reason = FILED_BACK if withheld else NO_PROOF if scores.recipients else NEVER_ISSUED
             reason = reason if len(each.sighting.carrier) else NO_CARRIERS
             finding = Finding(Status.RECOGNIZED, page=page, reader=Reader.CATALOG, reason=reason)
-            yield Verdict(holders.recognize(finding, page_id), matches, scores)
+            yield Verdict(holders.recognize(finding, page_id), matches, None if withheld else scores)
+
+
+def _inherited(test: _Test, row: int, tests: Sequence[_Test], heredity: Heredity) -> bool:
+    """This only ever withholds a name, so the bound holds though it looks at that recipient's bits."""
+    each, scores = test
+    recipient, page_id = scores.recipients[row], each.sighting.page_id
+    return any(
+        heredity.explains(recipient, scores.z[row], page_id, other.sighting.page_id, theirs)
+        for other, theirs in tests
+        if other.sighting.page_id != page_id and _overlap(each, other)
+    )
+
+
+def _pool_stands(
+    recipient: Recipient, pool: Scores, pages: Iterable[Sequence[_Test]], heredity: Heredity, rules: Rules
+) -> bool:
+    """Tell whether a pooled finding holds without the pages whose fingerprint may be inherited."""
+    theirs = [
+        (test[0].sighting, _inherited(test, test[1].recipients.index(recipient), tests, heredity))
+        for tests in pages
+        for test in tests
+        if test[0].sighting.primary and recipient in test[1].recipients
+    ]
+    own = [sighting for sighting, inherited in theirs if not inherited]
+    if len(own) in (0, len(theirs)):
+        return bool(own)
+    rest = judge(rules.key, own, {sighting.page_id: [recipient] for sighting in own})[-1]
+    return bool(rest.z[0] >= rules.threshold(pool))
 
 
 def _pooled(
@@ -198,7 +242,7 @@ def _decode(observations: list[Observation], page: int | None, share: float, rul
     if reading is None:
         return None
     name = rules.names.get(reading.mark_id)
-    unknown = "; no known recipient has this mark id" if rules.names and name is None else ""
+    unknown = f"; {UNKNOWN_ID}" if name is None and (rules.names or rules.catalog_share) else ""
     return Finding(
         Status.TRACED,
         page=page,
