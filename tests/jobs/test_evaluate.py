@@ -1,12 +1,16 @@
 """`coremark evaluate`, on small archives."""
 
+import textwrap
+
 import numpy as np
+import pikepdf
 import pytest
 from archives import LETTER, NOTE, blank, command, digests, page, read_table, tiff
 from PIL import Image
 
 import coremark
 from coremark.cli.evaluate import summary_lines
+from coremark_core.simulation.wording import paragraphs
 from coremark_pipelines.evaluation import task
 
 QUICK = {"strengths": [1], "channels": "jpeg"}
@@ -93,6 +97,21 @@ def test_a_page_of_a_long_file_is_marked_without_writing_the_file(source, evalua
     assert [(row["status"], row["encoded"]) for row in rows if row["reader"] == "catalog"] == [
         ("traced", False)
     ]
+
+
+def test_a_born_digital_pdf_is_traced_and_compared_at_one_size(source, evaluate):
+    pdf = pikepdf.new()
+    sheet = pdf.add_blank_page(page_size=(220, 100))
+    font = pikepdf.Dictionary(
+        Type=pikepdf.Name.Font, Subtype=pikepdf.Name.Type1, BaseFont=pikepdf.Name.Helvetica
+    )
+    sheet.Resources = pikepdf.Dictionary(Font=pikepdf.Dictionary(F=font))
+    lines = "".join(f"({line}) ' " for line in textwrap.wrap(next(paragraphs(0)), 40)[:6])
+    sheet.Contents = pdf.make_stream(f"BT /F 10 Tf 13 TL 10 95 Td {lines} ET".encode())
+    pdf.save(source / "memo.pdf")
+    summary, _ = evaluate()
+    assert summary.traced[1, "jpeg", "catalog"] == 1
+    assert 20 < summary.psnr[1] < 40
 
 
 def test_a_wrong_dpi_is_taken_for_a4(source, evaluate):

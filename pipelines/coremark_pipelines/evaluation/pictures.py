@@ -16,6 +16,7 @@ GAP = 12
 CAPTION = 26
 ADDED, REMOVED = (0, 90, 220), (220, 40, 30)
 _COARSE = 16  # pixels to a cell of the map on which the densest place is found
+_ENOUGH = 3  # grey levels of change in a cell: more counts no more, or a bold heading would always win
 
 
 def side_by_side(original: Grey, marked: Grey, text_height: float, title: str) -> bytes:
@@ -43,7 +44,8 @@ def side_by_side(original: Grey, marked: Grey, text_height: float, title: str) -
 
 def _densest(change: Grey, text_height: float) -> tuple[int, int]:
     size = [max(side // _COARSE, 1) for side in change.shape[::-1]]
-    coarse = cv2.resize(change, size, interpolation=cv2.INTER_AREA).astype(np.float32)
+    coarse = cv2.resize(change, size, interpolation=cv2.INTER_AREA)
+    coarse = np.minimum(coarse, _ENOUGH).astype(np.float32)
     smooth = cv2.GaussianBlur(coarse, (0, 0), 3 * text_height / _COARSE, borderType=cv2.BORDER_CONSTANT)
     x, y = cv2.minMaxLoc(smooth)[3]
     return x * _COARSE, y * _COARSE

@@ -108,6 +108,9 @@ def _try(job: Evaluation, copy: Copy, document: Document) -> Tried:
     if encoded:
         original = document.view(copy.index)
         marked = _through_its_format(job, copy, document, page, analysis, readers.recipient)
+        if original.shape != marked.shape:  # drawn text is viewed more finely once it is marked
+            finer = page.appearance if page.appearance.size > original.size else original
+            original = cv2.resize(finer, marked.shape[::-1], interpolation=cv2.INTER_AREA)
     else:
         moves = mark_moves(analysis, job.key, readers.recipient, copy.strength)
         pair = page.appearance, apply_moves(page.appearance, moves)
