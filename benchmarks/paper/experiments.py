@@ -27,7 +27,7 @@ def scheme(**parameters: float) -> Published:
     return Published(Parameters(**parameters))
 
 
-PLAIN, MODULATED = scheme(), scheme(modulator=True)
+PLAIN, MODULATED, UNSELECTIVE = scheme(), scheme(modulator=True), scheme(selection=False)
 WAYS = {"positions given": (PLAIN, GIVEN), "blind, ES": (MODULATED, BLIND), "in order": (PLAIN, IN_ORDER)}
 
 # What a column varies: the fonts, their size, and the attack.
@@ -87,17 +87,19 @@ def sizes() -> Iterator[Table]:
 
 
 def remedies() -> Iterator[Table]:
-    """Blind reading of Chinese with more characters in a sub-line, or with a stronger mark."""
-    rows, points = [], (12, 22)
+    """The hardest blind reads again, with more characters in a sub-line or with a stronger mark."""
+    hard = [("Calibri", 24, "screenshot"), ("SimSun", 12, "print-camera")]
+    hard += [("SimSun", 22, channel) for channel in CHANNELS]
+    settings = [([font], size, Attack(channel)) for font, size, channel in hard]
+    paper = [
+        quoted.BY_SIZE[font, channel, "CoreMark"][quoted.SIZES.index(size)] for font, size, channel in hard
+    ]
     variants = {"N_s = 5": scheme(modulator=True, sub_lines=5), "β = 2": scheme(modulator=True, strength=2)}
-    for channel in CHANNELS[1:]:
-        settings = [(["SimSun"], size, Attack(channel)) for size in points]
-        paper = [quoted.BY_SIZE["SimSun", channel, "CoreMark"][quoted.SIZES.index(size)] for size in points]
-        rows.append(quotation(channel, paper))
-        rows += [
-            row(channel, label, (it, BLIND), settings, MANY, paper, True) for label, it in variants.items()
-        ]
-    yield Table("remedies", [f"{size} pt" for size in points], rows)
+    rows = [
+        row("blind, ES", label, (it, BLIND), settings, MANY, paper, True) for label, it in variants.items()
+    ]
+    columns = [f"{font} {size}, {channel}" for font, size, channel in hard]
+    yield Table("remedies", columns, [quotation("blind, ES", paper), *rows])
 
 
 def fonts_and_languages() -> Iterator[Table]:
@@ -128,7 +130,8 @@ def quality() -> Iterator[Table]:
             rows += [
                 quotation(measure, bar),
                 row(measure, "published", (PLAIN, measure), settings, SOME, bar, bar=True),
-                row(measure, "published, 10 pt", (PLAIN, measure), small, FEW, bar, bar=True),
+                row(measure, "without selection", (UNSELECTIVE, measure), settings, FEW, bar, bar=True),
+                row(measure, "at 10 pt", (PLAIN, measure), small, FEW, bar, bar=True),
                 row(measure, "the product, full page", (Product(), measure), settings, 1),
             ]
             for label, method in BASELINES.items():
@@ -210,7 +213,7 @@ def ablations() -> Iterator[Table]:
     tolerances = (1, 3, 6, 10, 15, 20)
     variants = [scheme(tolerance=tolerance) for tolerance in tolerances]
     yield Table("tolerance", tolerances, list(_variants(variants, FEW)))
-    yield Table("selection", ("off", "on"), list(_variants([scheme(selection=False), PLAIN], SOME)))
+    yield Table("selection", ("off", "on"), list(_variants([UNSELECTIVE, PLAIN], SOME)))
 
     rows, settings = [], [(PAIR, size, SCAN) for size in points]
     for group, measure, methods in (

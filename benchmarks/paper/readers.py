@@ -30,13 +30,14 @@ def positions_given(capture: Capture, slots: Slots, count: int) -> Mask:
     return votes(cv2.bitwise_not(flatten(page, measure_light(page))), slots, count, float(detail)) >= 0
 
 
-def votes(darkness: Grey, slots: Slots, count: int, detail: float) -> Floats:
-    """Return a soft value for each bit, positive for thin."""
+def votes(darkness: Grey, slots: Slots, count: int, detail: float, weight: Floats | None = None) -> Floats:
+    """Return a soft value for each bit, positive for thin. `weight` is each character's say."""
     held = (slots.slot >= 0) & (slots.slot < count)
     if not held.any() or not slots.thickness_threshold:
         return np.zeros(count)
     margin = margins(darkness, slots, held, detail)[held] / slots.thickness_threshold
-    return np.bincount(slots.slot[held], np.clip((margin - _gap(margin)) / SURE, -1, 1), count)
+    vote = np.clip((margin - _gap(margin)) / SURE, -1, 1)
+    return np.bincount(slots.slot[held], vote if weight is None else vote * weight[held], count)
 
 
 def _gap(margin: Floats) -> float:

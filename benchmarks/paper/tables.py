@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure as Canvas
 
-from benchmarks.paper.cells import BITS, PSNR, SSIM, Cell, Store
+from benchmarks.paper.cells import BITS, PSNR, SSIM, Cell, Product, Store
 from benchmarks.report import markdown
 
 _DIGITS = {PSNR: 2, SSIM: 4}  # as in the paper
@@ -50,7 +50,8 @@ class Row:
     @property
     def bits(self) -> str:
         """The bits behind each of the row's figures."""
-        return str(BITS * len(self.figures[0].cells) or "")
+        cells = self.figures[0].cells
+        return str(BITS * len(cells)) if cells and not isinstance(cells[0].method, Product) else ""
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ def _rows(lines: Pieces, block: Ints) -> Ints:
         reach = np.maximum(height, height[part])
         gap = np.abs(lines.along - lines.along[part]) - (lines.length + lines.length[part]) / 2
         level = np.abs(lines.across - lines.across[part]) < reach / 2
-        rows = row[level & ((block == block[part]) | (gap < WIDEST_GAP * reach))]
+        level &= gap > -WIDEST_GAP * reach  # lines that slope have tall boxes, but lie over one another
+        rows = np.r_[row[part], row[level & ((block == block[part]) | (gap < WIDEST_GAP * reach))]]
         if len(rows) > 1:
             row[np.isin(row, rows)] = rows.min()
     return renumber(row)
