@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from coremark_pipelines.catalog.catalog import Catalog
 from coremark_pipelines.errors import StorageError
+from coremark_pipelines.index import grow_index
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.compaction import Merge, compact, merge
-from coremark_pipelines.storage.tables import NEW
 
 
 def settle(catalog: Catalog, runner: Runner) -> None:
@@ -24,16 +24,8 @@ def settle(catalog: Catalog, runner: Runner) -> None:
     for table in (catalog.recipients, catalog.pages, catalog.issued, catalog.outputs, catalog.copies):
         compact(table)
     compact(catalog.characters, on_workers)
-    # The marker outlives a kill. It spares a run with nothing to do from loading the index's libraries.
-    unindexed = catalog.folder / ".unindexed"
-    if catalog.features.files(NEW):
-        unindexed.write(b"", durable=True)
     compact(catalog.features, on_workers)
-    if unindexed.exists():
-        from coremark_pipelines.index import grow_index
-
-        grow_index(catalog, runner)
-        unindexed.remove()
+    grow_index(catalog, runner)
 
 
 def _merge_shard(_: None, merges: Iterator[Merge]) -> None:

@@ -32,7 +32,7 @@ def drive(job: Marking, tree: Tree, runner: Runner, check_lock: Check) -> Markin
     orders: Iterator[Order] = iter(Planner(job, tree, driver.summary, runner.progress))
     first = list(islice(orders, LOOKAHEAD))
     if first:  # it is needed at the end, and this is the time when the driver would wait for workers
-        import_module("coremark_pipelines.index")
+        import_module("coremark_core.matching.index")
     orders = chain(first, orders)
     with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
         while driver.run_round(orders, tree):
