@@ -33,7 +33,7 @@ def opened(folder: Location, entry: Entry, opening: Opening, sha256: str | None 
         status, reason = entry.refusal
         raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
     with _open(folder, entry, opening) as file, open_document(file, entry.label, opening) as document:
-        yield Source(document, sha256 or _hash(file))
+        yield Source(document, sha256 or file_hash(file))
 
 
 def _open(folder: Location, entry: Entry, opening: Opening) -> BinaryIO:
@@ -48,7 +48,8 @@ def _open(folder: Location, entry: Entry, opening: Opening) -> BinaryIO:
         raise DocumentError(str(error)) from None
 
 
-def _hash(file: BinaryIO) -> str:
+def file_hash(file: BinaryIO) -> str:
+    """Return a file's SHA-256, and leave its position as it was."""
     position, digest = file.tell(), hashlib.sha256()
     file.seek(0)
     while chunk := file.read(_CHUNK_BYTES):

@@ -93,13 +93,7 @@ def _enrol(
     except RecipientError as error:
         raise CoreMarkError(str(error)) from None
     folders = folder_names([recipient.name for recipient in recipients], issued)
-    for recipient in recipients:
-        theirs = output / folders[recipient.name]
-        theirs = theirs if theirs.url else Location(os.path.realpath(theirs.path))  # it may be a link
-        name = f"folder of {recipient.name}'s copies"
-        keep_apart(source, "source", theirs, name)
-        keep_apart(theirs, name, source, "source")
-        keep_apart(catalog.folder, "catalog", theirs, name)
+    _check_folders(recipients, issued | folders, source, output, catalog.folder)
     catalog.recipients.append(
         [
             {"recipient": each.name, "mark_id": each.mark_id, "folder": folders[each.name], "time": now()}
@@ -108,3 +102,25 @@ def _enrol(
         ]
     )
     return tuple(recipients), tuple(folders[recipient.name] for recipient in recipients)
+
+
+def _check_folders(
+    recipients: list[Recipient],
+    folders: dict[str, str],
+    source: Location,
+    output: Location,
+    catalog: Location,
+) -> None:
+    """Refuse a recipient's folder that overlaps the source, the catalog or, through a link, another's."""
+    places = {name: output / folder for name, folder in folders.items()}
+    real = {name: os.path.realpath(place.path) for name, place in places.items() if not place.url}
+    linked = {name: Location(path) for name, path in real.items() if path != places[name].path}
+    places |= linked
+    for recipient in recipients:
+        theirs, name = places[recipient.name], f"folder of {recipient.name}'s copies"
+        others = places if recipient.name in linked else linked
+        rivals = {f"folder of {each}'s copies": others[each] for each in others if each != recipient.name}
+        for other, place in ({"source": source} | rivals).items():
+            keep_apart(place, other, theirs, name)
+            keep_apart(theirs, name, place, other)
+        keep_apart(catalog, "catalog", theirs, name)

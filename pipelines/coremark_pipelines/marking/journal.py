@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import TypeVar
 
@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.errors import StorageError
-from coremark_pipelines.marking.summary import MarkingSummary
+from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import Marking, Order
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import BadName, Location
@@ -102,6 +102,10 @@ class Journal:
         """Record that some recipients get no copy. None stands for a file that cannot be opened at all."""
         label = order.entry.label
         reason = reason.encode("utf-8", "backslashreplace").decode()
+        if order.replaces and status == Status.SKIPPED:
+            self.summary.warnings.add(label, LEFT_OVER)
+        elif order.replaces:
+            reason = f"{reason.rstrip('.')}; {LEFT_OVER}"
         (self.summary.skipped if status == Status.SKIPPED else self.summary.failed).add(label, reason)
         row = self._file_columns(order) | {"status": status, "reason": reason}
         if self._job.key is None:
@@ -158,7 +162,7 @@ class Journal:
 
     def _count(self, copy: Copy, problem: str | None) -> None:
         if problem:
-            self.add_failure(copy.order, Status.ERROR, problem, [copy.recipient])
+            self.add_failure(replace(copy.order, replaces=False), Status.ERROR, problem, [copy.recipient])
             return
         self.summary.copies_written += 1
         for page in copy.pages:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark_pipelines.catalog.schemas import Status
-from coremark_pipelines.marking.summary import MarkingSummary
+from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import Marking, Occupant, Order
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.storage.listing import Entry, Tree, sizes
@@ -20,6 +21,8 @@ from coremark_pipelines.storage.listing import Entry, Tree, sizes
 BATCH_FILES = 5_000
 BATCH_COPIES = 50_000  # fewer files make a batch when there are many recipients
 _LISTINGS = 16  # of recipients' folders on an object store, at once
+REMEMBERED_NAMES = 200_000  # about 15 MB; namesakes further apart in the listing may go unnoticed
+NAMESAKE = "another file has this name but for case or Unicode form: on Windows or macOS they collide"
 
 _FIRST_PAGE = pc.field("page").is_null() | (pc.field("page") == 1)  # one row of each file or copy
 
@@ -32,6 +35,7 @@ class _Analysed(NamedTuple):
     source_stamp: str
     status: str
     reason: str
+    pages: int | None
     marked_pages: int | None
 
 
@@ -44,12 +48,15 @@ class _Copied(NamedTuple):
     source_sha256: str
     status: str
     reason: str
+    warning: str | None
+    pages: int | None
     marked_pages: int | None
     unverified_pages: int | None
     recipient: str | None
     strength: float | None
     output_root: str | None
     output_bytes: int | None
+    output_sha256: str
     revision: int
 
 
@@ -61,6 +68,7 @@ class Planner:
         self._source_root, self._output_root = str(job.source), str(job.output)
         self._rows = (job.catalog.copies if job.key else job.catalog.pages).reader()
         self._existing_folders = set(job.output.names()) if job.output else set()
+        self._names: set[int] = set()
 
     def __iter__(self) -> Iterator[Order]:
         entries = iter(self._tree)
@@ -93,9 +101,12 @@ class Planner:
             rows[row.source, row.recipient].append(row)
         present = self._output_sizes([entry.name for entry in batch])
         for entry in batch:
+            self._note_namesake(entry)
             whole = next((row for row in rows.get((entry.label, None), ()) if self._is_of(row, entry)), None)
             if whole and whole.status == Status.SKIPPED:
                 self._count_finished(whole)
+                if any(entry.name in files for files in present):
+                    self._summary.warnings.add(entry.label, LEFT_OVER)
             elif order := self._order(entry, rows, present):
                 yield order
 
@@ -104,6 +115,7 @@ class Planner:
     ) -> Order | None:
         missing, replaces, kept, label = [], False, None, entry.label
         occupants: list[tuple[int, Occupant]] = []
+        hashes: dict[int, str] = {}
         for index, recipient in enumerate(self._job.recipients):
             size = present[index].get(entry.name)
             if size is None:
@@ -114,19 +126,40 @@ class Planner:
             ]
             own = next((row for row in here if self._is_of(row, entry)), None)
             last = max(here, key=lambda row: row.revision, default=None)
-            if own and last and own.source_sha256 == last.source_sha256 and self._is_good(own, size):
+            if own and last and own.output_sha256 == last.output_sha256 and self._is_good(own, size):
                 self._summary.copies_up_to_date += 1
                 kept = own
+                if own.unverified_pages:
+                    reason = f"{own.unverified_pages:,} of its pages failed an earlier --verify"
+                    self._summary.unverified.add(label, reason)
+                if self._job.policy.verify:
+                    hashes[index] = own.output_sha256
                 continue
             missing.append(index)
             replaces = True
             if last and last.source_root != self._source_root and last.output_bytes == size:
                 occupants.append((index, Occupant(last.source_root, last.source_sha256)))
-        if missing:
-            return Order(entry, tuple(missing), replaces=replaces, occupants=tuple(occupants))
-        assert kept is not None
-        self._count_finished(kept)
-        return None
+        if not missing:
+            assert kept is not None
+            self._count_finished(kept)
+        if not missing and not hashes:
+            return None
+        return Order(
+            entry,
+            (*missing, *hashes),
+            leads=bool(missing),
+            replaces=replaces,
+            occupants=tuple(occupants),
+            hashes=tuple(hashes.items()),
+        )
+
+    def _note_namesake(self, entry: Entry) -> None:
+        name = hash(unicodedata.normalize("NFC", entry.name).lower())
+        if name in self._names:
+            self._summary.warnings.add(entry.label, NAMESAKE)
+        if len(self._names) == REMEMBERED_NAMES:
+            self._names.clear()
+        self._names.add(name)
 
     def _is_of(self, row: _Copied, entry: Entry) -> bool:
         return bool(row.source_root == self._source_root and row.source_stamp == entry.stamp)
@@ -145,6 +178,9 @@ class Planner:
             self._summary.skipped.add(row.source, row.reason)
             return
         self._summary.documents_up_to_date += 1
+        self._summary.unmarked_pages += (row.pages or 0) - (row.marked_pages or 0)
+        if isinstance(row, _Copied) and row.warning:
+            self._summary.warnings.add(row.source, row.warning)
         if not row.marked_pages:
             self._summary.unmarked.add(row.source, row.reason)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from coremark_pipelines.errors import ExitCode
 
 EXAMPLES = 100  # cases of a kind that are kept; the tables have them all
+LEFT_OVER = "an earlier file of this name is still in OUTPUT: check it before you hand it out"
 
 
 @dataclass
@@ -34,7 +35,7 @@ class Cases:
 
 @dataclass
 class MarkingSummary:
-    """The outcome of `analyze` or `embed`. Page counts cover the documents that this run worked on."""
+    """The outcome of `analyze` or `embed`. Marked pages are counted only where this run worked."""
 
     files: int = 0  # all that were listed
     documents: int = 0  # worked on in this run
@@ -44,7 +45,7 @@ class MarkingSummary:
     blind_pages: int = 0  # marked, and readable with the key alone
     catalog_pages: int = 0  # marked, and readable only with the catalog
     pooled_pages: int = 0  # marked, and readable only with the catalog and together with other pages
-    unmarked_pages: int = 0
+    unmarked_pages: int = 0  # in documents that were up to date too
     verified_pages: int = 0  # of all the copies written, with `verify`
     failed: Cases = field(default_factory=Cases)
     skipped: Cases = field(default_factory=Cases)

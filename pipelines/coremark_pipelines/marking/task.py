@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import secrets
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice
@@ -30,7 +30,7 @@ from coremark_pipelines.marking.work import (
     file_of,
 )
 from coremark_pipelines.runner.worker import OUT_OF_MEMORY, heartbeat
-from coremark_pipelines.sources import Source, opened
+from coremark_pipelines.sources import Source, file_hash, opened
 from coremark_pipelines.storage.listing import look_up
 from coremark_pipelines.storage.tables import Row
 
@@ -67,6 +67,8 @@ class _ShardWorker:
 
     def _fill(self, order: Order) -> None:
         self.result.finished += order.share
+        if order.hashes and not (order := self._without_intact(order)).recipients:
+            return
         try:
             source = self._open(order)
         except Exception as error:
@@ -146,7 +148,21 @@ class _ShardWorker:
         if order.replaces:  # a run without --strict has passed it through
             for recipient in order.recipients:
                 self.job.copy_file(order.entry, recipient).remove()
-        self.journal.add_failure(order, Status.ERROR, reason, order.recipients)
+        self.journal.add_failure(replace(order, replaces=False), Status.ERROR, reason, order.recipients)
+
+    def _without_intact(self, order: Order) -> Order:
+        """Leave out the copies that still have their recorded hash. Planning saw only their sizes."""
+        intact, summary = set(), self.journal.summary
+        for index, sha256 in order.hashes:
+            with suppress(FileNotFoundError), self.job.copy_file(order.entry, index).open() as file:
+                if file_hash(file) == sha256:
+                    intact.add(index)
+                    continue
+            summary.copies_up_to_date -= 1
+            name = self.job.recipients[index].name
+            summary.warnings.add(order.entry.label, f"the file in {name}'s folder was not their copy")
+        left = tuple(index for index in order.recipients if index not in intact)
+        return replace(order, recipients=left, replaces=order.replaces or len(intact) < len(order.hashes))
 
     def _without_occupied(self, order: Order, source: Source) -> Order:
         """Fail the copies that would overwrite those of another document. A moved archive is no other."""
@@ -156,7 +172,7 @@ class _ShardWorker:
                 f"its output path holds a copy of another document, from {other.source_root}: "
                 "choose another OUTPUT, or delete that copy"
             )
-            self.journal.add_failure(order, Status.ERROR, reason, [index])
+            self.journal.add_failure(replace(order, replaces=False), Status.ERROR, reason, [index])
         return replace(order, recipients=tuple(index for index in order.recipients if index not in taken))
 
     def _refuse_own_copy(self, source: Source) -> None:

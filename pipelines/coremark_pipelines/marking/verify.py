@@ -10,11 +10,10 @@ from dataclasses import replace
 from coremark_core.arrays import Grey
 from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Key, Recipient
-from coremark_core.matching import Shard, Sighting, build_shard, describe_suspect, judge, match_pages
-from coremark_core.matching.features import pack_features, page_features
-from coremark_core.matching.reference import read_reference, square_pixels
+from coremark_core.matching import judge
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.documents import DocumentError, open_document
+from coremark_pipelines.index.lone_page import sight_page
 from coremark_pipelines.marking.work import Marking
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
@@ -72,12 +71,9 @@ def _mark_id(grey: Grey, key: Key) -> int | None:
 def _fingerprint_problem(
     grey: Grey, page: Row, key: Key, recipient: Recipient, reference: bytes
 ) -> str | None:
-    page_id, source = page["page_id"], read_reference(reference)
-    features = page_features(square_pixels(source.picture, source.aspect), source.text_height * source.aspect)
-    index = Shard.from_bytes(build_shard([(page_id, pack_features(features))]))
-    matches = match_pages(grey, index.search(describe_suspect(grey)), lambda _: reference)
-    if not matches:
+    sighting = sight_page(grey, page["page_id"], reference)
+    if sighting is None:
         return NOT_FOUND
-    scores = judge(key, [Sighting.of(1, matches[0])], {page_id: [recipient]}, share=1.0)[0]
+    scores = judge(key, [sighting], {sighting.page_id: [recipient]}, share=1.0)[0]
     proved = scores.z[0] >= POOLED_Z if page["readable"] == "pooled" else scores.named(MAX_P)
     return None if proved else NO_FINGERPRINT

@@ -74,6 +74,7 @@ class Order:
     leads: bool = True  # one order of each file writes its `pages` rows and counts it
     replaces: bool = False  # something is already at one of its output paths
     occupants: tuple[tuple[int, Occupant], ...] = ()
+    hashes: tuple[tuple[int, str], ...] = ()  # of copies that look finished: made again only if they differ
 
     @classmethod
     def join(cls, orders: list[Self]) -> Self:
@@ -85,6 +86,7 @@ class Order:
             leads=any(order.leads for order in orders),
             replaces=any(order.replaces for order in orders),
             occupants=tuple(pair for order in orders for pair in order.occupants),
+            hashes=tuple(pair for order in orders for pair in order.hashes),
         )
 
     def split(self) -> list[Self]:
@@ -96,7 +98,9 @@ class Order:
             some = self.recipients[start : start + ORDER_RECIPIENTS]
             share, leads = self.share * len(some) / len(self.recipients), self.leads and not start
             occupants = tuple(pair for pair in self.occupants if pair[0] in some)
-            orders.append(replace(self, recipients=some, share=share, leads=leads, occupants=occupants))
+            hashes = tuple(pair for pair in self.hashes if pair[0] in some)
+            order = replace(self, recipients=some, share=share, leads=leads)
+            orders.append(replace(order, occupants=occupants, hashes=hashes))
         return orders
 
 
