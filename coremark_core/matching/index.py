@@ -32,6 +32,7 @@ NEIGHBOURS = 4
 CROWDS = (64, 2048)  # neighbours, in turn, for features whose nearest ones all lie on look-alike pages
 FARTHEST = 0.35  # squared distance between unit descriptors: unrelated ones are 2 apart
 MIRRORED_SHARE = 5  # one feature in so many is also tried in a mirror, which is rare
+_BLOCK = 128  # descriptors whose distances to all lists fit in the processor's cache
 _CODE_PARTS = DIMENSIONS  # of four bits each
 SAME_PLACE_SIGMAS = 12.0  # two scans of one sheet have a feature within this distance
 
@@ -80,6 +81,7 @@ class Shard:
     _ends: Ints  # of each page's features
     _frames: Ints
     _index: Any
+    _centroids: Floats  # of its lists
 
     @classmethod
     def from_bytes(cls, blob: bytes) -> Shard:
@@ -88,8 +90,9 @@ class Shard:
 
         fields, arrays = unpack(blob, _KIND, INDEX_VERSION)
         index: Any = faiss.deserialize_index(arrays["index"])
-        index.nprobe = PROBES
-        return cls(fields["page_ids"], arrays["ends"].copy(), arrays["frames"].copy(), index)
+        index.nprobe = min(PROBES, index.nlist)
+        centroids = index.quantizer.reconstruct_n(0, index.quantizer.ntotal)
+        return cls(fields["page_ids"], arrays["ends"].copy(), arrays["frames"].copy(), index, centroids)
 
     def search(self, query: Query) -> list[Candidate]:
         """Return the pages on which several of the suspect's features lie as they do on the suspect."""
@@ -116,9 +119,21 @@ class Shard:
 
     def _neighbours(self, descriptors: Floats, count: int) -> tuple[Ints, Ints, Floats]:
         """Return a row for each neighbour: which descriptor asked, which feature it is, and how far."""
-        distance, found = self._index.search(descriptors, count)
+        distance, found = self._index.search_preassigned(descriptors, count, self._lists(descriptors), None)
         near = (found >= 0) & (distance < FARTHEST)
         return np.nonzero(near)[0], found[near], distance[near]
+
+    def _lists(self, descriptors: Floats) -> Ints:
+        """Return the lists nearest to each descriptor. faiss takes three times as long over this."""
+        lists = np.empty((len(descriptors), self._index.nprobe), np.int64)
+        offsets = (self._centroids**2).sum(1) / 2
+        for first in range(0, len(descriptors), _BLOCK):
+            nearness = descriptors[first : first + _BLOCK] @ self._centroids.T
+            nearness -= offsets
+            for probe in lists[first : first + _BLOCK].T:
+                probe[:] = nearness.argmax(1)
+                nearness[np.arange(len(probe)), probe] = -np.inf
+        return lists
 
     def _crowded(self, asked: Ints, found: Ints, neighbours: int) -> Ints:
         """Return who found only one spot, on page after page: there may be many more pages like those."""
