@@ -51,7 +51,7 @@ PAGES = TableFormat(
     ),
     key=("source", "source_root"),
     detail=("page",),
-    part_rows=300_000,
+    part_rows=150_000,
 )
 
 CHARACTERS = TableFormat(
@@ -126,7 +126,7 @@ COPIES = TableFormat(
     key=("source", "source_root", "recipient"),
     detail=("page",),
     wildcard=True,
-    part_rows=200_000,
+    part_rows=100_000,
 )
 
 # `copies` says what is in OUTPUT now. This says who was ever given a page, and rows never leave it.
@@ -150,7 +150,7 @@ ISSUED = TableFormat(
     key=("page_id", "recipient", "source", "source_root", "page", "output_sha256"),
     keep="oldest",
     group_rows=4_096,
-    part_rows=300_000,
+    part_rows=200_000,
 )
 
 # Every marked file that was ever written, by its hash: a copy that is filed back is known by it.
@@ -160,6 +160,7 @@ OUTPUTS = TableFormat(
     key=("output_sha256",),
     keep="oldest",
     group_rows=4_096,
+    part_rows=500_000,
 )
 
 # What the index is built from: each compacted part becomes one index shard.

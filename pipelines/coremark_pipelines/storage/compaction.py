@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 from coremark_pipelines.storage.tables import NEW, PART, Table, current_rows, file_name, footer
 
 _THREADS = 8  # hides an object store's latency
-_FILES_AT_ONCE = 64
+_FILES_AT_ONCE = 8  # read ahead; more would only hold memory
 _KEYS = b"coremark.keys"  # a bulky part lists its keys in its footer, so that planning reads none of its rows
 _HIGHEST = "\U0010ffff"
 
@@ -134,10 +134,16 @@ def _fold(table: Table, rows: pa.Table) -> None:
         if index + 1 < len(ranges):
             mine = mine.filter(pc.less(mine[first], ranges[index + 1][0].low))
         if len(mine) or len(parts) > 1:
-            merged = pa.concat_tables([*(table.read_file(part.name) for part in parts), mine])
-            for piece in _split(current_rows(merged, table.format), first, table.format.part_rows):
-                table.write(file_name(PART), piece)
-            _remove(table, [part.name for part in parts])
+            _rewrite(table, [part.name for part in parts], mine)
+            pa.default_memory_pool().release_unused()
+
+
+def _rewrite(table: Table, parts: list[str], added: pa.Table) -> None:
+    form = table.format
+    rows = current_rows(pa.concat_tables([*map(table.read_file, parts), added]), form)
+    for piece in _split(rows, form.key[0], form.part_rows):
+        table.write(file_name(PART), piece)
+    _remove(table, parts)
 
 
 def _ranges(table: Table) -> list[list[_Part]]:

@@ -46,7 +46,7 @@ class TableFormat:
     bulky: bool = False  # too large to keep sorted; a key's rows are the same whenever they are written
     version: int = 1
     group_rows: int = 16_384  # a look-up reads one row group
-    part_rows: int = 1_000_000
+    part_rows: int = 1_000_000  # compaction holds about four times this many in memory
     writing: Mapping[str, Any] = field(default_factory=dict)  # options for `pyarrow.parquet.ParquetWriter`
 
     @property
@@ -197,7 +197,7 @@ def current_rows(rows: pa.Table, form: TableFormat) -> pa.Table:
         wider = _changes(rows, form.key[:-1])
         newest = np.maximum.reduceat(revision, np.flatnonzero(wider))[np.cumsum(wider) - 1]
         keep &= pc.is_valid(rows[form.key[-1]]).to_numpy() | (revision == newest)
-    return rows.filter(pa.array(keep))
+    return rows if keep.all() else rows.filter(pa.array(keep))
 
 
 def _ascending(columns: Sequence[str]) -> list[tuple[str, str]]:

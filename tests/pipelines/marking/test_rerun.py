@@ -26,7 +26,7 @@ def test_two_recipients_never_share_a_folder_through_a_link(owner, names, target
     (owner.output / "ann/inside").mkdir()
     before = digests(owner.output / "ann")
     (owner.output / "bob").symlink_to(target)
-    with pytest.raises(CoreMarkError, match="inside the folder of (ann|bob)'s copies"):
+    with pytest.raises(CoreMarkError, match=r"inside the folder of (ann|bob)'s copies"):
         owner.embed(*names)
     assert digests(owner.output / "ann") == before
 
