@@ -11,11 +11,10 @@ from statistics import median
 
 from coremark_core.blind.reader import find_own_mark
 from coremark_core.keys import Key, Recipient
-from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
-from coremark_core.matching import describe_page
+from coremark_pipelines.analysis import analysis_of, record_of
 from coremark_pipelines.documents import open_document
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import Limits, Opening
 
 KEY = Key(bytes(32))
 
@@ -35,18 +34,11 @@ def stage_seconds(files: list[Path]) -> dict[str, float]:
             with stage("Decode"):
                 page = document.page(0)
             with stage("Segment and choose carriers"):
-                analysis = analyze_page(page.grey, bilevel=page.bilevel)
+                analysis = analysis_of(page, Limits())
             with stage("Look for an earlier mark"):
                 find_own_mark(analysis, KEY)
             with stage("Describe for the catalog"):
-                describe_page(
-                    page.appearance,
-                    analysis.carriers,
-                    page_id=analysis.page_id,
-                    text_height=analysis.text_height,
-                    bilevel=page.bilevel and page.appearance is page.grey,
-                    pixel_aspect=page.pixel_aspect,
-                )
+                record_of(page, analysis)
             for mark_id, name in enumerate(("Encode the first copy", "Encode a further copy")):
                 with stage("Move edges, each copy"):
                     moves = mark_moves(analysis, KEY, Recipient(name, mark_id), page.gain)

@@ -15,10 +15,10 @@ from coremark_core.arrays import Grey
 from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
-from coremark_core.mark.analysis import PageAnalysis, analyze_page
+from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.marking import mark_moves
-from coremark_core.matching import describe_page
 from coremark_core.simulation import A4_INCHES, capture
+from coremark_pipelines.analysis import analysis_of, record_of
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, Page, open_document
 from coremark_pipelines.evaluation.options import Plan
 from coremark_pipelines.evaluation.pictures import side_by_side
@@ -90,20 +90,11 @@ def try_copies(job: Evaluation, copies: Iterator[Copy]) -> list[Tried]:
 
 
 def _try(job: Evaluation, copy: Copy, document: Document) -> Tried:
-    page, most = document.page(copy.index), job.opening.limits.max_components
-    analysis = analyze_page(
-        page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect, max_components=most
-    )
+    page = document.page(copy.index)
+    analysis = analysis_of(page, job.opening.limits)
     if page.unmarkable or not analysis.readable:
         return Tried(copy, [copy.row(status=UNMARKED, reason=page.unmarkable or analysis.reason)])
-    record = describe_page(
-        page.appearance,
-        analysis.carriers,
-        page_id=analysis.page_id,
-        text_height=analysis.text_height,
-        bilevel=page.bilevel and page.appearance is page.grey,
-        pixel_aspect=page.pixel_aspect,
-    )
+    record = record_of(page, analysis)
     readers, encoded = Readers(job.key, analysis.page_id, record), document.page_count <= MOST_ENCODED_PAGES
     if encoded:
         original = document.view(copy.index)

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from coremark_core.blind.reader import find_own_mark
 from coremark_core.layout.components import TooManyComponents
-from coremark_core.mark.analysis import PageAnalysis, analyze_page
+from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.marking import mark_moves
-from coremark_core.matching import describe_page
+from coremark_pipelines.analysis import analysis_of, record_of
 from coremark_pipelines.catalog.schemas import CHARACTERS, Status
 from coremark_pipelines.documents import Document, DocumentError, Page
 from coremark_pipelines.marking.journal import Journal
@@ -42,14 +42,7 @@ def mark_page(
     page = document.page(index)
     analysis = _analyze(job, page, index)
     if not journal.knows(analysis.page_id):
-        record = describe_page(
-            page.appearance,
-            analysis.carriers,
-            page_id=analysis.page_id,
-            text_height=analysis.text_height,
-            bilevel=page.bilevel and page.appearance is page.grey,
-            pixel_aspect=page.pixel_aspect,
-        )
+        record = record_of(page, analysis)
         journal.add_page(analysis.page_id, record.reference, record.features, _characters(analysis))
     row = page_row(page, index, analysis)
     passed_through = page.encode(None) if recipients and row["status"] != Status.MARKED else None
@@ -94,9 +87,7 @@ def page_row(page: Page, index: int, analysis: PageAnalysis) -> Row:
 def _analyze(job: Marking, page: Page, index: int) -> PageAnalysis:
     most = job.opening.limits.max_components
     try:
-        analysis = analyze_page(
-            page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect, max_components=most
-        )
+        analysis = analysis_of(page, job.opening.limits)
     except TooManyComponents:
         raise DocumentError(
             f"page {index + 1} has over {most:,} separate pieces of ink: raise --max-components"
