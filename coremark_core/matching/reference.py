@@ -27,8 +27,8 @@ TEXT_PIXELS = 8.0  # and the text at least this height
 MOST_TEXT_PIXELS = 30.0  # but hairlines do not keep the text taller than this
 LONGEST_SIDE = 16_000  # pixels; OpenCV cannot warp much more
 LINES_WITHOUT_TEXT = 170  # a page without carriers is treated as if its longer side were so many text heights
-FINE_BYTES = 160_000  # a page keeps 16 grey levels if it would then take about this at most, and else 4
-_EDGE_BYTES, _CARRIER_BYTES = 0.8, 5.0  # what a grey pixel and a carrier take, with 16 levels
+FINE_BYTES = 175_000  # a reference keeps 16 grey levels if it then takes no more than this, and else 4
+_EDGE_BYTES = 0.7  # the least that a grey pixel takes with 16 levels, which saves trying on most dense pages
 PAPER_GRAIN = 0.1  # share of the contrast that still counts as paper, which then compresses to nothing
 _DEFLATE_LEVEL = 2
 _QUARTERS, _STEP_PARTS = 4, 64  # to a page pixel: how finely a carrier's shape and its step are stored
@@ -74,9 +74,8 @@ def describe_page(
     picture = shrink(grey, across, down)
     if not bilevel:
         picture = _full_contrast(picture, height)
-    edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
-    fine = len(carriers) and _EDGE_BYTES * edges + _CARRIER_BYTES * len(carriers) <= FINE_BYTES
-    levels = 2 if not edges else 16 if fine else 4
+    stored_carriers = _pack_carriers(carriers)
+    levels, stored = _pack_picture(picture, FINE_BYTES - len(stored_carriers) if len(carriers) else 0)
     fields = {
         "page_id": page_id,
         "page_shape": grey.shape,
@@ -85,7 +84,7 @@ def describe_page(
         "text_height": height,
         "levels": levels,
     }
-    arrays = {"picture": _deflate(_pack_levels(picture, levels)), "carriers": _pack_carriers(carriers)}
+    arrays = {"picture": stored, "carriers": stored_carriers}
     features = page_features(square_pixels(picture, aspect), height * aspect)
     return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), pack_features(features))
 
@@ -149,6 +148,15 @@ def _full_contrast(picture: Grey, text_height: float) -> Grey:
     ink = min(int(np.searchsorted(counts, 0.05 * counts[215])), 200)
     ramp = (np.arange(256) - ink) / ((255 - ink) * (1 - PAPER_GRAIN))
     return cv2.LUT(flat, np.rint(255 * np.clip(ramp, 0, 1)).astype(np.uint8))
+
+
+def _pack_picture(picture: Grey, room: int) -> tuple[int, Ints]:
+    """Return how many grey levels are kept, and the bytes. Sixteen are kept only if they fit in `room`."""
+    edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
+    if 0 < _EDGE_BYTES * edges <= room and len(fine := _deflate(_pack_levels(picture, 16))) <= room:
+        return 16, fine
+    levels = 4 if edges else 2
+    return levels, _deflate(_pack_levels(picture, levels))
 
 
 def _deflate(array: Ints) -> Ints:
