@@ -16,6 +16,7 @@ from coremark_core.layout.lines import Pieces, renumber, span
 from coremark_core.layout.segment import Characters, Layout
 
 WIDEST_GAP = 1.4  # line heights: more than a full-width comma leaves, and less than a gutter
+MOST_OVERLAP = 4  # line heights: a stray piece may lie within its line, but not a second, sloping line
 SQUARE_HEIGHT = 0.78  # of the line: most Chinese characters are taller, and most Latin ones lower
 SQUARE_WIDTH = 1.1  # of their height: the widest that such characters are
 
@@ -62,7 +63,7 @@ def _rows(lines: Pieces, block: Ints) -> Ints:
         reach = np.maximum(height, height[part])
         gap = np.abs(lines.along - lines.along[part]) - (lines.length + lines.length[part]) / 2
         level = np.abs(lines.across - lines.across[part]) < reach / 2
-        level &= gap > -WIDEST_GAP * reach  # lines that slope have tall boxes, but lie over one another
+        level &= np.minimum(-gap, np.minimum(lines.length, lines.length[part])) < MOST_OVERLAP * reach
         rows = np.r_[row[part], row[level & ((block == block[part]) | (gap < WIDEST_GAP * reach))]]
         if len(rows) > 1:
             row[np.isin(row, rows)] = rows.min()

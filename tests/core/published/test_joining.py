@@ -3,8 +3,9 @@
 import cv2
 import numpy as np
 
+from coremark_core.layout.lines import Pieces
 from coremark_core.layout.segment import segment
-from coremark_core.published.joining import joined
+from coremark_core.published.joining import _rows, joined
 from coremark_core.simulation import typeset
 
 
@@ -28,3 +29,9 @@ def test_radicals_join_and_a_line_carries_on_across_a_gap():
 def test_latin_letters_and_columns_stay_apart():
     layout = segment(typeset(inches=(5, 1.5), dpi=300, points=10, columns=2, bilevel=True))
     assert np.array_equal(joined(layout).characters.line, layout.characters.line)
+
+
+def test_a_stray_piece_joins_its_line_but_sloping_lines_stay_apart():
+    # By centre and size: a line, a piece within it, and the next line, whose box overlaps the first.
+    lines = Pieces(*np.array([[500, 100, 1000, 90], [300, 80, 40, 30], [500, 140, 1000, 90]], float).T)
+    assert _rows(lines, np.zeros(3, int)).tolist() == [0, 0, 1]
