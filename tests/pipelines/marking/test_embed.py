@@ -57,10 +57,8 @@ def test_every_file_gets_a_row_and_only_documents_get_copies(owner):
 
 
 def test_a_page_is_analysed_once_for_all_recipients_and_stored_once_for_all_files(owner, monkeypatch):
-    calls, analyze_page = [], marking_pages.analyze_page
-    monkeypatch.setattr(
-        marking_pages, "analyze_page", lambda *a, **k: calls.append(1) or analyze_page(*a, **k)
-    )
+    calls, analysis_of = [], marking_pages.analysis_of
+    monkeypatch.setattr(marking_pages, "analysis_of", lambda *given: calls.append(1) or analysis_of(*given))
     for name in ("a.tif", "b.tif"):
         owner.add(name, tiff(page(0)))
     owner.embed(*"abcdefgh")
