@@ -25,6 +25,7 @@ MIN_CARRIERS = 8  # fewer are more likely specks than text, and would prove noth
 CATALOG_CARRIERS = 100  # a score cannot pass the square root of their number, and naming takes about 6.5
 BLIND_CARRIERS = 500
 BLIND_THICKNESS = 1.75  # pixels: a thinner stroke that is thinned is no longer found without the original
+BLIND_TEXT_HEIGHT = 9  # pixels: in smaller text, a reader cannot tell which strokes were long enough to carry
 BLIND_EVENNESS = 0.75  # mean over root mean square of the carriers in a slot; decoding fails near 0.65
 
 
@@ -127,6 +128,8 @@ def _readability(layout: Layout, carriers: Carriers, slots: Ints) -> tuple[Reada
         return "catalog", "the text is too scattered for the mark id: tracing needs the catalog"
     if np.median(carriers.thickness) < BLIND_THICKNESS:
         return "catalog", "the strokes are too thin for the mark id: tracing needs the catalog"
+    if layout.text_height < BLIND_TEXT_HEIGHT:
+        return "catalog", "the text has too few pixels for the mark id: tracing needs the catalog"
     return "blind", None
 
 

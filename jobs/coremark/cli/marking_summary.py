@@ -33,7 +33,7 @@ def embed_lines(summary: MarkingSummary, output: str, catalog: str, seconds: flo
     yield f"Wrote {copies} of {counted(summary.documents, 'document')} to {output} in {duration(seconds)}."
     if summary.copies_up_to_date:
         yield f"Already up to date: {counted(summary.copies_up_to_date, 'copy', 'copies')}."
-    yield from _pages(summary, "marked", "unmarked, and passed through as they are")
+    yield from _pages(summary, "marked", "unmarked, and passed through unchanged")
     if summary.verified_pages:
         yield f"Read the mark back from {counted(summary.verified_pages, 'page')} of the copies."
     yield from _cases(summary.skipped, "Skipped {}: not a document, so not copied", "file", table)

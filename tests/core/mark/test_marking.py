@@ -120,3 +120,10 @@ def test_hairlines_are_not_promised_to_the_blind_reader():
     analysis = analyze_page(typeset(dpi=90), bilevel=False)
     assert analysis.readable == "catalog"
     assert "too thin" in analysis.reason
+
+
+def test_small_type_on_a_standard_fax_is_not_promised_to_the_blind_reader():
+    coarse = cv2.resize(typeset(dpi=200, points=10), None, fx=1, fy=0.48, interpolation=cv2.INTER_AREA)
+    analysis = analyze_page(np.where(coarse < 190, 0, 255).astype(np.uint8), bilevel=True, pixel_aspect=2.08)
+    assert analysis.readable == "catalog"
+    assert "too few pixels" in analysis.reason
