@@ -36,7 +36,7 @@ def dask_setup(_worker) -> None:
                 heartbeat()  # so that a slow machine does not make a hang of it
             time.sleep(3600)
         elif "gate" in name:
-            _wait_at_gate(folder / name)
+            _wait_at_gate(folder / Path(name).name)
         return open_document(file, name, opening)
 
     def counted_moves(*arguments):

@@ -254,3 +254,9 @@ def test_heic_without_its_extra_names_it(monkeypatch):
 def test_importing_the_package_loads_no_codec():
     code = "import sys, coremark_pipelines.documents; print({'cv2', 'numba', 'PIL'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_narrow_png_that_does_not_compress_is_passed_through():
+    noise = np.random.default_rng(0).integers(0, 256, (9000, 3), np.uint8)
+    with opened(saved(Image.fromarray(noise), "PNG")) as document:
+        assert np.array_equal(shown(document.assemble([document.page(0).encode(None)])), noise)

@@ -7,7 +7,9 @@ import signal
 import faults
 import psutil
 import pytest
-from archives import command, digests, finish, page, started, tiff, wait_for
+from archives import command, digests, finish, page, read_table, started, tiff, wait_for
+
+import coremark
 
 
 @pytest.fixture
@@ -101,3 +103,14 @@ def test_a_full_disk_stops_the_job_with_one_message_and_no_part_of_a_file(owner,
     assert {} != digests(owner.output).items() < digests(calm.output).items()
     owner.embed()
     assert owner.state() == calm.state()
+
+
+def test_a_scan_stops_at_ctrl_c_and_goes_on_from_there(owner, calm, trail):
+    places = {"key": calm.key, "catalog": calm.catalog, "results": owner.home / "results"}
+    flags = [f"--{name}={place}" for name, place in places.items()]
+    with started("scan", calm.output, *flags, "--workers", 1, environment=faults.environment(trail)) as job:
+        wait_for((trail / "gate.tif").exists)
+        os.killpg(job.pid, signal.SIGINT)
+        assert finish(job)[0] == 130
+    summary = coremark.scan(calm.output, client=owner.client, **places)
+    assert 0 < summary.already_done < summary.traced == len(read_table(places["results"] / "findings")) == 7

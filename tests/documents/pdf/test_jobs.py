@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import pikepdf
+import pytest
+from archives import command
 from pdf_files import Builder, searchable, text
 
 from coremark_pipelines.marking.work import LONG_PAGES
@@ -19,3 +22,13 @@ def test_a_long_pdf_is_spread_over_workers_and_its_copy_is_traced(owner):
     content = copy.read_bytes()
     assert [searchable(content, n) for n in range(count)] == [searchable(source, n) for n in range(count)]
     assert set(owner.traced(copy)) == {("bob", "minutes.pdf")}
+
+
+def test_the_password_comes_from_the_environment_and_the_copy_still_needs_it(owner):
+    lock = pikepdf.Encryption(user="open sesame", owner="master")
+    owner.add("locked.pdf", Builder().page(text()).saved(encryption=lock))
+    assert "a password is needed" in owner.embed().failed.examples["locked.pdf"]
+    status, printed = command(*owner.arguments(), environment={"COREMARK_PASSWORD": "open sesame"})
+    assert (status, owner.statuses()) == (0, {"locked.pdf": "marked"}), printed
+    with pytest.raises(pikepdf.PasswordError):
+        pikepdf.open(owner.output / "ann" / "locked.pdf")

@@ -119,7 +119,8 @@ class _Coding:
 def compress_rows(rows: Samples, level: int, *, filtered: bool) -> bytes:
     """Return PNG's image data for samples of one to four channels. A PDF takes it as it stands."""
     filters = imagecodecs.PNG.FILTER.ALL if filtered else imagecodecs.PNG.FILTER.NONE
-    file = bytes(imagecodecs.png_encode(rows, level=level, filter=filters))
+    most = (rows.nbytes + len(rows)) * 9 // 8 + 1024  # its own estimate forgets the filter byte of each row
+    file = bytes(imagecodecs.png_encode(rows, level=level, filter=filters, out=most))
     return b"".join(body for name, body in _chunks(file) if name == b"IDAT")
 
 
