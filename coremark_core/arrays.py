@@ -1,4 +1,4 @@
-"""Array types, tables of columns, and the decorator for compiled kernels."""
+"""Array types, tables of columns, and the decorators for compiled kernels."""
 
 from __future__ import annotations
 
@@ -18,14 +18,19 @@ Floats = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: Any) -> _Function:
     """Compile a hot loop on first use, and keep the machine code on disk."""
     import numba  # here, so that a process that only needs the types starts without it
 
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True)(function))
+        return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
-        return cast(_Function, numba.njit(nogil=True)(function))
+        return cast(_Function, numba.njit(nogil=True, **options)(function))
+
+
+def sum_kernel(function: _Function) -> _Function:
+    """Like `kernel`, but sums may be reordered, so that they use the processor's vector units."""
+    return kernel(function, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,7 @@ from coremark_core.arrays import Floats, Grey
 from coremark_core.blind.align import Alignment, Search, align
 from coremark_core.blind.geometry import fit_sheet
 from coremark_core.blind.picture import Picture, flatten, picture_of, working_picture
-from coremark_core.blind.thickness import (
-    Votes,
-    line_weights,
-    measure_strokes,
-    outline_shapes,
-    thickness_votes,
-)
+from coremark_core.blind.thickness import Votes, measure_strokes, outline_shapes, thickness_votes
 from coremark_core.cores.strokes import trace_strokes
 from coremark_core.keys import Key
 from coremark_core.layout.binarize import dark_on_light, measure_light
@@ -104,8 +98,8 @@ def find_own_mark(analysis: PageAnalysis, key: Key) -> Reading | None:
         )
         rounds = ROUNDS
     x, y = grid.upright(*strokes.middles(), analysis.skew, analysis.pixel_aspect)
-    weights = line_weights(thickness, strokes.vertical, analysis.characters.line[strokes.character])
-    votes = thickness_votes(x, y, strokes.vertical, thickness, np.c_[shapes, weights], rounds)
+    line = analysis.characters.line[strokes.character]
+    votes = thickness_votes(x, y, strokes.vertical, line, thickness, shapes, rounds)
     seen = _observation(align(votes, message.pilots(key), SAME_PIXELS, SEEN_Z))
     return decode([seen], key, OWN_MARK_P) if seen else None
 
@@ -118,8 +112,8 @@ def measure_votes(picture: Picture) -> Votes | None:
         return None
     thickness, shapes = measure_strokes(picture.grey, strokes, contours, layout.text_height)
     x, y = grid.upright(*strokes.middles(), layout.skew)
-    weights = line_weights(thickness, strokes.vertical, layout.characters.line[strokes.character])
-    votes = thickness_votes(x, y, strokes.vertical, thickness, np.c_[shapes, weights], ROUNDS)
+    line = layout.characters.line[strokes.character]
+    votes = thickness_votes(x, y, strokes.vertical, line, thickness, shapes, ROUNDS)
     # Only the longer strokes were carriers. The threshold is known roughly, so the cut is soft.
     _, _, least = select_carriers(layout, strokes, bilevel=False)
     carrier = np.clip((strokes.length / least - 1 + LENGTH_DOUBT) / (2 * LENGTH_DOUBT), 0, 1)

@@ -59,9 +59,9 @@ def outline_shapes(strokes: Strokes, text_height: float) -> Floats:
     )
 
 
-def line_weights(thickness: Floats, vertical: Mask, line: Ints) -> Floats:
+def _line_weights(value: Floats, vertical: Mask, line: Ints) -> Floats:
     """Describe each stroke by how bold its line is, so that a heading is not taken for a thickened line."""
-    value, direction = np.log(np.maximum(thickness, 1e-2)), vertical.astype(np.intp)
+    direction = vertical.astype(np.intp)
     usual = np.bincount(direction, value) / np.maximum(np.bincount(direction), 1)
     bolder = np.bincount(line, value - usual[direction]) / (np.bincount(line) + 3)  # a short line says little
     return np.asarray(LINE_WEIGHT * bolder[line])
@@ -88,10 +88,11 @@ def _patch_shapes(darkness: Grey, strokes: Strokes, text_height: float) -> Float
 
 
 def thickness_votes(
-    x: Floats, y: Floats, vertical: Mask, thickness: Floats, shapes: Floats, rounds: int
+    x: Floats, y: Floats, vertical: Mask, line: Ints, thickness: Floats, shapes: Floats, rounds: int
 ) -> Votes:
     """Return a vote for each stroke. More `rounds` of sorting into classes give a smoother estimate."""
     value = np.log(np.maximum(thickness, 1e-2))
+    shapes = np.c_[shapes, _line_weights(value, vertical, line)]
     shapes = (shapes - shapes.mean(axis=0)).astype(np.float32)
     rng = np.random.default_rng(0)
     classes = [_classes(shapes, rng) for _ in range(rounds)]

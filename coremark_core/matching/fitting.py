@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Grey, Ints, Mask
-from coremark_core.matching.compiling import sum_kernel
+from coremark_core.arrays import Floats, Grey, Ints, Mask, sum_kernel
 from coremark_core.matching.pictures import blur, shrunk
 from coremark_core.matching.reference import Reference
 from coremark_core.matching.tracking import Suspect, Track

@@ -9,8 +9,7 @@ import heapq
 
 import numpy as np
 
-from coremark_core.arrays import Floats, Ints
-from coremark_core.matching.compiling import sum_kernel
+from coremark_core.arrays import Floats, Ints, sum_kernel
 
 SPACING = 14  # pixels between windows, which overlap by half
 LOCKED = 0.7  # correlation, both along and across the lines; other words in the same lines reach about 0.5

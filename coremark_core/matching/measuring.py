@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Columns, Floats, Ints, Mask
-from coremark_core.matching.compiling import sum_kernel
+from coremark_core.arrays import Columns, Floats, Ints, Mask, sum_kernel
 from coremark_core.matching.fitting import ALIKE, Fit
 from coremark_core.matching.pictures import blur, shrunk
 from coremark_core.matching.reference import Reference
