@@ -21,13 +21,13 @@ from benchmarks.report import DOCS, fill_in, markdown
 from benchmarks.tracing_pages import KEY, LEAKER, NOT_OURS, distractor, leak, recipients
 from coremark_core.matching import (
     SHARD_PAGES,
+    PageMeasurement,
     Shard,
-    Sighting,
     build_shard,
     describe_suspect,
-    judge,
     match_pages,
     merge_candidates,
+    score_recipients,
 )
 
 CATALOGS = (1_000, 10_000)
@@ -93,8 +93,8 @@ def _trace(encoded, shards, references, page_id, everyone) -> tuple[bool, bool, 
     query = describe_suspect(grey)
     matches = match_pages(grey, merge_candidates([shard.search(query) for shard in shards]), reference)
     measured = time.process_time()
-    sightings = [Sighting.of(1, match) for match in matches]
-    tests = judge(KEY, sightings, {each.page_id: everyone for each in sightings})
+    sightings = [PageMeasurement.of(1, match) for match in matches]
+    tests = score_recipients(KEY, sightings, {each.page_id: everyone for each in sightings})
     named = {scores.recipients[row] for scores in tests for row in scores.named(MAX_P)}
     scored = time.process_time()
     # For a page that is not ours, any page that would be reported is a fault.

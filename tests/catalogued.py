@@ -10,13 +10,13 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.matching import (
+    PageMeasurement,
     Shard,
-    Sighting,
     build_shard,
     describe_page,
     describe_suspect,
-    judge,
     match_pages,
+    score_recipients,
 )
 from coremark_core.simulation import typeset
 from coremark_core.simulation.wording import paragraphs
@@ -66,8 +66,10 @@ class Archive:
 
     def tests(self, *suspects, recipients=EVERYONE):
         """Judge the pages of one suspect file. Return the sightings and their scores."""
-        seen = [Sighting.of(n, match) for n, page in enumerate(suspects, 1) for match in self.matches(page)]
-        return seen, judge(KEY, seen, dict.fromkeys(self.references, recipients))
+        seen = [
+            PageMeasurement.of(n, match) for n, page in enumerate(suspects, 1) for match in self.matches(page)
+        ]
+        return seen, score_recipients(KEY, seen, dict.fromkeys(self.references, recipients))
 
     def named(self, *suspects):
         """Return each page id and recipient that is proved. The page id is None in the pooled test."""

@@ -15,7 +15,7 @@ from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.simulation import typeset
 from coremark_pipelines.documents import Document, Page, open_document
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 
 KEY = Key(bytes(range(32)))
 ANN, BOB = (Recipient(name, KEY.mark_id(name)) for name in ("Ann Example", "Bob Example"))
@@ -72,7 +72,7 @@ def tiff(samples: np.ndarray, **settings) -> bytes:
 
 
 def opened(content: bytes, name: str = "page", **limits: int) -> Document:
-    return open_document(io.BytesIO(content), name, Opening(Limits(**limits)))
+    return open_document(io.BytesIO(content), name, OpenOptions(Limits(**limits)))
 
 
 def moves_for(page: Page, recipient: Recipient = ANN):

@@ -20,7 +20,7 @@ from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.simulation.wording import paragraphs
 from coremark_pipelines.documents import Document, Page, open_document
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 
 SIZE = (200, 110)  # points
 HELVETICA = {"/Type": Name.Font, "/Subtype": Name.Type1, "/BaseFont": Name.Helvetica}
@@ -94,7 +94,7 @@ class Builder:
 
 
 def opened(content: bytes, password: str | None = None, **limits) -> Document:
-    return open_document(io.BytesIO(content), "file.pdf", Opening(Limits(**limits), password))
+    return open_document(io.BytesIO(content), "file.pdf", OpenOptions(Limits(**limits), password))
 
 
 @dataclass

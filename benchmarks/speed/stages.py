@@ -14,7 +14,7 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.mark.marking import mark_moves
 from coremark_pipelines.analysis import analysis_of, record_of
 from coremark_pipelines.documents import open_document
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 
 KEY = Key(bytes(32))
 
@@ -30,7 +30,7 @@ def stage_seconds(files: list[Path]) -> dict[str, float]:
         seconds[name].append(time.perf_counter() - start)
 
     for path in files:
-        with path.open("rb") as file, open_document(file, path.name, Opening()) as document:
+        with path.open("rb") as file, open_document(file, path.name, OpenOptions()) as document:
             with stage("Decode"):
                 page = document.page(0)
             with stage("Segment and choose carriers"):

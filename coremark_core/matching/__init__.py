@@ -9,13 +9,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from coremark_core.matching.blobs import FormatError
     from coremark_core.matching.candidates import Candidate, merge_candidates
     from coremark_core.matching.index import Query, Shard, build_shard, describe_suspect
     from coremark_core.matching.matches import Match, match_pages
     from coremark_core.matching.measuring import Measurements
     from coremark_core.matching.reference import PageRecord, describe_page, page_picture
-    from coremark_core.matching.scoring import Scores, Sighting, judge
+    from coremark_core.matching.scoring import PageMeasurement, Scores, score_recipients
+    from coremark_core.matching.serialization import FormatError
     from coremark_core.matching.versions import INDEX_VERSION, SHARD_PAGES
 
 __all__ = [
@@ -25,28 +25,28 @@ __all__ = [
     "FormatError",
     "Match",
     "Measurements",
+    "PageMeasurement",
     "PageRecord",
     "Query",
     "Scores",
     "Shard",
-    "Sighting",
     "build_shard",
     "describe_page",
     "describe_suspect",
-    "judge",
     "match_pages",
     "merge_candidates",
     "page_picture",
+    "score_recipients",
 ]
 
 _MODULES = {
-    "blobs": ("FormatError",),
+    "serialization": ("FormatError",),
     "candidates": ("Candidate", "merge_candidates"),
     "index": ("Query", "Shard", "build_shard", "describe_suspect"),
     "matches": ("Match", "match_pages"),
     "measuring": ("Measurements",),
     "reference": ("PageRecord", "describe_page", "page_picture"),
-    "scoring": ("Scores", "Sighting", "judge"),
+    "scoring": ("Scores", "PageMeasurement", "score_recipients"),
     "versions": ("INDEX_VERSION", "SHARD_PAGES"),
 }
 

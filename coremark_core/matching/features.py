@@ -18,8 +18,8 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Grey, Ints, Mask, kernel
-from coremark_core.matching.blobs import pack, unpack
 from coremark_core.matching.pictures import blur, shrink, unshrunk
+from coremark_core.matching.serialization import pack, unpack
 
 FEATURES_VERSION = 1  # the patch, the basis and the packing are part of the format
 _KIND = b"CMFEATUR"

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints
-from coremark_core.matching.blobs import pack, unpack
 from coremark_core.matching.candidates import FEWEST_PAIRS, Candidate, Pairs, merge_candidates, vote
 from coremark_core.matching.features import (
     DIMENSIONS,
@@ -21,6 +20,7 @@ from coremark_core.matching.features import (
     unpack_features,
     unpack_frames,
 )
+from coremark_core.matching.serialization import pack, unpack
 from coremark_core.matching.versions import INDEX_VERSION
 
 _KIND = b"CMSHARD\0"

@@ -15,9 +15,9 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, kernel
 from coremark_core.cores.carriers import Carriers
-from coremark_core.matching.blobs import pack, unpack
 from coremark_core.matching.features import pack_features, page_features
 from coremark_core.matching.pictures import shrink
+from coremark_core.matching.serialization import pack, unpack
 
 REFERENCE_VERSION = 1
 _KIND = b"CMREFERE"

@@ -26,7 +26,7 @@ _BLOCK = 256  # recipients whose fingerprints are in memory at once
 
 
 @dataclass(frozen=True)
-class Sighting:
+class PageMeasurement:
     """What scoring needs of a match."""
 
     page: int  # of the suspect file
@@ -36,7 +36,7 @@ class Sighting:
     primary: bool = True  # only these are pooled
 
     @classmethod
-    def of(cls, page: int, match: Match) -> Sighting:
+    def of(cls, page: int, match: Match) -> PageMeasurement:
         """Return the sighting of a match on one page of a suspect file."""
         return cls(page, match.page_id, match.measurements.carrier, match.measurements.value, match.primary)
 
@@ -57,8 +57,11 @@ class Scores:
         return [int(row) for row in rows[np.argsort(-self.z[rows], kind="stable")]]
 
 
-def judge(
-    key: Key, sightings: Sequence[Sighting], given: Mapping[str, Sequence[Recipient]], share: float = 1.0
+def score_recipients(
+    key: Key,
+    sightings: Sequence[PageMeasurement],
+    given: Mapping[str, Sequence[Recipient]],
+    share: float = 1.0,
 ) -> list[Scores]:
     """Return a test for each of a suspect file's sightings, then a pooled one if several are primary.
 
@@ -110,7 +113,7 @@ class _Pool:
         return list(self._rows), _ratio(self._totals[:, 0], self._totals[:, 1])
 
 
-def _values(sightings: Sequence[Sighting]) -> Floats:
+def _values(sightings: Sequence[PageMeasurement]) -> Floats:
     """Return a row for each sighting of one page, with a column for each bit."""
     bits = max(int(sighting.carrier.max(initial=-1)) for sighting in sightings) + 1
     return np.array([np.bincount(each.carrier, np.nan_to_num(each.value), bits) for each in sightings], float)

@@ -13,9 +13,9 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Pairs
-from coremark_core.matching.locking import SPACING, grow
 from coremark_core.matching.pictures import blur, shrink, shrunk, unshrunk
 from coremark_core.matching.reference import Reference
+from coremark_core.matching.window_alignment import SPACING, grow
 
 TEXT_PIXELS = 4.5  # the text's height while tracking: words are shapes, and a lock pulls in from two pixels
 FEWEST_LOCKS = 4

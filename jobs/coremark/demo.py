@@ -17,7 +17,7 @@ from coremark_core.arrays import Grey
 from coremark_core.simulation import Screen, capture, typeset
 from coremark_pipelines.documents import open_document
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.storage.location import Location
 
 RECIPIENTS = ("Audit committee", "Outside counsel", "Sales team")
@@ -91,7 +91,7 @@ class Demo:
 
     def _leaked_page(self, source: str, index: int) -> Grey:
         copy = self.folder / "copies" / LEAKER / source
-        with copy.open("rb") as file, open_document(file, source, Opening()) as document:
+        with copy.open("rb") as file, open_document(file, source, OpenOptions()) as document:
             return document.view(index)
 
     def _write(self, name: str, make: Callable[[], bytes]) -> None:

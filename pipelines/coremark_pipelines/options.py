@@ -16,7 +16,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Opening:
+class OpenOptions:
     """The limits, and the password for protected PDFs."""
 
     limits: Limits = Limits()

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, open_document
 from coremark_pipelines.errors import StorageError
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Denied, Location
@@ -27,7 +27,9 @@ class Source:
 
 
 @contextmanager
-def opened(folder: Location, entry: Entry, opening: Opening, sha256: str | None = None) -> Iterator[Source]:
+def opened(
+    folder: Location, entry: Entry, opening: OpenOptions, sha256: str | None = None
+) -> Iterator[Source]:
     """Open a file, and hash it unless its hash is known. Raises NotADocument or DocumentError."""
     if entry.refusal:
         status, reason = entry.refusal
@@ -36,7 +38,7 @@ def opened(folder: Location, entry: Entry, opening: Opening, sha256: str | None 
         yield Source(document, sha256 or file_hash(file))
 
 
-def _open(folder: Location, entry: Entry, opening: Opening) -> BinaryIO:
+def _open(folder: Location, entry: Entry, opening: OpenOptions) -> BinaryIO:
     too_large = entry.size > opening.limits.max_file_bytes  # then its header is enough to say what it is
     try:
         return (folder / entry.name).open(None if too_large else entry.size)

@@ -14,7 +14,7 @@ from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, en
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.colours import Colours
 from coremark_pipelines.documents.editing import edited
-from coremark_pipelines.documents.fitting import Fitting
+from coremark_pipelines.documents.rate_control import Fitting
 
 TEXT = np.asarray(bilevel().convert("L"))
 

@@ -18,7 +18,7 @@ from PIL import Image
 
 from coremark_pipelines.documents import DocumentError, NotADocument, open_document
 from coremark_pipelines.documents.tiff.directory import Directory, Entry, write_tiff
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 
 pillow_heif.register_heif_opener()
 
@@ -122,7 +122,7 @@ def test_a_fault_of_the_storage_is_not_blamed_on_the_file():
             return super().read(size)
 
     with pytest.raises(TimeoutError):
-        open_document(Failing(small("PNG")), "a.png", Opening()).page(0)
+        open_document(Failing(small("PNG")), "a.png", OpenOptions()).page(0)
 
 
 @pytest.mark.parametrize("kind", KINDS)

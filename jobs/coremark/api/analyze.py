@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from coremark.api.arguments import Place, runner_for
 from coremark_pipelines.marking.jobs import run_analyze
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.storage.location import Location
@@ -30,6 +30,6 @@ def analyze(
 
     The arguments are those of `embed`.
     """
-    opening = Opening(limits or Limits(), password)
+    opening = OpenOptions(limits or Limits(), password)
     runner = runner_for(client, execution, progress)
     return run_analyze(Location.parse(source), Location.parse(catalog), opening, runner)

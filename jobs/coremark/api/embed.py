@@ -9,7 +9,7 @@ from coremark.api.arguments import Place, key_from, listing_from, names_from, ru
 from coremark_pipelines.marking.jobs import Roster, run_embed
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.marking.work import Policy
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.storage.location import Location
@@ -53,6 +53,6 @@ def embed(
         key_from(key),
         Roster(names_from(recipients), listing_from(recipients_file), recipients_encoding),
         Policy(float(strength), verify, strict, allow_marked),
-        Opening(limits or Limits(), password),
+        OpenOptions(limits or Limits(), password),
         runner_for(client, execution, progress),
     )

@@ -10,7 +10,7 @@ from coremark.api.arguments import Place, names_from, runner_for
 from coremark_pipelines.evaluation.job import run_evaluate
 from coremark_pipelines.evaluation.options import DEFAULT_FOLDER, Plan
 from coremark_pipelines.evaluation.summary import EvaluationSummary
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.storage.location import Location
@@ -45,5 +45,5 @@ def evaluate(
         folder = Location.parse(tempfile.mkdtemp(prefix=f"{DEFAULT_FOLDER}-"))
     names = dict.fromkeys(name.replace("-", "_") for name in names_from(channels))
     plan = Plan(pages, tuple(sorted(set(map(float, strengths)))), tuple(names), seed)
-    opening = Opening(limits or Limits(), password)
+    opening = OpenOptions(limits or Limits(), password)
     return run_evaluate(place, folder, plan, opening, runner_for(client, execution, progress))

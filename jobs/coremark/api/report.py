@@ -9,8 +9,8 @@ from coremark.reports.results import results_report
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.results import Results
-from coremark_pipelines.storage.home import read_manifest
 from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.manifest import read_manifest
 
 
 def report(

@@ -8,7 +8,7 @@ from coremark.api.arguments import Place, key_from, listing_from, runner_for
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.recipients import RecipientError, read_recipients
 from coremark_pipelines.runner.execution import Execution
@@ -57,7 +57,7 @@ def scan(
         _recipients(secret, opened, listing_from(recipients_file), recipients_encoding),
         max_p,
         blind,
-        Opening(limits or Limits(), password),
+        OpenOptions(limits or Limits(), password),
     )
     with runner_for(client, execution, progress) as runner:
         return run_scan(request, runner)

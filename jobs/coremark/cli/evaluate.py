@@ -13,7 +13,7 @@ from coremark.cli.progress import showing_progress
 from coremark.cli.shared import job
 from coremark.cli.words import counted, harmless
 from coremark_pipelines.evaluation.options import DEFAULT_FOLDER, Plan
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def evaluate(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Draws another sample and other devices.")] = 0,
     *,
-    opening: Opening,
+    opening: OpenOptions,
     execution: Execution,
 ) -> int:
     """Estimate how an archive's pages would fare once marked.

@@ -11,7 +11,7 @@ import coremark
 from coremark.cli.marking_summary import analyze_lines, embed_lines
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 
 _TASK = "coremark_pipelines.marking.task"
@@ -26,7 +26,7 @@ CatalogFolder = Annotated[
 
 
 @job(_TASK)
-def analyze(source: Source, catalog: CatalogFolder, *, opening: Opening, execution: Execution) -> int:
+def analyze(source: Source, catalog: CatalogFolder, *, opening: OpenOptions, execution: Execution) -> int:
     """Catalog an archive's pages, to see what can be marked."""
     start = time.monotonic()
     with showing_progress("Analysing") as progress:
@@ -65,7 +65,7 @@ def embed(
         bool, typer.Option("--allow-marked", help="Accept a source that already bears this key's mark.")
     ] = False,
     *,
-    opening: Opening,
+    opening: OpenOptions,
     execution: Execution,
 ) -> int:
     """Write a marked copy of an archive for each recipient.

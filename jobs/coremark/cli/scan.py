@@ -11,7 +11,7 @@ import typer
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
 from coremark.cli.words import counted, harmless
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.scan.options import MAX_P
 
@@ -38,7 +38,7 @@ def scan(
         bool, typer.Option("--blind", help="Look for a mark id on pages that the catalog lacks. Slower.")
     ] = False,
     *,
-    opening: Opening,
+    opening: OpenOptions,
     execution: Execution,
 ) -> int:
     """Find out whose copies suspect files came from."""

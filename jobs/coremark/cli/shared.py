@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from coremark.cli.process import prepare_workers
-from coremark_pipelines.options import Limits, Opening
+from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.runner.execution import Execution
 
 KeyFile = Annotated[str, typer.Option("--key", metavar="KEYFILE", help="The key, from `coremark keygen`.")]
@@ -42,8 +42,8 @@ def _opening(
     max_components: Annotated[
         int, typer.Option(min=1, metavar="N", help="The most separate pieces of ink on a page.")
     ] = Limits.max_components,
-) -> Opening:
-    return Opening(Limits(max_pixels, max_pages, max_file_bytes, max_components), password)
+) -> OpenOptions:
+    return OpenOptions(Limits(max_pixels, max_pages, max_file_bytes, max_components), password)
 
 
 def _execution(

@@ -16,7 +16,7 @@ from coremark.reports.listing import Listing
 from coremark.reports.rendering import moment, render
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.catalog.schemas import Status
-from coremark_pipelines.storage.home import read_manifest
+from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import NEW, Table
 
 SAMPLED_CHARACTERS = 20_000_000  # about this many shape the distributions; more would not change them

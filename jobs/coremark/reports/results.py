@@ -18,7 +18,7 @@ from coremark.reports.options import Selection
 from coremark.reports.rendering import render
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.results import Reader, Results, Status
-from coremark_pipelines.storage.home import read_manifest
+from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import NEW, Row
 
 NAMED_SHOWN = 50  # recipients in the verdict; the list of findings has them all

@@ -12,16 +12,16 @@ import pyarrow.compute as pc
 
 from coremark_pipelines.catalog import schemas
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.storage.home import MANIFEST, Home
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check, exclusive
+from coremark_pipelines.storage.manifest import MANIFEST, FolderFormat
 from coremark_pipelines.storage.tables import Table, TableFormat, TableReader
 
-HOME = Home("catalog", version=1)
+FORMAT = FolderFormat("catalog", version=1)
 
 
 @dataclass(frozen=True)
-class Issue:
+class IssuedPage:
     """One page that went to one recipient."""
 
     page_id: str
@@ -58,7 +58,7 @@ class Catalog:
     @classmethod
     def open(cls, folder: Location, key_id: str | None = None) -> Catalog:
         """Open a catalog for reading, without a lock. Refuse a different key or a newer format."""
-        if HOME.check(folder, key_id) is None:
+        if FORMAT.check(folder, key_id) is None:
             raise CoreMarkError(f"There is no catalog at {folder}. `coremark embed` makes one.")
         return cls(folder)
 
@@ -67,11 +67,11 @@ class Catalog:
     def writing(cls, folder: Location, key_id: str | None) -> Iterator[tuple[Catalog, Check]]:
         """Open or make a catalog, and hold it against other jobs."""
         catalog = cls(folder)
-        HOME.check(folder, key_id)
+        FORMAT.check(folder, key_id)
         with exclusive(folder) as check:
             if catalog.issued.files() and not catalog.manifest.exists():  # any key would pass for its own
                 raise CoreMarkError(f"{catalog.manifest} is missing. Restore it from a backup.")
-            HOME.claim(folder, key_id)
+            FORMAT.claim(folder, key_id)
             catalog._tidy()
             yield catalog, check
             catalog._tidy()
@@ -84,10 +84,10 @@ class Catalog:
         """Return a page's reference image and carriers. FileNotFoundError: no copy of it was ever written."""
         return self.reference_file(page_id).read()
 
-    def issues(self, page_ids: Iterable[str]) -> list[Issue]:
+    def issues(self, page_ids: Iterable[str]) -> list[IssuedPage]:
         """Return everyone who was ever given one of these pages, once for each distinct copy."""
-        rows = self._issued.select(page_ids, [field.name for field in fields(Issue)])
-        return [Issue(**row) for row in rows.to_pylist()]
+        rows = self._issued.select(page_ids, [field.name for field in fields(IssuedPage)])
+        return [IssuedPage(**row) for row in rows.to_pylist()]
 
     def sources(self, page_ids: Iterable[str]) -> list[dict[str, object]]:
         """Return the `pages` rows that show these pages now. This reads a column of the whole table."""

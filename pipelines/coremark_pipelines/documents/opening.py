@@ -9,7 +9,7 @@ from typing import BinaryIO
 from coremark_pipelines.documents.limits import check_file_bytes
 from coremark_pipelines.documents.model import Document
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 
 # A format's module loads on first use: a job's driver needs no codec, and a worker only some.
 _IMAGES = {
@@ -26,7 +26,7 @@ _IMAGES = {
 }
 
 
-def open_document(file: BinaryIO, name: str, opening: Opening) -> Document:
+def open_document(file: BinaryIO, name: str, opening: OpenOptions) -> Document:
     """Read a file's header. The caller keeps `file`, which must be seekable, open until it is done.
 
     Raises NotADocument for a file to skip, and DocumentError for one that is broken or past a limit.

@@ -8,12 +8,12 @@ from coremark_core.simulation import CHANNELS
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.evaluation.options import Plan
 from coremark_pipelines.evaluation.sampling import sample_pages
-from coremark_pipelines.evaluation.schemas import CAPTURES, HOME
+from coremark_pipelines.evaluation.schemas import CAPTURES, FORMAT
 from coremark_pipelines.evaluation.summary import EvaluationSummary, summarise
 from coremark_pipelines.evaluation.task import Copy, Evaluation, Tried, try_copies
 from coremark_pipelines.marking.jobs import STRONGEST, WEAKEST
-from coremark_pipelines.options import Opening
-from coremark_pipelines.places import keep_apart
+from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.results import Status
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
@@ -23,7 +23,7 @@ from coremark_pipelines.storage.tables import Row, Table
 
 
 def run_evaluate(
-    source: Location, output: Location, plan: Plan, opening: Opening, runner: Runner
+    source: Location, output: Location, plan: Plan, opening: OpenOptions, runner: Runner
 ) -> EvaluationSummary:
     """Evaluate a sample of `source`. An earlier evaluation in `output` is replaced when this one is done."""
     _check_plan(plan)
@@ -33,7 +33,9 @@ def run_evaluate(
         pages, unusable = sample_pages(tree, plan, opening, runner)
         if not pages and all(survey.status == Status.SKIPPED for survey in unusable):
             raise CoreMarkError(f"No document was found in {source}. Give a folder of images or PDFs.")
-        HOME.claim(output, None)  # before the long part, so that a folder which cannot be written shows early
+        FORMAT.claim(
+            output, None
+        )  # before the long part, so that a folder which cannot be written shows early
         runner.progress.expect(len(pages))
         copies = [
             Copy(number, entry, index, strength)
@@ -80,5 +82,5 @@ def _check_output(source: Location, output: Location) -> None:
     info = output.info()
     if info and info["type"] != "directory":
         raise CoreMarkError(f"The output {output} is a file. Give a folder.")
-    if HOME.check(output, None) is None and set(output.names()) - {SCRATCH}:
+    if FORMAT.check(output, None) is None and set(output.names()) - {SCRATCH}:
         raise CoreMarkError(f"{output} holds other files. Give the evaluation a folder of its own.")

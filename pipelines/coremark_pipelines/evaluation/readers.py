@@ -8,13 +8,13 @@ from coremark_core.arrays import Grey
 from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Key, Recipient
 from coremark_core.matching import (
+    PageMeasurement,
     PageRecord,
     Shard,
-    Sighting,
     build_shard,
     describe_suspect,
-    judge,
     match_pages,
+    score_recipients,
 )
 from coremark_pipelines.results import Reader, Status
 from coremark_pipelines.scan.options import MAX_P
@@ -46,8 +46,8 @@ class Readers:
         matches = match_pages(grey, self._index.search(describe_suspect(grey)), lambda _: self._reference)
         if not matches:
             return Attempt(Reader.CATALOG, Status.NOT_FOUND)
-        sightings = [Sighting.of(1, match) for match in matches]
-        tests = judge(self._key, sightings, {self._page_id: self._everyone})
+        sightings = [PageMeasurement.of(1, match) for match in matches]
+        tests = score_recipients(self._key, sightings, {self._page_id: self._everyone})
         named = {row for scores in tests for row in scores.named(MAX_P)}
         log10_p = min(float(scores.log10_p[0]) for scores in tests)
         status = Status.TRACED if 0 in named else Status.RECOGNIZED

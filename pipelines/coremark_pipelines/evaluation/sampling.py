@@ -11,7 +11,7 @@ from itertools import chain, islice, zip_longest
 
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.evaluation.options import Plan
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Status
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
@@ -28,7 +28,7 @@ class Sampling:
     """What the workers need in order to open the files."""
 
     folder: Location
-    opening: Opening
+    opening: OpenOptions
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Survey:
 
 
 def sample_pages(
-    tree: Tree, plan: Plan, opening: Opening, runner: Runner
+    tree: Tree, plan: Plan, opening: OpenOptions, runner: Runner
 ) -> tuple[list[tuple[Entry, int]], list[Survey]]:
     """Return the files and page indices of the sample, and the files that were drawn but could not be used.
 

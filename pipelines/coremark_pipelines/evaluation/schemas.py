@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pyarrow as pa
 
-from coremark_pipelines.storage.home import Home
+from coremark_pipelines.storage.manifest import FolderFormat
 from coremark_pipelines.storage.tables import TableFormat
 
-HOME = Home("evaluation", 1)
+FORMAT = FolderFormat("evaluation", 1)
 UNMARKED = "unmarked"  # a status beside those of a finding
 
 CAPTURES = TableFormat(

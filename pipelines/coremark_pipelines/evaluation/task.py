@@ -25,7 +25,7 @@ from coremark_pipelines.evaluation.pictures import side_by_side
 from coremark_pipelines.evaluation.readers import Readers
 from coremark_pipelines.evaluation.sampling import UNHASHED
 from coremark_pipelines.evaluation.schemas import UNMARKED
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Status
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.sources import opened
@@ -42,7 +42,7 @@ class Evaluation:
     """What every worker is given."""
 
     folder: Location
-    opening: Opening
+    opening: OpenOptions
     plan: Plan
 
     @property

@@ -13,7 +13,16 @@ from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.plan import Planner
 from coremark_pipelines.marking.spreads import Spreads
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.marking.work import Assembly, Marking, Order, Span, Work, Yield, file_of, weight
+from coremark_pipelines.marking.work import (
+    Assembly,
+    FileTask,
+    MarkingContext,
+    PageRangeTask,
+    ShardResult,
+    Work,
+    file_of,
+    weight,
+)
 from coremark_pipelines.progress import counting
 from coremark_pipelines.runner.backlog import LOOKAHEAD, Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
@@ -25,11 +34,11 @@ from coremark_pipelines.storage.tables import Row
 ROUND_SHARDS = 20_000  # then the catalog is compacted, which bounds its small files and the driver's memory
 
 
-def drive(job: Marking, tree: Tree, runner: Runner, check_lock: Check) -> MarkingSummary:
+def drive(job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check) -> MarkingSummary:
     """Do all that is missing. The caller holds the catalog's lock."""
     settle(job.catalog, runner)  # what a killed job left
     driver = _Driver(job, runner)
-    orders: Iterator[Order] = iter(Planner(job, tree, driver.summary, runner.progress))
+    orders: Iterator[FileTask] = iter(Planner(job, tree, driver.summary, runner.progress))
     first = list(islice(orders, LOOKAHEAD))
     if first:  # it is needed at the end, and this is the time when the driver would wait for workers
         import_module("coremark_core.matching.index")
@@ -41,7 +50,7 @@ def drive(job: Marking, tree: Tree, runner: Runner, check_lock: Check) -> Markin
     return driver.summary
 
 
-def _mark_shard(job: Marking, items: Iterator[Work]) -> Yield:
+def _mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
     """Import the task where it runs: the driver has no use for the codecs and kernels."""
     from coremark_pipelines.marking.task import mark_shard
 
@@ -49,12 +58,12 @@ def _mark_shard(job: Marking, items: Iterator[Work]) -> Yield:
 
 
 class _Driver:
-    def __init__(self, job: Marking, runner: Runner) -> None:
+    def __init__(self, job: MarkingContext, runner: Runner) -> None:
         self._job, self._runner, self._journal = job, runner, Journal(job)
         self._spreads = Spreads(self._journal)
         self.summary = self._journal.summary
 
-    def run_round(self, orders: Iterator[Order], tree: Tree) -> bool:
+    def run_round(self, orders: Iterator[FileTask], tree: Tree) -> bool:
         """Work until the orders or the round are over. Return whether there was anything to do."""
         shards = 0
 
@@ -78,7 +87,7 @@ class _Driver:
     def _has_secret(self) -> bool:
         return self._job.key is not None or self._job.opening.password is not None
 
-    def _done(self, done: Done[Work, Yield]) -> list[Work]:
+    def _done(self, done: Done[Work, ShardResult]) -> list[Work]:
         self.summary += done.result.summary
         self._runner.progress.advance(done.result.finished)
         following = [work for spread in done.result.spreads for work in self._spreads.begin(spread)]
@@ -91,9 +100,9 @@ class _Driver:
 
     def _failed(self, failed: Failed[Work]) -> list[Work]:
         work = failed.item
-        if isinstance(work, Span):
+        if isinstance(work, PageRangeTask):
             return self._span_ended(work, failed.reason)
-        if isinstance(work, Order):
+        if isinstance(work, FileTask):
             self._journal.add_failure(work, Status.ERROR, failed.reason, work.recipients)
             self._runner.progress.advance(work.share)
         elif isinstance(work, Assembly):
@@ -101,6 +110,6 @@ class _Driver:
             return self._spreads.assembly_ended(work)
         return []
 
-    def _span_ended(self, span: Span, outcome: list[Row] | str) -> list[Work]:
+    def _span_ended(self, span: PageRangeTask, outcome: list[Row] | str) -> list[Work]:
         self._runner.progress.advance(span.spread.order.share * len(span.pages) / span.spread.pages)
         return self._spreads.span_ended(span, outcome)

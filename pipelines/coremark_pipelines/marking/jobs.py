@@ -11,9 +11,9 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.marking.drive import drive
 from coremark_pipelines.marking.journal import now
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.marking.work import Marking, Policy
-from coremark_pipelines.options import Opening
-from coremark_pipelines.places import keep_apart
+from coremark_pipelines.marking.work import MarkingContext, Policy
+from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.recipients import RecipientError, folder_names, read_recipients
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.listing import Tree
@@ -31,13 +31,13 @@ class Roster:
     encoding: str | None = None
 
 
-def run_analyze(source: Location, folder: Location, opening: Opening, runner: Runner) -> MarkingSummary:
+def run_analyze(source: Location, folder: Location, opening: OpenOptions, runner: Runner) -> MarkingSummary:
     """Catalog every page of a source. `folder` is the catalog's."""
     tree = Tree.at(source)
     keep_apart(folder, "catalog", source, "source")
     keep_apart(source, "source", folder, "catalog")
     with Catalog.writing(folder, None) as (catalog, check_lock), runner:
-        return drive(Marking(tree.folder, catalog, opening), tree, runner, check_lock)
+        return drive(MarkingContext(tree.folder, catalog, opening), tree, runner, check_lock)
 
 
 def run_embed(
@@ -47,7 +47,7 @@ def run_embed(
     key: Key,
     roster: Roster,
     policy: Policy,
-    opening: Opening,
+    opening: OpenOptions,
     runner: Runner,
 ) -> MarkingSummary:
     """Write each recipient's copy of every document of a source. `folder` is the catalog's."""
@@ -59,7 +59,7 @@ def run_embed(
     _check_places(source, output, folder)
     with Catalog.writing(folder, key.key_id) as (catalog, check_lock):
         recipients, folders = _enrol(catalog, key, roster, source, output)
-        job = Marking(tree.folder, catalog, opening, key, output, recipients, folders, policy)
+        job = MarkingContext(tree.folder, catalog, opening, key, output, recipients, folders, policy)
         output.make_folder()
         output.sweep()
         try:

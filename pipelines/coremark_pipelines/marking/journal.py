@@ -21,7 +21,7 @@ import pyarrow as pa
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
-from coremark_pipelines.marking.work import Marking, Order
+from coremark_pipelines.marking.work import FileTask, MarkingContext
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import BadName, Location
 from coremark_pipelines.storage.tables import Row
@@ -38,7 +38,7 @@ _Result = TypeVar("_Result")
 class Copy:
     """One finished copy, not yet published."""
 
-    order: Order
+    order: FileTask
     recipient: int
     content: bytes
     sha256: str
@@ -50,7 +50,7 @@ class Copy:
 class Journal:
     """Collects a shard's rows and files, and the summary of them."""
 
-    def __init__(self, job: Marking) -> None:
+    def __init__(self, job: MarkingContext) -> None:
         self._job, self._source_root = job, str(job.source)
         self.summary = MarkingSummary()
         self._reset()
@@ -75,7 +75,7 @@ class Journal:
         self._characters.append(characters)
         self._hold(len(reference) + len(features) + characters.nbytes)
 
-    def add_document(self, order: Order, sha256: str, pages: list[Row], warning: str | None) -> None:
+    def add_document(self, order: FileTask, sha256: str, pages: list[Row], warning: str | None) -> None:
         """Record and count the pages of a file."""
         label, summary = order.entry.label, self.summary
         common = self._file_columns(order) | _page_counts(pages) | {"source_sha256": sha256}
@@ -97,7 +97,7 @@ class Journal:
         self._hold(len(copy.content))
 
     def add_failure(
-        self, order: Order, status: Status, reason: str, recipients: Iterable[int] | None = None
+        self, order: FileTask, status: Status, reason: str, recipients: Iterable[int] | None = None
     ) -> None:
         """Record that some recipients get no copy. None stands for a file that cannot be opened at all."""
         label = order.entry.label
@@ -189,7 +189,7 @@ class Journal:
     def _file(self, copy: Copy) -> Location:
         return self._job.copy_file(copy.order.entry, copy.recipient)
 
-    def _file_columns(self, order: Order) -> Row:
+    def _file_columns(self, order: FileTask) -> Row:
         entry = order.entry
         return {
             "source": entry.label,

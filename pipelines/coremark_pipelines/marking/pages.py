@@ -15,7 +15,7 @@ from coremark_pipelines.analysis import analysis_of, record_of
 from coremark_pipelines.catalog.schemas import CHARACTERS, Status
 from coremark_pipelines.documents import Document, DocumentError, Page
 from coremark_pipelines.marking.journal import Journal
-from coremark_pipelines.marking.work import Marking
+from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
 
@@ -30,7 +30,7 @@ class AlreadyMarked(DocumentError):
 
 
 def mark_page(
-    job: Marking,
+    job: MarkingContext,
     journal: Journal,
     document: Document,
     index: int,
@@ -84,7 +84,7 @@ def page_row(page: Page, index: int, analysis: PageAnalysis) -> Row:
     }
 
 
-def _analyze(job: Marking, page: Page, index: int) -> PageAnalysis:
+def _analyze(job: MarkingContext, page: Page, index: int) -> PageAnalysis:
     most = job.opening.limits.max_components
     try:
         analysis = analysis_of(page, job.opening.limits)

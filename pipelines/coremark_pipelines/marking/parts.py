@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import IO
 
 from coremark_pipelines.documents import DocumentError
-from coremark_pipelines.marking.work import Span, Spread
+from coremark_pipelines.marking.work import PageRangeTask, SplitFile
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import Location
 
@@ -44,7 +44,7 @@ def spooling() -> Iterator[Spool]:
         yield Spool(file)
 
 
-def stage(staging: Location, span: Span, spool: Spool) -> None:
+def stage(staging: Location, span: PageRangeTask, spool: Spool) -> None:
     """Put a span's pages where any worker can fetch them: one file for each recipient."""
     for recipient in span.spread.order.recipients:
         heartbeat()
@@ -52,7 +52,7 @@ def stage(staging: Location, span: Span, spool: Spool) -> None:
         _file(staging, span, recipient).write(b"".join(framed))
 
 
-def staged_parts(staging: Location, spread: Spread, recipient: int) -> Iterator[bytes]:
+def staged_parts(staging: Location, spread: SplitFile, recipient: int) -> Iterator[bytes]:
     """Yield all of a recipient's staged pages."""
     for span in spread.spans():
         heartbeat()
@@ -64,5 +64,5 @@ def staged_parts(staging: Location, spread: Spread, recipient: int) -> Iterator[
             yield content.read(int.from_bytes(content.read(_LENGTH_BYTES), "big"))
 
 
-def _file(staging: Location, span: Span, recipient: int) -> Location:
+def _file(staging: Location, span: PageRangeTask, recipient: int) -> Location:
     return staging / span.spread.token / f"{recipient}-{span.pages.start}"

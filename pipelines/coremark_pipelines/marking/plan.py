@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
-from coremark_pipelines.marking.work import Marking, Occupant, Order
+from coremark_pipelines.marking.work import FileTask, MarkingContext, OutputConflict
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.storage.listing import Entry, Tree, sizes
 
@@ -63,14 +63,14 @@ class _Copied(NamedTuple):
 class Planner:
     """Yields the orders of a job, and counts what needs none."""
 
-    def __init__(self, job: Marking, tree: Tree, summary: MarkingSummary, progress: Progress) -> None:
+    def __init__(self, job: MarkingContext, tree: Tree, summary: MarkingSummary, progress: Progress) -> None:
         self._job, self._tree, self._summary, self._progress = job, tree, summary, progress
         self._source_root, self._output_root = str(job.source), str(job.output)
         self._rows = (job.catalog.copies if job.key else job.catalog.pages).reader()
         self._existing_folders = set(job.output.names()) if job.output else set()
         self._names: set[int] = set()
 
-    def __iter__(self) -> Iterator[Order]:
+    def __iter__(self) -> Iterator[FileTask]:
         entries = iter(self._tree)
         size = max(1, min(BATCH_FILES, BATCH_COPIES // max(len(self._job.recipients), 1)))
         while batch := list(islice(entries, size)):
@@ -81,18 +81,18 @@ class Planner:
                 yield from order.split()
         self._progress.expect(self._summary.files)
 
-    def _to_analyze(self, batch: list[Entry]) -> Iterator[Order]:
+    def _to_analyze(self, batch: list[Entry]) -> Iterator[FileTask]:
         where = _FIRST_PAGE & (pc.field("source_root") == self._source_root)
         found = self._rows.select((entry.label for entry in batch), _Analysed._fields, where)
         rows = {row.source: row for row in map(_Analysed._make, _tuples(found))}
         for entry in batch:
             row = rows.get(entry.label)
             if row is None or row.source_stamp != entry.stamp or row.status == Status.ERROR:
-                yield Order(entry)
+                yield FileTask(entry)
             else:
                 self._count_finished(row)
 
-    def _to_embed(self, batch: list[Entry]) -> Iterator[Order]:
+    def _to_embed(self, batch: list[Entry]) -> Iterator[FileTask]:
         names = pa.array([None, *(recipient.name for recipient in self._job.recipients)], pa.string())
         where = _FIRST_PAGE & pc.field("recipient").isin(names)
         found = self._rows.select((entry.label for entry in batch), _Copied._fields, where)
@@ -112,9 +112,9 @@ class Planner:
 
     def _order(
         self, entry: Entry, rows: dict[tuple[str, str | None], list[_Copied]], present: list[dict[str, int]]
-    ) -> Order | None:
+    ) -> FileTask | None:
         missing, replaces, kept, label = [], False, None, entry.label
-        occupants: list[tuple[int, Occupant]] = []
+        occupants: list[tuple[int, OutputConflict]] = []
         hashes: dict[int, str] = {}
         for index, recipient in enumerate(self._job.recipients):
             size = present[index].get(entry.name)
@@ -138,13 +138,13 @@ class Planner:
             missing.append(index)
             replaces = True
             if last and last.source_root != self._source_root and last.output_bytes == size:
-                occupants.append((index, Occupant(last.source_root, last.source_sha256)))
+                occupants.append((index, OutputConflict(last.source_root, last.source_sha256)))
         if not missing:
             assert kept is not None
             self._count_finished(kept)
         if not missing and not hashes:
             return None
-        return Order(
+        return FileTask(
             entry,
             (*missing, *hashes),
             leads=bool(missing),

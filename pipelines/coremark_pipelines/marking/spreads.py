@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.marking.journal import Journal
-from coremark_pipelines.marking.work import Assembly, Cleanup, Span, Spread, Work
+from coremark_pipelines.marking.work import Assembly, Cleanup, PageRangeTask, SplitFile, Work
 from coremark_pipelines.storage.tables import Row
 
 
@@ -24,12 +24,12 @@ class Spreads:
         self._journal = journal
         self._open: dict[str, _Open] = {}
 
-    def begin(self, spread: Spread) -> list[Work]:
+    def begin(self, spread: SplitFile) -> list[Work]:
         spans = spread.spans()
         self._open[spread.token] = _Open(len(spans))
         return [*spans]
 
-    def span_ended(self, span: Span, outcome: list[Row] | str) -> list[Work]:
+    def span_ended(self, span: PageRangeTask, outcome: list[Row] | str) -> list[Work]:
         """`outcome` is the span's pages, or why it failed. One failure means no copy at all."""
         spread, state = span.spread, self._open[span.spread.token]
         state.waiting -= 1
@@ -52,6 +52,6 @@ class Spreads:
         state.waiting -= 1
         return [] if state.waiting else self._close(assembly.spread)
 
-    def _close(self, spread: Spread) -> list[Work]:
+    def _close(self, spread: SplitFile) -> list[Work]:
         del self._open[spread.token]
         return [Cleanup(spread.token)] if spread.order.recipients else []

@@ -21,12 +21,12 @@ from coremark_pipelines.marking.work import (
     LONG_PAGES,
     Assembly,
     Cleanup,
-    Marking,
-    Order,
-    Span,
-    Spread,
+    FileTask,
+    MarkingContext,
+    PageRangeTask,
+    ShardResult,
+    SplitFile,
     Work,
-    Yield,
     file_of,
 )
 from coremark_pipelines.runner.worker import OUT_OF_MEMORY, heartbeat
@@ -35,7 +35,7 @@ from coremark_pipelines.storage.listing import look_up
 from coremark_pipelines.storage.tables import Row
 
 
-def mark_shard(job: Marking, items: Iterator[Work]) -> Yield:
+def mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
     """Do a shard's work, and write all that comes of it."""
     worker = _ShardWorker(job)
     for _, related in groupby(items, lambda work: (type(work), file_of(work))):
@@ -46,26 +46,26 @@ def mark_shard(job: Marking, items: Iterator[Work]) -> Yield:
 
 
 class _ShardWorker:
-    def __init__(self, job: Marking) -> None:
+    def __init__(self, job: MarkingContext) -> None:
         self.job, self.journal = job, Journal(job)
-        self.result = Yield(self.journal.summary)
+        self.result = ShardResult(self.journal.summary)
         self._source: Source | None = None
 
     def work_on(self, related: Iterator[Work], open_files: ExitStack) -> None:
         """Do neighbouring items of one kind and one file, which is opened once for them all."""
         self._source, self._open_files = None, open_files
         for work in related:
-            if isinstance(work, Order):
-                more = [each for each in islice(related, JOINED_ORDERS - 1) if isinstance(each, Order)]
-                self._fill(Order.join([work, *more]) if more else work)
-            elif isinstance(work, Span):
+            if isinstance(work, FileTask):
+                more = [each for each in islice(related, JOINED_ORDERS - 1) if isinstance(each, FileTask)]
+                self._fill(FileTask.join([work, *more]) if more else work)
+            elif isinstance(work, PageRangeTask):
                 self._encode(work)
             elif isinstance(work, Assembly):
                 self._assemble(work)
             elif isinstance(work, Cleanup):
                 (self.job.catalog.staging / work.token).remove_tree()
 
-    def _fill(self, order: Order) -> None:
+    def _fill(self, order: FileTask) -> None:
         self.result.finished += order.share
         if order.hashes and not (order := self._without_intact(order)).recipients:
             return
@@ -84,7 +84,7 @@ class _ShardWorker:
                 self._refuse_own_copy(source)
                 if document.page_count > LONG_PAGES:
                     self.result.spreads.append(
-                        Spread(order, secrets.token_hex(8), document.page_count, source.sha256)
+                        SplitFile(order, secrets.token_hex(8), document.page_count, source.sha256)
                     )
                     self.result.finished -= order.share
                     return
@@ -95,7 +95,7 @@ class _ShardWorker:
                 return
             self._finish(order, source, pages, spool.parts)
 
-    def _encode(self, span: Span) -> None:
+    def _encode(self, span: PageRangeTask) -> None:
         order = span.spread.order
         try:
             mark = partial(mark_page, self.job, self.journal, self._reopen(span.spread).document)
@@ -118,7 +118,7 @@ class _ShardWorker:
         )
 
     def _finish(
-        self, order: Order, source: Source, pages: list[Row], parts: Callable[[int], Iterable[bytes]]
+        self, order: FileTask, source: Source, pages: list[Row], parts: Callable[[int], Iterable[bytes]]
     ) -> None:
         """Make each recipient's copy from its encoded pages."""
         job, warning = self.job, _warning(source, pages)
@@ -138,19 +138,19 @@ class _ShardWorker:
             sha256 = hashlib.sha256(content).hexdigest()
             self.journal.add_copy(Copy(order, recipient, content, sha256, source.sha256, rows, warning))
 
-    def _read_back(self, order: Order, recipient: int, content: bytes, pages: list[Row]) -> list[Row]:
+    def _read_back(self, order: FileTask, recipient: int, content: bytes, pages: list[Row]) -> list[Row]:
         from coremark_pipelines.marking.verify import read_back  # only --verify pays for loading the readers
 
         who = self.job.recipients[recipient]
         return read_back(self.job, order.entry.label, who, content, pages, self.journal.reference)
 
-    def _withhold(self, order: Order, reason: str) -> None:
+    def _withhold(self, order: FileTask, reason: str) -> None:
         if order.replaces:  # a run without --strict has passed it through
             for recipient in order.recipients:
                 self.job.copy_file(order.entry, recipient).remove()
         self.journal.add_failure(replace(order, replaces=False), Status.ERROR, reason, order.recipients)
 
-    def _without_intact(self, order: Order) -> Order:
+    def _without_intact(self, order: FileTask) -> FileTask:
         """Leave out the copies that still have their recorded hash. Planning saw only their sizes."""
         intact, summary = set(), self.journal.summary
         for index, sha256 in order.hashes:
@@ -164,7 +164,7 @@ class _ShardWorker:
         left = tuple(index for index in order.recipients if index not in intact)
         return replace(order, recipients=left, replaces=order.replaces or len(intact) < len(order.hashes))
 
-    def _without_occupied(self, order: Order, source: Source) -> Order:
+    def _without_occupied(self, order: FileTask, source: Source) -> FileTask:
         """Fail the copies that would overwrite those of another document. A moved archive is no other."""
         taken = {index: other for index, other in order.occupants if other.source_sha256 != source.sha256}
         for index, other in taken.items():
@@ -181,14 +181,14 @@ class _ShardWorker:
         if recipient := self.job.catalog.recipient_of_file(source.sha256):
             raise AlreadyMarked(f"it is the copy that was made for {recipient}")
 
-    def _open(self, order: Order, sha256: str | None = None) -> Source:
+    def _open(self, order: FileTask, sha256: str | None = None) -> Source:
         if self._source is None:
             self._source = self._open_files.enter_context(
                 opened(self.job.source, order.entry, self.job.opening, sha256)
             )
         return self._source
 
-    def _reopen(self, spread: Spread) -> Source:
+    def _reopen(self, spread: SplitFile) -> Source:
         """Open a long file again. Pages of two versions of it must never meet in one copy."""
         entry = spread.order.entry
         current = self._source or look_up(self.job.source, entry.name) == entry

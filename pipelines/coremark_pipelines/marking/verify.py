@@ -10,11 +10,11 @@ from dataclasses import replace
 from coremark_core.arrays import Grey
 from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Key, Recipient
-from coremark_core.matching import judge
+from coremark_core.matching import score_recipients
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.documents import DocumentError, open_document
 from coremark_pipelines.index.lone_page import sight_page
-from coremark_pipelines.marking.work import Marking
+from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
 
@@ -27,7 +27,7 @@ NO_FINGERPRINT = "the fingerprint did not read back: try a higher --strength"
 
 
 def read_back(
-    job: Marking,
+    job: MarkingContext,
     name: str,
     recipient: Recipient,
     content: bytes,
@@ -74,6 +74,6 @@ def _fingerprint_problem(
     sighting = sight_page(grey, page["page_id"], reference)
     if sighting is None:
         return NOT_FOUND
-    scores = judge(key, [sighting], {sighting.page_id: [recipient]}, share=1.0)[0]
+    scores = score_recipients(key, [sighting], {sighting.page_id: [recipient]}, share=1.0)[0]
     proved = scores.z[0] >= POOLED_Z if page["readable"] == "pooled" else scores.named(MAX_P)
     return None if proved else NO_FINGERPRINT

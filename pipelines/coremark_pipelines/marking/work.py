@@ -1,7 +1,7 @@
 """What a marking job is, and the items that its work is cut into.
 
-A file starts as one `Order` for each few recipients. A long one is then spread: its `Span`s encode
-page ranges on any worker, its `Assembly`s join them into copies, and a `Cleanup` ends it.
+A file starts as one `FileTask` for each few recipients. A long one is then split: its `PageRangeTask`s
+encode pages on any worker, its `Assembly`s join them into copies, and a `Cleanup` ends it.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import Self
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import Row
@@ -38,12 +38,12 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Marking:
+class MarkingContext:
     """All that a worker needs to know. Without a key, it only analyses."""
 
     source: Location  # a folder
     catalog: Catalog
-    opening: Opening
+    opening: OpenOptions
     key: Key | None = None
     output: Location | None = None
     recipients: tuple[Recipient, ...] = ()
@@ -57,7 +57,7 @@ class Marking:
 
 
 @dataclass(frozen=True, slots=True)
-class Occupant:
+class OutputConflict:
     """The document, from another source folder, whose copy lies where a new one would go."""
 
     source_root: str
@@ -65,15 +65,15 @@ class Occupant:
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class FileTask:
     """Make one file's copies for some recipients."""
 
     entry: Entry
-    recipients: tuple[int, ...] = ()  # indices into `Marking.recipients`
+    recipients: tuple[int, ...] = ()  # indices into `MarkingContext.recipients`
     share: float = 1.0  # of the file's work, for the progress bar
     leads: bool = True  # one order of each file writes its `pages` rows and counts it
     replaces: bool = False  # something is already at one of its output paths
-    occupants: tuple[tuple[int, Occupant], ...] = ()
+    occupants: tuple[tuple[int, OutputConflict], ...] = ()
     hashes: tuple[tuple[int, str], ...] = ()  # of copies that look finished: made again only if they differ
 
     @classmethod
@@ -105,24 +105,24 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Spread:
+class SplitFile:
     """An order for a long file."""
 
-    order: Order
+    order: FileTask
     token: str  # names its folder in the catalog's staging area
     pages: int
     sha256: str
 
-    def spans(self) -> list[Span]:
+    def spans(self) -> list[PageRangeTask]:
         starts = range(0, self.pages, SPAN_PAGES)
-        return [Span(self, range(start, min(start + SPAN_PAGES, self.pages))) for start in starts]
+        return [PageRangeTask(self, range(start, min(start + SPAN_PAGES, self.pages))) for start in starts]
 
 
 @dataclass(frozen=True)
-class Span:
+class PageRangeTask:
     """Analyse some pages of a long file, and stage them encoded for each recipient."""
 
-    spread: Spread
+    spread: SplitFile
     pages: range  # from 0
 
 
@@ -130,8 +130,8 @@ class Span:
 class Assembly:
     """Join a long file's staged pages into copies, for some of the spread's recipients."""
 
-    spread: Spread
-    order: Order
+    spread: SplitFile
+    order: FileTask
     pages: list[Row] = field(repr=False)  # what the spans found: see `pages.page_row`
 
 
@@ -142,22 +142,30 @@ class Cleanup:
     token: str
 
 
-Work = Order | Span | Assembly | Cleanup
+Work = FileTask | PageRangeTask | Assembly | Cleanup
 
 
 @dataclass
-class Yield:
+class ShardResult:
     """What a shard sends back to the driver: counts and small rows, never pixels."""
 
     summary: MarkingSummary
-    spreads: list[Spread] = field(default_factory=list)  # orders that turned out to be for long files
-    spans: list[tuple[Span, list[Row] | str]] = field(default_factory=list)  # their pages, or why they failed
+    spreads: list[SplitFile] = field(default_factory=list)  # orders that turned out to be for long files
+    spans: list[tuple[PageRangeTask, list[Row] | str]] = field(
+        default_factory=list
+    )  # their pages, or why they failed
     finished: float = 0.0  # files, from orders that were not spread
 
 
-def order_of(work: Order | Span | Assembly) -> Order:
+def order_of(work: FileTask | PageRangeTask | Assembly) -> FileTask:
     """Return the order that an item helps to fill."""
-    return work if isinstance(work, Order) else work.spread.order if isinstance(work, Span) else work.order
+    return (
+        work
+        if isinstance(work, FileTask)
+        else work.spread.order
+        if isinstance(work, PageRangeTask)
+        else work.order
+    )
 
 
 def weight(work: Work) -> float:
@@ -166,7 +174,7 @@ def weight(work: Work) -> float:
         return _FIXED_BYTES
     order = order_of(work)
     size, copies = order.entry.size, _COPY_COST * len(order.recipients)
-    if isinstance(work, Span):
+    if isinstance(work, PageRangeTask):
         return (size / work.spread.pages + _FIXED_BYTES) * len(work.pages) * (1 + copies)
     if isinstance(work, Assembly):
         return (size + _FIXED_BYTES * work.spread.pages) * copies * _ASSEMBLY_COST + _FIXED_BYTES

@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.results import schemas
 from coremark_pipelines.storage.compaction import Merge, compact, merge
-from coremark_pipelines.storage.home import MANIFEST, Home
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check, exclusive
+from coremark_pipelines.storage.manifest import MANIFEST, FolderFormat
 from coremark_pipelines.storage.tables import NEW, Table
 
-HOME = Home("results", version=1)
+FORMAT = FolderFormat("results", version=1)
 
 
 class Results:
@@ -36,7 +36,7 @@ class Results:
     @classmethod
     def open(cls, folder: Location) -> Results:
         """Open results for reading, without a lock."""
-        if HOME.check(folder, None) is None:
+        if FORMAT.check(folder, None) is None:
             raise CoreMarkError(f"There are no results at {folder}. `coremark scan` makes them.")
         return cls(folder)
 
@@ -44,9 +44,9 @@ class Results:
     @contextmanager
     def writing(cls, folder: Location, key_id: str) -> Iterator[tuple[Results, Check]]:
         """Open or make a results folder, and hold it against other jobs."""
-        HOME.check(folder, key_id)
+        FORMAT.check(folder, key_id)
         with exclusive(folder) as check:
-            HOME.claim(folder, key_id)
+            FORMAT.claim(folder, key_id)
             yield cls(folder), check
 
     def finish(self) -> None:

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 
 from coremark_core.keys import Key, Recipient
-from coremark_core.matching import Scores, Sighting, judge, page_picture
+from coremark_core.matching import PageMeasurement, Scores, page_picture, score_recipients
 from coremark_pipelines.index.lone_page import sight_page
 from coremark_pipelines.runner.worker import heartbeat
 
@@ -23,7 +23,7 @@ class Heredity:
 
     def __init__(self, key: Key, reference: Callable[[str], bytes]) -> None:
         self._key, self._reference = key, reference
-        self._sightings: dict[tuple[str, str], Sighting | None] = {}
+        self._sightings: dict[tuple[str, str], PageMeasurement | None] = {}
 
     def explains(self, recipient: Recipient, z: float, page_id: str, rival_id: str, rival: Scores) -> bool:
         """Tell whether a recipient's score on a page may come from someone else's copy of a look-alike."""
@@ -37,4 +37,4 @@ class Heredity:
         sighting = self._sightings[page_id, rival_id]
         if sighting is None:
             return False
-        return bool(judge(self._key, [sighting], {page_id: [recipient]})[0].z[0] >= BORNE_Z)
+        return bool(score_recipients(self._key, [sighting], {page_id: [recipient]})[0].z[0] >= BORNE_Z)

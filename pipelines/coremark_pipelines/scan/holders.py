@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from coremark_core.keys import Recipient
-from coremark_pipelines.catalog import Catalog, Issue
+from coremark_pipelines.catalog import Catalog, IssuedPage
 from coremark_pipelines.results import Finding
 from coremark_pipelines.runner.worker import heartbeat
 
@@ -21,7 +21,7 @@ class Holders:
 
     def __init__(self, catalog: Catalog | None) -> None:
         self._catalog = catalog
-        self._held: dict[str, list[Issue]] = {}  # by page id; oldest first
+        self._held: dict[str, list[IssuedPage]] = {}  # by page id; oldest first
         self._unissued: dict[str, list[Any]] = defaultdict(list)
         self._shown: Counter[str] = Counter()  # how many of the suspect's pages each source has, by its hash
 
@@ -72,11 +72,11 @@ class Holders:
         assert self._catalog is not None
         return self._catalog.reference(page_id)
 
-    def _likeliest(self, issues: Sequence[Issue]) -> Issue:
+    def _likeliest(self, issues: Sequence[IssuedPage]) -> IssuedPage:
         """Of the documents that share a page, choose the one with most of the suspect, or else the oldest."""
         return max(issues, key=lambda issue: self._shown[issue.source_sha256])
 
-    def _issues(self, page_id: str) -> list[Issue]:
+    def _issues(self, page_id: str) -> list[IssuedPage]:
         assert self._catalog is not None
         if page_id not in self._held:
             heartbeat()
@@ -86,12 +86,12 @@ class Holders:
         return self._held[page_id]
 
 
-def _age(issue: Issue) -> tuple[Any, ...]:
+def _age(issue: IssuedPage) -> tuple[Any, ...]:
     """Order by day and then by name, so that which worker was first in a job makes no difference."""
     return issue.time.date(), issue.source, issue.page, issue.time
 
 
-def _with_source(finding: Finding, best: Issue, issues: Sequence[Issue]) -> Finding:
+def _with_source(finding: Finding, best: IssuedPage, issues: Sequence[IssuedPage]) -> Finding:
     return replace(
         finding,
         page_id=best.page_id,

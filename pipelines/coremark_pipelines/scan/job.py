@@ -15,8 +15,8 @@ from coremark_core.mark.message import CHECK_BITS
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import complete_index
-from coremark_pipelines.options import Opening
-from coremark_pipelines.places import keep_apart
+from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import counting
 from coremark_pipelines.results import Finding, Results, Status
 from coremark_pipelines.runner.backlog import Backlog
@@ -24,7 +24,7 @@ from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.scan.options import LOOSEST_MAX_P
 from coremark_pipelines.scan.search import ROUND_FILES, search_round
-from coremark_pipelines.scan.steps import LongFile, OnePage, Scan, Step, WholeFile, group, weight
+from coremark_pipelines.scan.steps import LongFile, OnePage, ScanContext, Step, WholeFile, group, weight
 from coremark_pipelines.scan.summary import ScanSummary, Tally
 from coremark_pipelines.scan.tasks import Outcome, refuse, scan_shard
 from coremark_pipelines.scan.verdict import Rules
@@ -46,7 +46,7 @@ class ScanRequest:
     recipients: Sequence[Recipient]  # who the mark ids belong to
     max_p: float
     blind: bool  # fall back on the blind reader, where there is a catalog
-    opening: Opening
+    opening: OpenOptions
 
     def __post_init__(self) -> None:
         if not 0 < self.max_p <= LOOSEST_MAX_P:
@@ -80,7 +80,7 @@ def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
     return driver.tally.summary(request.max_p, request.key.key_id)
 
 
-def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
+def _settings(request: ScanRequest, tree: Tree, results: Results) -> ScanContext:
     catalog = request.catalog
     names = {recipient.mark_id: recipient.name for recipient in request.recipients}
     state = catalog and (catalog.features.files(), catalog.issued.files())
@@ -93,7 +93,7 @@ def _settings(request: ScanRequest, tree: Tree, results: Results) -> Scan:
     )
     digest = hashlib.blake2b(ascii(basis).encode(), digest_size=8).hexdigest()
     rules = Rules(request.key, request.max_p, request.catalog_share, names)
-    return Scan(tree.folder, results, catalog, None, rules, request.opening, digest)
+    return ScanContext(tree.folder, results, catalog, None, rules, request.opening, digest)
 
 
 def _restamped(folder: Location, entry: Entry) -> Entry:
@@ -109,7 +109,7 @@ def _restamped(folder: Location, entry: Entry) -> Entry:
 
 
 class _Driver:
-    def __init__(self, scan: Scan, runner: Runner) -> None:
+    def __init__(self, scan: ScanContext, runner: Runner) -> None:
         self.tally = Tally()
         self._scan, self._runner = scan, runner
         self._long: dict[str, LongFile] = {}

@@ -23,7 +23,7 @@ from coremark_pipelines.scan.steps import (
     LongFile,
     OnePage,
     Opener,
-    Scan,
+    ScanContext,
     WholeFile,
     group,
     weight,
@@ -36,7 +36,7 @@ ROUND_FILES = 1_000  # searching a shard for this many takes far longer than loa
 _Page = tuple[str, int]  # a file's name, and a page of it
 
 
-def search_round(scan: Scan, entries: Sequence[Entry], runner: Runner) -> list[WholeFile]:
+def search_round(scan: ScanContext, entries: Sequence[Entry], runner: Runner) -> list[WholeFile]:
     """Return a step for each file, with the candidates of its pages."""
     assert scan.index is not None
     bundles = list(_describe(scan, entries, runner))
@@ -52,7 +52,7 @@ def search_round(scan: Scan, entries: Sequence[Entry], runner: Runner) -> list[W
     return [WholeFile(entry, found[entry.name]) for entry in entries]
 
 
-def _describe(scan: Scan, entries: Sequence[Entry], runner: Runner) -> Iterator[str]:
+def _describe(scan: ScanContext, entries: Sequence[Entry], runner: Runner) -> Iterator[str]:
     backlog: Backlog[WholeFile | OnePage] = Backlog(map(WholeFile, entries), weight, group)
     for outcome in runner.run(_describe_pages, scan, backlog, needs=[scan.suspects, scan.results.manifest]):
         if isinstance(outcome, Done):
@@ -62,7 +62,9 @@ def _describe(scan: Scan, entries: Sequence[Entry], runner: Runner) -> Iterator[
                 yield bundle
 
 
-def _describe_pages(scan: Scan, steps: Iterator[WholeFile | OnePage]) -> tuple[str | None, list[LongFile]]:
+def _describe_pages(
+    scan: ScanContext, steps: Iterator[WholeFile | OnePage]
+) -> tuple[str | None, list[LongFile]]:
     """Stage the queries of a shard's pages as one bundle. Return its name, and the files that are long."""
     queries: dict[_Page, Query] = {}
     long_files = []
@@ -84,7 +86,9 @@ def _describe_pages(scan: Scan, steps: Iterator[WholeFile | OnePage]) -> tuple[s
     return bundle, long_files
 
 
-def _search_shards(scan: Scan, searches: Iterator[tuple[Location, str]]) -> dict[_Page, list[Candidate]]:
+def _search_shards(
+    scan: ScanContext, searches: Iterator[tuple[Location, str]]
+) -> dict[_Page, list[Candidate]]:
     assert scan.index is not None
     found: dict[_Page, list[Candidate]] = {}
     for location, bundle in searches:

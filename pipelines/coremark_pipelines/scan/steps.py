@@ -10,7 +10,7 @@ from typing import Self
 from coremark_core.matching import Candidate
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import Index
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Results
 from coremark_pipelines.scan.recording import Recorder
 from coremark_pipelines.scan.staging import Staging
@@ -27,7 +27,7 @@ Found = Mapping[int, Sequence[Candidate]]  # by page, where the index has been s
 
 
 @dataclass(frozen=True)
-class Scan:
+class ScanContext:
     """One scan's settings. They hold the key."""
 
     suspects: Location  # a folder
@@ -35,7 +35,7 @@ class Scan:
     catalog: Catalog | None
     index: Index | None
     rules: Rules
-    opening: Opening
+    opening: OpenOptions
     basis: str  # a digest of all else that findings depend on
 
     @property
@@ -104,7 +104,7 @@ def group(step: Step) -> tuple[str, bool]:
 class Opener:
     """Opens suspects, and keeps the last one open, since a shard's pages mostly come from one file."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: ScanContext) -> None:
         self._scan, self._stack = scan, ExitStack()
         self._last: tuple[Entry, Source] | None = None
 

@@ -13,7 +13,7 @@ from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.scan.holders import Holders
 from coremark_pipelines.scan.reading import PageReading, read_page
 from coremark_pipelines.scan.recording import Recorder
-from coremark_pipelines.scan.steps import SHORT_PAGES, LongFile, OnePage, Opener, Scan, Step, WholeFile
+from coremark_pipelines.scan.steps import SHORT_PAGES, LongFile, OnePage, Opener, ScanContext, Step, WholeFile
 from coremark_pipelines.scan.verdict import Verdict, decide
 from coremark_pipelines.sources import Source
 from coremark_pipelines.storage.listing import Entry
@@ -22,7 +22,7 @@ from coremark_pipelines.storage.listing import Entry
 Outcome = list[Finding] | LongFile | str | None
 
 
-def scan_shard(scan: Scan, steps: Iterator[Step]) -> list[Outcome]:
+def scan_shard(scan: ScanContext, steps: Iterator[Step]) -> list[Outcome]:
     """Do a shard's steps, and return an outcome for each."""
     outcomes: list[Outcome] = []
     recorder = scan.recorder()
@@ -43,7 +43,9 @@ def refuse(recorder: Recorder, entry: Entry, status: Status, reason: str) -> lis
     return recorder.record(entry, None, [Verdict(Finding(status, reason=reason))])
 
 
-def _scan_file(scan: Scan, step: WholeFile, opener: Opener, recorder: Recorder) -> list[Finding] | LongFile:
+def _scan_file(
+    scan: ScanContext, step: WholeFile, opener: Opener, recorder: Recorder
+) -> list[Finding] | LongFile:
     try:
         source = opener.open(step)
     except NotADocument as reason:
@@ -60,7 +62,7 @@ def _scan_file(scan: Scan, step: WholeFile, opener: Opener, recorder: Recorder) 
     return recorder.record(step.entry, source.sha256, verdicts, readings)
 
 
-def _stage_page(scan: Scan, step: OnePage, opener: Opener) -> str | None:
+def _stage_page(scan: ScanContext, step: OnePage, opener: Opener) -> str | None:
     name = _staged_name(step.sha256, step.page)
     if scan.staging.has(name):  # from a run that was cut short
         return None
@@ -73,7 +75,7 @@ def _stage_page(scan: Scan, step: OnePage, opener: Opener) -> str | None:
     return reading.error
 
 
-def _conclude(scan: Scan, file: LongFile, recorder: Recorder) -> list[Finding]:
+def _conclude(scan: ScanContext, file: LongFile, recorder: Recorder) -> list[Finding]:
     """Go through the staged pages twice, to judge and then to record, and never hold them all."""
 
     def readings() -> Iterator[PageReading]:
@@ -92,7 +94,9 @@ def _staged_name(sha256: str, page: int) -> str:
     return f"page {page} of {sha256}"
 
 
-def _read(scan: Scan, source: Source, page: int, candidates: Sequence[Candidate] | None) -> PageReading:
+def _read(
+    scan: ScanContext, source: Source, page: int, candidates: Sequence[Candidate] | None
+) -> PageReading:
     heartbeat()
     try:
         grey = source.document.view(page - 1)
@@ -110,7 +114,7 @@ def _read(scan: Scan, source: Source, page: int, candidates: Sequence[Candidate]
             raise CoreMarkError(f"Cannot use the catalog's reference {references.last}: {error}") from None
 
 
-def _search(scan: Scan, grey: Grey) -> list[Candidate]:
+def _search(scan: ScanContext, grey: Grey) -> list[Candidate]:
     return scan.index.search(describe_suspect(grey)) if scan.index and scan.index.shards else []
 
 
@@ -122,7 +126,7 @@ class _Missing(Exception):
 
 
 class _References:
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: ScanContext) -> None:
         self._catalog, self.last = scan.catalog, ""
 
     def load(self, page_id: str) -> bytes:

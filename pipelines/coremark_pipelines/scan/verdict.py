@@ -18,7 +18,7 @@ import numpy as np
 from coremark_core.arrays import Floats
 from coremark_core.blind.reader import Observation, decode
 from coremark_core.keys import Key, Recipient
-from coremark_core.matching import Scores, Sighting, judge
+from coremark_core.matching import PageMeasurement, Scores, score_recipients
 from coremark_pipelines.results import Finding, Reader, Status
 from coremark_pipelines.scan.heredity import Heredity
 from coremark_pipelines.scan.holders import Holders
@@ -68,7 +68,7 @@ class Verdict:
 class _Seen:
     """A match, without what judging does not need: a long file has thousands."""
 
-    sighting: Sighting
+    sighting: PageMeasurement
     place: int
     outline: Floats
 
@@ -84,7 +84,7 @@ def decide(readings: Iterable[PageReading], holders: Holders, rules: Rules) -> l
     for reading in readings:
         page = reading.page
         for place, match in enumerate(reading.matches):
-            seen.append(_Seen(Sighting.of(page, match), place, match.suspect_outline))
+            seen.append(_Seen(PageMeasurement.of(page, match), place, match.suspect_outline))
         if reading.blind_tried:
             observations[page] = reading.observation
         defaults[page] = _nothing_found(reading, rules)
@@ -120,7 +120,7 @@ def _by_fingerprint(seen: Sequence[_Seen], holders: Holders, rules: Rules) -> It
     if not seen:
         return
     given = holders.recipients({each.sighting.page_id for each in seen})
-    tests = judge(rules.key, [each.sighting for each in seen], given, share=rules.catalog_share)
+    tests = score_recipients(rules.key, [each.sighting for each in seen], given, share=rules.catalog_share)
     pages: dict[int, list[_Test]] = defaultdict(list)
     for scores in tests:
         if scores.sighting is not None:
@@ -180,7 +180,7 @@ def _pool_stands(
     own = [sighting for sighting, inherited in theirs if not inherited]
     if len(own) in (0, len(theirs)):
         return bool(own)
-    rest = judge(rules.key, own, {sighting.page_id: [recipient] for sighting in own})[-1]
+    rest = score_recipients(rules.key, own, {sighting.page_id: [recipient] for sighting in own})[-1]
     return bool(rest.z[0] >= rules.threshold(pool))
 
 

@@ -7,7 +7,7 @@ import pytest
 from catalogued import ANN, BOB, DPI, EVERYONE, KEY, MAX_P, archive
 
 from coremark_core.keys import Recipient, fingerprint
-from coremark_core.matching import Sighting, judge
+from coremark_core.matching import PageMeasurement, score_recipients
 from coremark_core.simulation import capture
 
 FIRST, SECOND = "aa" * 16, "bb" * 16
@@ -16,11 +16,11 @@ FIRST, SECOND = "aa" * 16, "bb" * 16
 def perfect(page_id, recipient, bits, page=1, primary=True):
     """A sighting in which every carrier agrees with this recipient."""
     value = np.where(fingerprint(KEY, page_id, recipient, bits), 1.0, -1.0)
-    return Sighting(page, page_id, np.arange(bits), value, primary)
+    return PageMeasurement(page, page_id, np.arange(bits), value, primary)
 
 
 def test_the_bound_counts_recipients_and_the_share():
-    (scores,) = judge(KEY, [perfect(FIRST, ANN, 100)], {FIRST: EVERYONE}, share=0.5)
+    (scores,) = score_recipients(KEY, [perfect(FIRST, ANN, 100)], {FIRST: EVERYONE}, share=0.5)
     assert scores.z[0] == pytest.approx(10)
     assert scores.comparisons == 20
     assert scores.log10_p[0] == pytest.approx(math.log10(20 * 2 * math.exp(-50)))
@@ -29,13 +29,17 @@ def test_the_bound_counts_recipients_and_the_share():
 
 def test_the_opposite_of_a_fingerprint_proves_nothing():
     seen = perfect(FIRST, ANN, 100)
-    (scores,) = judge(KEY, [Sighting(1, FIRST, seen.carrier, -seen.value)], {FIRST: EVERYONE})
+    (scores,) = score_recipients(
+        KEY, [PageMeasurement(1, FIRST, seen.carrier, -seen.value)], {FIRST: EVERYONE}
+    )
     assert scores.log10_p[0] == 0
 
 
 def test_one_capture_ten_times_is_no_more_evidence_than_once():
-    (once,) = judge(KEY, [perfect(FIRST, ANN, 30)], {FIRST: EVERYONE})
-    *_, pooled = judge(KEY, [perfect(FIRST, ANN, 30, page) for page in range(1, 11)], {FIRST: EVERYONE})
+    (once,) = score_recipients(KEY, [perfect(FIRST, ANN, 30)], {FIRST: EVERYONE})
+    *_, pooled = score_recipients(
+        KEY, [perfect(FIRST, ANN, 30, page) for page in range(1, 11)], {FIRST: EVERYONE}
+    )
     assert pooled.sighting is None
     assert pooled.z == pytest.approx(once.z)
     assert pooled.comparisons == 11 * 20
@@ -44,28 +48,28 @@ def test_one_capture_ten_times_is_no_more_evidence_than_once():
 
 def test_a_carrier_listed_twice_is_one_coin():
     seen = perfect(FIRST, ANN, 25)
-    (scores,) = judge(
-        KEY, [Sighting(1, FIRST, np.tile(seen.carrier, 2), np.tile(seen.value, 2))], {FIRST: [ANN]}
+    (scores,) = score_recipients(
+        KEY, [PageMeasurement(1, FIRST, np.tile(seen.carrier, 2), np.tile(seen.value, 2))], {FIRST: [ANN]}
     )
     assert scores.z[0] == pytest.approx(5)
 
 
 def test_each_recipient_is_pooled_over_the_pages_that_they_were_given():
     sightings = [perfect(FIRST, ANN, 36), perfect(SECOND, ANN, 64, 2)]
-    first, _, pooled = judge(KEY, sightings, {FIRST: [BOB, ANN], SECOND: [ANN]})
+    first, _, pooled = score_recipients(KEY, sightings, {FIRST: [BOB, ANN], SECOND: [ANN]})
     assert dict(zip(pooled.recipients, pooled.z, strict=True)) == pytest.approx({ANN: 10, BOB: first.z[0]})
     assert pooled.comparisons == 2 + 1 + 2
 
 
 def test_a_look_alike_is_tested_and_counted_but_not_pooled():
     sightings = [perfect(FIRST, ANN, 36), perfect(SECOND, ANN, 64, primary=False)]
-    tests = judge(KEY, sightings, dict.fromkeys((FIRST, SECOND), EVERYONE))
+    tests = score_recipients(KEY, sightings, dict.fromkeys((FIRST, SECOND), EVERYONE))
     assert [(scores.sighting, scores.comparisons) for scores in tests] == [(0, 40), (1, 40)]
 
 
 def test_nothing_measured_and_nobody_given():
-    empty = Sighting(1, FIRST, np.zeros(0, np.int32), np.zeros(0, np.float32))
-    tests = judge(KEY, [empty, perfect(SECOND, ANN, 100, 2)], {FIRST: [ANN]})
+    empty = PageMeasurement(1, FIRST, np.zeros(0, np.int32), np.zeros(0, np.float32))
+    tests = score_recipients(KEY, [empty, perfect(SECOND, ANN, 100, 2)], {FIRST: [ANN]})
     assert [scores.named(1.0) for scores in tests] == [[], [], []]
 
 

@@ -15,13 +15,13 @@ from PIL.WebPImagePlugin import WebPImageFile
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.pillow import colours_of, load_samples, save, shared_image
 from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.fitting import Fitting
 from coremark_pipelines.documents.formats.boxes import boxes
 from coremark_pipelines.documents.formats.frames import refuse_animation, view_frame
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.rate_control import Fitting
 
 _QUALITIES = (100, *range(97, 15, -3))  # below these, text is too blurred to hold a mark
 # By a WebP file's first chunk: where the width is, its bits, the bits to the height, and what to add.

@@ -18,12 +18,12 @@ from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.bits import pack_rows
 from coremark_pipelines.documents.codecs.pillow import load_samples
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours, to_grey
-from coremark_pipelines.documents.fitting import Fitting, trial_rows
 from coremark_pipelines.documents.formats.frames import refuse_animation, view_frame
 from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.rate_control import Fitting, trial_rows
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 # The chunks that describe the picture. A private one may hold an editor's copy of it.

@@ -16,18 +16,18 @@ import pikepdf
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.model import Document, DocumentError, Page
+from coremark_pipelines.documents.pdf.born_digital import USUAL_PIXELS
 from coremark_pipelines.documents.pdf.comparing import survives_rewriting
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.images import size_of
-from coremark_pipelines.documents.pdf.lettered import USUAL_PIXELS
 from coremark_pipelines.documents.pdf.mosaics import find_mosaics
 from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
 from coremark_pipelines.documents.pdf.source import SourcePage, reading
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 
 _TAIL_BYTES = 1 << 16  # some programs pad a file after its end
 _OBJECT = re.compile(rb"\d+\s+\d+\s+obj\b")
@@ -39,7 +39,7 @@ _MENDED = re.compile("reconstruct|recover|unknown token|expected dictionary key|
 _REPAIRED = "it is damaged, and was repaired for the copies: look through one"
 
 
-def open_pdf(file: BinaryIO, opening: Opening) -> Document:
+def open_pdf(file: BinaryIO, opening: OpenOptions) -> Document:
     """Read a PDF's structure, but none of its pages. Raises DocumentError."""
     return PdfDocument(file, opening)
 
@@ -47,7 +47,7 @@ def open_pdf(file: BinaryIO, opening: Opening) -> Document:
 class PdfDocument(Document):
     """Pages are read from one handle on the file. Each copy is made on a fresh one."""
 
-    def __init__(self, file: BinaryIO, opening: Opening) -> None:
+    def __init__(self, file: BinaryIO, opening: OpenOptions) -> None:
         self._file, self._limits = file, opening.limits
         _check_end(file)
         with reading(), ExitStack() as opened:

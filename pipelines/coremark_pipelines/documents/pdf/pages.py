@@ -6,9 +6,9 @@ import math
 
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.model import DocumentError, Page
+from coremark_pipelines.documents.pdf.born_digital import LetteredPage, letter_page
+from coremark_pipelines.documents.pdf.glyph_selection import choose_lettering, letters
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH
-from coremark_pipelines.documents.pdf.lettered import LetteredPage, letter_page
-from coremark_pipelines.documents.pdf.lettering import choose_lettering, letters
 from coremark_pipelines.documents.pdf.mosaics import Mosaic, find_mosaics
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit, reading

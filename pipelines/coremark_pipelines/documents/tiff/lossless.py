@@ -14,7 +14,7 @@ import numpy as np
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, pack_rows, unpack_bilevel, unpack_rows
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.fitting import MOST_GROWTH
+from coremark_pipelines.documents.rate_control import MOST_GROWTH
 from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout, Piece
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag

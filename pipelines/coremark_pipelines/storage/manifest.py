@@ -26,7 +26,7 @@ def read_manifest(folder: Location) -> dict[str, Any] | None:
 
 
 @dataclass(frozen=True)
-class Home:
+class FolderFormat:
     """A kind of folder, and the newest format of it that this release knows."""
 
     kind: str

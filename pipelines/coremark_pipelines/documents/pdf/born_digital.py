@@ -15,8 +15,8 @@ from coremark_pipelines.documents.codecs.group4 import encode_group4
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences, glyphs_at, shows
 from coremark_pipelines.documents.pdf.drawing import Glyphs
+from coremark_pipelines.documents.pdf.glyph_selection import letters
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
-from coremark_pipelines.documents.pdf.lettering import letters
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
