@@ -21,3 +21,4 @@ class OpenOptions:
 
     limits: Limits = Limits()
     password: str | None = field(default=None, repr=False)
+    rasterize: bool = False  # mark born-digital PDF pages as pictures of their text, not as live text

@@ -64,6 +64,21 @@ def embed(
     allow_marked: Annotated[
         bool, typer.Option("--allow-marked", help="Accept a source that already bears this key's mark.")
     ] = False,
+    colluders: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Resist up to N recipients who compare their copies.")
+    ] = 1,
+    no_mark_id: Annotated[
+        bool,
+        typer.Option(
+            "--no-mark-id", help="Keep the weight of the type even. Tracing such copies needs the catalog."
+        ),
+    ] = False,
+    rasterize: Annotated[
+        bool,
+        typer.Option(
+            "--rasterize", help="Mark the text of born-digital PDFs as a picture, not as live text."
+        ),
+    ] = False,
     *,
     opening: OpenOptions,
     execution: Execution,
@@ -86,6 +101,9 @@ def embed(
             verify=verify,
             strict=strict,
             allow_marked=allow_marked,
+            colluders=colluders,
+            mark_id=not no_mark_id,
+            rasterize=rasterize,
             password=opening.password,
             limits=opening.limits,
             execution=execution,

@@ -35,6 +35,8 @@ class Policy:
     verify: bool = False
     strict: bool = False
     allow_marked: bool = False
+    colluders: int = 1  # the most recipients who may compare their copies; 1 gives fair coins
+    mark_id: bool = True  # false: strokes only shift, and the key alone reads nothing
 
 
 @dataclass(frozen=True)

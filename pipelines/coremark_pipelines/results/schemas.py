@@ -53,6 +53,17 @@ class Finding:
     output: str | None = None
     output_sha256: str | None = None
     source_sha256: str | None = None
+    member: str | None = None
+    partial: bool | None = None
+    merged: bool | None = None
+    other_places: tuple[str, ...] | None = None
+    strokes_of: str | None = None
+    passed_on_in: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("other_places", "passed_on_in"):  # a table gives lists, which cannot be hashed
+            if isinstance(value := getattr(self, name), list):
+                object.__setattr__(self, name, tuple(value))
 
 
 FINDINGS = TableFormat(
@@ -70,7 +81,7 @@ FINDINGS = TableFormat(
             "source": pa.string(),
             "source_root": pa.string(),
             "source_page": pa.int32(),
-            "other_sources": pa.int32(),  # further places in the archive that have the very same page
+            "other_sources": pa.int32(),  # documents, versions and look-alikes that fit as well
             "page_id": pa.string(),
             "z": pa.float64(),
             "carriers": pa.int64(),  # measured
@@ -87,6 +98,12 @@ FINDINGS = TableFormat(
             "basis": pa.string(),  # a digest of the options and the catalog's state
             "finding_id": pa.string(),
             "time": TIME,
+            "member": pa.string(),  # the path inside a container
+            "partial": pa.bool_(),
+            "merged": pa.bool_(),
+            "other_places": pa.list_(pa.string()),
+            "strokes_of": pa.string(),
+            "passed_on_in": pa.list_(pa.string()),
         }
     ),
     key=("path", "suspect_root"),

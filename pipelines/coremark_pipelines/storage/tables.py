@@ -98,13 +98,13 @@ class Table:
         """Return one file's rows as they stand."""
         location = self.folder / name
         with location.open() if columns else pa.BufferReader(location.read()) as file:
-            return _parquet(location, file).read(columns, use_threads=False)
+            return _widened(_parquet(location, file).read(columns, use_threads=False), self.format, columns)
 
     def row_groups(self, name: str) -> Iterator[pa.Table]:
         """Yield one file's rows as they stand, decoding only a row group at a time."""
         parquet = _parquet(self.folder / name, pa.BufferReader((self.folder / name).read()))
         for group in range(parquet.num_row_groups):
-            yield parquet.read_row_group(group, use_threads=False)
+            yield _widened(parquet.read_row_group(group, use_threads=False), self.format, None)
 
     def read(self, columns: Sequence[str] | None = None) -> pa.Table:
         """Return the whole table. It must fit in memory."""
@@ -116,7 +116,7 @@ class Table:
             with (self.folder / name).open() as file:
                 parquet = _parquet(self.folder / name, file)
                 for group in range(parquet.num_row_groups):
-                    yield parquet.read_row_group(group, columns)
+                    yield _widened(parquet.read_row_group(group, columns), self.format, columns)
 
     def reader(self) -> TableReader:
         """Return an object for look-ups, which sees the files that exist at its first one."""
@@ -164,6 +164,7 @@ class TableReader:
                 parquet = pq.ParquetFile(file, metadata=metadata)
                 for group in groups:
                     rows = parquet.read_row_group(group, columns, use_threads=False)
+                    rows = _widened(rows, self._table.format, columns)
                     rows = rows if wanted is None else rows.filter(pc.is_in(rows[first], wanted))
                     yield rows if where is None else rows.filter(where)
 
@@ -198,6 +199,17 @@ def current_rows(rows: pa.Table, form: TableFormat) -> pa.Table:
         newest = np.maximum.reduceat(revision, np.flatnonzero(wider))[np.cumsum(wider) - 1]
         keep &= pc.is_valid(rows[form.key[-1]]).to_numpy() | (revision == newest)
     return rows if keep.all() else rows.filter(pa.array(keep))
+
+
+def _widened(rows: pa.Table, form: TableFormat, columns: Sequence[str] | None) -> pa.Table:
+    """Add, as nulls, the columns that were added to the table after these rows were written."""
+    names = list(columns or form.schema.names)
+    if rows.column_names == names:
+        return rows
+    schema = pa.schema([form.schema.field(name) for name in names], form.schema.metadata)
+    present = set(rows.column_names)
+    arrays = [rows[each.name] if each.name in present else pa.nulls(len(rows), each.type) for each in schema]
+    return pa.table(arrays, schema=schema)
 
 
 def _ascending(columns: Sequence[str]) -> list[tuple[str, str]]:
