@@ -23,6 +23,7 @@ from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.scan.options import LOOSEST_MAX_P
+from coremark_pipelines.scan.rows import RowWriter
 from coremark_pipelines.scan.search import ROUND_FILES, search_round
 from coremark_pipelines.scan.steps import LongFile, OnePage, ScanContext, Step, WholeFile, group, weight
 from coremark_pipelines.scan.summary import ScanSummary, Tally
@@ -162,7 +163,7 @@ class _Driver:
     def _failure(self, step: Step, reason: str) -> Outcome:
         if isinstance(step, OnePage):
             return reason
-        recorder = self._scan.recorder()
+        recorder = RowWriter(self._scan)
         findings = refuse(recorder, step.entry, Status.ERROR, reason)
         recorder.flush()
         return findings

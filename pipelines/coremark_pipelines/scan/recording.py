@@ -1,12 +1,11 @@
-"""Write a suspect file's verdicts to the results tables, with the measurements and pictures behind them."""
+"""Write the measurements and pictures behind a suspect's verdicts to the results tables."""
 
 from __future__ import annotations
 
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -19,36 +18,37 @@ from coremark_pipelines.results import Finding, Reader, Results
 from coremark_pipelines.results.schemas import MEASUREMENTS
 from coremark_pipelines.scan.reading import PageReading, source_picture
 from coremark_pipelines.scan.verdict import Rules, Verdict
-from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.tables import Row
 
 BUFFER_BYTES = 32 << 20  # of measurements and pictures, before they are written
 
 
-class Recorder:
-    """Collects the rows of many files, so that tables get few files. Call `flush` at the end."""
+@dataclass(frozen=True)
+class Recorded:
+    """A finding, and the id under which its evidence was recorded."""
 
-    def __init__(self, results: Results, catalog: Catalog | None, rules: Rules, origin: Row) -> None:
-        """`origin` holds the columns that every finding of the scan shares."""
-        self._results, self._catalog, self._rules, self._origin = results, catalog, rules, origin
+    finding: Finding
+    finding_id: str
+
+
+class Recorder:
+    """A buffer for the evidence of many suspects, so that tables get few files. Call `flush` at the end."""
+
+    def __init__(self, results: Results, catalog: Catalog | None, rules: Rules) -> None:
+        self._results, self._catalog, self._rules = results, catalog, rules
         self._drawn = "", b""  # the last page id, and its picture
-        self._findings: list[Row] = []
         self._evidence: list[Row] = []
         self._measurements: list[pa.Table] = []
         self._buffered = 0
 
     def record(
-        self,
-        entry: Entry,
-        sha256: str | None,
-        verdicts: Sequence[Verdict],
-        readings: Iterable[PageReading] = (),
-    ) -> list[Finding]:
-        """Take one file's verdicts, and return its findings."""
-        findings = [replace(verdict.finding, path=entry.label) for verdict in verdicts]
+        self, identity: tuple[str, ...], verdicts: Sequence[Verdict], readings: Iterable[PageReading]
+    ) -> list[Recorded]:
+        """Take one suspect's verdicts, and return its findings. Their ids follow from `identity`."""
+        findings = [verdict.finding for verdict in verdicts]
         # The findings are part of the name: a second attempt that reads one more page numbers them
         # differently, and must not inherit the first one's evidence.
-        name = hashlib.blake2b(ascii((self._origin, sha256, findings)).encode(), digest_size=8)
+        name = hashlib.blake2b(ascii((identity, findings)).encode(), digest_size=8)
         ids = [f"{name.hexdigest()}-{number:06}" for number in range(1, len(verdicts) + 1)]
         uses: dict[int | None, list[tuple[int, int | None]]] = defaultdict(list)
         for row, verdict in enumerate(verdicts):
@@ -70,21 +70,14 @@ class Recorder:
                     self._keep(ids[row], shown, verdicts[row].scores, pooled.pop(row, []))
         for row, tables in pooled.items():
             self._keep(ids[row], {}, verdicts[row].scores, tables)
-        shared = self._origin | {
-            "suspect_sha256": sha256,
-            "suspect_stamp": entry.stamp,
-            "time": datetime.now(UTC).replace(tzinfo=None),
-        }
-        self._findings += [
-            vars(each) | shared | {"finding_id": i} for each, i in zip(findings, ids, strict=True)
-        ]
-        return findings
+        return [Recorded(*each) for each in zip(findings, ids, strict=True)]
 
     def flush(self) -> None:
-        """Write what is left. The findings go last, as they mark their files as done."""
-        self._flush_evidence()
-        self._results.findings.append(self._findings)
-        self._findings = []
+        """Write the evidence that is still held."""
+        if self._measurements:
+            self._results.measurements.append(pa.concat_tables(self._measurements))
+        self._results.evidence.append(self._evidence)
+        self._measurements, self._evidence, self._buffered = [], [], 0
 
     def _agrees(self, match: Match, verdict: Verdict) -> Mask | None:
         if verdict.recipient is None:
@@ -125,13 +118,7 @@ class Recorder:
         self._buffered += sum(table.nbytes for table in tables)
         self._buffered += sum(len(value) for value in pictures.values() if isinstance(value, bytes))
         if self._buffered > BUFFER_BYTES:
-            self._flush_evidence()
-
-    def _flush_evidence(self) -> None:
-        if self._measurements:
-            self._results.measurements.append(pa.concat_tables(self._measurements))
-        self._results.evidence.append(self._evidence)
-        self._measurements, self._evidence, self._buffered = [], [], 0
+            self.flush()
 
 
 def _counted(finding: Finding, carriers: int, agrees: Mask | None) -> Finding:

@@ -12,7 +12,6 @@ from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import Index
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Results
-from coremark_pipelines.scan.recording import Recorder
 from coremark_pipelines.scan.staging import Staging
 from coremark_pipelines.scan.verdict import Rules
 from coremark_pipelines.sources import Source, opened
@@ -41,15 +40,6 @@ class ScanContext:
     @property
     def staging(self) -> Staging:
         return Staging(self.results.staging, self.rules.key, self.basis)
-
-    def recorder(self) -> Recorder:
-        origin = {
-            "suspect_root": str(self.suspects),
-            "catalog": self.catalog and str(self.catalog.folder),
-            "max_p": self.rules.max_p,
-            "basis": self.basis,
-        }
-        return Recorder(self.results, self.catalog, self.rules, origin)
 
 
 @dataclass(frozen=True)

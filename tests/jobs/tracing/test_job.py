@@ -14,9 +14,9 @@ import coremark
 from coremark import CoreMarkError
 from coremark_pipelines.catalog import schemas
 from coremark_pipelines.index import searching
-from coremark_pipelines.scan import tasks
+from coremark_pipelines.scan import tracing
 from coremark_pipelines.scan.reading import PageReading
-from coremark_pipelines.scan.recording import Recorder
+from coremark_pipelines.scan.rows import RowWriter
 
 pytestmark = pytest.mark.usefixtures("scanned")
 
@@ -37,8 +37,8 @@ def pile(owner, tmp_path):
 @pytest.fixture
 def pages_read(monkeypatch):
     """The pages that workers decode. They run in this process."""
-    read, original = [], tasks.read_page
-    monkeypatch.setattr(tasks, "read_page", lambda page, *rest: read.append(page) or original(page, *rest))
+    read, original = [], tracing.read_page
+    monkeypatch.setattr(tracing, "read_page", lambda page, *rest: read.append(page) or original(page, *rest))
     return read
 
 
@@ -80,13 +80,13 @@ def test_another_threshold_judges_the_files_again(owner, pile, tmp_path):
 
 def test_a_scan_that_was_cut_short_keeps_the_pages_it_read(owner, pile, tmp_path, monkeypatch, pages_read):
     def stop_before_the_findings(recorder):
-        recorder._flush_evidence()
-        if recorder._findings:
+        recorder.evidence.flush()
+        if recorder._rows:
             raise CoreMarkError("cut short")
 
     suspects, results = pile("deck.tif"), tmp_path / "results"
     with monkeypatch.context() as patch, pytest.raises(CoreMarkError, match="cut short"):
-        patch.setattr(Recorder, "flush", stop_before_the_findings)
+        patch.setattr(RowWriter, "flush", stop_before_the_findings)
         owner.scan(suspects, results)
     assert {each.recipient for each in owner.scan(suspects, results).findings} == {SALES}
     assert sorted(pages_read) == list(range(1, SLIDES + 1))
@@ -94,10 +94,10 @@ def test_a_scan_that_was_cut_short_keeps_the_pages_it_read(owner, pile, tmp_path
 
 
 def test_a_page_that_fails_gets_a_row_and_is_tried_again(owner, pile, tmp_path, monkeypatch):
-    suspects, results, original = pile("deck.tif"), tmp_path / "results", tasks.read_page
+    suspects, results, original = pile("deck.tif"), tmp_path / "results", tracing.read_page
     with monkeypatch.context() as patch:
         patch.setattr(
-            tasks,
+            tracing,
             "read_page",
             lambda n, *rest: PageReading(n, error="torn") if n == 2 else original(n, *rest),
         )
@@ -108,8 +108,10 @@ def test_a_page_that_fails_gets_a_row_and_is_tried_again(owner, pile, tmp_path, 
 
 
 def test_a_long_file_is_spread_over_the_workers(owner, pile, tmp_path, monkeypatch):
-    workers, original = set(), tasks.read_page
-    monkeypatch.setattr(tasks, "read_page", lambda *given: workers.add(get_worker().name) or original(*given))
+    workers, original = set(), tracing.read_page
+    monkeypatch.setattr(
+        tracing, "read_page", lambda *given: workers.add(get_worker().name) or original(*given)
+    )
     owner.scan(pile("deck.tif"), tmp_path / "results")
     assert len(workers) == 2
 
