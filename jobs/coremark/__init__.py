@@ -5,6 +5,7 @@ Names are imported when first used, so that the command line starts quickly.
 
 from __future__ import annotations
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from coremark_pipelines.results import Finding
     from coremark_pipelines.runner.execution import Execution
     from coremark_pipelines.scan.summary import ScanSummary
+
+LOGGER_NAMES = ("coremark", "coremark_pipelines", "coremark_core")
+for _name in LOGGER_NAMES:  # or Python would print warnings for a caller who has not set up logging
+    logging.getLogger(_name).addHandler(logging.NullHandler())
 
 _HOMES = {
     "CoreMarkError": "coremark_pipelines.errors",

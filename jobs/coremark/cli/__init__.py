@@ -7,18 +7,21 @@ from typing import Annotated
 
 import typer
 
+from coremark.cli.command import register
 from coremark.cli.demo import demo
 from coremark.cli.evaluate import evaluate
 from coremark.cli.keygen import keygen
 from coremark.cli.marking import analyze, embed
-from coremark.cli.process import guarded
 from coremark.cli.report import report
 from coremark.cli.scan import scan
 from coremark.cli.shared import Command
 
 app = typer.Typer(
     help="Invisibly mark an archive for each recipient, and trace leaked pages back to a copy.",
-    epilog="Exit status: 0 finished; 1 finished, but some files failed; 2 could not run; 130 interrupted.",
+    epilog=(
+        "A command exits with 0 if it finished, with 1 if it finished but something needs your attention, "
+        "with 2 if it could not run, and with 130 if it was interrupted."
+    ),
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,  # plain help needs no further imports
@@ -28,7 +31,7 @@ app = typer.Typer(
 
 _COMMANDS: tuple[Command, ...] = (keygen, analyze, embed, scan, report, evaluate, demo)
 for _command in _COMMANDS:
-    app.command()(guarded(_command))
+    register(app, _command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -8,22 +8,23 @@ from typing import Annotated
 
 import typer
 
+from coremark.cli.output import Outcome, say
 from coremark.cli.progress import showing_progress
 from coremark.cli.scan import summary_lines
 from coremark.cli.shared import job
-from coremark.cli.words import counted, harmless
+from coremark.cli.words import counted
 from coremark_pipelines.errors import CoreMarkError, ExitCode
 from coremark_pipelines.runner.execution import Execution
 
 
 @job("coremark_pipelines.marking.task", "coremark_pipelines.scan.tasks")
 def demo(
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where its files go.")] = Path(
-        "coremark-demo"
-    ),
+    folder: Annotated[
+        Path, typer.Argument(metavar="[FOLDER]", help="The folder in which the demo writes its files.")
+    ] = Path("coremark-demo"),
     *,
     execution: Execution,
-) -> int:
+) -> Outcome:
     """Mark a small archive, leak two pages, and trace them."""
     import coremark
     from coremark.demo import LEAKER, PHOTO, RECIPIENTS, SCREENSHOT, Demo
@@ -79,16 +80,17 @@ def demo(
     coremark.report(results, folder / "report.html")
     leaks = {(each.path, each.recipient) for each in found.findings if each.path in {PHOTO, SCREENSHOT}}
     traced = leaks == {(PHOTO, LEAKER), (SCREENSHOT, LEAKER)}
-    _say("")
-    _say(
+    report = (folder / "report.html").resolve()
+    verdict = (
         f"Both leaks name {LEAKER}." if traced else f"The two leaks should have named {LEAKER}, but did not."
     )
-    _say(f"Open the report: {(folder / 'report.html').resolve()}")
-    return found.exit_code if traced else ExitCode.SOME_FAILED
+    return Outcome(
+        {"leaks_traced": traced, "report": str(report), "embed": marked, "scan": found},
+        ["", verdict, f"Open the report: {report}"],
+        found.exit_code if traced else ExitCode.SOME_FAILED,
+    )
 
 
 def _say(words: str, *commands: str) -> None:
     """Print a step, and the commands that do the same from inside the folder."""
-    typer.echo(harmless(words))
-    for command in commands:
-        typer.echo(f"   $ coremark {command}")
+    say(words, *(f"   $ coremark {command}" for command in commands))

@@ -9,9 +9,10 @@ import typer
 
 import coremark
 from coremark.cli.marking import Source
+from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import job
-from coremark.cli.words import counted, harmless
+from coremark.cli.words import counted
 from coremark_pipelines.evaluation.options import DEFAULT_FOLDER, Plan
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
@@ -46,7 +47,7 @@ def evaluate(
     *,
     opening: OpenOptions,
     execution: Execution,
-) -> int:
+) -> Outcome:
     """Estimate how an archive's pages would fare once marked.
 
     It marks a sample, leaks it through simulated channels and tries both readers. It needs no key.
@@ -64,9 +65,7 @@ def evaluate(
             execution=execution,
             progress=progress,
         )
-    for line in summary_lines(summary):
-        typer.echo(harmless(line))
-    return summary.exit_code
+    return Outcome(summary, summary_lines(summary), summary.exit_code)
 
 
 def summary_lines(summary: EvaluationSummary) -> Iterator[str]:

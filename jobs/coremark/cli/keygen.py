@@ -6,13 +6,21 @@ from typing import Annotated
 
 import typer
 
+from coremark.cli.output import Outcome
+
 
 def keygen(
-    keyfile: Annotated[str, typer.Argument(metavar="KEYFILE", help="A file that does not exist yet.")],
-) -> None:
+    keyfile: Annotated[
+        str, typer.Argument(metavar="KEYFILE", help="Where to write the key. The file must not exist yet.")
+    ],
+) -> Outcome:
     """Make a new secret key."""
     import coremark
 
     key_id = coremark.keygen(keyfile)
-    typer.echo(f"Wrote key {key_id} to {keyfile}.")
-    typer.echo("Back it up and keep it secret: no copy is traced without it, and its holder can forge marks.")
+    lines = [
+        f"Wrote key {key_id} to {keyfile}.",
+        "Back it up, because no copy can be traced without it.",
+        "Keep it secret, because anyone who has it can forge marks.",
+    ]
+    return Outcome({"key_id": key_id, "keyfile": keyfile}, lines)

@@ -9,6 +9,7 @@ import typer
 
 import coremark
 from coremark.cli.marking_summary import analyze_lines, embed_lines
+from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
 from coremark_pipelines.options import OpenOptions
@@ -26,7 +27,7 @@ CatalogFolder = Annotated[
 
 
 @job(_TASK)
-def analyze(source: Source, catalog: CatalogFolder, *, opening: OpenOptions, execution: Execution) -> int:
+def analyze(source: Source, catalog: CatalogFolder, *, opening: OpenOptions, execution: Execution) -> Outcome:
     """Catalog an archive's pages, to see what can be marked."""
     start = time.monotonic()
     with showing_progress("Analysing") as progress:
@@ -38,8 +39,7 @@ def analyze(source: Source, catalog: CatalogFolder, *, opening: OpenOptions, exe
             execution=execution,
             progress=progress,
         )
-    typer.echo("\n".join(analyze_lines(summary, catalog, time.monotonic() - start)))
-    return summary.exit_code
+    return Outcome(summary, analyze_lines(summary, catalog, time.monotonic() - start), summary.exit_code)
 
 
 @job(_TASK)
@@ -82,7 +82,7 @@ def embed(
     *,
     opening: OpenOptions,
     execution: Execution,
-) -> int:
+) -> Outcome:
     """Write a marked copy of an archive for each recipient.
 
     Running it again does only what is missing.
@@ -109,5 +109,5 @@ def embed(
             execution=execution,
             progress=progress,
         )
-    typer.echo("\n".join(embed_lines(summary, output, catalog, time.monotonic() - start)))
-    return summary.exit_code
+    lines = embed_lines(summary, output, catalog, time.monotonic() - start)
+    return Outcome(summary, lines, summary.exit_code)

@@ -1,58 +1,12 @@
-"""What only a command may do to its process: handle signals, set up logging, choose the exit status."""
+"""Prepare the process that a command's local workers are forked from. A library must not do this."""
 
 from __future__ import annotations
 
 import atexit
-import functools
-import logging
 import os
 import signal
 import sys
-import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from typing import ParamSpec
-
-import typer
-
-from coremark_pipelines.errors import CoreMarkError, ExitCode, describe
-
-DEBUG_VARIABLE = "COREMARK_DEBUG"
-
-_Arguments = ParamSpec("_Arguments")
-
-
-def guarded(command: Callable[_Arguments, int | None]) -> Callable[_Arguments, None]:
-    """Wrap a command, which returns its exit status, so that errors become a message and a status."""
-
-    @functools.wraps(command)
-    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> None:
-        debugging = bool(os.environ.get(DEBUG_VARIABLE))
-        if not debugging:
-            # Dask logs a traceback for each worker that dies. The job reports that in its own words.
-            logging.disable(logging.CRITICAL)
-            warnings.simplefilter("ignore")
-        for stream in (sys.stdout, sys.stderr):
-            if hasattr(stream, "reconfigure"):
-                stream.reconfigure(errors="backslashreplace")  # any file name, in any locale
-        try:
-            status = command(*arguments, **options) or ExitCode.FINISHED
-        except KeyboardInterrupt:
-            typer.echo("Interrupted. Run the same command again to go on.", err=True)
-            status = ExitCode.INTERRUPTED
-        except CoreMarkError as error:
-            typer.echo(f"Error: {error}", err=True)
-            status = error.exit_code
-        except (typer.Exit, typer.BadParameter):
-            raise
-        except Exception as error:
-            if debugging:
-                raise
-            typer.echo(f"Error: {describe(error)}. Set {DEBUG_VARIABLE}=1 to see where.", err=True)
-            status = ExitCode.COULD_NOT_RUN
-        raise typer.Exit(int(status))
-
-    return run
 
 
 def prepare_workers(*modules: str) -> None:

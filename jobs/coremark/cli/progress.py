@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from coremark.cli.output import OUTPUT_OPTIONS
 from coremark_pipelines.progress import Progress
 
 LINE_SECONDS = 10.0  # between plain lines, at first
@@ -16,7 +17,7 @@ _BAR_SECONDS = 0.2
 
 
 class Meter(Progress):
-    """Counts files, and words the rate and the time left. Files that needed no work do not raise the rate."""
+    """A count of the files that a job has done. Files that needed no work do not raise its rate."""
 
     def __init__(self, label: str) -> None:
         self.label = label
@@ -62,6 +63,9 @@ def duration(seconds: float) -> str:
 @contextmanager
 def showing_progress(label: str) -> Iterator[Progress]:
     """Show the progress of the job that is given what this yields. `label` is, say, "Marking"."""
+    if OUTPUT_OPTIONS.get().quiet:
+        yield Progress()
+        return
     meter, stop = Meter(label), threading.Event()
     show = _show_bar if sys.stderr.isatty() else _show_lines
     painter = threading.Thread(target=show, args=(meter, stop), name="coremark-progress", daemon=True)

@@ -6,25 +6,30 @@ from typing import Annotated
 
 import typer
 
-from coremark.cli.words import harmless
+from coremark.cli.output import Outcome
 from coremark.reports.options import EXHIBITS
 
 
 def report(
-    folder: Annotated[str, typer.Argument(metavar="RESULTS|CATALOG", help="A scan's results, or a catalog.")],
-    output: Annotated[str, typer.Option(metavar="FILE.html", help="The file to write.")],
+    folder: Annotated[
+        str, typer.Argument(metavar="RESULTS|CATALOG", help="The results folder of a scan, or a catalog.")
+    ],
+    output: Annotated[str, typer.Option(metavar="FILE.html", help="The HTML file to write.")],
     recipient: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only the findings that name this recipient.")
+        str | None, typer.Option(metavar="NAME", help="Show only the findings that name this recipient.")
     ] = None,
     path: Annotated[
-        str | None, typer.Option(metavar="PATTERN", help="Only these suspects, such as 'forum/*.png'.")
+        str | None,
+        typer.Option(
+            metavar="PATTERN", help="Show only the suspect files that match, such as 'forum/*.png'."
+        ),
     ] = None,
     exhibits: Annotated[
-        int, typer.Option(min=0, metavar="N", help="The most findings shown with pictures and scores.")
+        int, typer.Option(min=0, metavar="N", help="Show pictures and scores for at most this many findings.")
     ] = EXHIBITS,
-) -> None:
-    """Write one HTML file about a scan's findings, or a catalog's coverage."""
+) -> Outcome:
+    """Write a report on a scan's findings or on a catalog, as one HTML file."""
     import coremark
 
     coremark.report(folder, output, recipient=recipient, path=path, exhibits=exhibits)
-    typer.echo(harmless(f"Wrote {output}"))
+    return Outcome({"output": output}, [f"Wrote {output}"])

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
-from coremark.cli.words import counted, harmless
+from coremark.cli.words import counted
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.scan.options import MAX_P
@@ -40,7 +41,7 @@ def scan(
     *,
     opening: OpenOptions,
     execution: Execution,
-) -> int:
+) -> Outcome:
     """Find out whose copies suspect files came from."""
     import coremark
 
@@ -59,15 +60,13 @@ def scan(
             execution=execution,
             progress=progress,
         )
-    for line in summary_lines(summary):
-        typer.echo(harmless(line))
+    lines = list(summary_lines(summary))
     if catalog is None:
-        for line in _hints(summary, named=recipients is not None):
-            typer.echo(line)
+        lines += _hints(summary, named=recipients is not None)
     elif summary.not_found and not blind:
-        typer.echo("--blind also looks for a mark id on the pages that were not found in the catalog.")
-    typer.echo(harmless(f"For the evidence: coremark report {shlex.quote(results)} --output report.html"))
-    return summary.exit_code
+        lines.append("--blind also looks for a mark id on the pages that were not found in the catalog.")
+    lines.append(f"For the evidence: coremark report {shlex.quote(results)} --output report.html")
+    return Outcome(summary, lines, summary.exit_code)
 
 
 def summary_lines(summary: ScanSummary) -> Iterator[str]:
