@@ -12,7 +12,7 @@ import pytest
 from image_files import assert_marked, grey, in_mode, marked, opened, saved, shown
 from PIL import Image
 
-from coremark_pipelines.documents.codecs.jpeg import segment
+from coremark_pipelines.documents.codecs.jpeg_segments import segment
 
 pillow_heif.register_heif_opener()
 

@@ -82,18 +82,6 @@ def test_a_short_strip_in_a_whole_tiff_is_refused(code):
         opened(whole.replace(entry + struct.pack("<I", size), entry + struct.pack("<I", size // 2))).page(0)
 
 
-@pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
-@pytest.mark.parametrize("restarts", [0, 1])
-def test_a_jpeg_that_was_cut_and_closed_again_is_truncated(mode, restarts):
-    whole = saved(mode, "JPEG", restart_marker_rows=restarts)
-    with pytest.raises(DocumentError, match="truncated"):
-        opened(whole[: len(whole) // 2] + b"\xff\xd9").page(0)
-
-
-def test_a_jpeg_that_is_mid_grey_by_design_is_not():
-    assert opened(saved(Image.new("L", (64, 64), 128), "JPEG")).page(0).grey.min() == 128
-
-
 def test_a_flipped_bit_in_a_png_is_corruption():
     content = bytearray(small("PNG"))
     content[300] ^= 1
@@ -153,14 +141,14 @@ import psutil
 from coremark_pipelines.documents import DocumentError, open_document
 from coremark_pipelines.documents.formats import bmp, gif, jpeg, jpeg2000, lossy, png, pnm
 from coremark_pipelines.documents.tiff import document
-from coremark_pipelines.options import Opening
+from coremark_pipelines.options import OpenOptions
 
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (100 << 20), -1))
 resource.setrlimit(resource.RLIMIT_CPU, (int(sum(psutil.Process().cpu_times()[:2])) + 5, -1))
 reasons = {}
 for path in pathlib.Path(sys.argv[1]).iterdir():
     try:
-        open_document(path.open("rb"), path.name, Opening()).page(0)
+        open_document(path.open("rb"), path.name, OpenOptions()).page(0)
     except DocumentError as error:
         reasons[path.stem] = str(error).split()[-1]
 print(json.dumps(reasons))

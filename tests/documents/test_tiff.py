@@ -12,7 +12,7 @@ from image_files import assert_marked, bilevel, deep, grey, marked, moves_for, o
 from PIL import Image
 
 from coremark_pipelines.documents import DocumentError
-from coremark_pipelines.documents.codecs.jpeg import header_segments
+from coremark_pipelines.documents.codecs.jpeg_segments import header_segments
 from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, write_tiff
 
 LAYOUTS = {

@@ -7,60 +7,50 @@ rounds back to the coefficients that it had, so a copy loses almost nothing.
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import BinaryIO
+from itertools import pairwise
 
 import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from coremark_core.arrays import Grey
+from coremark_pipelines.documents.codecs.jpeg_segments import (
+    ADOBE,
+    DHT,
+    END,
+    JFIF,
+    START,
+    Scan,
+    Structure,
+    header_segments,
+    read_segments,
+    segment,
+)
 from coremark_pipelines.documents.codecs.pillow import load_samples, save, shared_image
 from coremark_pipelines.documents.colours import Samples
+from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.options import Limits
 
-START, END = b"\xff\xd8", b"\xff\xd9"
-JFIF, ADOBE, COMMENT = 0xE0, 0xEE, 0xFE
-_HUFFMAN_TABLES, _SCAN = 0xC4, 0xDA
 # How many code words of each length the standard's example table for luminance has.
 _STANDARD_HUFFMAN = bytes([0, 2, 1, 3, 3, 2, 4, 3, 5, 5, 4, 4, 0, 0, 1, 125])
 _PILLOW_SAMPLING = {(1, 1): 0, (2, 1): 1, (2, 2): 2}
 _DENSEST_BUFFERED = 1.6  # bytes a pixel: Pillow gives an optimised or progressive stream room for 2
 _MISSING = 128, 127  # what libjpeg shows once the data has run out, and its inverse
 _MODES = {1: "L", 3: "YCbCr", 4: "CMYK"}  # the modes that Pillow hands to libjpeg unconverted
-
-
-def segment(marker: int, body: bytes) -> bytes:
-    """Return a marker segment."""
-    return bytes([0xFF, marker]) + (len(body) + 2).to_bytes(2, "big") + body
-
-
-NO_TRANSFORM = segment(ADOBE, b"Adobe\0\x64\0\0\0\0\0")  # says that three components are R, G and B
-
-
-def read_segments(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
-    """Yield each marker before the first scan, with its body. The file is left after the scan's marker."""
-    file.seek(len(START))
-    before = b""
-    while byte := file.read(1):
-        if before == b"\xff" and byte not in b"\0\xff":  # anything else is padding
-            if byte[0] == _SCAN:
-                return
-            yield byte[0], file.read(max(int.from_bytes(file.read(2), "big") - 2, 0))
-        before = byte
-    raise EOFError
-
-
-def header_segments(stream: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield each marker before the first scan, with its body."""
-    return read_segments(io.BytesIO(stream))
+_FILLER = bytes(range(1, 255))  # coded data that holds no marker
+_SPARE_ZEROS = 3  # bytes: the last few code words of any picture may happen to be zeros
 
 
 def open_stream(stream: bytes) -> JpegImageFile:
     """Open a stream without its metadata, about whose faults Pillow would print warnings."""
     file = io.BytesIO(stream)
     kept = [segment(marker, body) for marker, body in read_segments(file) if not JFIF < marker < ADOBE]
-    return JpegImageFile(io.BytesIO(b"".join([START, *kept, memoryview(stream)[file.tell() - 2 :]])))
+    bare = b"".join([START, *kept, memoryview(stream)[file.tell() - 2 :]])
+    image = JpegImageFile(io.BytesIO(bare))
+    image.decodermaxblock = len(bare)  # libjpeg cannot pause arithmetic decoding to wait for more
+    return image
 
 
 @dataclass(frozen=True)
@@ -84,14 +74,14 @@ class JpegCoding:
             first = (1, 1)
         elif first not in _PILLOW_SAMPLING:  # 4:1:1 and 4:4:0 become the nearest that loses no detail
             first = (2, 1) if first[0] > 1 else (1, 1)
-        huffman = (body for marker, body in header_segments(stream) if marker == _HUFFMAN_TABLES)
+        huffman = (body for marker, body in header_segments(stream) if marker == DHT)
         standard = any(_STANDARD_HUFFMAN in body for body in huffman)
         if len(stream) > _DENSEST_BUFFERED * image.width * image.height + (1 << 15):
             return cls(tuple(tables), first, optimized=False)
         return cls(tuple(tables), first, not standard, bool(image.info.get("progressive")))
 
     def encode(self, samples: Samples, components: int, header: bytes = b"") -> bytes:
-        """Return the stream of `decode_components` samples, with `header` for its only metadata."""
+        """Return the stream of `decode_stream` samples, with `header` for its only metadata."""
         stream = save(
             shared_image(samples, _MODES[components]),
             "JPEG",
@@ -108,25 +98,88 @@ class JpegCoding:
         return np.asarray(Image.open(io.BytesIO(self.encode(np.ascontiguousarray(grey), 1))))
 
 
-def decode_stream(stream: bytes, max_pixels: int | None = None) -> Samples:
-    """Return `decode_components` of a stream. Raises EOFError if its data runs out, even at an end marker."""
-    image = open_stream(stream)
-    if max_pixels and image.width * image.height > max_pixels:
-        raise ValueError(f"a JPEG stream of {image.width} x {image.height} pixels")
-    samples = decode_components(image)
-    # libjpeg only warns, which Pillow does not pass on. But the page then ends in plain grey, and
-    # unlike a page that is grey by design, it changes when more data is put before the end marker.
-    if samples[-1, -1].flat[0] in _MISSING:
-        file = io.BytesIO(stream)
-        list(read_segments(file))
-        longer = stream[: stream.find(END, file.tell())] + bytes(range(1, 255)) + END
-        if not np.array_equal(samples, decode_components(open_stream(longer))):
-            raise EOFError
+def normalize_stream(stream: bytes, limits: Limits, height: int = 0) -> bytes:
+    """Return a stream that every decoder accepts. One that needs no change is returned itself.
+
+    A missing end marker is added. A height that follows the data (DNL) moves to the frame header.
+    `height` is the number of rows that the PDF or TIFF around the stream gives, if there is one. It
+    replaces a height that the stream leaves open or overstates.
+
+    Raises EOFError if pixels are lost, ValueError if the stream is corrupt, and DocumentError if it is
+    past the limits or of a kind that is not read. `faults.decoding` turns the first two into the last.
+    """
+    return _normalized(stream, limits, height)[0]
+
+
+def decode_stream(stream: bytes, limits: Limits, height: int = 0, *, luma_only: bool = False) -> Samples:
+    """Return a stream's components, without colour conversion. See `normalize_stream` for the rest.
+
+    Four components come inverted, and are inverted again to encode. `luma_only` skips those of YCbCr
+    after the first.
+    """
+    stream, structure = _normalized(stream, limits, height)
+    samples = _decode(stream, luma_only)
+    if samples[-1, -1].flat[0] in _MISSING and _runs_out(stream, structure):  # unless grey by design
+        raise EOFError
     return samples
 
 
-def decode_components(image: JpegImageFile) -> Samples:
-    """Decode without colour conversion. Four components come inverted, and are inverted again to encode."""
+def _normalized(stream: bytes, limits: Limits, height: int) -> tuple[bytes, Structure]:
+    structure = Structure.of(stream)
+    frame, dnl, at = structure.frame, structure.dnl, structure.height_at
+    if not frame.is_ordinary:
+        raise unsupported("a 12-bit or lossless JPEG", "convert it to TIFF or PNG")
+    stated = int.from_bytes(stream[dnl][4:], "big") if dnl else frame.height
+    rows = min(stated or height, height or stated)
+    check_pixels(frame.width, rows, limits)
+    if dnl or rows != frame.height:
+        stream = stream[: dnl.start] + stream[dnl.stop :] if dnl else stream
+        stream = stream[:at] + rows.to_bytes(2, "big") + stream[at + 2 :]
+        structure = Structure.of(stream)
+    structure.check_scans(stream)
+    if not structure.closed:
+        stream = _closed(stream, structure.scans[-1])
+        structure = Structure.of(stream)
+    return stream, structure
+
+
+def _closed(stream: bytes, last: Scan) -> bytes:
+    """Add the end marker to a stream that holds every pixel.
+
+    A download that broke off may be filled up with zeros, and those decode without a fault. So zeros at
+    the end must either be padding that no pixel needs, or end exactly where the picture does.
+    """
+
+    def is_whole(size: int) -> bool:
+        closed = data[:size] + END
+        return not _runs_out(closed, Structure.of(closed))
+
+    data = stream[: last.end].rstrip(b"\xff")
+    least = size = max(len(data.rstrip(b"\0")), last.start)
+    for size in range(least, min(least + _SPARE_ZEROS, len(data)) + 1):
+        if data[size - 1] != 0xFF and is_whole(size):  # that byte needs the zero after it
+            return data[:size] + END
+    if size < len(data) and is_whole(len(data)) and not is_whole(len(data) - _SPARE_ZEROS):
+        return data + END
+    raise EOFError
+
+
+def _runs_out(stream: bytes, structure: Structure) -> bool:
+    """Whether a scan needs more data than it has.
+
+    libjpeg only warns of that, and Pillow does not pass the warning on. But the pixels then change when
+    more data is put after the scan, where otherwise it is skipped.
+    """
+    cuts = [0, *(scan.end for scan in structure.scans), len(stream)]
+    parts = [stream[start:end].rstrip(b"\xff") for start, end in pairwise(cuts)]
+    return not np.array_equal(_decode(stream), _decode(_FILLER.join(parts)))
+
+
+def _decode(stream: bytes, luma_only: bool = False) -> Samples:
+    image = open_stream(stream)
+    if luma_only:
+        image.draft("L", None)
+        return load_samples(image)
     mode = _MODES[image.layers]
     image.draft(mode, None)
     image.tile = [image.tile[0]._replace(args=("CMYK;I" if mode == "CMYK" else mode, mode))]

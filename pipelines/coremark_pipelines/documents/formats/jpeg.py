@@ -10,23 +10,20 @@ from functools import partial
 from PIL.JpegImagePlugin import JpegImageFile
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.codecs.jpeg import (
+from coremark_pipelines.documents.codecs.jpeg import JpegCoding, decode_stream, normalize_stream, open_stream
+from coremark_pipelines.documents.codecs.jpeg_segments import (
     ADOBE,
     COMMENT,
+    FRAME_MARKERS,
     JFIF,
     NO_TRANSFORM,
-    JpegCoding,
-    decode_stream,
+    Frame,
     header_segments,
-    open_stream,
     read_segments,
     segment,
 )
-from coremark_pipelines.documents.codecs.pillow import load_samples
 from coremark_pipelines.documents.colours import Colours
-from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.geometry import Geometry
-from coremark_pipelines.documents.limits import check_pixels
 from coremark_pipelines.documents.metadata import (
     EXIF_PREFIX,
     clean_exif,
@@ -40,8 +37,6 @@ _EXIF_OR_XMP, _PROFILE, _PHOTOSHOP = 0xE1, 0xE2, 0xED
 _XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 _PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
 _LONGEST_BODY = 65533
-_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
-_DCT_FRAMES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
 _JFIF_UNITS = {1: 1.0, 2: 2.54}  # inches and centimetres
 
 
@@ -51,13 +46,10 @@ class JpegDocument(ImageDocument):
     kind = "JPEG"
 
     def _open(self) -> None:
-        self._geometry, jfif = Geometry(), b""
+        self._geometry, jfif, frame = Geometry(), b"", None
         for marker, body in read_segments(self._file):
-            if marker in _FRAMES:
-                bits, height, width = struct.unpack_from(">BHH", body)
-                check_pixels(width, height, self._limits)
-                if bits != 8 or marker not in _DCT_FRAMES:
-                    raise unsupported("a 12-bit or lossless JPEG", "convert it to TIFF or PNG")
+            if marker in FRAME_MARKERS:
+                frame = Frame.of(marker, body)
             elif marker == JFIF and body.startswith(b"JFIF") and len(body) >= 12:
                 jfif = body
             elif marker == _EXIF_OR_XMP and body.startswith(EXIF_PREFIX):
@@ -66,6 +58,8 @@ class JpegDocument(ImageDocument):
                 self.warnings = (
                     "further pictures in this JPEG, such as previews, are left out of its copies",
                 )
+        if frame is None or not 0 < frame.width * frame.height <= self._limits.max_pixels:
+            self._stream()  # the true height may follow the data
         if jfif and (jfif[7] in _JFIF_UNITS or not self._geometry.dpi):
             unit, across, down = struct.unpack_from(">BHH", jfif, 7)
             scale = _JFIF_UNITS.get(unit, 1.0)
@@ -74,21 +68,23 @@ class JpegDocument(ImageDocument):
             )
 
     def _decode(self, index: int) -> Raster:
-        content = self._content()
+        content = self._stream()
         image, coding = open_stream(content), JpegCoding.of(content)
         colours, header = _colours(image), b"".join(_kept_segments(content))
         if colours.space == "rgb" and "adobe" not in image.info:
             header += NO_TRANSFORM
-        samples = decode_stream(content)
+        samples = decode_stream(content, self._limits)
         write = partial(coding.encode, samples, image.layers, header)
         return Raster(samples, colours, self._geometry, write, coding.round_trip)
 
     def _view(self, index: int) -> Grey:
-        image = open_stream(self._content())
-        if _colours(image).space != "grey":
+        content = self._stream()
+        if _colours(open_stream(content)).space != "grey":
             return super()._view(index)
-        image.draft("L", None)  # libjpeg then skips the chroma
-        return self._geometry.shown(load_samples(image))
+        return self._geometry.shown(decode_stream(content, self._limits, luma_only=True))
+
+    def _stream(self) -> bytes:
+        return normalize_stream(self._content(), self._limits)
 
 
 def _colours(image: JpegImageFile) -> Colours:

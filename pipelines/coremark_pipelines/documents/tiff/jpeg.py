@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from coremark_pipelines.documents.codecs.jpeg import END, NO_TRANSFORM, START, JpegCoding, decode_stream
+from coremark_pipelines.documents.codecs.jpeg import JpegCoding, decode_stream
+from coremark_pipelines.documents.codecs.jpeg_segments import END, NO_TRANSFORM, START
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout, Piece
 from coremark_pipelines.documents.tiff.old_jpeg import OLD_JPEG_TAGS, old_jpeg_stream
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
+from coremark_pipelines.options import Limits
 
 _TALLEST_STRIP = 65488  # rows: libjpeg's limit, in whole blocks
 
@@ -35,7 +37,7 @@ class JpegPage:
             stream = tables.removesuffix(END) + piece.data.removeprefix(START)
             if (piece.top, piece.left, piece.plane or 0) == (0, 0, 0):
                 self._coding = JpegCoding.of(stream)
-            decoded = decode_stream(stream, max_pixels=4 * (piece.height + 16) * (piece.width + 16))
+            decoded = decode_stream(stream, Limits(4 * (piece.height + 16) * (piece.width + 16)))
             if decoded.ndim == 3 and layout.channels == 4:
                 np.invert(decoded, out=decoded)  # only JPEG files store their inks inverted
             if decoded.shape == self.samples.shape:

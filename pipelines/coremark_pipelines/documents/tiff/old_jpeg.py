@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 
-from coremark_pipelines.documents.codecs.jpeg import END, START, segment
+from coremark_pipelines.documents.codecs.jpeg_segments import END, START, segment
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.tiff.directory import TiffReader, piece_places
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout

@@ -1,0 +1,155 @@
+"""The marker segments of a JPEG stream (ITU-T T.81, annex B), read without decoding any pixels."""
+
+from __future__ import annotations
+
+import io
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil
+from typing import BinaryIO, NamedTuple
+
+START, END = b"\xff\xd8", b"\xff\xd9"  # SOI and EOI
+DHT, DAC, SOS, DQT, DNL, DRI = 0xC4, 0xCC, 0xDA, 0xDB, 0xDC, 0xDD
+JFIF, ADOBE, COMMENT = 0xE0, 0xEE, 0xFE
+FRAME_MARKERS = frozenset(range(0xC0, 0xD0)) - {DHT, 0xC8, DAC}
+_SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
+_BETWEEN_SCANS = frozenset({DHT, DAC, SOS, DQT, DNL, DRI, COMMENT, *range(JFIF, 0xF0)})
+_WITHOUT_BODY = bytes([0, 1, *range(0xD0, 0xDA), 0xFF])  # stuffing, TEM, RSTn, SOI, EOI and padding
+_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # one that ends a scan's data
+_RESTART = re.compile(rb"\xff[\xd0-\xd7]")
+_COEFFICIENTS = 64
+
+
+def segment(marker: int, body: bytes) -> bytes:
+    """Return a marker segment."""
+    return bytes([0xFF, marker]) + (len(body) + 2).to_bytes(2, "big") + body
+
+
+NO_TRANSFORM = segment(ADOBE, b"Adobe\0\x64\0\0\0\0\0")  # says that three components are R, G and B
+
+
+def read_segments(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
+    """Yield each marker before the first scan, with its body. The file is left after the scan's marker."""
+    file.seek(len(START))
+    before = b""
+    while byte := file.read(1):
+        if before == b"\xff" and byte not in _WITHOUT_BODY:
+            if byte[0] == SOS:
+                return
+            size = max(int.from_bytes(file.read(2), "big") - 2, 0)
+            if len(body := file.read(size)) < size:
+                break
+            yield byte[0], body
+        before = byte
+    raise EOFError
+
+
+def header_segments(stream: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield each marker before the first scan, with its body."""
+    return read_segments(io.BytesIO(stream))
+
+
+class Frame(NamedTuple):
+    """A frame header: the size of the picture, and how it is coded."""
+
+    marker: int
+    bits: int
+    height: int  # 0, or too much, if the scanner wrote the header before it knew the length of the sheet
+    width: int
+    sampling: dict[int, tuple[int, int]]  # across and down, by the component's id
+
+    @classmethod
+    def of(cls, marker: int, body: bytes) -> Frame:
+        """Read the body of a frame's segment."""
+        bits, height, width = struct.unpack_from(">BHH", body)
+        sampling = {name: divmod(both, 16) for name, both, _ in struct.iter_unpack("3B", body[6:])}
+        if not sampling or not all(0 < factor <= 4 for pair in sampling.values() for factor in pair):
+            raise ValueError("a bad JPEG frame header")
+        return cls(marker, bits, height, width, sampling)
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether it has 8 bits a sample, and is neither lossless nor hierarchical."""
+        return self.bits == 8 and self.marker in _SEQUENTIAL + _PROGRESSIVE
+
+    def count_units(self, components: bytes) -> int:
+        """Return how many minimum coded units a scan of these components has."""
+        across, down = (8 * max(factors) for factors in zip(*self.sampling.values(), strict=True))
+        own_across, own_down = self.sampling.get(components[0], (1, 1)) if len(components) == 1 else (1, 1)
+        units: int = ceil(self.width * own_across / across) * ceil(self.height * own_down / down)
+        return units
+
+
+class Scan(NamedTuple):
+    """One pass over the picture, and where its coded data lies in the stream."""
+
+    components: bytes  # their ids
+    finished: range  # the coefficients whose last bit it holds, in a progressive stream
+    restart_interval: int  # in minimum coded units; 0 if there are no restarts
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Where the parts of a whole stream lie."""
+
+    frame: Frame
+    height_at: int  # the offset of the frame's height
+    scans: list[Scan]
+    dnl: slice | None  # the segment that gives the height after the data
+    closed: bool  # whether there is an end marker
+
+    @classmethod
+    def of(cls, stream: bytes) -> Structure:
+        """Follow a stream from its start to its end marker, or as far as it goes."""
+        file, frame, height_at, interval = io.BytesIO(stream), None, 0, 0
+        for marker, body in read_segments(file):
+            if marker in FRAME_MARKERS:
+                if frame is not None:  # decoders differ on which of them counts
+                    raise ValueError("two JPEG frame headers")
+                frame, height_at = Frame.of(marker, body), file.tell() - len(body) + 1
+            elif marker == DRI:
+                interval = int.from_bytes(body[:2], "big")
+        if frame is None:
+            raise ValueError("no JPEG frame header")
+        scans, dnl, at = [], None, file.tell() - 2
+        while at + 4 <= len(stream) and (marker := stream[at + 1]) in _BETWEEN_SCANS:
+            after = at + 2 + int.from_bytes(stream[at + 2 : at + 4], "big")
+            if after > len(stream):
+                break
+            body, following = stream[at + 4 : after], _MARKER.search(stream, after)
+            end = following.start() if following else len(stream)
+            if marker == SOS:
+                if len(body) < 6:
+                    raise ValueError("a bad JPEG scan header")
+                finished = range(0) if body[-1] & 15 else range(body[-3], body[-2] + 1)
+                scans.append(Scan(body[1:-3:2], finished, interval, after, end))
+            elif marker == DRI:
+                interval = int.from_bytes(body[:2], "big")
+            elif marker == DNL and len(body) == 2:
+                dnl = slice(at, after)
+            at = end
+        if not scans:
+            raise EOFError
+        return cls(frame, height_at, scans, dnl, stream.startswith(END, at))
+
+    def check_scans(self, stream: bytes) -> None:
+        """Raise EOFError if whole scans or restart intervals are missing, which libjpeg would show as grey.
+
+        A progressive stream may leave out fine detail by design, but then it has its end marker.
+        """
+        frame = self.frame
+        if sum(len(scan.components) for scan in self.scans) < len(frame.sampling):
+            raise EOFError
+        if frame.marker in _PROGRESSIVE and not self.closed:
+            whole = {(name, k) for scan in self.scans for name in scan.components for k in scan.finished}
+            if len(whole) < _COEFFICIENTS * len(frame.sampling):
+                raise EOFError
+        for scan in self.scans:
+            if scan.restart_interval:
+                intervals = 1 + sum(1 for _ in _RESTART.finditer(stream, scan.start, scan.end))
+                if intervals * scan.restart_interval < frame.count_units(scan.components):
+                    raise EOFError
