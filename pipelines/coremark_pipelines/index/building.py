@@ -6,7 +6,7 @@ A part never changes, so a shard's name says what it holds, and no manifest can 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
@@ -16,6 +16,7 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index.searching import Index, catalog_changed
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage.compaction import compact
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import PART, footer
 
@@ -32,7 +33,8 @@ class _Build:
 
 
 def grow_index(catalog: Catalog, runner: Runner) -> None:
-    """Bring the catalog's index up to date. The caller holds the lock, and has compacted the features."""
+    """Bring the catalog's index up to date. The caller holds the lock."""
+    compact(catalog.features)
     folder = catalog.folder / FOLDER
     wanted = {_shard_name(name): name for name in catalog.features.files(PART)}
     present = set(folder.names())
@@ -42,7 +44,12 @@ def grow_index(catalog: Catalog, runner: Runner) -> None:
         (folder / name).remove()
 
 
-def complete_index(catalog: Catalog, spare: Location, runner: Runner) -> Index:
+def index_state(catalog: Catalog) -> str:
+    """Return a digest that changes whenever the set of pages that a search can find does."""
+    return _digest(tuple(catalog.features.files()))
+
+
+def complete_index(catalog: Catalog, spare: Location, runner: Runner, sources: Sequence[str] = ()) -> Index:
     """Return an index of every catalogued page, without writing to the catalog.
 
     Pages that a killed or running `embed` has not indexed get shards in the folder `spare`.
