@@ -1,7 +1,7 @@
-"""Move one edge of a stroke along its own contour, so that round strokes stay round.
+"""Move the edges of a stroke along their own contours, so that round strokes stay round.
 
 In the kernels `line` is a row of a vertical stroke or a column of a horizontal one, and `place` is
-the position across the stroke. `side` is -1 for its low edge (left or top) and 1 for its high edge.
+the position across the stroke. `side` is 0 for its low edge (left or top) and 1 for its high edge.
 """
 
 from __future__ import annotations
@@ -28,10 +28,13 @@ _RING_X = np.array([1, 1, 0, -1, -1, -1, 0, 1])
 _RING_Y = np.array([0, -1, -1, -1, 0, 1, 1, 1])
 
 
-def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, side: Ints, growth: Floats) -> Moves:
-    """Move each stroke's edge outward by `growth` pixels (inward if negative), to a fraction of a pixel."""
-    most = int((strokes.length * (2 * EDGE_REACH + np.ceil(np.abs(growth)))).sum())
-    gap = np.where(np.repeat(side, strokes.length) > 0, contours.gap_after, contours.gap_before)
+def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, growth: Floats) -> Moves:
+    """Move the edges of each stroke, to a fraction of a pixel.
+
+    `growth` has a row for each stroke: how many pixels its low edge and its high edge move outward.
+    A negative amount moves an edge inward.
+    """
+    most = int(strokes.length @ ((growth != 0) * (2 * EDGE_REACH + np.ceil(np.abs(growth)))).sum(axis=1))
     found = _blend(
         grey,
         strokes.vertical,
@@ -39,19 +42,17 @@ def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, side: Ints, gr
         strokes.length,
         contours.low,
         contours.high,
-        gap,
-        side,
+        contours.gap_before,
+        contours.gap_after,
         growth,
         most,
     )
     return Moves(*found)
 
 
-def flip_edges(
-    ink: Ints, width: int, strokes: Strokes, contours: Contours, side: Ints, growth: Floats
-) -> Moves:
+def flip_edges(ink: Ints, width: int, strokes: Strokes, contours: Contours, growth: Floats) -> Moves:
     """The same on a packed bilevel page, where a fraction of a pixel moves that share of the edge."""
-    most = int((strokes.length * np.ceil(np.abs(growth))).sum())
+    most = int(strokes.length @ np.ceil(np.abs(growth)).sum(axis=1))
     curve = np.stack([strokes.centre_first, strokes.centre_middle, strokes.centre_last], axis=1)
     found = _flip(
         ink.copy(),
@@ -62,7 +63,6 @@ def flip_edges(
         curve,
         contours.low,
         contours.high,
-        side,
         growth,
         most,
     )
@@ -77,35 +77,44 @@ def _blend(
     length: Ints,
     low: Ints,
     high: Ints,
-    gap: Ints,
-    side: Ints,
+    gap_before: Ints,
+    gap_after: Ints,
     growth: Floats,
     most: int,
 ) -> tuple[Ints, Ints, Floats, Floats]:
     to, source = np.empty((2, most), np.int32), np.empty((2, most), np.float32)
-    count = row = 0
+    count = first_row = 0
     for stroke in range(len(start)):
         page = grey if vertical[stroke] else grey.T
-        axis, out = int(vertical[stroke]), side[stroke]
-        whole = int(np.ceil(abs(growth[stroke])))
-        look = max(EDGE_REACH, whole)
-        for index in range(length[stroke]):
-            line, width = start[stroke] + index, high[row] - low[row]
-            edge = high[row] - 1 if out > 0 else low[row]
-            # Counted outward from the last pixel of ink: the stroke's middle, and the middle of the gap.
-            room = page.shape[1] - 1 - edge if out > 0 else edge
-            inner, outer = -((width - 1) // 2), min((gap[row] + 1) // 2, room)
-            shift = _tapered(growth[stroke], index, length[stroke])
-            shift = max(min(shift, (gap[row] - 1) / 2), -width / 3)
-            first = max(inner, 1 - EDGE_REACH - (whole if shift < 0 else 0))
-            for offset in range(first, min(outer, EDGE_REACH + (whole if shift > 0 else 0)) + 1):
-                place = edge + out * offset
-                taken = min(max(offset - shift, inner), outer)
-                if taken != offset and _varies(page[line], place, look):
-                    to[axis, count], to[1 - axis, count] = place, line
-                    source[axis, count], source[1 - axis, count] = edge + out * taken, line
-                    count += 1
-            row += 1
+        axis, rows = int(vertical[stroke]), length[stroke]
+        for side in range(2):
+            out, amount, opposite = 2 * side - 1, growth[stroke, side], growth[stroke, 1 - side]
+            gap, other_gap = (gap_after, gap_before) if side else (gap_before, gap_after)
+            whole = int(np.ceil(abs(amount)))
+            look = max(EDGE_REACH, whole)
+            for index in range(rows if amount else 0):
+                row = first_row + index
+                line, width = start[stroke] + index, high[row] - low[row]
+                edge = high[row] - 1 if side else low[row]
+                # Counted outward from the last pixel of ink: the stroke's middle, and the middle of the gap.
+                room = page.shape[1] - 1 - edge if side else edge
+                inner, outer = -((width - 1) // 2), min((gap[row] + 1) // 2, room)
+                shift, other = _tapered(amount, index, rows), _tapered(opposite, index, rows)
+                # As far as both edges move the same way, the whole stroke moves and keeps its ink.
+                carried = min(abs(shift), abs(other)) if shift * other < 0 else 0.0
+                ahead = gap[row] if shift > 0 else other_gap[row]
+                blocked = max(carried - min((ahead - 1) / 2, width / 3), 0.0)
+                shift = max(min(shift - np.sign(shift) * blocked, (gap[row] - 1) / 2), -width / 3)
+                first = max(inner, 1 - EDGE_REACH - (whole if shift < 0 else 0))
+                deepest = max(inner - carried, -(edge if side else page.shape[1] - 1 - edge))
+                for offset in range(first, min(outer, EDGE_REACH + (whole if shift > 0 else 0)) + 1):
+                    place = edge + out * offset
+                    taken = min(max(offset - shift, deepest), outer)
+                    if taken != offset and _varies(page[line], place, look):
+                        to[axis, count], to[1 - axis, count] = place, line
+                        source[axis, count], source[1 - axis, count] = edge + out * taken, line
+                        count += 1
+        first_row += rows
     return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
 
 
@@ -134,35 +143,37 @@ def _flip(
     curve: Floats,
     low: Ints,
     high: Ints,
-    side: Ints,
     growth: Floats,
     most: int,
 ) -> tuple[Ints, Ints, Floats, Floats]:
     to, source = np.empty((2, most), np.int32), np.empty((2, most), np.float32)
     count = first_row = 0
     for stroke in range(len(start)):
-        rows, out, grow = length[stroke], side[stroke], growth[stroke] > 0
-        axis, size = int(vertical[stroke]), abs(growth[stroke])
+        rows, axis = length[stroke], int(vertical[stroke])
         lows, highs = low[first_row : first_row + rows], high[first_row : first_row + rows]
         first_row += rows
-        edges = highs - 1 if out > 0 else lows.astype(np.int64)
-        passes = int(np.ceil(size))
-        for depth in range(passes):
-            lines = np.arange(depth, rows - depth)
-            if size - depth < 1:
-                share = max(int((size - depth) * rows + 0.5), 1)
-                lines = _lagging_rows(edges, curve[stroke], out if grow else -out, share)
-            for index in lines:
-                line = start[stroke] + index
-                place = edges[index] + out * (depth + 1 if grow else -depth)
-                y, x = (line, place) if axis else (place, line)
-                thin = not grow and 2 * (depth + 1) > highs[index] - lows[index]
-                taken = edges[index] + (0 if grow else out)
-                inside = min(place, taken) >= 0 and max(place, taken) < (width if axis else len(ink))
-                if inside and not thin and _toggle(ink, y, x, grow):
-                    to[0, count], to[1, count] = y, x
-                    source[axis, count], source[1 - axis, count] = taken, line
-                    count += 1
+        leading = int(growth[stroke, 1] > growth[stroke, 0])  # ink is added before any is taken away
+        for side in (leading, 1 - leading):
+            out, grow, size = 2 * side - 1, growth[stroke, side] > 0, abs(growth[stroke, side])
+            if not size:
+                continue
+            edges = highs - 1 if side else lows.astype(np.int64)
+            for depth in range(int(np.ceil(size))):
+                lines = np.arange(depth, rows - depth)
+                if size - depth < 1:
+                    share = max(int((size - depth) * rows + 0.5), 1)
+                    lines = _lagging_rows(edges, curve[stroke], out if grow else -out, share)
+                for index in lines:
+                    line = start[stroke] + index
+                    place = edges[index] + out * (depth + 1 if grow else -depth)
+                    y, x = (line, place) if axis else (place, line)
+                    thin = not grow and 2 * (depth + 1) > highs[index] - lows[index]
+                    taken = edges[index] + (0 if grow else out)
+                    inside = min(place, taken) >= 0 and max(place, taken) < (width if axis else len(ink))
+                    if inside and not thin and _toggle(ink, y, x, grow):
+                        to[0, count], to[1, count] = y, x
+                        source[axis, count], source[1 - axis, count] = taken, line
+                        count += 1
     return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Literal
 
 import numpy as np
@@ -96,6 +96,13 @@ def analyze_page(
         bilevel=bilevel,
         pixel_aspect=pixel_aspect,
     )
+
+
+def without_mark_id(analysis: PageAnalysis) -> PageAnalysis:
+    """Return the analysis of a page whose copies get no mark id, and so are never read with the key alone."""
+    if analysis.readable not in ("blind", "catalog"):
+        return analysis
+    return replace(analysis, readable="catalog", reason="marked without a mark id: tracing needs the catalog")
 
 
 def _place_on_grid(layout: Layout, strokes: Strokes, pixel_aspect: float) -> tuple[Ints, Ints]:

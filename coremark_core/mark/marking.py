@@ -2,27 +2,58 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from coremark_core.arrays import Columns, Floats, Ints
 from coremark_core.cores.edits import blend_edges, flip_edges
 from coremark_core.cores.moves import Moves
 from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.message import slot_bits
 
+SHIFT = 0.5  # steps by which a carrier's centre moves
+WEIGHT = 1.0  # steps by which the mark id makes it thicker or thinner: with SHIFT, one edge then stays still
 
-def mark_moves(analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float = 1.0) -> Moves:
-    """Return the pixels that differ in this recipient's copy.
 
-    One edge of each carrier moves by one step, and that holds two independent bits. Whether the
-    stroke gets thicker or thinner spells the mark id. Which way its centre moves is the fingerprint.
-    """
-    thicker = slot_bits(key, recipient.mark_id)[analysis.slots]
-    forward = fingerprint(key, analysis.page_id, recipient, len(analysis.carriers))
-    side = np.where(thicker == forward, 1, -1)
-    growth = np.where(thicker, strength, -strength) * analysis.carriers.step
+@dataclass(frozen=True)
+class Edits(Columns):
+    """What one copy does to each carrier, in that carrier's steps at strength 1."""
+
+    shift: Floats  # of its centre, right or down: the fingerprint
+    weight: Floats  # added to its thickness: the mark id
+
+    @property
+    def low(self) -> Floats:
+        """How far the left edge moves right, or the top edge down."""
+        return np.asarray(self.shift - self.weight / 2)
+
+    @property
+    def high(self) -> Floats:
+        """How far the right edge moves right, or the bottom edge down."""
+        return np.asarray(self.shift + self.weight / 2)
+
+
+def carrier_edits(key: Key, page_id: str, slots: Ints, recipient: Recipient, mark_id: bool = True) -> Edits:
+    """Return the edit of each carrier of a page, given their slots. Without `mark_id`, they only shift."""
+    shift = np.where(fingerprint(key, page_id, recipient, len(slots)), SHIFT, -SHIFT)
+    if not mark_id:
+        return Edits(shift, np.zeros(len(slots)))
+    return Edits(shift, np.where(slot_bits(key, recipient.mark_id), WEIGHT, -WEIGHT)[slots])
+
+
+def mark_moves(
+    analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float = 1.0, mark_id: bool = True
+) -> Moves:
+    """Return the pixels that differ in this recipient's copy."""
+    edits = carrier_edits(key, analysis.page_id, analysis.slots, recipient, mark_id)
+    return edit_moves(analysis, edits, strength)
+
+
+def edit_moves(analysis: PageAnalysis, edits: Edits, strength: float = 1.0) -> Moves:
+    """Return the pixels that these edits change."""
+    growth = np.column_stack([-edits.low, edits.high]) * strength * analysis.carriers.step[:, None]
     if analysis.bilevel:
-        return flip_edges(
-            analysis.pixels, analysis.shape[1], analysis.strokes, analysis.contours, side, growth
-        )
-    return blend_edges(analysis.pixels, analysis.strokes, analysis.contours, side, growth)
+        return flip_edges(analysis.pixels, analysis.shape[1], analysis.strokes, analysis.contours, growth)
+    return blend_edges(analysis.pixels, analysis.strokes, analysis.contours, growth)

@@ -1,23 +1,22 @@
-"""Score recipients against measurements, with a bound on the chance of naming an innocent one.
+"""Score the recipients of a page against what a suspect shows of it.
 
-For someone whose copy it is not, the fingerprint's bits are fair coins that the measurements `v` know
-nothing of. By Hoeffding's inequality their score `z = Σ v·bit / ‖v‖` then reaches any value with chance
-at most `exp(-z²/2)`, whatever the channel and however poor the measurements. So nothing that makes,
-weighs or chooses measurements may look at a recipient's bits.
+`bound.py` limits the chance of naming an uninvolved recipient, provided that nothing which makes, weighs
+or chooses the measurements has looked at a recipient's bits.
 """
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coremark_core.arrays import Floats, Ints
-from coremark_core.keys import Key, Recipient, fingerprint
+from coremark_core.arrays import Floats, Ints, Mask
+from coremark_core.keys import Key, Recipient, biases, fingerprint
+from coremark_core.matching.bound import Pool, ScoreSums, looks_merged, score
 
 if TYPE_CHECKING:
     from coremark_core.matching.matches import Match
@@ -27,7 +26,7 @@ _BLOCK = 256  # recipients whose fingerprints are in memory at once
 
 @dataclass(frozen=True)
 class PageMeasurement:
-    """What scoring needs of a match."""
+    """The measured carriers of one catalogued page, on one page of a suspect."""
 
     page: int  # of the suspect file
     page_id: str
@@ -37,7 +36,7 @@ class PageMeasurement:
 
     @classmethod
     def of(cls, page: int, match: Match) -> PageMeasurement:
-        """Return the sighting of a match on one page of a suspect file."""
+        """Return the measurement of a match on one page of a suspect file."""
         return cls(page, match.page_id, match.measurements.carrier, match.measurements.value, match.primary)
 
 
@@ -50,11 +49,57 @@ class Scores:
     z: Floats
     log10_p: Floats  # bounds the chance that any innocent recipient scores as high in any test of the file
     comparisons: int  # recipients in all of the file's tests together
+    sums: ScoreSums
+
+    @property
+    def merged(self) -> bool:
+        """Whether the suspect looks merged from several of these recipients' copies."""
+        return looks_merged(self.sums)
 
     def named(self, max_p: float) -> list[int]:
         """Return the rows of those who are proved, the strongest first."""
         rows = np.flatnonzero((self.log10_p <= math.log10(max_p)) & (self.z > 0))
         return [int(row) for row in rows[np.argsort(-self.z[rows], kind="stable")]]
+
+
+def page_fingerprints(
+    key: Key, page_id: str, recipients: Sequence[Recipient], carriers: int
+) -> tuple[Mask, Floats]:
+    """Return a row of bits for each recipient, and the carriers' biases. All must have the same code."""
+    (levels,) = {recipient.bias_levels for recipient in recipients} or {1}
+    bias = biases(key, page_id, levels, carriers)
+    bits = [fingerprint(key, page_id, recipient, carriers, bias) for recipient in recipients]
+    return np.array(bits, bool).reshape(len(recipients), carriers), bias
+
+
+def carrier_values(measurements: Sequence[PageMeasurement]) -> Floats:
+    """Return a value for each carrier of one page: the mean of its measurements, or 0 if it was not seen.
+
+    A page that a suspect shows twice has only one set of bits, so it is scored once, on these values.
+    """
+    carrier = np.concatenate([each.carrier for each in measurements]).astype(np.intp)
+    value = np.nan_to_num(np.concatenate([each.value for each in measurements]))
+    return np.asarray(np.bincount(carrier, value) / np.maximum(np.bincount(carrier), 1))
+
+
+def score_page(
+    key: Key, page_id: str, recipients: Sequence[Recipient], value_sets: Sequence[Floats]
+) -> list[ScoreSums]:
+    """Score a page's recipients, whatever their codes, on each of several results of `carrier_values`."""
+    carriers = max(map(len, value_sets), default=0)
+    by_code: dict[int, list[int]] = defaultdict(list)
+    for row, recipient in enumerate(recipients):
+        by_code[recipient.bias_levels].append(row)
+    blocks = [rows[at : at + _BLOCK] for rows in by_code.values() for at in range(0, len(rows), _BLOCK)]
+    parts: list[list[ScoreSums]] = [[] for _ in value_sets]
+    for block in blocks or [[]]:
+        bits, bias = page_fingerprints(key, page_id, [recipients[row] for row in block], carriers)
+        for part, values in zip(parts, value_sets, strict=True):
+            seen = np.flatnonzero(values)
+            part.append(score(values[seen], bias[seen], bits[:, seen]))
+    if len(by_code) > 1:
+        return [ScoreSums.join(*part).take(np.argsort(np.concatenate(blocks))) for part in parts]
+    return [_with_shared_cumulants(part) for part in parts]
 
 
 def score_recipients(
@@ -72,66 +117,35 @@ def score_recipients(
     for index, sighting in enumerate(sightings):
         of_page[sighting.page_id].append(index)
     pooling = sum(sighting.primary for sighting in sightings) > 1
-    tests: dict[int | None, tuple[Sequence[Recipient], Floats]] = {}
-    pool = _Pool()
+    tests: dict[int | None, tuple[Sequence[Recipient], ScoreSums]] = {}
+    pool: Pool[Recipient] = Pool()
     for page_id, indices in of_page.items():
         recipients = given.get(page_id, ())
-        values = _values([sightings[index] for index in indices])
-        sums = _sums(key, page_id, recipients, values)
-        for row, index in enumerate(indices):
-            tests[index] = recipients, _ratio(sums[:, row], np.sum(values[row] ** 2))
-        # Two sightings of one bit are one coin, so they are added before the norm is taken.
-        primary = np.array([sightings[index].primary for index in indices])
-        if pooling and primary.any():
-            weight = 1 / math.sqrt(primary.sum())
-            pool.add(
-                recipients, weight * sums[:, primary].sum(1), np.sum((weight * values[primary].sum(0)) ** 2)
-            )
+        groups = [[sightings[index]] for index in indices]
+        pooled = [sightings[index] for index in indices if pooling and sightings[index].primary]
+        groups += [pooled] if pooled else []
+        sums = score_page(key, page_id, recipients, [carrier_values(group) for group in groups])
+        tests |= {index: (recipients, each) for index, each in zip(indices, sums, strict=False)}
+        if pooled:
+            pool.add(recipients, sums[-1])
     order: list[int | None] = [*range(len(sightings))]
     if pooling:
         order.append(None)
-        tests[None] = pool.scores()
+        tests[None] = pool.result()
     comparisons = sum(len(recipients) for recipients, _ in tests.values())
     counted = math.log10(max(comparisons, 1) / share)
-    return [Scores(index, *tests[index], _log10_p(tests[index][1], counted), comparisons) for index in order]
+
+    def scores(index: int | None) -> Scores:
+        recipients, sums = tests[index]
+        log10_p = np.minimum(counted + sums.log_p / math.log(10), 0)
+        return Scores(index, recipients, sums.z, log10_p, comparisons, sums)
+
+    return [scores(index) for index in order]
 
 
-class _Pool:
-    """Each recipient's sum and squared norm, over the pages that they were given."""
-
-    def __init__(self) -> None:
-        self._rows: dict[Recipient, int] = {}
-        self._totals: Floats = np.zeros((0, 2))
-
-    def add(self, recipients: Iterable[Recipient], sums: Floats, energy: float) -> None:
-        rows = [self._rows.setdefault(recipient, len(self._rows)) for recipient in recipients]
-        self._totals = np.pad(self._totals, [(0, len(self._rows) - len(self._totals)), (0, 0)])
-        # Indexing, not add.at: a recipient who is listed twice must still count once.
-        self._totals[rows] += np.column_stack([sums, np.full(len(sums), energy)])
-
-    def scores(self) -> tuple[Sequence[Recipient], Floats]:
-        return list(self._rows), _ratio(self._totals[:, 0], self._totals[:, 1])
-
-
-def _values(sightings: Sequence[PageMeasurement]) -> Floats:
-    """Return a row for each sighting of one page, with a column for each bit."""
-    bits = max(int(sighting.carrier.max(initial=-1)) for sighting in sightings) + 1
-    return np.array([np.bincount(each.carrier, np.nan_to_num(each.value), bits) for each in sightings], float)
-
-
-def _sums(key: Key, page_id: str, recipients: Sequence[Recipient], values: Floats) -> Floats:
-    """Return Σ v·bit, with a row for each recipient and a column for each row of `values`."""
-    sums = np.zeros((len(recipients), len(values)))
-    for first in range(0, len(recipients), _BLOCK):
-        block = recipients[first : first + _BLOCK]
-        bits = np.array([fingerprint(key, page_id, recipient, values.shape[1]) for recipient in block], float)
-        sums[first : first + _BLOCK] = 2 * (bits @ values.T) - values.sum(1)
-    return sums
-
-
-def _ratio(sums: Floats, energy: Floats | float) -> Floats:
-    return np.asarray(np.where(np.asarray(energy) > 1e-12, sums / np.sqrt(np.maximum(energy, 1e-12)), 0.0))
-
-
-def _log10_p(z: Floats, counted: float) -> Floats:
-    return np.asarray(np.minimum(counted - np.maximum(z, 0) ** 2 / (2 * math.log(10)), 0))
+def _with_shared_cumulants(blocks: Sequence[ScoreSums]) -> ScoreSums:
+    """Join blocks of one code. They share one row of cumulants, which a long file cannot afford to repeat."""
+    total = np.concatenate([block.total for block in blocks])
+    variance = np.concatenate([block.variance for block in blocks])
+    first = blocks[0].cumulants[:1]
+    return ScoreSums(total, variance, np.broadcast_to(first, (len(total), first.shape[1])))

@@ -23,7 +23,7 @@ def test_the_bound_counts_recipients_and_the_share():
     (scores,) = score_recipients(KEY, [perfect(FIRST, ANN, 100)], {FIRST: EVERYONE}, share=0.5)
     assert scores.z[0] == pytest.approx(10)
     assert scores.comparisons == 20
-    assert scores.log10_p[0] == pytest.approx(math.log10(20 * 2 * math.exp(-50)))
+    assert scores.log10_p[0] == pytest.approx(math.log10(20 * 2 * 2.0**-100))
     assert scores.named(MAX_P) == [0]
 
 
@@ -36,9 +36,9 @@ def test_the_opposite_of_a_fingerprint_proves_nothing():
 
 
 def test_one_capture_ten_times_is_no_more_evidence_than_once():
-    (once,) = score_recipients(KEY, [perfect(FIRST, ANN, 30)], {FIRST: EVERYONE})
+    (once,) = score_recipients(KEY, [perfect(FIRST, ANN, 20)], {FIRST: EVERYONE})
     *_, pooled = score_recipients(
-        KEY, [perfect(FIRST, ANN, 30, page) for page in range(1, 11)], {FIRST: EVERYONE}
+        KEY, [perfect(FIRST, ANN, 20, page) for page in range(1, 11)], {FIRST: EVERYONE}
     )
     assert pooled.sighting is None
     assert pooled.z == pytest.approx(once.z)
