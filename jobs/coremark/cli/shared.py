@@ -20,7 +20,9 @@ KeyFile = Annotated[
 RecipientsFile = Annotated[
     str | None,
     typer.Option(
-        "--recipients", metavar="FILE", help="A file that lists the recipients, with one on each line or row."
+        "--recipients",
+        metavar="FILE",
+        help="A list of recipients: one name on each line, e-mail addresses, CSV, a workbook or vCards.",
     ),
 ]
 RecipientsEncoding = Annotated[
@@ -28,6 +30,17 @@ RecipientsEncoding = Annotated[
     typer.Option(
         metavar="NAME", help="The text encoding of that list, such as cp1251, if it cannot be detected."
     ),
+]
+RecipientsColumns = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMNS",
+        help="The list's columns that make up a name, by heading or number, as in 'Given,Family' or '2,1'.",
+    ),
+]
+RecipientsSheet = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The sheet to read, if that list is a workbook with several."),
 ]
 
 Command = Callable[..., Outcome]
