@@ -22,10 +22,12 @@ def kernel(function: _Function, **options: Any) -> _Function:
     """Compile a hot loop on first use, and keep the machine code on disk."""
     import numba  # here, so that a process that only needs the types starts without it
 
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
-    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
-        return cast(_Function, numba.njit(nogil=True, **options)(function))
+    from coremark_core.kernels import KernelCache
+
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is
+        KernelCache.attach(compiled)
+    return cast(_Function, compiled)
 
 
 def sum_kernel(function: _Function) -> _Function:

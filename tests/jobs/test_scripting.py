@@ -120,7 +120,7 @@ def test_the_library_is_silent_and_a_command_hides_the_logs_of_other_libraries()
 import logging, coremark
 logging.getLogger("coremark_pipelines.a").warning("before")
 from coremark.cli.logs import showing_log
-with showing_log(verbose=True, debugging=False):
+with showing_log(verbose=True, quiet=False, debugging=False):
     other = logging.getLogger("distributed.worker")
     other.addHandler(logging.StreamHandler())
     other.error("foreign")

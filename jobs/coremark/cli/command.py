@@ -65,7 +65,7 @@ def _run(command: Command, options: dict[str, Any], output: OutputOptions) -> in
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # any file name, in any locale
     try:
-        with showing_log(verbose=output.verbose, debugging=debugging):
+        with showing_log(verbose=output.verbose, quiet=output.quiet, debugging=debugging):
             outcome: Outcome = command(**options)
         if output.json:
             typer.echo(json_text(command.__name__, outcome.exit_code, outcome.summary))

@@ -30,7 +30,6 @@ def demo(
     from coremark.demo import LEAKER, PHOTO, RECIPIENTS, SCREENSHOT, Demo
 
     files = Demo.claim(folder)
-    _say("A first run also compiles its fast loops, which takes about a minute. Later runs reuse them.")
     key, catalog, results = folder / "key", folder / "catalog", folder / "results"
     _say(f"1. Make a key and a small archive in {folder}.", "keygen key")
     if not key.exists():
