@@ -85,6 +85,11 @@ def test_a_jpeg_that_is_mid_grey_by_design_is_not():
 
 
 def test_blank_paper_that_is_coded_as_zeros_is_not_padding():
-    whole = saved(Image.new("L", (256, 256), 128), "JPEG", optimize=True)
-    assert whole.endswith(bytes(100) + b"\xff\xd9")
+    pages = (
+        np.pad(grey()[30:46, left:][:, :64], ((0, 2032), (0, 0)), constant_values=255) for left in range(30)
+    )
+    streams = (saved(Image.fromarray(page), "JPEG", optimize=True) for page in pages)
+    whole = min(streams, key=lambda stream: stream[-3])  # the last byte is filled up with ones
+    assert whole[-100:-2] == bytes(98)
     assert normalize_stream(whole[:-2], Limits()) == whole
+    assert_truncated(whole[:-40])
