@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import PageAnalysis, analyze_page
+from coremark_core.mark.marking import mark_moves
 from coremark_core.matching import PageRecord, describe_page
 from coremark_pipelines.documents import Page
 from coremark_pipelines.options import Limits
@@ -25,3 +27,10 @@ def record_of(page: Page, analysis: PageAnalysis) -> PageRecord:
         bilevel=page.bilevel and page.appearance is page.grey,
         pixel_aspect=page.pixel_aspect,
     )
+
+
+def encoded_page(
+    page: Page, analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float, mark_id: bool = True
+) -> bytes:
+    """Return a page as one recipient gets it, as a part for `Document.assemble`."""
+    return page.encode(mark_moves(analysis, key, recipient, strength * page.gain, mark_id))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from enum import StrEnum
 from typing import Self
 
 from coremark_core.arrays import Grey
@@ -18,6 +19,15 @@ class DocumentError(Exception):
     """The file should be a document but cannot be used. The message gives the cause and the fix."""
 
 
+class Method(StrEnum):
+    """The way in which a page bears its mark."""
+
+    PIXELS = "pixels"  # in the pixels of an image file, or of a scan in a PDF
+    LIVE = "live"  # in the outlines of the glyphs of live text
+    LIVE_AND_PIXELS = "live+pixels"  # in both, on a page that mixes live text with scans
+    RASTERIZED = "rasterized"  # in a picture of born-digital text, laid over the hidden text
+
+
 class Page(ABC):
     """One decoded page of a source, from which any number of copies can be encoded."""
 
@@ -29,6 +39,12 @@ class Page(ABC):
     gain: float = 1.0  # multiplies the strength, so that the mark survives the copy's own encoding
     unmarkable: str | None = None  # why the format can only pass this page through
     caveat: str | None = None  # what on a marked page bears no mark
+    note: str | None = None  # how this page is stored differently in a copy, such as in a plainer layout
+    method: Method = Method.PIXELS
+    method_reason: str | None = None  # why born-digital text is not marked as live text
+    stand_in_fonts: str | None = None  # which fonts a copy embeds in place of those that the source lacks
+    unannotated: Grey | None = None  # `appearance` without annotations; None if none of them shows
+    has_pictures: bool = False  # it draws a raster picture that is not the scan of the whole page
 
     @abstractmethod
     def encode(self, moves: Moves | None) -> bytes:

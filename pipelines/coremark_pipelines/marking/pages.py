@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from coremark_core.blind.reader import find_own_mark
 from coremark_core.layout.components import TooManyComponents
-from coremark_core.mark.analysis import PageAnalysis
-from coremark_core.mark.marking import mark_moves
-from coremark_pipelines.analysis import analysis_of, record_of
+from coremark_core.mark.analysis import PageAnalysis, without_mark_id
+from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.catalog.schemas import CHARACTERS, Status
 from coremark_pipelines.documents import Document, DocumentError, Page
 from coremark_pipelines.marking.journal import Journal
@@ -50,8 +49,8 @@ def mark_page(
         heartbeat()
         if passed_through is None:
             assert job.key is not None
-            strength = job.policy.strength * page.gain
-            keep(recipient, page.encode(mark_moves(analysis, job.key, job.recipients[recipient], strength)))
+            who, policy = job.recipients[recipient], job.policy
+            keep(recipient, encoded_page(page, analysis, job.key, who, policy.strength, policy.mark_id))
         else:
             keep(recipient, passed_through)
     return row
@@ -61,11 +60,15 @@ def page_row(page: Page, index: int, analysis: PageAnalysis) -> Row:
     """Return the columns of `pages` that describe the page, its `caveat`, and whether it is `blank`."""
     readable = None if page.unmarkable else analysis.readable
     dpi_x, dpi_y = page.dpi or (None, None)
+    reasons = [analysis.reason, page.caveat, page.note if readable else None]
     return {
         "page": index + 1,
         "page_id": analysis.page_id,
         "status": Status.MARKED if readable else Status.UNMARKED,
-        "reason": page.unmarkable or "; ".join(filter(None, [analysis.reason, page.caveat])) or None,
+        "reason": page.unmarkable or "; ".join(filter(None, reasons)) or None,
+        "method": page.method if readable else None,
+        "method_reason": page.method_reason if readable else None,
+        "stand_in_fonts": page.stand_in_fonts if readable else None,
         "caveat": page.caveat if readable else None,
         "readable": readable,
         "width": analysis.shape[1],
@@ -95,7 +98,7 @@ def _analyze(job: MarkingContext, page: Page, index: int) -> PageAnalysis:
     if job.key is not None and not job.policy.allow_marked and (reading := find_own_mark(analysis, job.key)):
         known = job.catalog.recipient_with_id(reading.mark_id)
         raise AlreadyMarked(f"page {index + 1} bears the mark of {known or f'id {reading.mark_id}'}")
-    return analysis
+    return analysis if job.policy.mark_id else without_mark_id(analysis)
 
 
 def _characters(analysis: PageAnalysis) -> pa.Table:

@@ -188,6 +188,7 @@ REFUSED = {
     "cut in half": (lambda: letter().saved()[:600], "truncated"),
     "cut after its first page": (lambda: letter().page(text(1)).saved(linearize=True)[:-500], "truncated"),
     "cut in an update": (lambda: letter().saved() + b"9 0 obj\n<< /Le", "truncated"),
+    "cut and padded": (lambda: letter().saved()[:600] + bytes(200_000), "truncated"),
     "no objects": (lambda: b"%PDF-1.7\nwords\n%%EOF\n", "corrupt"),
     "no pages": (lambda: Builder().saved(), "no pages"),
     "garbled page": (lambda: with_contents(b"not deflated"), "corrupt"),
@@ -214,6 +215,18 @@ def test_a_file_that_cannot_be_marked_gives_the_cause(kind, monkeypatch, capfd):
 def test_too_many_pages_are_refused_on_opening():
     with pytest.raises(DocumentError, match="--max-pages"):
         opened(letter().page("").page("").saved(), max_pages=2)
+
+
+@pytest.mark.parametrize("padding", [b"\0", b" ", b"\xff", b"\r\n", b"x7 "])
+def test_padding_after_the_end_is_left_out(padding):
+    source = letter().saved()
+    padded = mark(source + padding * 131_072)
+    assert (padded.content, padded.warnings) == (mark(source).content, ())
+
+
+def test_a_suspect_portfolio_can_be_viewed():
+    with opened(with_root(Collection=Dictionary())) as document:
+        assert document.view(0).min() == 0
 
 
 def test_a_wrong_cross_reference_table_is_mended_with_a_warning():

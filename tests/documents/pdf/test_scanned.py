@@ -119,6 +119,23 @@ def test_a_scan_is_analysed_as_the_page_shows_it(turns, mirrored):
         assert np.array_equal(copy.view(0), marked.wanted[0])
 
 
+def with_late_height(stated: int) -> bytes:
+    stream = jpeg(GREY).replace(struct.pack(">HH", HEIGHT, WIDTH), struct.pack(">HH", stated, WIDTH), 1)
+    return stream[:-2] + b"\xff\xdc\0\4" + struct.pack(">H", HEIGHT) + stream[-2:]
+
+
+@pytest.mark.parametrize(
+    "stream", [jpeg(GREY)[:-2], with_late_height(0), with_late_height(65_000)], ids=["no end", "0", "tall"]
+)
+def test_a_jpeg_without_its_end_or_with_its_height_after_the_data_is_marked(stream):
+    def page(data: bytes) -> bytes:
+        return Builder().image("/I", GREY, "/Filter /DCTDecode", data).page(FILL, SIZE).saved()
+
+    marked = mark(page(stream))
+    assert_bears_mark(marked)
+    assert_alike(page(jpeg(GREY)), marked.content)
+
+
 def test_a_skewed_scan_keeps_its_pixels():
     source = Builder().image("/I", GREY).page(".998 .06 -.06 .998 9 2 cm " + FILL, (160, 95)).saved()
     marked = mark(source)

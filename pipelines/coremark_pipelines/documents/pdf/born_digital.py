@@ -6,13 +6,11 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 
-import cv2
 import numpy as np
 
-from coremark_core.arrays import Grey
 from coremark_core.cores.moves import Moves, moved_values
 from coremark_pipelines.documents.codecs.group4 import encode_group4
-from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.model import Method, Page
 from coremark_pipelines.documents.pdf.comparing import differences, glyphs_at, shows
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.glyph_selection import letters
@@ -37,6 +35,7 @@ class LetteredPage(Page):
     """A page whose stencils are known to look like the glyphs that they replace."""
 
     bilevel = True
+    method = Method.RASTERIZED
 
     def __init__(self, source: SourcePage, grid: Grid, stencils: list[Stencil], unseen: int) -> None:
         self._stencils = stencils
@@ -85,8 +84,7 @@ def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
         page = LetteredPage(source, grid, stencils, unseen)
         places = differences(original, page.appearance)
         if places is None:
-            if source.has_visible_annotations:
-                _add_annotations(page.appearance, original, source.render(grid, annotations=True))
+            page.unannotated = source.annotate(page.appearance, grid, original)
             return page
         del page
         blamed = glyphs_at(source, grid, [each for stencil in stencils for each in stencil.glyphs], places)
@@ -136,7 +134,3 @@ def _without(source: SourcePage, grid: Grid, stencils: list[Stencil], blamed: se
         elif rest and (smaller := cut_stencil(source, grid, rest, len(kept))):
             kept.append(smaller)
     return kept
-
-
-def _add_annotations(appearance: Grey, plain: Grey, annotated: Grey) -> None:
-    cv2.copyTo(annotated, cv2.compare(plain, annotated, cv2.CMP_NE), appearance)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import math
-import os
 import re
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -19,6 +18,7 @@ from coremark_pipelines.documents.model import Document, DocumentError, Page
 from coremark_pipelines.documents.pdf.born_digital import USUAL_PIXELS
 from coremark_pipelines.documents.pdf.comparing import survives_rewriting
 from coremark_pipelines.documents.pdf.content import read_drawing
+from coremark_pipelines.documents.pdf.ending import without_padding
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
@@ -29,8 +29,6 @@ from coremark_pipelines.documents.pdf.patch import Patcher, from_part
 from coremark_pipelines.documents.pdf.source import SourcePage, reading
 from coremark_pipelines.options import OpenOptions
 
-_TAIL_BYTES = 1 << 16  # some programs pad a file after its end
-_OBJECT = re.compile(rb"\d+\s+\d+\s+obj\b")
 _VIEW_DPI = 300  # of a suspect's page with no large image, where a mark could only be in drawn shapes
 _LEAST_VIEW_DPI = 150
 _VIEW_MARGIN = 1.2  # a page may have this many times the pixels of the large scan on it
@@ -48,8 +46,8 @@ class PdfDocument(Document):
     """Pages are read from one handle on the file. Each copy is made on a fresh one."""
 
     def __init__(self, file: BinaryIO, opening: OpenOptions) -> None:
+        file = without_padding(file)
         self._file, self._limits = file, opening.limits
-        _check_end(file)
         with reading(), ExitStack() as opened:
             self._pdf, self._password = _unlock(file, opening.password)
             opened.enter_context(self._pdf)
@@ -59,7 +57,6 @@ class PdfDocument(Document):
             self._damaged = bool(self._pdf.get_warnings())  # whether qpdf has had to guess at anything
             if not self.page_count:
                 raise DocumentError("the PDF file has no pages: replace it")
-            refuse_shells(self._pdf)
             self._renderer = opened.enter_context(Renderer(file, self._password))
             if self._renderer.page_count != self.page_count:
                 raise ValueError(f"it lists {self._renderer.page_count} pages and holds {self.page_count}")
@@ -75,6 +72,7 @@ class PdfDocument(Document):
 
     def page(self, index: int) -> Page:
         with reading():
+            refuse_shells(self._pdf)
             source = self._source(index)
             page = choose_page(source)
             self._damaged |= bool(self._pdf.get_warnings())
@@ -135,14 +133,6 @@ def _view_grid(source: SourcePage) -> Grid:
         pixels = max(pixels, round(_VIEW_MARGIN * finest.grid.width * finest.grid.height))
     most = math.sqrt(min(pixels, source.limits.max_pixels) / source.sheet.area)
     return source.sheet.grid(min(dpi / POINTS_PER_INCH, most))
-
-
-def _check_end(file: BinaryIO) -> None:
-    """qpdf and PDFium both show what is left of a truncated file, as if it were whole."""
-    file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
-    _, end, rest = file.read().rpartition(b"%%EOF")
-    if _OBJECT.search(rest) if end else not re.search(rb"startxref\s+\d+\s*%?%?E?O?\s*$", rest):
-        raise DocumentError("the PDF file is truncated: copy it again from its origin")
 
 
 def _open(file: BinaryIO, password: str) -> pikepdf.Pdf:

@@ -13,6 +13,7 @@ from pikepdf import Array, Dictionary, Name, Object, Stream
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.bits import unpack_rows
 from coremark_pipelines.documents.codecs.group4 import decode_group4
+from coremark_pipelines.documents.codecs.jpeg import normalize_stream
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.formats.jpeg import JpegDocument
 from coremark_pipelines.documents.formats.jpeg2000 import Jpeg2000Document
@@ -37,6 +38,7 @@ class Decoded:
     raster: Raster
     coding: str
     exact: bool  # decoded and encoded here without loss, so that there is nothing to check
+    mended: bytes | None = None  # a JPEG stream that PDFium could not draw as it stood
 
 
 def size_of(image: Object) -> tuple[int, int]:
@@ -61,7 +63,8 @@ def decode_image(image: Object, geometry: Geometry, limits: Limits, *, ink_is_li
         Space(1) if image.get("/ImageMask") or "/ColorSpace" not in image else read_space(image.ColorSpace)
     )
     if name in _WHOLE_FILES:
-        raster = _WHOLE_FILES[name](io.BytesIO(data), limits).raster(0)
+        whole = normalize_stream(data, limits, height) if name == "/DCTDecode" else data
+        raster = _WHOLE_FILES[name](io.BytesIO(whole), limits).raster(0)
         if space.palette is not None or raster.samples.shape[:2] != (height, width):
             raise Unfit("its scan is coded in a way that cannot be written back")
         # A JPEG file of four inks stores them inverted. In a PDF that is for /Decode to say.
@@ -69,7 +72,8 @@ def decode_image(image: Object, geometry: Geometry, limits: Limits, *, ink_is_li
         colours = replace(raster.colours, inverted=raster.colours.inverted != reverse)
         transform = parameters.get("/ColorTransform")
         more = "" if transform is None else f"/DecodeParms << /ColorTransform {int(transform)} >>"
-        return Decoded(replace(raster, colours=colours, geometry=geometry), f"/Filter {name} {more}", False)
+        raster = replace(raster, colours=colours, geometry=geometry)
+        return Decoded(raster, f"/Filter {name} {more}", False, None if whole is data else whole)
     bits = 1 if is_bilevel(image) or name in _FAX_CODINGS else int(image.get("/BitsPerComponent", 8))
     if bits not in (1, 2, 4, 8, 16) or (bits < 8 and space.components > 1):
         raise Unfit(f"its scan has {space.components} colours of {bits} bits")

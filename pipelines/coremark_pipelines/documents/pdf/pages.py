@@ -61,6 +61,10 @@ def choose_page(source: SourcePage) -> Page:
     ]
     notes += [f"part of the page bears no mark: {fault}" for fault in choice.faults[:1]]
     page.caveat = "; ".join(notes) or None
+    whole_scan = isinstance(page, ScannedPage) and page.mosaic.share > _PAGE_SHARE
+    page.has_pictures = len(source.drawing.pictures) > (
+        len(page.mosaic.tiles) if isinstance(page, ScannedPage) and whole_scan else 0
+    )
     return page
 
 

@@ -16,8 +16,9 @@ from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences
 from coremark_pipelines.documents.pdf.editing import Edits
+from coremark_pipelines.documents.pdf.grid import Grid
 from coremark_pipelines.documents.pdf.images import decode_image
-from coremark_pipelines.documents.pdf.mosaics import Mosaic
+from coremark_pipelines.documents.pdf.mosaics import Mosaic, Tile
 from coremark_pipelines.documents.pdf.patch import Patch, Recoded, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
@@ -73,15 +74,27 @@ class ScannedPage(Page):
             return True
         shrink = min(_CHECK_SIDE / max(grid.width, grid.height), 1)
         small = grid.resized(max(round(grid.width * shrink), 1), max(round(grid.height * shrink), 1))
-        original = source.render(small)
+        original = self._as_it_is(small)
         if not alone and _likeness(original, self.grey) < _LEAST_LIKENESS:
             return False
         with source.proof(self._patch(None)) as proof:
             if differences(original, proof.grey(0, small), exact=False) is not None:
                 raise Unfit("its scan cannot be encoded again without changing how the page looks")
         if not alone:
-            self.appearance = source.render(grid, annotations=True)
+            self.appearance = self._as_it_is(grid)
+            self.unannotated = source.annotate(self.appearance, grid)
         return True
+
+    def _as_it_is(self, grid: Grid) -> Grey:
+        """Draw the source's page as a viewer does that copes with all of its JPEG streams."""
+        if not any(each.mended for each in self._decoded):
+            return self._source.render(grid)
+        edits = Edits()
+        for (_, tile), decoded in zip(self.mosaic.tiles, self._decoded, strict=True):
+            if decoded.mended:
+                _recode(edits, tile, decoded.coding, decoded.mended)
+        with self._source.proof(edits.patch(self._source.drawing.content)) as proof:
+            return proof.grey(0, grid)
 
     def _is_alone(self) -> bool:
         """Whether the page draws these images and nothing else, but for invisible text."""
@@ -91,14 +104,21 @@ class ScannedPage(Page):
 
     def _patch(self, moves: Moves | None) -> Patch:
         edits = Edits()
+        self.add_images(edits, moves)
+        return edits.patch(self._source.drawing.content)
+
+    def add_images(self, edits: Edits, moves: Moves | None) -> None:
+        """Add the images, with these moves made, to the edits of their page."""
         for (window, tile), decoded, plane in zip(
             self.mosaic.tiles, self._decoded, self._planes, strict=True
         ):
             own = None if moves is None else moves_within(moves, window)
-            content = tile.picture.content
-            recoded = Recoded(content.drawn[tile.picture.index], tile.role, decoded.coding, plane.encode(own))
-            edits.recoded[content].append(recoded)
-        return edits.patch(self._source.drawing.content)
+            _recode(edits, tile, decoded.coding, plane.encode(own))
+
+
+def _recode(edits: Edits, tile: Tile, coding: str, data: bytes) -> None:
+    content = tile.picture.content
+    edits.recoded[content].append(Recoded(content.drawn[tile.picture.index], tile.role, coding, data))
 
 
 def _likeness(shown: Grey, samples: Grey) -> float:

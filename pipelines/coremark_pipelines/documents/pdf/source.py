@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
+import cv2
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object
 
@@ -42,6 +43,21 @@ class SourcePage:
         """Draw the page as it is."""
         return self.renderer.grey(self.index, grid, annotations=annotations)
 
+    def annotate(self, appearance: Grey, grid: Grid, plain: Grey | None = None) -> Grey | None:
+        """Draw the annotations on a picture of the page. Return the picture as it was, if any of them shows.
+
+        `plain` is the source's own page without them, if it has been drawn already.
+        """
+        if not self._has_visible_annotations():
+            return None
+        annotated = self.render(grid, annotations=True)
+        changed = cv2.compare(self.render(grid) if plain is None else plain, annotated, cv2.CMP_NE)
+        if not changed.any():
+            return None
+        before = appearance.copy()
+        cv2.copyTo(annotated, changed, appearance)
+        return before
+
     def proof(self, patch: Patch) -> Renderer:
         """Return a PDF of this page alone, patched, and without its annotations."""
         with pikepdf.new() as scratch:
@@ -53,14 +69,13 @@ class SourcePage:
             scratch.pages.append(pikepdf.Page(extract.Leaf))
             return Renderer(saved(scratch))
 
-    @property
-    def has_visible_annotations(self) -> bool:
-        """Whether it has stamps, highlights or the like. Links do not show, and PDFium draws no fields."""
+    def _has_visible_annotations(self) -> bool:
+        """Whether it has stamps, highlights or the like. Links do not show."""
         annotations = self.page.get("/Annots")
         if not isinstance(annotations, Array):
             return False
         kinds = (each.get("/Subtype") for each in annotations.as_list() if isinstance(each, Dictionary))
-        return any(kind not in (Name.Link, Name.Widget) for kind in kinds)
+        return any(kind != Name.Link for kind in kinds)
 
     @cached_property
     def _extract(self) -> Object:
