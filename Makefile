@@ -1,12 +1,20 @@
-# Each target sets up what it needs, from uv.lock, inside this folder.
+# Each target sets up what it needs inside this folder. All but demo-lowest use the versions in uv.lock.
 PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
+LOWEST := .cache/lowest
 
-.PHONY: demo test lint install wheel clean
+.PHONY: demo demo-lowest test lint install wheel clean
 
 demo: install  ## mark a small archive, leak two pages and trace them
 	$(BIN)/coremark demo
+
+demo-lowest: $(UV)  ## the same demo, with the lowest version of each dependency that pyproject.toml allows
+	$(UV) venv --quiet --clear --python $(PYTHON) $(LOWEST)
+	$(UV) pip install --quiet --python $(LOWEST) --resolution lowest-direct --all-extras -r pyproject.toml
+	$(UV) pip install --quiet --python $(LOWEST) --no-deps .
+	$(LOWEST)/bin/coremark demo --help >/dev/null
+	$(LOWEST)/bin/coremark demo $(LOWEST)/demo
 
 test: $(UV)
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
@@ -25,7 +33,7 @@ wheel: $(UV)
 	$(UV) build --wheel
 
 clean:
-	rm -rf .tools .venv dist
+	rm -rf .tools .venv $(LOWEST) dist
 
 $(UV):
 	$(PYTHON) -m venv .tools
