@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel
+from coremark_core.cores.carriers import StrokePieces
 from coremark_core.layout.runs import Runs
 from coremark_core.layout.segment import Layout
 
@@ -26,23 +27,10 @@ FAR = 1 << 14  # the gap beside a run that has no neighbour
 
 
 @dataclass(frozen=True)
-class Strokes(Columns):
-    """Straight or gently bent pieces of stroke. The first seven columns mean what they do in `Carriers`."""
+class Strokes(StrokePieces):
+    """The pieces of stroke that were traced on a page, each with the character that it belongs to."""
 
-    vertical: Mask
-    start: Ints
-    length: Ints
-    centre_first: Floats
-    centre_middle: Floats
-    centre_last: Floats
-    thickness: Floats
     character: Ints
-
-    def middles(self) -> tuple[Floats, Floats]:
-        """Return x and y of the middle of each stroke."""
-        along = self.start + (self.length - 1) / 2
-        across = (self.centre_first + 4 * self.centre_middle + self.centre_last) / 6
-        return np.where(self.vertical, across, along), np.where(self.vertical, along, across)
 
     @property
     def slant(self) -> Floats:

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
-from coremark_core.cores.carriers import Carriers
+from coremark_core.cores.carriers import Carriers, StrokePieces
 from coremark_core.cores.find import Cores, find_cores
 from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
 from coremark_core.layout.binarize import dark_on_light, measure_light, threshold
@@ -27,6 +27,9 @@ BLIND_CARRIERS = 500
 BLIND_THICKNESS = 1.75  # pixels: a thinner stroke that is thinned is no longer found without the original
 BLIND_TEXT_HEIGHT = 9  # pixels: in smaller text, a reader cannot tell which strokes were long enough to carry
 BLIND_EVENNESS = 0.75  # mean over root mean square of the carriers in a slot; decoding fails near 0.65
+
+BLANK = "the page is blank"
+NO_TEXT = "the page has no text, only pictures, rules or specks"
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,13 @@ def analyze_page(
     elif light:
         step = np.maximum(step, faint_step(strokes, light.depth(page, *strokes.middles())))
     strokes, contours = keep_strokes(strokes, contours, chosen)
-    shared = {field.name: getattr(strokes, field.name) for field in fields(Carriers) if field.name != "step"}
+    shared = {field.name: getattr(strokes, field.name) for field in fields(StrokePieces)}
     carriers = Carriers(**shared, step=step[chosen])
     cores = find_cores(layout, max(round(CLUSTER_TOLERANCE * layout.text_height), 1))
-    slots, sub_line = _place_on_grid(layout, strokes, pixel_aspect)
-    readable, reason = _readability(layout, carriers, slots)
+    slots, cell = _slots(carriers, layout.skew, pixel_aspect)
+    readable, reason = _readability(carriers, slots, layout.text_height)
+    if not len(layout.characters):
+        reason = NO_TEXT if len(layout.rows.start) else BLANK
     return PageAnalysis(
         page_id=_page_id(layout.ink if bilevel and binary is grey else grey, grey.shape, carriers),
         shape=grey.shape,
@@ -82,7 +87,7 @@ def analyze_page(
         skew=layout.skew,
         characters=layout.characters,
         cores=cores,
-        sub_line=sub_line,
+        sub_line=_sub_lines(layout, cell, pixel_aspect),
         selected=np.bincount(strokes.character, minlength=len(cores)) > 0,
         length_threshold=least,
         thickness_threshold=float(cores.thickness.sum() / max(np.count_nonzero(cores.thickness), 1)),
@@ -105,26 +110,47 @@ def without_mark_id(analysis: PageAnalysis) -> PageAnalysis:
     return replace(analysis, readable="catalog", reason="marked without a mark id: tracing needs the catalog")
 
 
-def _place_on_grid(layout: Layout, strokes: Strokes, pixel_aspect: float) -> tuple[Ints, Ints]:
-    """Return each carrier's slot and each character's sub-line."""
-    characters = layout.characters
-    if not len(strokes):
-        return np.zeros(0, np.int64), np.zeros(len(characters), np.int64)
-    x, y = grid.upright(*strokes.middles(), layout.skew, pixel_aspect)
+def with_carriers(analysis: PageAnalysis, carriers: Carriers) -> PageAnalysis:
+    """Return the analysis of a page whose carriers were chosen in the outlines of its glyphs.
+
+    Its `strokes` stay those of its pixels, so it can be checked for an earlier mark, but not given to
+    `mark_moves`.
+    """
+    carriers = carriers.take(np.full(len(carriers), len(carriers) >= MIN_CARRIERS))
+    slots, _ = _slots(carriers, analysis.skew, analysis.pixel_aspect)
+    readable, reason = _readability(carriers, slots, analysis.text_height)
+    if not len(carriers) and not len(analysis.characters):
+        reason = analysis.reason
+    page_id = _page_id(
+        np.frombuffer(f"outlines {analysis.page_id}".encode(), np.uint8), analysis.shape, carriers
+    )
+    return replace(
+        analysis, page_id=page_id, carriers=carriers, slots=slots, readable=readable, reason=reason
+    )
+
+
+def _slots(carriers: Carriers, skew: float, pixel_aspect: float) -> tuple[Ints, float]:
+    """Return each carrier's slot, and the side of the grid's cells, which is 0 without carriers."""
+    if not len(carriers):
+        return np.zeros(0, np.int64), 0.0
+    x, y = grid.upright(*carriers.middles(), skew, pixel_aspect)
     cell = grid.cell_size(x, y)
+    return grid.slot_at(x / cell, y / cell), cell
+
+
+def _sub_lines(layout: Layout, cell: float, pixel_aspect: float) -> Ints:
+    characters = layout.characters
+    if not cell:
+        return np.zeros(len(characters), np.int64)
     centres = grid.upright(characters.centre_x, characters.centre_y, layout.skew, pixel_aspect)
     along: Floats = np.floor(centres[layout.vertical_text] / cell)
     first, _ = span(along, along, characters.line)
-    return grid.slot_at(x / cell, y / cell), (along - first[characters.line]).astype(np.int64)
+    return np.asarray(along - first[characters.line], np.int64)
 
 
-def _readability(layout: Layout, carriers: Carriers, slots: Ints) -> tuple[Readable | None, str | None]:
+def _readability(carriers: Carriers, slots: Ints, text_height: float) -> tuple[Readable | None, str | None]:
     count = len(slots)
     if not count:
-        if not len(layout.rows.start):
-            return None, "the page is blank"
-        if not len(layout.characters):
-            return None, "the page has no text, only pictures, rules or specks"
         return None, "the page has too few strokes that are long and clear enough to mark"
     if count < CATALOG_CARRIERS:
         return "pooled", f"only {count} carriers: traced only together with other pages of the same copy"
@@ -135,7 +161,7 @@ def _readability(layout: Layout, carriers: Carriers, slots: Ints) -> tuple[Reada
         return "catalog", "the text is too scattered for the mark id: tracing needs the catalog"
     if np.median(carriers.thickness) < BLIND_THICKNESS:
         return "catalog", "the strokes are too thin for the mark id: tracing needs the catalog"
-    if layout.text_height < BLIND_TEXT_HEIGHT:
+    if text_height < BLIND_TEXT_HEIGHT:
         return "catalog", "the text has too few pixels for the mark id: tracing needs the catalog"
     return "blind", None
 
