@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import BinaryIO
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, open_document
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.runner.worker import downloaded, heartbeat
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Denied, Location
 
@@ -34,14 +35,23 @@ def opened(
     if entry.refusal:
         status, reason = entry.refusal
         raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
-    with _open(folder, entry, opening) as file, open_document(file, entry.label, opening) as document:
+    too_large = entry.size > opening.limits.max_file_bytes  # then its header is enough to say what it is
+    with (
+        open_file(folder, entry, whole=not too_large) as file,
+        open_document(file, entry.label, opening) as document,
+    ):
         yield Source(document, sha256 or file_hash(file))
 
 
-def _open(folder: Location, entry: Entry, opening: OpenOptions) -> BinaryIO:
-    too_large = entry.size > opening.limits.max_file_bytes  # then its header is enough to say what it is
+def open_file(folder: Location, entry: Entry, *, whole: bool = True) -> BinaryIO:
+    """Open a listed file, from memory if the worker has fetched it ahead. Raises DocumentError.
+
+    Unless `whole`, even a small file is fetched only as far as it is read.
+    """
+    location = folder / entry.name
     try:
-        return (folder / entry.name).open(None if too_large else entry.size)
+        content = downloaded(location)
+        return location.open(entry.size if whole else None) if content is None else io.BytesIO(content)
     except FileNotFoundError:
         raise DocumentError("it was deleted while the job ran") from None
     except StorageError as error:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Generic, TypeVar
+
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.runner.downloads import Download
 
 SHARD_SECONDS = 10.0  # long enough to hide a shard's fixed cost, short enough to lose little to a kill
 LOOKAHEAD = 20_000  # items listed ahead of the work
@@ -17,19 +20,29 @@ _MEMORY = 0.8  # the weight of earlier shards in the rate, at each new one
 Item = TypeVar("Item")
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Shard:
-    """Items that are run together."""
+    """Items that are run together, as one Dask task."""
 
     items: list[Any]
-    retried: bool = False  # they were part of a shard that failed
-    future: Any = None
-    since: float = 0.0  # when it began to run, by the driver's monotonic clock
+    isolated: bool = False  # one item of a shard that failed, which is to run with no other on its worker
+    files: Sequence[Download | None] = ()  # what each item reads
+    seconds: float = 0.0  # items that have not been begun by then are handed back
+    key: str = ""  # its task's
+    began: float | None = None  # when an isolated item began to run, by the driver's monotonic clock
+    storing: bool = False  # it has finished computing
 
-    @property
-    def on_trial(self) -> bool:
-        """A single retried item has its worker to itself, so that a crash there can only be its doing."""
-        return self.retried and len(self.items) == 1
+
+@dataclass(frozen=True)
+class Report:
+    """How a shard ended, or with `storing`, how far it has come."""
+
+    taken: int = 0  # the first so many items were done, and the rest are handed back
+    seconds: float = 0.0
+    result: Any = field(default=None, repr=False)
+    failure: str | None = None  # the shard failed, perhaps because of one item
+    fatal: CoreMarkError | None = None  # the job cannot go on
+    storing: bool = False
 
 
 class Backlog(Generic[Item]):
@@ -73,16 +86,21 @@ class Backlog(Generic[Item]):
         self._timed_seconds = self._timed_seconds * _MEMORY + seconds
         self._most_items = min(max(self._most_items, _GROWTH * len(items)), MOST_ITEMS)
 
-    def shard_seconds(self, threads: int) -> float:
-        """Return how long the next shard should take. Shards shrink at the end, so workers end together."""
-        if not self._timed_weight:
-            return 0.0
-        left = self._waiting_weight * self._timed_seconds / self._timed_weight
-        return min(SHARD_SECONDS, left / (2 * threads))
+    def seconds_left(self) -> float:
+        """Return how long the items in sight would take one thread, or 0 if nothing has been timed yet."""
+        return self._waiting_weight * self._timed_seconds / self._timed_weight if self._timed_weight else 0.0
 
-    def take(self, threads: int) -> list[Item]:
-        """Remove the next shard's items."""
-        room = self.shard_seconds(threads) * self._timed_weight / max(self._timed_seconds, 1e-9)
+    def shard_seconds(self, threads: int, shortest: float = 0.0) -> float:
+        """Return how long the next shard should take. Shards shrink at the end, so workers end together."""
+        return (
+            SHARD_SECONDS
+            if threads == 1
+            else min(SHARD_SECONDS, max(shortest, self.seconds_left() / (2 * threads)))
+        )
+
+    def take(self, seconds: float) -> list[Item]:
+        """Remove the items for a shard of about this length."""
+        room = seconds * self._timed_weight / max(self._timed_seconds, 1e-9)
         items: list[Item] = []
         while self._waiting and len(items) < self._most_items:
             weight = self._weight(self._waiting[0])

@@ -10,10 +10,16 @@ from coremark_pipelines.errors import CoreMarkError
 if TYPE_CHECKING:
     from distributed import Client
 
+CLOSE_SECONDS = 2.0  # how long a job that has ended waits for each part of its cluster
+
 
 @dataclass(frozen=True)
 class Execution:
-    """A local cluster of `workers` (default: one a core), a `scheduler`, or the caller's `client`."""
+    """Where a job runs: on a local cluster of `workers`, on a `scheduler`, or through the caller's `client`.
+
+    By default, a job starts a local cluster with one worker for each core, and ends it afterwards. A
+    `scheduler` is the address of one that is running. The caller's `client` is left open.
+    """
 
     workers: int | None = None
     scheduler: str | None = None

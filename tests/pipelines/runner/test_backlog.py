@@ -15,7 +15,7 @@ def simulate(costs, threads):
     running, shards, now = [], [], 0.0
     while backlog or running:
         while backlog and len(running) < threads:
-            items = backlog.take(threads)
+            items = backlog.take(backlog.shard_seconds(threads))
             shards.append(sum(items))
             heapq.heappush(running, (now + sum(items), items))
         now, items = heapq.heappop(running)

@@ -1,11 +1,16 @@
 """The runner on a cluster inside this process. Real crashes and hangs are in tests/jobs."""
 
+import threading
+import time
+from functools import partial
+
 import pytest
 import tasks
+from archives import wait_for
 from distributed import Client, LocalCluster
 
 from coremark_pipelines.errors import ClusterError, CoreMarkError, StorageError
-from coremark_pipelines.runner import cluster, dispatch, worker
+from coremark_pipelines.runner import cluster, dispatch, downloads, pool
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.execution import Execution
@@ -18,13 +23,24 @@ def run(client, context, items, execution=None, **options):
         return list(runner.run(tasks.divide, context, items, **options))
 
 
+def assignments(client):
+    """Return what the workers and the scheduler still hold of any job."""
+    holders = [client.cluster.scheduler, *client.cluster.workers.values()]
+    return [name for holder in holders for name in holder.plugins if name.startswith("coremark")]
+
+
+def own_cluster(workers):
+    options = {"processes": False, "protocol": "tcp", "threads_per_worker": 1, "memory_limit": 0}
+    return LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options)
+
+
 def results(outcomes):
     return sorted(value for outcome in outcomes if isinstance(outcome, Done) for value in outcome.result)
 
 
 def test_every_item_is_done_once_and_the_workers_then_forget_the_context(client):
     assert results(run(client, 1.0, range(1, 500))) == sorted(1 / item for item in range(1, 500))
-    assert not worker._assignments
+    assert not assignments(client)
 
 
 def test_an_item_that_raises_fails_alone(client):
@@ -43,7 +59,7 @@ def test_the_rest_of_a_failed_group_is_not_tried(client):
 def test_a_fault_of_the_whole_job_stops_it_with_one_error(client):
     with pytest.raises(StorageError, match="the disk is full"):
         run(client, 1, [1, 2, "full", 3])
-    assert not worker._assignments
+    assert not assignments(client)
 
 
 def test_futures_are_bounded_and_released(client):
@@ -61,23 +77,83 @@ def test_a_worker_that_lacks_the_shared_storage_is_refused(client, tmp_path):
 
 def test_a_job_does_not_wait_for_ever_for_workers(monkeypatch):
     monkeypatch.setattr(dispatch, "NO_WORKERS_SECONDS", 0.1)
-    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    monkeypatch.setattr(pool, "QUIET_SECONDS", 0.05)
+    empty = own_cluster(0)
     with empty, Client(empty, set_as_default=False) as client, pytest.raises(ClusterError, match="no worker"):
         run(client, 1, [1])
 
 
 def test_no_cluster_is_started_for_no_work(monkeypatch):
-    monkeypatch.setattr(cluster, "connect", lambda *_: pytest.fail("it connected"))
+    monkeypatch.setattr(Runner, "client", lambda *_: pytest.fail("it connected"))
     with Runner(Execution()) as runner:
         assert list(runner.run(tasks.divide, 1, [])) == []
 
 
-def test_a_worker_forgets_the_key_of_a_driver_that_never_came_back(monkeypatch):
-    monkeypatch.setattr(worker, "IDLE_SECONDS", 0.2)
-    worker.assign("run", worker.Assignment(tasks.divide, "the key", (), 1, "gone"))
-    assert "run" in worker._assignments
-    worker._expiries["run"].join(30)
-    assert "run" not in worker._assignments
+def test_workers_forget_the_key_of_a_driver_that_is_gone(client):
+    doomed = Client(client.scheduler.address, set_as_default=False)
+    with Runner(Execution(client=doomed)) as runner:
+        outcomes = runner.run(tasks.divide, 1, range(1, 100))
+        next(outcomes)
+        assert assignments(client)
+        doomed.close()
+        wait_for(lambda: not assignments(client))
+        with pytest.raises(ClusterError, match="connection to the scheduler was lost"):
+            list(outcomes)
+
+
+def test_an_adaptive_cluster_grows_from_nothing_and_every_worker_gets_work(monkeypatch):
+    monkeypatch.setattr(dispatch, "_LONG_SHARDS", 0)
+    with own_cluster(0) as empty, Client(empty, set_as_default=False) as client:
+        empty.adapt(maximum=3, interval="20ms", target_duration="1ms", wait_count=1000)
+        workers = set()
+        with Runner(Execution(client=client)) as runner:
+            for outcome in runner.run(tasks.name_worker, 0.05, range(3_000)):
+                workers.add(outcome.result)
+                if len(workers) == 3:
+                    break
+        assert len(workers) == 3
+        assert client.submit(sum, [1, 2]).result() == 3  # the caller's client is still open
+
+
+def test_the_next_shard_computes_while_the_last_one_stores_but_only_one_may_wait(monkeypatch):
+    trail, gate = [], threading.Event()
+    monkeypatch.setattr(tasks, "TRAIL", trail)
+    monkeypatch.setattr(tasks, "GATE", gate)
+    with (
+        own_cluster(1) as one,
+        Client(one, set_as_default=False) as client,
+        Runner(Execution(client=client)) as runner,
+    ):
+        job = runner.in_background(lambda: list(runner.run(tasks.store_slowly, None, range(200))))
+        wait_for(lambda: trail.count("computed") == 2)
+        time.sleep(0.2)
+        assert trail == ["computed", "storing", "computed"]
+        gate.set()
+        assert results(job.result()) == list(range(200))
+
+
+def test_files_are_fetched_ahead_within_a_bound_on_memory(monkeypatch):
+    monkeypatch.setattr(downloads, "AHEAD_BYTES", 40)
+    folder, started = Location.parse("memory://ahead"), []
+    monkeypatch.setattr(downloads, "in_background", lambda call: started.append(call.args[0].name) or call)
+    sizes = {"a": 10, "b": 10, "c": 10, "large": 100, "d": 10}
+    files = [(folder / name, sizes[name]) for name in ("a", "a", "b", "c", "large", "d")]
+    window = downloads.Downloads(files, None)
+    window.advance(0)
+    assert started == ["a", "b", "c"]
+    window.advance(3)
+    assert started == ["a", "b", "c"] and window.get(folder / "b") and not window.get(folder / "a")
+    window.advance(4)
+    assert started == ["a", "b", "c", "large"]
+
+
+def test_calls_come_back_in_order_and_one_that_fails_stops_the_job(client):
+    with Runner(Execution(client=client)) as runner:
+        assert runner.map([partial(pow, base, 2) for base in range(50)], "square") == [
+            n * n for n in range(50)
+        ]
+        with pytest.raises(CoreMarkError, match="Cannot divide: ZeroDivisionError"):
+            runner.map([partial(divmod, 1, 0)], "divide")
 
 
 def test_the_key_is_not_sent_to_another_host_in_the_clear(client, monkeypatch):
