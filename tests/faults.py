@@ -18,11 +18,10 @@ def environment(folder: Path) -> dict[str, str]:
 
 
 def dask_setup(_worker) -> None:
-    from coremark_pipelines import sources
-    from coremark_pipelines.marking import pages
+    from coremark_pipelines import analysis, sources
     from coremark_pipelines.runner.worker import heartbeat
 
-    folder, open_document, mark_moves = Path(os.environ["FAULTS"]), sources.open_document, pages.mark_moves
+    folder, open_document, mark_moves = Path(os.environ["FAULTS"]), sources.open_document, analysis.mark_moves
 
     def faulty_open(file, name, opening):
         if "crash" in name:
@@ -39,12 +38,12 @@ def dask_setup(_worker) -> None:
             _wait_at_gate(folder / Path(name).name)
         return open_document(file, name, opening)
 
-    def counted_moves(*arguments):
+    def counted_moves(*arguments, **options):
         with (folder / "marked").open("a") as trail:
             trail.write(f"{os.getpid()}\n")
-        return mark_moves(*arguments)
+        return mark_moves(*arguments, **options)
 
-    sources.open_document, pages.mark_moves = faulty_open, counted_moves
+    sources.open_document, analysis.mark_moves = faulty_open, counted_moves
 
 
 def _wait_at_gate(gate: Path) -> None:

@@ -6,18 +6,22 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from datetime import datetime
-from functools import cached_property
+from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark_pipelines.catalog import schemas
 from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.storage.cache import Cache
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check, exclusive
 from coremark_pipelines.storage.manifest import MANIFEST, FolderFormat
-from coremark_pipelines.storage.tables import Table, TableFormat, TableReader
+from coremark_pipelines.storage.tables import Row, Table, TableFormat
+from coremark_pipelines.storage.threads import concurrently
 
-FORMAT = FolderFormat("catalog", version=1)
+FORMAT = FolderFormat("catalog", version=2)
+REFERENCE_CACHE_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -35,46 +39,74 @@ class IssuedPage:
     output_sha256: str
     strength: float
     time: datetime  # UTC
+    colluders: int | None = None
+    has_mark_id: bool | None = None
 
 
 class Catalog:
-    """A catalog's tables and references. It can be sent to workers, and read while a job writes to it."""
+    """A catalog's tables and references. It can be sent to workers, and read while a job writes to it.
+
+    A lookup takes many values at once, and sees its table as it was at the first lookup or at `pin`.
+    """
 
     def __init__(self, folder: Location) -> None:
+        self.tables: list[Table] = []
+
         def table(form: TableFormat) -> Table:
-            return Table(folder / form.name, form)
+            self.tables.append(Table(folder / form.name, form))
+            return self.tables[-1]
 
         self.folder = folder
         self.manifest = folder / MANIFEST
         self.staging = folder / ".staging"  # the encoded pages of long documents, until they are assembled
-        self.pages, self.characters = table(schemas.PAGES), table(schemas.CHARACTERS)
-        self.recipients, self.copies = table(schemas.RECIPIENTS), table(schemas.COPIES)
-        self.issued, self.outputs = table(schemas.ISSUED), table(schemas.OUTPUTS)
-        self.features = table(schemas.FEATURES)
-
-    def __reduce__(self) -> tuple[type[Catalog], tuple[Location]]:
-        return Catalog, (self.folder,)
+        self.forgetting = folder / "forgetting.json"  # it exists while `forget` is unfinished
+        self.upgraded = (
+            True  # false: it comes from version 1, so `page_sources` and `markings` are incomplete
+        )
+        self.pages, self.page_sources = table(schemas.PAGES), table(schemas.PAGE_SOURCES)
+        self.characters, self.features = table(schemas.CHARACTERS), table(schemas.FEATURES)
+        self.quotations, self.annotations = table(schemas.QUOTATIONS), table(schemas.ANNOTATIONS)
+        self.recipients, self.identifiers = table(schemas.RECIPIENTS), table(schemas.IDENTIFIERS)
+        self.retired, self.markings = table(schemas.RETIRED), table(schemas.MARKINGS)
+        self.copies, self.issued = table(schemas.COPIES), table(schemas.ISSUED)
+        self.outputs = table(schemas.OUTPUTS)
+        self.compacted_tables = [each for each in self.tables if each is not self.features]  # see FEATURES
+        self.readers = {each.format.name: each.reader() for each in self.tables}
+        self._references: Cache[bytes] = Cache(REFERENCE_CACHE_BYTES, len)
 
     @classmethod
-    def open(cls, folder: Location, key_id: str | None = None) -> Catalog:
+    def open(cls, folder: Location, key_id: str | None = None, *, forgetting: bool = False) -> Catalog:
         """Open a catalog for reading, without a lock. Refuse a different key or a newer format."""
-        if FORMAT.check(folder, key_id) is None:
+        manifest = FORMAT.check(folder, key_id)
+        if manifest is None:
             raise CoreMarkError(f"There is no catalog at {folder}. `coremark embed` makes one.")
-        return cls(folder)
+        return cls(folder)._opened(manifest, forgetting)
 
     @classmethod
     @contextmanager
-    def writing(cls, folder: Location, key_id: str | None) -> Iterator[tuple[Catalog, Check]]:
-        """Open or make a catalog, and hold it against other jobs."""
+    def writing(
+        cls, folder: Location, key_id: str | None, *, forgetting: bool = False
+    ) -> Iterator[tuple[Catalog, Check]]:
+        """Open or make a catalog, and hold it against other jobs. From then on, older releases refuse it."""
         catalog = cls(folder)
-        FORMAT.check(folder, key_id)
+        found = FORMAT.check(folder, key_id)
         with exclusive(folder) as check:
-            if catalog.issued.files() and not catalog.manifest.exists():  # any key would pass for its own
+            if not found and catalog.issued.files() and not catalog.manifest.exists():
+                # Any key would pass for its own.
                 raise CoreMarkError(f"{catalog.manifest} is missing. Restore it from a backup.")
-            FORMAT.claim(folder, key_id)
-            catalog._tidy()
+            catalog._opened(FORMAT.claim(folder, key_id), forgetting)._tidy()
             yield catalog, check
             catalog._tidy()
+
+    def pin(self, *tables: Table) -> None:
+        """List these tables, or all that a scan looks in, so that no worker has to."""
+        tables = tables or (self.issued, self.outputs, self.quotations, self.annotations)
+        concurrently(lambda table: self.readers[table.format.name].pin(), tables)
+
+    def state(self) -> list[list[str]]:
+        """Return something that changes whenever the record of who was given what does."""
+        names = (schemas.ISSUED.name, schemas.QUOTATIONS.name, schemas.ANNOTATIONS.name)
+        return [[file.name for file in self.readers[name].pin() if file.rows != 0] for name in names]
 
     def reference_file(self, page_id: str) -> Location:
         """Return where a page's reference lies. It is written last, so it shows that the page is complete."""
@@ -82,36 +114,78 @@ class Catalog:
 
     def reference(self, page_id: str) -> bytes:
         """Return a page's reference image and carriers. FileNotFoundError: no copy of it was ever written."""
-        return self.reference_file(page_id).read()
+        return self._references.get(page_id, self.reference_file(page_id).read)
+
+    def references(self, page_ids: Iterable[str]) -> dict[str, bytes]:
+        """Return the references of those of these pages that have one."""
+
+        def fetch(page_id: str) -> tuple[str, bytes | None]:
+            try:
+                return page_id, self.reference(page_id)
+            except FileNotFoundError:
+                return page_id, None
+
+        fetched = concurrently(fetch, dict.fromkeys(page_ids))
+        return {page_id: reference for page_id, reference in fetched if reference is not None}
 
     def issues(self, page_ids: Iterable[str]) -> list[IssuedPage]:
         """Return everyone who was ever given one of these pages, once for each distinct copy."""
-        rows = self._issued.select(page_ids, [field.name for field in fields(IssuedPage)])
+        rows = self._select(self.issued, page_ids, [field.name for field in fields(IssuedPage)])
         return [IssuedPage(**row) for row in rows.to_pylist()]
 
-    def sources(self, page_ids: Iterable[str]) -> list[dict[str, object]]:
-        """Return the `pages` rows that show these pages now. This reads a column of the whole table."""
-        wanted = pc.field("page_id").isin(list(page_ids))
-        rows: list[dict[str, object]] = self.pages.reader().select(None, where=wanted).to_pylist()
-        return rows
+    def holders(self, page_ids: Iterable[str]) -> pa.Table:
+        """Return the distinct `page_id`, `recipient`, `mark_id` and `colluders` of these pages' copies."""
+        columns = ["page_id", "recipient", "mark_id", "colluders"]
+        return self._select(self.issued, page_ids, columns).group_by(columns, use_threads=False).aggregate([])
+
+    def sources(self, page_ids: Iterable[str]) -> list[Row]:
+        """Return the `pages` rows that show these pages now. A blank page is in none."""
+        wanted = list(page_ids)
+        names = self._select(self.page_sources, wanted)["source"].to_pylist() if self.upgraded else None
+        shows = pc.field("page_id").isin(pa.array(wanted, pa.string()))
+        # A file's first row is kept too, since it may be all that supersedes an older version's rows.
+        rows = self._select(self.pages, names, where=shows | schemas.FIRST_PAGE)
+        return list(rows.filter(shows).to_pylist())
+
+    def quotations_of(self, page_keys: Iterable[str]) -> list[Row]:
+        """Return the `quotations` rows of the quoted pages that have these keys."""
+        return list(self._select(self.quotations, page_keys).to_pylist())
+
+    def annotations_of(self, page_ids: Iterable[str]) -> list[Row]:
+        """Return the `annotations` rows of these pages."""
+        return list(self._select(self.annotations, page_ids).to_pylist())
+
+    def copies_with_hash(self, sha256s: Iterable[str]) -> dict[str, str]:
+        """Return the recipient of each marked copy that has one of these hashes."""
+        rows = self._select(self.outputs, sha256s, ["output_sha256", "recipient"])
+        return {row["output_sha256"]: row["recipient"] for row in rows.to_pylist()}
 
     def recipient_of_file(self, sha256: str) -> str | None:
         """Return whose marked copy has this hash, if anyone's."""
-        names = self._outputs.select([sha256], ["recipient"])["recipient"].to_pylist()
-        return str(names[0]) if names else None
+        return self.copies_with_hash([sha256]).get(sha256)
 
     def recipient_with_id(self, mark_id: int) -> str | None:
         """Return who has this mark id, if anyone."""
-        rows = self.recipients.reader().select(None, where=pc.field("mark_id") == mark_id)
+        rows = self._select(self.recipients, None, where=pc.field("mark_id") == mark_id)
         return str(rows["recipient"][0]) if len(rows) else None
 
-    @cached_property
-    def _issued(self) -> TableReader:
-        return self.issued.reader()
+    def may_have_issued(self, where: Any) -> bool:
+        """Tell from `markings` alone whether a row of `issued` may meet a condition on those columns."""
+        return not self.upgraded or bool(len(self._select(self.markings, None, where=where)))
 
-    @cached_property
-    def _outputs(self) -> TableReader:
-        return self.outputs.reader()
+    def _select(
+        self, table: Table, keys: Iterable[str] | None, columns: list[str] | None = None, where: Any = None
+    ) -> pa.Table:
+        return self.readers[table.format.name].select(keys, columns, where)
+
+    def _opened(self, manifest: dict[str, Any], forgetting: bool) -> Catalog:
+        self.upgraded = FORMAT.is_current(manifest)
+        if not forgetting and self.forgetting.is_file():
+            raise CoreMarkError(
+                f"A `coremark forget` on {self.folder} is running, or was interrupted. "
+                "Wait for it to end, or run it again."
+            )
+        return self
 
     def _tidy(self) -> None:
         self.folder.sweep()

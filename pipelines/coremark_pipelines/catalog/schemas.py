@@ -5,10 +5,22 @@ from __future__ import annotations
 from enum import StrEnum
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from coremark_pipelines.storage.tables import REVISION, TableFormat
+from coremark_pipelines.storage.tables import REVISION, Row, TableFormat
 
 TIME = pa.timestamp("us")  # UTC; without a zone, so that reading it needs no time zone database
+
+FIRST_PAGE = pc.field("page").is_null() | (pc.field("page") == 1)  # one row of each file or copy
+_SETTINGS = {
+    "colluders": pa.int32(),  # as given to `embed`; null in rows of version 1, which means 1
+    "has_mark_id": pa.bool_(),  # false after --no-mark-id; null means true
+}
+_METHOD = {  # null on unmarked pages, and in rows of version 1
+    "method": pa.string(),  # pixels, live, live+pixels or rasterized
+    "method_reason": pa.string(),  # why born-digital text was rasterized, or why some of it was left
+    "stand_in_fonts": pa.string(),
+}
 
 
 class Status(StrEnum):
@@ -47,11 +59,57 @@ PAGES = TableFormat(
             "source_sha256": pa.string(),
             "source_stamp": pa.string(),  # size, and modification time or ETag
             "time": TIME,
+            **_METHOD,
         }
     ),
     key=("source", "source_root"),
     detail=("page",),
     part_rows=150_000,
+)
+
+# Every file in which a page was ever seen, unless the page is blank. It leads from a page id to `pages`.
+PAGE_SOURCES = TableFormat(
+    "page_sources",
+    pa.schema({"page_id": pa.string(), "source": pa.string(), "source_root": pa.string()}),
+    key=("page_id", "source", "source_root"),
+    keep="oldest",
+    group_rows=4_096,
+    part_rows=400_000,
+)
+
+# The carriers of an issued page that went on to other people, inside a document that quotes it.
+QUOTATIONS = TableFormat(
+    "quotations",
+    pa.schema(
+        {
+            "page_key": pa.string(),  # a keyed digest of the quoted page's id, which outlives that page
+            "page_id": pa.string(),  # the page that is quoted; null once it is forgotten
+            "quotation_id": pa.string(),
+            "mark_id": pa.int64(),  # whose strokes they are; null if they may be anyone's
+            "carriers": pa.binary(),  # packed bits, one for each carrier of the quoted page
+            "source": pa.string(),  # the quoting document, like the next three; null once it is forgotten
+            "source_root": pa.string(),
+            "page": pa.int32(),
+            "source_sha256": pa.string(),
+            "time": TIME,
+        }
+    ),
+    key=("page_key", "quotation_id"),
+    keep="oldest",
+    group_rows=1_024,
+    part_rows=100_000,
+)
+
+# Small pictures of a PDF page's form values and stamps, which tell the filled copies of a form apart.
+ANNOTATIONS = TableFormat(
+    "annotations",
+    pa.schema(
+        {"page_id": pa.string(), "source_sha256": pa.string(), "page": pa.int32(), "patches": pa.binary()}
+    ),
+    key=("page_id", "source_sha256", "page"),
+    keep="oldest",
+    group_rows=256,
+    part_rows=10_000,
 )
 
 CHARACTERS = TableFormat(
@@ -95,6 +153,30 @@ RECIPIENTS = TableFormat(
     keep="oldest",
 )
 
+# What the lists said of each recipient. It tells namesakes apart, and finds a person who is listed again.
+IDENTIFIERS = TableFormat(
+    "identifiers",
+    pa.schema({"recipient": pa.string(), "kind": pa.string(), "value": pa.string(), "time": TIME}),
+    key=("recipient", "kind", "value"),
+    keep="oldest",
+)
+
+# The mark ids of recipients who were forgotten. Nobody else is ever given one.
+RETIRED = TableFormat(
+    "retired",
+    pa.schema({"mark_id_hex": pa.string()}),  # as text, because a table's first key column is a string
+    key=("mark_id_hex",),
+    keep="oldest",
+)
+
+# The settings with which each recipient's copies were ever made, so that a job need not search `issued`.
+MARKINGS = TableFormat(
+    "markings",
+    pa.schema({"recipient": pa.string(), "settings": pa.string(), "strength": pa.float64(), **_SETTINGS}),
+    key=("recipient", "settings"),
+    keep="oldest",
+)
+
 COPIES = TableFormat(
     "copies",
     pa.schema(
@@ -121,6 +203,8 @@ COPIES = TableFormat(
             "source_sha256": pa.string(),
             "source_stamp": pa.string(),
             "time": TIME,
+            **_SETTINGS,
+            **_METHOD,
         }
     ),
     key=("source", "source_root", "recipient"),
@@ -145,6 +229,8 @@ ISSUED = TableFormat(
             "output_sha256": pa.string(),
             "strength": pa.float64(),
             "time": TIME,
+            **_SETTINGS,
+            "method": pa.string(),
         }
     ),
     key=("page_id", "recipient", "source", "source_root", "page", "output_sha256"),
@@ -163,7 +249,7 @@ OUTPUTS = TableFormat(
     part_rows=500_000,
 )
 
-# What the index is built from: each compacted part becomes one index shard.
+# What the index is built from. Only the index compacts this table, once it has taken in the new files.
 FEATURES = TableFormat(
     "features",
     pa.schema({"page_id": pa.string(), "features": pa.binary()}),
@@ -173,3 +259,13 @@ FEATURES = TableFormat(
     part_rows=2_000,
     writing={"compression": "none", "use_dictionary": False, "write_statistics": ["page_id"]},
 )
+
+
+def marking_row(recipient: str, strength: float, colluders: int | None, has_mark_id: bool | None) -> Row:
+    """Return a row of `markings`."""
+    settings = {
+        "strength": float(strength),
+        "colluders": colluders or 1,
+        "has_mark_id": has_mark_id is not False,
+    }
+    return {"recipient": recipient, "settings": " ".join(map(str, settings.values())), **settings}

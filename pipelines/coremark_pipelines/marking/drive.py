@@ -2,52 +2,91 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import nullcontext
+from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 
-from coremark_pipelines.catalog.schemas import Status
-from coremark_pipelines.catalog.upkeep import settle
+from coremark_pipelines.catalog.schemas import Status, marking_row
+from coremark_pipelines.catalog.upgrade import upgrade
+from coremark_pipelines.index import grow_index
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.plan import Planner
-from coremark_pipelines.marking.spreads import Spreads
+from coremark_pipelines.marking.settings import recorded
+from coremark_pipelines.marking.split_files import SplitFiles
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.marking.work import (
     Assembly,
+    Cleanup,
     FileTask,
     MarkingContext,
     PageRangeTask,
     ShardResult,
     Work,
     file_of,
+    file_task_of,
     weight,
 )
 from coremark_pipelines.progress import counting
 from coremark_pipelines.runner.backlog import LOOKAHEAD, Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
+from coremark_pipelines.runner.downloads import Download
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage.compaction import compact_all, consolidate
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.lock import Check
-from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.storage.parts import TableFile
+from coremark_pipelines.storage.tables import Row, Table
+from coremark_pipelines.storage.threads import concurrently
 
-ROUND_SHARDS = 20_000  # then the catalog is compacted, which bounds its small files and the driver's memory
+ROUND_SHARDS = 500  # after so many, their small files are merged while the marking goes on
+LEFT_FILES = 16  # more small files than this, left by a killed job, are merged before anything is looked up
 
 
 def drive(job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check) -> MarkingSummary:
     """Do all that is missing. The caller holds the catalog's lock."""
-    settle(job.catalog, runner)  # what a killed job left
-    driver = _Driver(job, runner)
-    orders: Iterator[FileTask] = iter(Planner(job, tree, driver.summary, runner.progress))
-    first = list(islice(orders, LOOKAHEAD))
-    if first:  # it is needed at the end, and this is the time when the driver would wait for workers
+    catalog = job.catalog
+    upgrade(catalog, runner)
+    driver = _Driver(job, runner, check_lock)
+    tasks: Iterator[FileTask] = iter(Planner(job, tree, driver.summary, runner.progress))
+    first = list(islice(tasks, LOOKAHEAD))
+    if first:
+        job.known_pages.list_if_few()
+        _record_settings(job)
+        # It is needed at the end, and this is the time when the driver would wait for workers.
         import_module("coremark_core.matching.index")
-    orders = chain(first, orders)
-    with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
-        while driver.run_round(orders, tree):
-            check_lock()
-            settle(job.catalog, runner)
+        with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
+            driver.mark(chain(first, tasks), tree)
+        check_lock()
+    indexing = runner.in_background(partial(grow_index, catalog, runner))
+    compact_all(catalog.compacted_tables, runner)
+    indexing.result()
     return driver.summary
+
+
+def _record_settings(job: MarkingContext) -> None:
+    rows = [marking_row(recipient.name, **recorded(job.policy)) for recipient in job.recipients]
+    known = (
+        job.catalog.readers["markings"].select([row["recipient"] for row in rows]).to_pylist() if rows else []
+    )
+    pairs = {(row["recipient"], row["settings"]) for row in known}
+    job.catalog.markings.append([row for row in rows if (row["recipient"], row["settings"]) not in pairs])
+
+
+def _source_file(job: MarkingContext, work: Work) -> Download | None:
+    if isinstance(work, Cleanup):
+        return None
+    task = file_task_of(work)
+    only_hashing = len(task.hashes) == len(task.recipients) > 0  # it needs the source only if a copy is wrong
+    return None if only_hashing or task.entry.refusal else (job.source / task.entry.name, task.entry.size)
+
+
+def _look_up_hash(job: MarkingContext, content: bytes) -> None:
+    """Fetch the rows that tell whether a source is one of our copies, so that the task need not wait."""
+    job.catalog.recipient_of_file(hashlib.sha256(content).hexdigest())
 
 
 def _mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
@@ -58,58 +97,80 @@ def _mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
 
 
 class _Driver:
-    def __init__(self, job: MarkingContext, runner: Runner) -> None:
-        self._job, self._runner, self._journal = job, runner, Journal(job)
-        self._spreads = Spreads(self._journal)
+    def __init__(self, job: MarkingContext, runner: Runner, check_lock: Check) -> None:
+        self._job, self._runner, self._check_lock, self._journal = job, runner, check_lock, Journal(job)
+        self._split_files = SplitFiles(self._journal)
         self.summary = self._journal.summary
+        # Planning and the workers look in these, as they are now. So their files stay until the end.
+        looked_in = [job.catalog.copies, job.catalog.outputs] if job.key else [job.catalog.pages]
+        self._pinned = {file.name for files in concurrently(self._pin, looked_in) for file in files}
 
-    def run_round(self, orders: Iterator[FileTask], tree: Tree) -> bool:
-        """Work until the orders or the round are over. Return whether there was anything to do."""
+    def mark(self, tasks: Iterator[FileTask], tree: Tree) -> None:
+        """Run the tasks, and all that follows from them."""
+        job = self._job
+        backlog: Backlog[Work] = Backlog(tasks, weight, file_of)
+        needs = [job.catalog.manifest, tree.location]
+        if job.output and not job.output.url:  # or a worker would fill a disk of its own
+            needs.append(job.output)
+        outcomes = self._runner.run(
+            _mark_shard,
+            job,
+            backlog,
+            needs=needs,
+            secret=job.key is not None or job.opening.password is not None,
+            reads=partial(_source_file, job),
+            prepare=_look_up_hash if job.key and job.catalog.folder.url else None,
+        )
+        merging: Future[None] | None = None
         shards = 0
-
-        def this_round() -> Iterator[Work]:
-            while shards < ROUND_SHARDS and (order := next(orders, None)):
-                yield order
-
-        backlog = Backlog(this_round(), weight, file_of)
-        needs = [self._job.catalog.manifest, tree.location]
-        if self._job.output and not self._job.output.url:  # or a worker would fill a disk of its own
-            needs.append(self._job.output)
-        for outcome in self._runner.run(
-            _mark_shard, self._job, backlog, needs=needs, secret=self._has_secret
-        ):
-            shards += 1
+        for outcome in outcomes:
             backlog.push(self._done(outcome) if isinstance(outcome, Done) else self._failed(outcome))
+            shards += 1
+            if merging and merging.done():
+                merging = merging.result()
+            if shards >= ROUND_SHARDS and not merging:
+                merging, shards = self._runner.in_background(self._merge_small_files), 0
         self._journal.flush()
-        return shards > 0
+        if merging:
+            merging.result()
 
-    @property
-    def _has_secret(self) -> bool:
-        return self._job.key is not None or self._job.opening.password is not None
+    def _pin(self, table: Table) -> list[TableFile]:
+        reader = self._job.catalog.readers[table.format.name]
+        if sum(file.is_appended for file in reader.pin()) > LEFT_FILES:
+            consolidate(table, self._runner)
+            reader.refresh()
+        return reader.pin()
+
+    def _merge_small_files(self) -> None:
+        self._check_lock()
+        for table in self._job.catalog.compacted_tables:
+            consolidate(table, self._runner, self._pinned)
 
     def _done(self, done: Done[Work, ShardResult]) -> list[Work]:
         self.summary += done.result.summary
         self._runner.progress.advance(done.result.finished)
-        following = [work for spread in done.result.spreads for work in self._spreads.begin(spread)]
-        for span, outcome in done.result.spans:
-            following += self._span_ended(span, outcome)
+        following = [work for split in done.result.split_files for work in self._split_files.begin(split)]
+        for page_range, outcome in done.result.ranges:
+            following += self._range_ended(page_range, outcome)
         for work in done.items:
             if isinstance(work, Assembly):
-                following += self._spreads.assembly_ended(work)
+                following += self._split_files.assembly_ended(work)
         return following
 
     def _failed(self, failed: Failed[Work]) -> list[Work]:
         work = failed.item
         if isinstance(work, PageRangeTask):
-            return self._span_ended(work, failed.reason)
+            return self._range_ended(work, failed.reason)
         if isinstance(work, FileTask):
             self._journal.add_failure(work, Status.ERROR, failed.reason, work.recipients)
             self._runner.progress.advance(work.share)
         elif isinstance(work, Assembly):
-            self._journal.add_failure(work.order, Status.ERROR, failed.reason, work.order.recipients)
-            return self._spreads.assembly_ended(work)
+            self._journal.add_failure(work.task, Status.ERROR, failed.reason, work.task.recipients)
+            return self._split_files.assembly_ended(work)
         return []
 
-    def _span_ended(self, span: PageRangeTask, outcome: list[Row] | str) -> list[Work]:
-        self._runner.progress.advance(span.spread.order.share * len(span.pages) / span.spread.pages)
-        return self._spreads.span_ended(span, outcome)
+    def _range_ended(self, page_range: PageRangeTask, outcome: list[Row] | str) -> list[Work]:
+        self._runner.progress.advance(
+            page_range.split.task.share * len(page_range.pages) / page_range.split.pages
+        )
+        return self._split_files.range_ended(page_range, outcome)

@@ -1,85 +1,84 @@
-"""A shard's results, held back and then written in the order that makes a kill harmless.
-
-1. A page's characters and features, then its reference, whose presence says that the page is complete.
-2. Who is given the page, and the hash of each copy.
-3. The `copies` rows.
-4. The copies.
-
-So no copy exists that the catalog cannot trace. A row whose copy is missing is made again by the next run.
-"""
+"""A shard's results: they become rows, and are written a batch at a time while the shard goes on."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+import hashlib
+import logging
+from collections.abc import Iterable
+from concurrent.futures import Future
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import TypeVar
 
 import pyarrow as pa
 
 from coremark_pipelines.catalog.schemas import Status
-from coremark_pipelines.errors import StorageError
+from coremark_pipelines.marking.batch import Batch, Copy
+from coremark_pipelines.marking.settings import recorded
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext
-from coremark_pipelines.runner.worker import heartbeat
-from coremark_pipelines.storage.location import BadName, Location
+from coremark_pipelines.runner.worker import awaited
+from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.storage.threads import in_background
 
-HELD_BYTES = 64 << 20  # more than this is written out before the shard goes on
+log = logging.getLogger(__name__)
+
+BATCH_BYTES = 48 << 20  # a batch of this size is written while the next one fills
 NO_MARKED_PAGE = "no page can carry a mark"
-_UPLOADS = 8  # at once, to an object store
-
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-
-
-@dataclass(frozen=True)
-class Copy:
-    """One finished copy, not yet published."""
-
-    order: FileTask
-    recipient: int
-    content: bytes
-    sha256: str
-    source_sha256: str
-    pages: list[Row]  # see `pages.page_row`; with --verify, they also say whether they were `verified`
-    warning: str | None
+_ROW_BYTES = 1_000  # about what a row takes in memory
 
 
 class Journal:
-    """Collects a shard's rows and files, and the summary of them."""
+    """A shard's rows and files, and the summary of them. `batch.py` gives the order of the writes."""
 
     def __init__(self, job: MarkingContext) -> None:
         self._job, self._source_root = job, str(job.source)
         self.summary = MarkingSummary()
-        self._reset()
+        self._batch, self._previous = Batch(job), Batch(job)
+        self._writing: Future[list[tuple[Copy, str | None]]] | None = None  # the previous batch
+        self._asked: dict[str, Future[bool] | None] = {}
 
-    def _reset(self) -> None:
-        self._references: dict[str, bytes] = {}
-        self._features: list[Row] = []
-        self._characters: list[pa.Table] = []
-        self._pages: dict[str, list[Row]] = {}
-        self._failures: list[Row] = []
-        self._copies: list[Copy] = []
-        self._held = 0
+    def look_up(self, page_id: str) -> None:
+        """Begin to find out whether a page is in the catalog, so that `knows` need not wait."""
+        self._asked = {page_id: None if self._pending(page_id) else self._job.known_pages.ask(page_id)}
 
     def knows(self, page_id: str) -> bool:
         """Tell whether a page is in the catalog, or on its way there."""
-        return page_id in self._references or self._job.catalog.reference_file(page_id).exists()
+        return bool(self._pending(page_id)) or self._job.known_pages.has(page_id, self._asked.get(page_id))
+
+    def reference(self, page_id: str) -> bytes:
+        """Return a page's reference, whether it has been written yet or not."""
+        return self._pending(page_id) or self._job.catalog.reference(page_id)
 
     def add_page(self, page_id: str, reference: bytes, features: bytes, characters: pa.Table) -> None:
         """Record a distinct page."""
-        self._references[page_id] = reference
-        self._features.append({"page_id": page_id, "features": features})
-        self._characters.append(characters)
+        self._batch.references[page_id] = reference
+        self._batch.rows["features"].append({"page_id": page_id, "features": features})
+        self._batch.characters.append(characters)
         self._hold(len(reference) + len(features) + characters.nbytes)
 
-    def add_document(self, order: FileTask, sha256: str, pages: list[Row], warning: str | None) -> None:
-        """Record and count the pages of a file."""
-        label, summary = order.entry.label, self.summary
-        common = self._file_columns(order) | _page_counts(pages) | {"source_sha256": sha256}
-        self._pages[label] = [page | common for page in pages]
+    def add_staged(self, file: Location, content: bytes) -> None:
+        """Record a file that a later task will read."""
+        self._batch.staged.append((file, content))
+        self._hold(len(content))
+
+    def add_document(self, task: FileTask, sha256: str, pages: list[Row], warning: str | None) -> None:
+        """Record the pages of a file, before any of its copies. The file's leading task also counts them."""
+        label, summary, rows = task.entry.label, self.summary, self._batch.rows
+        common = self._file_columns(task) | _page_counts(pages) | {"source_sha256": sha256}
+        for page in pages:  # in every task, since any of them may be the first to publish a copy
+            if patches := page.get("annotations"):
+                rows["annotations"].append(page | common | {"patches": patches})
+                self._batch.size += len(patches)
+            for quoted in page.get("quotations") or ():
+                identity = ascii((sha256, page["page"], quoted["mark_id"], quoted["carriers"])).encode()
+                name = hashlib.blake2b(identity, digest_size=12).hexdigest()
+                rows["quotations"].append(quoted | common | {"page": page["page"], "quotation_id": name})
+                summary.quotations.add(label, _quotation_note(page["page"], quoted))
+        if not task.leads:
+            return
+        rows["pages"] += [page | common for page in pages]
+        rows["page_sources"] += [common | {"page_id": page["page_id"]} for page in pages if not page["blank"]]
         readable = [page["readable"] for page in pages]
         summary.documents += 1
         summary.blind_pages += readable.count("blind")
@@ -90,107 +89,95 @@ class Journal:
             summary.unmarked.add(label, pages[0]["reason"])
         if warning:
             summary.warnings.add(label, warning)
+        log.info("%s: %d of %d pages can be traced.", label, common["marked_pages"], len(pages))
 
     def add_copy(self, copy: Copy) -> None:
         """Record a copy, to be published after its rows."""
-        self._copies.append(copy)
-        self._hold(len(copy.content))
+        batch, rows = self._batch, self._copy_rows(copy)
+        batch.copies.append(copy)
+        batch.rows["copies"] += rows
+        batch.rows["issued"] += [row for row in rows if not row["blank"]]
+        batch.rows["outputs"] += [row for row in rows[:1] if row["marked_pages"]]
+        self._hold(len(copy.content) + _ROW_BYTES * len(rows))
 
     def add_failure(
-        self, order: FileTask, status: Status, reason: str, recipients: Iterable[int] | None = None
+        self, task: FileTask, status: Status, reason: str, recipients: Iterable[int] | None = None
     ) -> None:
         """Record that some recipients get no copy. None stands for a file that cannot be opened at all."""
-        label = order.entry.label
+        label = task.entry.label
         reason = reason.encode("utf-8", "backslashreplace").decode()
-        if order.replaces and status == Status.SKIPPED:
+        if task.replaces and status == Status.SKIPPED:
             self.summary.warnings.add(label, LEFT_OVER)
-        elif order.replaces:
+        elif task.replaces:
             reason = f"{reason.rstrip('.')}; {LEFT_OVER}"
-        (self.summary.skipped if status == Status.SKIPPED else self.summary.failed).add(label, reason)
-        row = self._file_columns(order) | {"status": status, "reason": reason}
-        if self._job.key is None:
-            self._pages[label] = [row]
-        elif recipients is None:
-            self._failures.append(row)
+        if status == Status.SKIPPED:
+            self.summary.skipped.add(label, reason)
+            log.info("%s is skipped: %s", label, reason)
         else:
-            self._failures += [row | self._recipient_columns(index) for index in recipients]
-
-    def reference(self, page_id: str) -> bytes:
-        """Return a page's reference, whether it has been written yet or not."""
-        return self._references.get(page_id) or self._job.catalog.reference(page_id)
+            self.summary.failed.add(label, reason)
+            log.warning("%s failed: %s", label, reason)
+        row = self._file_columns(task) | {"status": status, "reason": reason}
+        if self._job.key is None:
+            self._batch.rows["pages"].append(row)
+        elif recipients is None:
+            self._batch.rows["copies"].append(row)
+        else:
+            self._batch.rows["copies"] += [row | self._recipient_columns(index) for index in recipients]
 
     def flush(self) -> None:
-        """Write all that is held."""
-        catalog, copies = self._job.catalog, self._copies
-        if self._references:
-            catalog.characters.append(pa.concat_tables(self._characters))
-            catalog.features.append(self._features)
-            _each(self._write_reference, self._references.items(), catalog.folder)
-        catalog.pages.append([row for rows in self._pages.values() for row in rows])
-        rows = [row for copy in copies for row in self._copy_rows(copy)]
-        catalog.issued.append([row for row in rows if not row["blank"]])
-        catalog.outputs.append([row for row in rows if row["page"] == 1 and row["marked_pages"]])
-        output = self._job.output or catalog.folder
-        # Were an old file left in place, a kill before its replacement would let it pass for the new one.
-        _each(Location.remove, [self._file(copy) for copy in copies if copy.order.replaces], output)
-        catalog.copies.append(rows + self._failures)
-        self._reset()
-        for copy, problem in zip(copies, _each(self._publish, copies, output), strict=True):
-            self._count(copy, problem)
-        catalog.copies.append(self._failures)
-        self._reset()
+        """Write all that is held, and wait for it."""
+        for _ in range(2):  # the second time for the rows of copies that could not be written
+            self._start_writing()
+            self._finish_writing()
+
+    def _pending(self, page_id: str) -> bytes | None:
+        return self._batch.references.get(page_id) or self._previous.references.get(page_id)
 
     def _hold(self, size: int) -> None:
-        self._held += size
-        if self._held > HELD_BYTES:
-            self.flush()
+        self._batch.size += size
+        if self._batch.size > BATCH_BYTES:
+            self._start_writing()
 
-    def _write_reference(self, page: tuple[str, bytes]) -> None:
-        self._job.catalog.reference_file(page[0]).write(page[1], durable=True)
+    def _start_writing(self) -> None:
+        self._finish_writing()
+        self._previous, self._batch = self._batch, Batch(self._job)
+        self._writing = in_background(self._previous.write)
 
-    def _publish(self, copy: Copy) -> str | None:
-        """Write a copy, or return why its path cannot be written."""
-        file = self._file(copy)
-        try:
-            file.write(copy.content)
-        except BadName as error:
-            return str(error)
-        if self._job.policy.verify and file.read() != copy.content:
-            file.remove()
-            raise StorageError(f"{file} read back differently from what was written. Check that storage.")
-        return None
+    def _finish_writing(self) -> None:
+        """Wait for the previous batch. If it failed, every later call raises too, so none follows it."""
+        written = awaited(self._writing) if self._writing else []
+        self._writing, self._previous = None, Batch(self._job)
+        for copy, problem in written:
+            if problem:
+                self.add_failure(replace(copy.task, replaces=False), Status.ERROR, problem, [copy.recipient])
+            else:
+                self._count(copy)
 
-    def _count(self, copy: Copy, problem: str | None) -> None:
-        if problem:
-            self.add_failure(replace(copy.order, replaces=False), Status.ERROR, problem, [copy.recipient])
-            return
+    def _count(self, copy: Copy) -> None:
         self.summary.copies_written += 1
         for page in copy.pages:
             if page.get("verified") is False or page.get("demoted"):
                 cases = self.summary.warnings if page["verified"] else self.summary.unverified
-                cases.add(copy.order.entry.label, f"page {page['page']}: {page['reason']}")
+                cases.add(copy.task.entry.label, f"page {page['page']}: {page['reason']}")
             self.summary.verified_pages += bool(page.get("verified"))
 
     def _copy_rows(self, copy: Copy) -> list[Row]:
         job, checks = self._job, [page.get("verified") for page in copy.pages]
-        common = self._file_columns(copy.order) | self._recipient_columns(copy.recipient)
+        common = self._file_columns(copy.task) | self._recipient_columns(copy.recipient)
         common |= _page_counts(copy.pages) | {
-            "strength": job.policy.strength,
+            **recorded(job.policy),
             "unverified_pages": checks.count(False) if job.policy.verify else None,
             "warning": copy.warning,
             "output_root": str(job.output),
-            "output": f"{job.folders[copy.recipient]}/{copy.order.entry.label}",
+            "output": f"{job.folders[copy.recipient]}/{copy.task.entry.label}",
             "output_bytes": len(copy.content),
             "output_sha256": copy.sha256,
             "source_sha256": copy.source_sha256,
         }
         return [page | common for page in copy.pages]
 
-    def _file(self, copy: Copy) -> Location:
-        return self._job.copy_file(copy.order.entry, copy.recipient)
-
-    def _file_columns(self, order: FileTask) -> Row:
-        entry = order.entry
+    def _file_columns(self, task: FileTask) -> Row:
+        entry = task.entry
         return {
             "source": entry.label,
             "source_root": self._source_root,
@@ -212,10 +199,7 @@ def _page_counts(pages: list[Row]) -> Row:
     return {"pages": len(pages), "marked_pages": sum(page["status"] == Status.MARKED for page in pages)}
 
 
-def _each(call: Callable[[_Item], _Result], items: Iterable[_Item], where: Location) -> list[_Result]:
-    results = []
-    with ThreadPoolExecutor(_UPLOADS) as pool:
-        for result in (pool.map if where.url else map)(call, items):
-            results.append(result)
-            heartbeat()
-    return results
+def _quotation_note(page: int, quotation: Row) -> str:
+    if recipient := quotation.get("recipient"):
+        return f"page {page} quotes the copy of {quotation['quoted']} that was issued to {recipient}"
+    return f"page {page} quotes {quotation['quoted']}, perhaps from a marked copy"

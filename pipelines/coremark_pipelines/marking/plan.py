@@ -1,30 +1,30 @@
-"""Compare the listing with the catalog and the output, a batch at a time, and order what is missing."""
+"""Compare the listing with the catalog and the output, a batch at a time, and yield what is missing."""
 
 from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import FIRST_PAGE, Status
+from coremark_pipelines.marking.settings import same_marking
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext, OutputConflict
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.storage.listing import Entry, Tree, sizes
+from coremark_pipelines.storage.threads import concurrently
 
 BATCH_FILES = 5_000
 BATCH_COPIES = 50_000  # fewer files make a batch when there are many recipients
-_LISTINGS = 16  # of recipients' folders on an object store, at once
 REMEMBERED_NAMES = 200_000  # about 15 MB; namesakes further apart in the listing may go unnoticed
 NAMESAKE = "another file has this name but for case or Unicode form: on Windows or macOS they collide"
 
-_FIRST_PAGE = pc.field("page").is_null() | (pc.field("page") == 1)  # one row of each file or copy
+_LIVE = pc.starts_with(pc.field("method"), "live")  # --rasterize makes a copy with such a page again
 
 
 class _Analysed(NamedTuple):
@@ -54,6 +54,9 @@ class _Copied(NamedTuple):
     unverified_pages: int | None
     recipient: str | None
     strength: float | None
+    colluders: int | None
+    has_mark_id: bool | None
+    method: str | None
     output_root: str | None
     output_bytes: int | None
     output_sha256: str
@@ -61,12 +64,12 @@ class _Copied(NamedTuple):
 
 
 class Planner:
-    """Yields the orders of a job, and counts what needs none."""
+    """The tasks of a job, as an iterable. It counts the files that need none."""
 
     def __init__(self, job: MarkingContext, tree: Tree, summary: MarkingSummary, progress: Progress) -> None:
         self._job, self._tree, self._summary, self._progress = job, tree, summary, progress
         self._source_root, self._output_root = str(job.source), str(job.output)
-        self._rows = (job.catalog.copies if job.key else job.catalog.pages).reader()
+        self._rows = job.catalog.readers["copies" if job.key else "pages"]
         self._existing_folders = set(job.output.names()) if job.output else set()
         self._names: set[int] = set()
 
@@ -75,14 +78,14 @@ class Planner:
         size = max(1, min(BATCH_FILES, BATCH_COPIES // max(len(self._job.recipients), 1)))
         while batch := list(islice(entries, size)):
             self._summary.files += len(batch)
-            orders = list(self._to_embed(batch) if self._job.key else self._to_analyze(batch))
-            self._progress.advance(len(batch) - len(orders), worked=False)
-            for order in orders:
-                yield from order.split()
+            tasks = list(self._to_embed(batch) if self._job.key else self._to_analyze(batch))
+            self._progress.advance(len(batch) - len(tasks), worked=False)
+            for task in tasks:
+                yield from task.split()
         self._progress.expect(self._summary.files)
 
     def _to_analyze(self, batch: list[Entry]) -> Iterator[FileTask]:
-        where = _FIRST_PAGE & (pc.field("source_root") == self._source_root)
+        where = FIRST_PAGE & (pc.field("source_root") == self._source_root)
         found = self._rows.select((entry.label for entry in batch), _Analysed._fields, where)
         rows = {row.source: row for row in map(_Analysed._make, _tuples(found))}
         for entry in batch:
@@ -94,7 +97,8 @@ class Planner:
 
     def _to_embed(self, batch: list[Entry]) -> Iterator[FileTask]:
         names = pa.array([None, *(recipient.name for recipient in self._job.recipients)], pa.string())
-        where = _FIRST_PAGE & pc.field("recipient").isin(names)
+        pages = FIRST_PAGE | _LIVE if self._job.opening.rasterize else FIRST_PAGE
+        where = pages & pc.field("recipient").isin(names)
         found = self._rows.select((entry.label for entry in batch), _Copied._fields, where)
         rows: defaultdict[tuple[str, str | None], list[_Copied]] = defaultdict(list)
         for row in map(_Copied._make, _tuples(found)):
@@ -107,14 +111,14 @@ class Planner:
                 self._count_finished(whole)
                 if any(entry.name in files for files in present):
                     self._summary.warnings.add(entry.label, LEFT_OVER)
-            elif order := self._order(entry, rows, present):
-                yield order
+            elif task := self._task(entry, rows, present):
+                yield task
 
-    def _order(
+    def _task(
         self, entry: Entry, rows: dict[tuple[str, str | None], list[_Copied]], present: list[dict[str, int]]
     ) -> FileTask | None:
         missing, replaces, kept, label = [], False, None, entry.label
-        occupants: list[tuple[int, OutputConflict]] = []
+        conflicts: list[tuple[int, OutputConflict]] = []
         hashes: dict[int, str] = {}
         for index, recipient in enumerate(self._job.recipients):
             size = present[index].get(entry.name)
@@ -126,7 +130,7 @@ class Planner:
             ]
             own = next((row for row in here if self._is_of(row, entry)), None)
             last = max(here, key=lambda row: row.revision, default=None)
-            if own and last and own.output_sha256 == last.output_sha256 and self._is_good(own, size):
+            if own and last and own.output_sha256 == last.output_sha256 and self._is_good(own, size, here):
                 self._summary.copies_up_to_date += 1
                 kept = own
                 if own.unverified_pages:
@@ -138,7 +142,7 @@ class Planner:
             missing.append(index)
             replaces = True
             if last and last.source_root != self._source_root and last.output_bytes == size:
-                occupants.append((index, OutputConflict(last.source_root, last.source_sha256)))
+                conflicts.append((index, OutputConflict(last.source_root, last.source_sha256)))
         if not missing:
             assert kept is not None
             self._count_finished(kept)
@@ -149,7 +153,7 @@ class Planner:
             (*missing, *hashes),
             leads=bool(missing),
             replaces=replaces,
-            occupants=tuple(occupants),
+            conflicts=tuple(conflicts),
             hashes=tuple(hashes.items()),
         )
 
@@ -164,13 +168,15 @@ class Planner:
     def _is_of(self, row: _Copied, entry: Entry) -> bool:
         return bool(row.source_root == self._source_root and row.source_stamp == entry.stamp)
 
-    def _is_good(self, row: _Copied, size: int) -> bool:
+    def _is_good(self, row: _Copied, size: int, pages: list[_Copied]) -> bool:
         policy = self._job.policy
+        live = any((page.method or "").startswith("live") for page in pages if page.revision == row.revision)
         return bool(
             row.output_bytes == size
-            and row.strength == policy.strength
+            and same_marking(row._asdict(), policy)
             and (row.unverified_pages == 0 or not policy.verify)
             and (row.marked_pages or not policy.strict)
+            and not (live and self._job.opening.rasterize)
         )
 
     def _count_finished(self, row: _Analysed | _Copied) -> None:
@@ -192,8 +198,7 @@ class Planner:
         def look(folder: str) -> dict[str, int]:
             return sizes(output / folder, names) if folder in self._existing_folders else {}
 
-        with ThreadPoolExecutor(_LISTINGS) as pool:
-            return list((pool.map if output.url else map)(look, self._job.folders))
+        return concurrently(look, self._job.folders) if output.url else list(map(look, self._job.folders))
 
 
 def _tuples(rows: pa.Table) -> Iterator[tuple[object, ...]]:

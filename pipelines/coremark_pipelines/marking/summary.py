@@ -52,6 +52,11 @@ class MarkingSummary:
     unmarked: Cases = field(default_factory=Cases)  # documents without a single marked page
     unverified: Cases = field(default_factory=Cases)  # copies whose mark did not read back
     warnings: Cases = field(default_factory=Cases)
+    quotations: Cases = field(default_factory=Cases)  # documents that quote a page that was issued earlier
+    recipients: list[str] = field(
+        default_factory=list
+    )  # whom `embed` made copies for, as the catalog names them
+    recipient_warnings: list[str] = field(default_factory=list)  # what to check about them, such as namesakes
 
     @property
     def exit_code(self) -> ExitCode:

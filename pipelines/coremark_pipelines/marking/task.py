@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import secrets
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -13,11 +14,13 @@ from itertools import groupby, islice
 from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.errors import CoreMarkError, describe
-from coremark_pipelines.marking.journal import NO_MARKED_PAGE, Copy, Journal
+from coremark_pipelines.marking.batch import Copy
+from coremark_pipelines.marking.journal import NO_MARKED_PAGE, Journal
 from coremark_pipelines.marking.pages import AlreadyMarked, mark_page
-from coremark_pipelines.marking.parts import spooling, stage, staged_parts
+from coremark_pipelines.marking.settings import too_few_carriers
+from coremark_pipelines.marking.staging import Spool, bundles, fetch_staged, spooling, staged_files
 from coremark_pipelines.marking.work import (
-    JOINED_ORDERS,
+    JOINED_TASKS,
     LONG_PAGES,
     Assembly,
     Cleanup,
@@ -29,10 +32,12 @@ from coremark_pipelines.marking.work import (
     Work,
     file_of,
 )
-from coremark_pipelines.runner.worker import OUT_OF_MEMORY, heartbeat
+from coremark_pipelines.runner.worker import OUT_OF_MEMORY, heartbeat, storing
 from coremark_pipelines.sources import Source, file_hash, opened
 from coremark_pipelines.storage.listing import look_up
 from coremark_pipelines.storage.tables import Row
+
+log = logging.getLogger(__name__)
 
 
 def mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
@@ -41,6 +46,7 @@ def mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
     for _, related in groupby(items, lambda work: (type(work), file_of(work))):
         with ExitStack() as open_files:
             worker.work_on(related, open_files)
+    storing()
     worker.journal.flush()
     return worker.result
 
@@ -56,8 +62,8 @@ class _ShardWorker:
         self._source, self._open_files = None, open_files
         for work in related:
             if isinstance(work, FileTask):
-                more = [each for each in islice(related, JOINED_ORDERS - 1) if isinstance(each, FileTask)]
-                self._fill(FileTask.join([work, *more]) if more else work)
+                more = [each for each in islice(related, JOINED_TASKS - 1) if isinstance(each, FileTask)]
+                self._mark_file(FileTask.join([work, *more]) if more else work)
             elif isinstance(work, PageRangeTask):
                 self._encode(work)
             elif isinstance(work, Assembly):
@@ -65,115 +71,128 @@ class _ShardWorker:
             elif isinstance(work, Cleanup):
                 (self.job.catalog.staging / work.token).remove_tree()
 
-    def _fill(self, order: FileTask) -> None:
-        self.result.finished += order.share
-        if order.hashes and not (order := self._without_intact(order)).recipients:
+    def _mark_file(self, task: FileTask) -> None:
+        self.result.finished += task.share
+        log.debug("Opening %s.", task.entry.label)
+        if task.hashes and not (task := self._without_intact(task)).recipients:
             return
         try:
-            source = self._open(order)
+            source = self._open(task)
         except Exception as error:
             status = Status.SKIPPED if isinstance(error, NotADocument) else Status.ERROR
-            self.journal.add_failure(order, status, _reason(error))
+            self.journal.add_failure(task, status, _reason(error))
             return
-        order = self._without_occupied(order, source)
-        if self.job.key is not None and not order.recipients:
+        task = self._without_conflicts(task, source)
+        if self.job.key is not None and not task.recipients:
             return
         document = source.document
         with spooling() as spool:
             try:
                 self._refuse_own_copy(source)
                 if document.page_count > LONG_PAGES:
-                    self.result.spreads.append(
-                        SplitFile(order, secrets.token_hex(8), document.page_count, source.sha256)
+                    self.result.split_files.append(
+                        SplitFile(task, secrets.token_hex(8), document.page_count, source.sha256)
                     )
-                    self.result.finished -= order.share
+                    self.result.finished -= task.share
                     return
                 mark = partial(mark_page, self.job, self.journal, document)
-                pages = [mark(index, order.recipients, spool.keep) for index in range(document.page_count)]
+                pages = [mark(index, task.recipients, spool.keep) for index in range(document.page_count)]
             except Exception as error:
-                self.journal.add_failure(order, Status.ERROR, _reason(error), order.recipients)
+                self.journal.add_failure(task, Status.ERROR, _reason(error), task.recipients)
                 return
-            self._finish(order, source, pages, spool.parts)
+            if self._record(task, source, pages):
+                self._make_copies(task, task.recipients, source, pages, spool)
 
-    def _encode(self, span: PageRangeTask) -> None:
-        order = span.spread.order
+    def _encode(self, page_range: PageRangeTask) -> None:
+        task = page_range.split.task
         try:
-            mark = partial(mark_page, self.job, self.journal, self._reopen(span.spread).document)
+            mark = partial(mark_page, self.job, self.journal, self._reopen(page_range.split).document)
             with spooling() as spool:
-                pages = [mark(index, order.recipients, spool.keep) for index in span.pages]
-                stage(self.job.catalog.staging, span, spool)
-            self.result.spans.append((span, pages))
+                pages = [mark(index, task.recipients, spool.keep) for index in page_range.pages]
+                for file, content in staged_files(self.job.catalog.staging, page_range, spool):
+                    self.journal.add_staged(file, content)
+            self.result.ranges.append((page_range, pages))
         except Exception as error:
-            self.result.spans.append((span, _reason(error)))
+            self.result.ranges.append((page_range, _reason(error)))
 
     def _assemble(self, assembly: Assembly) -> None:
-        order = assembly.order
+        task = assembly.task
         try:
-            source = self._reopen(assembly.spread)
+            source = self._reopen(assembly.split)
         except Exception as error:
-            self.journal.add_failure(order, Status.ERROR, _reason(error), order.recipients)
+            self.journal.add_failure(task, Status.ERROR, _reason(error), task.recipients)
             return
-        self._finish(
-            order, source, assembly.pages, partial(staged_parts, self.job.catalog.staging, assembly.spread)
-        )
+        if not self._record(task, source, assembly.pages):
+            return
+        for bundle in bundles(task):
+            with spooling() as spool:
+                try:
+                    fetch_staged(self.job.catalog.staging, assembly.split, bundle, spool)
+                except DocumentError as error:
+                    self.journal.add_failure(task, Status.ERROR, str(error), bundle)
+                    continue
+                self._make_copies(task, bundle, source, assembly.pages, spool)
 
-    def _finish(
-        self, order: FileTask, source: Source, pages: list[Row], parts: Callable[[int], Iterable[bytes]]
+    def _record(self, task: FileTask, source: Source, pages: list[Row]) -> bool:
+        """Record a document's pages, and tell whether copies of it may be made."""
+        self.journal.add_document(task, source.sha256, pages, _warning(self.job, source, pages))
+        if self.job.policy.strict and not any(page["status"] == Status.MARKED for page in pages):
+            self._withhold(task, f"withheld by --strict: {NO_MARKED_PAGE} ({pages[0]['reason']})")
+            return False
+        return True
+
+    def _make_copies(
+        self, task: FileTask, recipients: tuple[int, ...], source: Source, pages: list[Row], spool: Spool
     ) -> None:
         """Make each recipient's copy from its encoded pages."""
-        job, warning = self.job, _warning(source, pages)
-        if order.leads:
-            self.journal.add_document(order, source.sha256, pages, warning)
-        if job.policy.strict and not any(page["status"] == Status.MARKED for page in pages):
-            self._withhold(order, f"withheld by --strict: {NO_MARKED_PAGE} ({pages[0]['reason']})")
-            return
-        for recipient in order.recipients:
+        warning = _warning(self.job, source, pages)
+        for recipient in recipients:
             heartbeat()
             try:
-                content = source.document.assemble(parts(recipient))
-                rows = self._read_back(order, recipient, content, pages) if job.policy.verify else pages
+                content = source.document.assemble(spool.parts(recipient))
+                rows = self._read_back(task, recipient, content, pages) if self.job.policy.verify else pages
             except Exception as error:
-                self.journal.add_failure(order, Status.ERROR, _reason(error), [recipient])
+                self.journal.add_failure(task, Status.ERROR, _reason(error), [recipient])
                 continue
             sha256 = hashlib.sha256(content).hexdigest()
-            self.journal.add_copy(Copy(order, recipient, content, sha256, source.sha256, rows, warning))
+            self.journal.add_copy(Copy(task, recipient, content, sha256, source.sha256, rows, warning))
 
-    def _read_back(self, order: FileTask, recipient: int, content: bytes, pages: list[Row]) -> list[Row]:
+    def _read_back(self, task: FileTask, recipient: int, content: bytes, pages: list[Row]) -> list[Row]:
         from coremark_pipelines.marking.verify import read_back  # only --verify pays for loading the readers
 
         who = self.job.recipients[recipient]
-        return read_back(self.job, order.entry.label, who, content, pages, self.journal.reference)
+        return read_back(self.job, task.entry.label, who, content, pages, self.journal.reference)
 
-    def _withhold(self, order: FileTask, reason: str) -> None:
-        if order.replaces:  # a run without --strict has passed it through
-            for recipient in order.recipients:
-                self.job.copy_file(order.entry, recipient).remove()
-        self.journal.add_failure(replace(order, replaces=False), Status.ERROR, reason, order.recipients)
+    def _withhold(self, task: FileTask, reason: str) -> None:
+        if task.replaces:  # a run without --strict has passed it through
+            for recipient in task.recipients:
+                self.job.copy_file(task.entry, recipient).remove()
+        self.journal.add_failure(replace(task, replaces=False), Status.ERROR, reason, task.recipients)
 
-    def _without_intact(self, order: FileTask) -> FileTask:
+    def _without_intact(self, task: FileTask) -> FileTask:
         """Leave out the copies that still have their recorded hash. Planning saw only their sizes."""
         intact, summary = set(), self.journal.summary
-        for index, sha256 in order.hashes:
-            with suppress(FileNotFoundError), self.job.copy_file(order.entry, index).open() as file:
+        for index, sha256 in task.hashes:
+            with suppress(FileNotFoundError), self.job.copy_file(task.entry, index).open() as file:
                 if file_hash(file) == sha256:
                     intact.add(index)
                     continue
             summary.copies_up_to_date -= 1
             name = self.job.recipients[index].name
-            summary.warnings.add(order.entry.label, f"the file in {name}'s folder was not their copy")
-        left = tuple(index for index in order.recipients if index not in intact)
-        return replace(order, recipients=left, replaces=order.replaces or len(intact) < len(order.hashes))
+            summary.warnings.add(task.entry.label, f"the file in {name}'s folder was not their copy")
+        left = tuple(index for index in task.recipients if index not in intact)
+        return replace(task, recipients=left, replaces=task.replaces or len(intact) < len(task.hashes))
 
-    def _without_occupied(self, order: FileTask, source: Source) -> FileTask:
+    def _without_conflicts(self, task: FileTask, source: Source) -> FileTask:
         """Fail the copies that would overwrite those of another document. A moved archive is no other."""
-        taken = {index: other for index, other in order.occupants if other.source_sha256 != source.sha256}
+        taken = {index: other for index, other in task.conflicts if other.source_sha256 != source.sha256}
         for index, other in taken.items():
             reason = (
                 f"its output path holds a copy of another document, from {other.source_root}: "
                 "choose another OUTPUT, or delete that copy"
             )
-            self.journal.add_failure(replace(order, replaces=False), Status.ERROR, reason, [index])
-        return replace(order, recipients=tuple(index for index in order.recipients if index not in taken))
+            self.journal.add_failure(replace(task, replaces=False), Status.ERROR, reason, [index])
+        return replace(task, recipients=tuple(index for index in task.recipients if index not in taken))
 
     def _refuse_own_copy(self, source: Source) -> None:
         if self.job.key is None or self.job.policy.allow_marked:
@@ -181,28 +200,30 @@ class _ShardWorker:
         if recipient := self.job.catalog.recipient_of_file(source.sha256):
             raise AlreadyMarked(f"it is the copy that was made for {recipient}")
 
-    def _open(self, order: FileTask, sha256: str | None = None) -> Source:
+    def _open(self, task: FileTask, sha256: str | None = None) -> Source:
         if self._source is None:
             self._source = self._open_files.enter_context(
-                opened(self.job.source, order.entry, self.job.opening, sha256)
+                opened(self.job.source, task.entry, self.job.opening, sha256)
             )
         return self._source
 
-    def _reopen(self, spread: SplitFile) -> Source:
+    def _reopen(self, split: SplitFile) -> Source:
         """Open a long file again. Pages of two versions of it must never meet in one copy."""
-        entry = spread.order.entry
+        entry = split.task.entry
         current = self._source or look_up(self.job.source, entry.name) == entry
         if not current:
             raise DocumentError("it changed while the job ran: run it again")
-        return self._open(spread.order, spread.sha256)
+        return self._open(split.task, split.sha256)
 
 
-def _warning(source: Source, pages: list[Row]) -> str | None:
+def _warning(job: MarkingContext, source: Source, pages: list[Row]) -> str | None:
     """Return what the owner should know of a file that was marked, such as text that bears no mark."""
     warnings = list(source.document.warnings)
     if partly := [page for page in pages if page["caveat"]]:
         others = f" (and {len(partly) - 1:,} more)" if len(partly) > 1 else ""
         warnings.append(f"page {partly[0]['page']}{others}: {partly[0]['caveat']}")
+    if short := too_few_carriers(job, pages):
+        warnings.append(short)
     return "; ".join(warnings) or None
 
 

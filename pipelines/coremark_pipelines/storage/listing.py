@@ -6,7 +6,6 @@ import os
 import stat
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 from coremark_pipelines.errors import CoreMarkError
@@ -74,7 +73,7 @@ def look_up(folder: Location, name: str) -> Entry | None:
 
 def sizes(folder: Location, names: Collection[str]) -> dict[str, int]:
     """Return the size of each named file that exists. Names that sort near each other cost least."""
-    if not folder.url or "s3" not in folder.fs.protocol or len(names) <= _SINGLE_LOOKUPS:
+    if not folder.on_s3 or len(names) <= _SINGLE_LOOKUPS:
         entries = (look_up(folder, name) for name in names)
         return {entry.name: entry.size for entry in entries if entry and not entry.refusal}
     found, wanted, last = {}, set(names), max(names)
@@ -110,7 +109,7 @@ def _local_entry(name: str, status: os.stat_result) -> Entry:
 
 
 def _walk_remote(folder: Location, prefix: str = "") -> Iterator[Entry]:
-    if "s3" in folder.fs.protocol:
+    if folder.on_s3:
         yield from _list_s3(folder)
         return
     infos = folder.attempt("list", lambda: folder.fs.ls(folder.path, detail=True))
@@ -123,18 +122,9 @@ def _walk_remote(folder: Location, prefix: str = "") -> Iterator[Entry]:
 
 
 def _list_s3(folder: Location, after: str = "") -> Iterator[Entry]:
-    """List page by page: fsspec's own `find` returns only when it has every key in memory."""
-    bucket, _, key = folder.path.partition("/")
-    prefix = f"{key}/" if key else ""
-    request = {"Bucket": bucket, "Prefix": prefix} | ({"StartAfter": prefix + after} if after else {})
-    while True:
-        page = folder.attempt("list", partial(folder.fs.call_s3, "list_objects_v2", **request))
-        for item in page.get("Contents", ()):
-            if not item["Key"].endswith("/"):  # consoles make such keys to show empty folders
-                yield _remote_entry(item["Key"][len(prefix) :], item | {"size": item["Size"]})
-        if not page.get("IsTruncated"):
-            return
-        request["ContinuationToken"] = page["NextContinuationToken"]
+    for name, item in folder.list_s3(after):
+        if not name.endswith("/"):  # consoles make such keys to show empty folders
+            yield _remote_entry(name, item | {"size": item["Size"]})
 
 
 def _remote_entry(name: str, info: dict[str, Any]) -> Entry:

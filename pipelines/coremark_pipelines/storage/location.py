@@ -8,14 +8,18 @@ import os
 import secrets
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, BinaryIO, TypeVar, cast
 
 import fsspec
 
 from coremark_pipelines.errors import CoreMarkError, StorageError, describe
+from coremark_pipelines.storage import s3
+from coremark_pipelines.storage.remote_file import RemoteFile
+from coremark_pipelines.storage.threads import concurrently
 
 SCRATCH = ".coremark-tmp"  # the folder, under a job's root, where local files are written before renaming
 WHOLE_READ_BYTES = 64 << 20  # up to here, one request beats the many small reads of a decoder
@@ -72,6 +76,10 @@ class Location:
         return _file_system(self.url)[0] if self.url else fsspec.filesystem("file")
 
     @property
+    def on_s3(self) -> bool:
+        return bool(self.url) and "s3" in self.fs.protocol
+
+    @property
     def name(self) -> str:
         return self.path.rpartition("/")[2]
 
@@ -86,6 +94,15 @@ class Location:
     def exists(self) -> bool:
         return self.info() is not None
 
+    def is_file(self) -> bool:
+        """Tell whether a file is here. On S3 this takes one request, where `exists` may take two."""
+        if not self.on_s3:
+            return (self.info() or {}).get("type") == "file"
+        try:
+            return bool(self.attempt("read", partial(s3.head, self.fs, self.path)))
+        except FileNotFoundError:
+            return False
+
     def info(self) -> dict[str, Any] | None:
         """Return fsspec's details of a file or folder, or None if nothing is there."""
         try:
@@ -95,11 +112,26 @@ class Location:
 
     def names(self) -> list[str]:
         """Return the sorted names in a folder, and none if it is missing."""
+        if self.on_s3:
+            return sorted(name.rstrip("/") for name, _ in self.list_s3(deep=False))
         try:
             paths = self.attempt("list", lambda: self.fs.ls(self.path, detail=False))
         except FileNotFoundError:
             return []
         return sorted(name for path in paths if (name := path.rstrip("/")[len(self.path) :].strip("/")))
+
+    def sizes(self) -> dict[str, int]:
+        """Return the size in bytes of each file in a folder, in name order, and none if it is missing."""
+        if self.on_s3:
+            return {name: item["Size"] for name, item in self.list_s3(deep=False) if "Size" in item}
+        try:
+            return dict(sorted(self.attempt("list", self._remote_sizes if self.url else self._local_sizes)))
+        except FileNotFoundError:
+            return {}
+
+    def size(self) -> int:
+        """Return a file's size in bytes."""
+        return int(self.attempt("read", lambda: self.fs.size(self.path)))
 
     def read(self, start: int | None = None, end: int | None = None) -> bytes:
         """Return a file's bytes, or a range of them."""
@@ -113,8 +145,16 @@ class Location:
             return io.BytesIO(self.read())
         if not self.url:
             return self.attempt("read", lambda: open(self.path, "rb"))
-        options = {"block_size": 1 << 20, "cache_type": "blockcache"}
-        return cast(BinaryIO, self.attempt("read", lambda: self.fs.open(self.path, "rb", **options)))
+        file = self.attempt("read", lambda: self.fs.open(self.path, "rb", cache_type="none"))
+
+        def fetch(start: int, end: int) -> bytes:
+            file.seek(start)
+            return bytes(file.read(end - start))
+
+        remote = RemoteFile(
+            lambda *span: self.attempt("read", partial(fetch, *span)), file.seek(0, io.SEEK_END)
+        )
+        return io.BufferedReader(remote)
 
     def write(self, data: bytes, *, durable: bool = False) -> None:
         """Publish a whole file in one step. A durable one has reached the disk when this returns."""
@@ -136,19 +176,37 @@ class Location:
         with suppress(FileNotFoundError, BadName):
             self.attempt("delete", lambda: self.fs.rm_file(self.path))
 
+    def remove_files(self, names: Sequence[str]) -> None:
+        """Delete these files of a folder, if they are there."""
+        for start in range(0, len(names), s3.PAGE_KEYS):
+            files = [self / name for name in names[start : start + s3.PAGE_KEYS]]
+            if not self.url:
+                for file in files:
+                    file.remove()
+            elif not (self.on_s3 and len(files) > 1 and s3.delete(self.fs, [file.path for file in files])):
+                concurrently(Location.remove, files)
+
     def remove_tree(self) -> None:
         """Delete a folder and all that is in it, if it is there."""
         if not self.url:
             shutil.rmtree(self.path, ignore_errors=True)
             return
+        if self.on_s3:
+            self.remove_files([name for name, _ in self.list_s3()])
+            return
         with suppress(FileNotFoundError):
-            for path in self.attempt("list", lambda: self.fs.find(self.path)):
-                replace(self, path=path).remove()
+            paths = self.attempt("list", lambda: self.fs.find(self.path))
+            self.remove_files([path[len(self.path) + 1 :] for path in paths])
 
     def sweep(self) -> None:
         """Delete the half-written files that killed jobs left under this root."""
         if not self.url:
             (self / SCRATCH).remove_tree()
+
+    def list_s3(self, after: str = "", *, deep: bool = True) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield the name and details of all that is under a folder on S3. See `s3.keys`."""
+        with suppress(FileNotFoundError):  # the bucket is missing, which the first write reports
+            yield from s3.keys(self.fs, self.path, partial(self.attempt, "list"), after, deep=deep)
 
     def attempt(self, verb: str, call: Callable[[], _Value]) -> _Value:
         """Run a file system call, try a remote one again while it may pass, and explain a failure."""
@@ -177,8 +235,17 @@ class Location:
         bad_name = code == errno.ENAMETOOLONG if self.url else code in _NAME_ERRORS
         return BadName(message) if bad_name else StorageError(message)
 
+    def _local_sizes(self) -> list[tuple[str, int]]:
+        while True:
+            with os.scandir(self.path) as entries, suppress(FileNotFoundError):  # one was just replaced
+                return [(each.name, each.stat().st_size) for each in entries if each.is_file()]
+
+    def _remote_sizes(self) -> list[tuple[str, int]]:
+        infos = self.fs.ls(self.path, detail=True)
+        return [(each["name"].rpartition("/")[2], each["size"]) for each in infos if each["type"] == "file"]
+
     def _put(self, data: bytes) -> None:
-        if "s3" not in self.fs.protocol:  # S3 has no folders, and this would make a mistyped bucket
+        if not self.on_s3:  # S3 has no folders, and this would make a mistyped bucket
             self.fs.makedirs(self.parent.path, exist_ok=True)
         self.fs.pipe_file(self.path, data)
 
@@ -231,4 +298,6 @@ def _resolved(path: str) -> str:
 
 def _file_system(url: str) -> tuple[Any, str]:
     options = {"use_listings_cache": False} if url.startswith(("s3://", "s3a://", "gs://", "az://")) else {}
+    if url.startswith(("s3://", "s3a://")):
+        options |= s3.options()
     return cast(tuple[Any, str], fsspec.core.url_to_fs(url, **options))

@@ -10,6 +10,7 @@ from coremark_pipelines.errors import CoreMarkError, StorageError
 from coremark_pipelines.storage.location import Location
 
 MANIFEST = "coremark.json"
+_UPGRADING = "upgrading_from"
 
 
 def read_manifest(folder: Location) -> dict[str, Any] | None:
@@ -54,9 +55,30 @@ class FolderFormat:
             )
         return manifest
 
-    def claim(self, folder: Location, key_id: str | None) -> None:
-        """Check the folder, and write its manifest if it lacks one or lacks the key's id. Hold the lock."""
-        manifest = self.check(folder, key_id)
-        if manifest is None or (key_id and not manifest.get("key_id")):
-            manifest = {"kind": self.kind, "version": self.version, "key_id": key_id}
-            (folder / MANIFEST).write(json.dumps(manifest, indent=2).encode() + b"\n", durable=True)
+    def claim(self, folder: Location, key_id: str | None) -> dict[str, Any]:
+        """Check the folder, and return its manifest, with this version and the key's id written into it.
+
+        The caller holds the lock. The manifest of an older folder says so until `finish_upgrade`.
+        """
+        found = self.check(folder, key_id)
+        manifest = dict(found or {"kind": self.kind, "version": self.version})
+        if manifest["version"] < self.version:
+            manifest.setdefault(_UPGRADING, manifest["version"])
+        manifest |= {"version": self.version, "key_id": manifest.get("key_id") or key_id}
+        if manifest != found:
+            _write(folder, manifest)
+        return manifest
+
+    def is_current(self, manifest: dict[str, Any]) -> bool:
+        """Tell whether all of a folder is in this release's format."""
+        return bool(manifest["version"] == self.version and _UPGRADING not in manifest)
+
+    def finish_upgrade(self, folder: Location) -> None:
+        """Record that all of a folder is in this release's format. The caller holds the lock."""
+        _write(
+            folder, {name: value for name, value in self.claim(folder, None).items() if name != _UPGRADING}
+        )
+
+
+def _write(folder: Location, manifest: dict[str, Any]) -> None:
+    (folder / MANIFEST).write(json.dumps(manifest, indent=2).encode() + b"\n", durable=True)

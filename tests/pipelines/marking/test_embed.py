@@ -11,6 +11,7 @@ from PIL import Image, ImageChops
 
 import coremark
 from coremark import CoreMarkError, Limits
+from coremark_pipelines import analysis
 from coremark_pipelines.documents import Page
 from coremark_pipelines.marking import pages as marking_pages
 from coremark_pipelines.marking import task, verify
@@ -128,7 +129,7 @@ def test_verify_records_that_each_marked_page_read_back(owner):
 
 @pytest.mark.parametrize("inches", [LETTER, SLIDE])
 def test_verify_notices_a_copy_that_lost_its_mark(owner, monkeypatch, inches):
-    monkeypatch.setattr(marking_pages, "mark_moves", lambda *_: None)  # as an encoder that wiped it would
+    monkeypatch.setattr(analysis, "mark_moves", lambda *_, **__: None)  # as an encoder that wiped it would
     owner.add("a.tif", tiff(page(0, inches)))
     summary = owner.embed(verify=True)
     assert (list(summary.unverified.examples), summary.exit_code) == (["a.tif"], 1)
@@ -165,7 +166,7 @@ def test_a_copy_that_is_filed_back_is_refused(owner):
     assert owner.embed("bob", allow_marked=True).copies_written == 2
 
 
-def test_a_long_file_is_the_same_whether_it_is_spread_or_not(owner, monkeypatch):
+def test_a_long_file_is_the_same_whether_it_is_split_or_not(owner, monkeypatch):
     owner.add("long.tif", tiff(*(page(index, WORD) for index in range(LONG_PAGES + 3))))
     names = [f"r{index}" for index in range(18)]  # more than one order holds
     assert owner.embed(*names).documents == 1
@@ -226,7 +227,7 @@ def test_a_catalog_refuses_another_key_a_newer_format_and_a_lost_manifest(owner,
     with pytest.raises(CoreMarkError, match="different key"):
         owner.embed(key=keyfile)
     manifest = owner.catalog / "coremark.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
     with pytest.raises(CoreMarkError, match="newer format"):
         owner.embed()
     manifest.unlink()

@@ -1,21 +1,50 @@
 """Tables give the same rows before, during and after compaction, wherever that is cut short."""
 
 import itertools
+import math
 import random
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.dataset
 import pytest
 
 from coremark_pipelines.errors import StorageError
-from coremark_pipelines.storage.compaction import compact
+from coremark_pipelines.runner.execution import Execution
+from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage import merging, packing, parquet
+from coremark_pipelines.storage.compaction import compact, consolidate
 from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.parts import sorted_runs
+from coremark_pipelines.storage.removal import remove_rows
+from coremark_pipelines.storage.summaries import summary_file, summary_problems
 from coremark_pipelines.storage.tables import NEW, Table, TableFormat
 
 COLUMNS = pa.schema({"name": pa.string(), "who": pa.string(), "page": pa.int32(), "value": pa.int32()})
 SORTED = TableFormat("t", COLUMNS, key=("name", "who"), detail=("page",), group_rows=4, part_rows=12)
-BULKY = TableFormat("t", COLUMNS, key=("name",), bulky=True, group_rows=5, part_rows=12)
+BULKY = TableFormat("t", COLUMNS, key=("name",), detail=("page",), bulky=True, group_rows=5, part_rows=12)
+FORMS = {
+    "newest": SORTED,
+    "oldest": replace(SORTED, keep="oldest"),
+    "wildcard": replace(SORTED, wildcard=True),
+    "bulky": BULKY,
+}
+
+
+@pytest.fixture(autouse=True)
+def small(monkeypatch):
+    """Make tiny tables take the paths of large ones."""
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    monkeypatch.setattr(merging, "FAN_IN", 3)
+    monkeypatch.setattr(packing, "LOOSE_PARTS", 1)
+    monkeypatch.setattr(parquet, "TAIL_BYTES", 100)
+
+
+def table_in(folder, form=SORTED):
+    return Table(Location.parse(folder) / "t", form)
 
 
 def group(name, who, pages, value):
@@ -26,38 +55,45 @@ def as_tuples(rows):
     return sorted((tuple(row[name] for name in COLUMNS.names) for row in rows), key=repr)
 
 
-def as_it_stands(folder):
+def as_it_stands(table):
     """Read as another tool would, knowing nothing of revisions."""
-    return as_tuples(pyarrow.dataset.dataset(folder).to_table().to_pylist())
+    return as_tuples(pyarrow.dataset.dataset(table.folder.path).to_table().to_pylist())
 
 
-def fill(table, seed):
-    """Write groups at random, compacting once on the way, and return the rows that should be left."""
-    rng, current = random.Random(seed), {}
-    for step in range(10):
-        batch = {}
-        for name in rng.sample("abcdefghijkl", 3):
-            who, pages, value = rng.choice("xy"), rng.randint(1, 3), step
-            if table.format.bulky:
-                who, pages, value = "x", 3, 0
-            batch[name, who] = group(name, who, pages, value)
-        table.append([row for rows in batch.values() for row in rows])
-        current |= batch
-        if step == 5:
-            compact(table)
-    return as_tuples(row for rows in current.values() for row in rows)
+class Model:
+    """Appends random groups to a table, and keeps in a dict what should be left of them."""
+
+    def __init__(self, table, seed):
+        self.table, self.rng, self.groups = table, random.Random(seed), {}
+
+    def append(self, names=3):
+        form, batch = self.table.format, {}
+        for name in self.rng.sample("abcdefghijklmnopqrstuvwxyz", names):
+            who = self.rng.choice(["x", "y", None] if form.wildcard else ["x", "y"])
+            rows = group(name, who, self.rng.randint(1, 3), self.rng.randrange(1000))
+            batch[(name, "x") if form.bulky else (name, who)] = group(name, "x", 3, 0) if form.bulky else rows
+            if form.wildcard:
+                self.groups.pop((name, None), None)
+        self.table.append([row for rows in batch.values() for row in rows])
+        self.groups = batch | self.groups if form.keep == "oldest" else self.groups | batch
+
+    def rows(self, names=None):
+        return as_tuples(
+            row for key, rows in self.groups.items() for row in rows if not names or key[0] in names
+        )
 
 
 class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize("form", [SORTED, BULKY], ids=["sorted", "bulky"])
-def test_compaction_killed_at_any_step_loses_and_doubles_nothing(tmp_path, monkeypatch, form):
-    monkeypatch.setattr("os.fsync", lambda _: None)
+def killed_at_each_step(folder, form, monkeypatch, action):
+    """Yield copies of a table on which `action` was killed at each write or deletion in turn."""
     for allowed in itertools.count():
-        table, steps = Table(Location.parse(tmp_path) / str(allowed), form), itertools.count()
-        expected = fill(table, seed=1)
+        table, steps = (
+            table_in(shutil.copytree(folder / "before", folder / str(allowed)), form),
+            itertools.count(),
+        )
 
         def mortal(method, steps=steps, allowed=allowed):
             def call(*arguments, **options):
@@ -71,67 +107,152 @@ def test_compaction_killed_at_any_step_loses_and_doubles_nothing(tmp_path, monke
             patch.setattr(Location, "write", mortal(Location.write))
             patch.setattr(Location, "remove", mortal(Location.remove))
             try:
-                compact(table)
+                action(table)
                 break
             except Killed:
                 pass
-        if not form.bulky:
-            assert as_tuples(table.read().to_pylist()) == expected
-        compact(table)
-        assert as_it_stands(table.folder.path) == expected
-        assert not table.files(NEW)
+        yield table
     assert allowed > 4
-    assert as_it_stands(table.folder.path) == expected
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_any_history_of_jobs_leaves_each_row_once(tmp_path, form):
+    model = Model(table_in(tmp_path, form), seed=3)
+    for appends in (12, 1, 1, 3, 1, 2, 1):
+        for _ in range(appends):
+            model.append(model.rng.randint(1, 5))
+            if model.rng.random() < 0.3:
+                consolidate(model.table)
+        assert as_tuples(model.table.reader().select("agmz").to_pylist()) == model.rows("agmz")
+        compact(model.table)
+        assert as_it_stands(model.table) == as_tuples(model.table.read().to_pylist()) == model.rows()
+        assert not model.table.files(NEW) and not summary_problems(model.table)
+
+
+@pytest.mark.parametrize("form", [SORTED, BULKY], ids=["sorted", "bulky"])
+def test_compaction_killed_at_any_step_loses_and_doubles_nothing(tmp_path, monkeypatch, form):
+    model = Model(table_in(tmp_path / "before", form), seed=1)
+    model.append(16)
+    model.append(16)
+    compact(model.table)
+    for _ in range(4):
+        model.append(2)
+    for table in killed_at_each_step(tmp_path, form, monkeypatch, compact):
+        assert as_tuples(table.read().to_pylist()) == model.rows()
+        assert not summary_problems(table)
+        compact(table)
+        assert as_it_stands(table) == model.rows()
+        assert not table.files(NEW)
+
+
+@pytest.mark.parametrize("form", [SORTED, BULKY], ids=["sorted", "bulky"])
+def test_removed_rows_are_in_no_file_wherever_the_removal_was_killed(tmp_path, monkeypatch, form):
+    table, kept = table_in(tmp_path / "before", form), []
+    for names in (["a", "b", "c", "secret"], ["d", "e", "f", "g"], ["h", "secret"]):
+        table.append([row for name in names for row in group(name, "x", 3, 0)])
+        kept += [row for name in names if name != "secret" for row in group(name, "x", 3, 0)]
+        if "h" not in names:
+            compact(table)
+
+    def remove(table):
+        return remove_rows(table, lambda rows: pc.equal(rows["name"], "secret"), columns=["name"])
+
+    for killed in killed_at_each_step(tmp_path, form, monkeypatch, remove):
+        remove(killed)
+        assert as_it_stands(killed) == as_tuples(kept)
+        for file in Path(killed.folder.parent.path).rglob("*.*"):
+            rows = pyarrow.dataset.dataset(file).to_table().to_pydict() if file.suffix == ".parquet" else ""
+            assert file.is_dir() or b"secret" not in file.read_bytes() + repr(rows).encode()
+    assert remove(table) == 3
+
+
+def test_rows_are_rewritten_a_logarithmic_number_of_times_and_a_lookup_opens_few_files(tmp_path, monkeypatch):
+    table, rng = table_in(tmp_path, replace(SORTED, group_rows=50, part_rows=200)), random.Random(0)
+    written, opened, write, open_file, jobs = [], [], Table.write, Table.open, 32
+    monkeypatch.setattr(Table, "write", lambda *more: written.append(write(*more)) or written[-1])
+    for _ in range(jobs):
+        names = [rng.randbytes(8).hex() for _ in range(100)]
+        table.append([{"name": name, "who": "x"} for name in names])
+        compact(table)
+    assert sum(file.rows for file in written) <= 100 * jobs * (1 + math.log2(jobs))  # and not jobs / 2
+    assert max(file.rows for file in table.listing()) <= 2 * 200
+    monkeypatch.setattr(Table, "open", lambda *more: opened.append(more) or open_file(*more))
+    assert table.reader().select(names[:1])["name"].to_pylist() == names[:1]
+    assert len(opened) <= len(sorted_runs(table.listing())) <= math.log2(jobs) < len(table.files()) / 2
+
+
+def test_large_steps_run_on_workers(tmp_path, client, monkeypatch):
+    model, purposes, map_calls = Model(table_in(tmp_path), seed=4), [], Runner.map
+    monkeypatch.setattr(Runner, "map", lambda *more: purposes.append(more[2]) or map_calls(*more))
+    with Runner(Execution(client=client)) as runner:
+        for names in (26, 3):
+            model.append(names)
+            compact(model.table, runner)
+    assert purposes and as_it_stands(model.table) == model.rows()
 
 
 def test_a_reader_outlives_the_files_that_it_first_saw(tmp_path):
-    table = Table(Location.parse(tmp_path), SORTED)
-    expected = fill(table, seed=2)
-    reader = table.reader()
-    before = reader.select(["b", "k"])
-    compact(table)
-    assert reader.select(["b", "k"]) == before
-    assert as_tuples(before.to_pylist()) == [row for row in expected if row[0] in "bk"] != []
+    model = Model(table_in(tmp_path), seed=2)
+    model.append(20)
+    reader = model.table.reader()
+    reader.pin()
+    compact(model.table)
+    assert as_tuples(reader.select("bk").to_pylist()) == model.rows("bk") != []
 
 
-def test_many_small_files_become_few_even_parts(tmp_path):
-    table = Table(Location.parse(tmp_path), replace(SORTED, part_rows=100))
-    for index in range(50):
-        table.append(group(f"{index:02}", "x", 5, 0))
-    compact(table)
-    rows = [len(table.read_file(name)) for name in table.files()]
-    assert sum(rows) == 250 and 50 <= min(rows) <= max(rows) <= 100
-
-
-def test_a_bulky_table_drops_a_key_that_a_full_part_has_without_reading_that_part(tmp_path, monkeypatch):
-    table = Table(Location.parse(tmp_path), BULKY)
-    table.append(group("a", "x", 12, 0))
-    compact(table)
-    (full,), read_file = table.files(), Table.read_file
+def test_a_bulky_table_drops_a_key_that_a_full_part_has_without_opening_that_part(tmp_path, monkeypatch):
+    table = table_in(tmp_path, BULKY)
+    for name in "ab":
+        table.append(group(name, "x", 12, 0))
+        compact(table)
+    full, open_file = table.files(), Table.open
     monkeypatch.setattr(
-        Table, "read_file", lambda self, name, *more: name != full and read_file(self, name, *more)
+        Table, "open", lambda self, file, **how: file.name not in full and open_file(self, file, **how)
     )
-    table.append(group("a", "x", 12, 0) + group("b", "x", 1, 0))
+    table.append(group("a", "x", 12, 0) + group("c", "x", 1, 0))
     compact(table)
-    assert as_it_stands(tmp_path) == as_tuples(group("a", "x", 12, 0) + group("b", "x", 1, 0))
+    assert as_it_stands(table) == as_tuples(
+        group("a", "x", 12, 0) + group("b", "x", 12, 0) + group("c", "x", 1, 0)
+    )
 
 
-def test_a_row_for_everyone_gives_way_to_a_newer_one_for_someone(tmp_path):
-    table = Table(Location.parse(tmp_path), replace(SORTED, wildcard=True))
-    table.append(group("a", None, 1, 0) + group("b", None, 1, 0))
-    table.append(group("a", "x", 1, 1))
-    compact(table)
-    assert as_it_stands(tmp_path) == [("a", "x", 0, 1), ("b", None, 0, 0)]
+@pytest.mark.parametrize("form", [SORTED, BULKY], ids=["sorted", "bulky"])
+def test_a_column_that_is_added_later_reaches_every_file(tmp_path, form):
+    model = Model(table_in(tmp_path, form), seed=5)
+    for _ in range(3):
+        model.append(10)
+    compact(model.table)
+    wider = table_in(tmp_path, replace(form, columns=COLUMNS.append(pa.field("more", pa.string()))))
+    compact(wider, thorough=True)
+    assert not any(wider.open(file).outdated for file in wider.listing())
+    assert as_it_stands(wider) == model.rows()
+
+
+def test_a_damaged_summary_hides_no_row_and_a_lost_part_is_reported(tmp_path):
+    model = Model(table_in(tmp_path), seed=6)
+    model.append(26)
+    compact(model.table)
+    summary = summary_file(model.table)
+    summary.write(summary.read().replace(b'"a"', b'"b"'))
+    assert as_tuples(model.table.reader().select("a").to_pylist()) == model.rows("a") != []
+    assert "is damaged" in summary_problems(model.table)[0]
+    compact(model.table)
+    assert not summary_problems(model.table)
+    (lost := model.table.folder / model.table.files()[0]).remove()
+    model.append()
+    compact(model.table)
+    assert summary_problems(model.table) == [f"{lost} is missing."]
 
 
 def test_an_empty_table_can_be_read_by_other_tools(tmp_path):
-    compact(Table(Location.parse(tmp_path), SORTED))
-    schema = pyarrow.dataset.dataset(tmp_path).schema
+    compact(table_in(tmp_path))
+    schema = pyarrow.dataset.dataset(tmp_path / "t").schema
     assert schema.names[:4] == COLUMNS.names
     assert schema.metadata[b"coremark.version"] == b"1"
 
 
 def test_a_damaged_file_is_named(tmp_path):
-    (tmp_path / "part-1.parquet").write_bytes(b"PAR1 and then nothing")
+    table = table_in(tmp_path)
+    (table.folder / "part-1.parquet").write(b"PAR1 and then nothing")
     with pytest.raises(StorageError, match=r"part-1\.parquet is damaged"):
-        Table(Location.parse(tmp_path), SORTED).read()
+        table.read()

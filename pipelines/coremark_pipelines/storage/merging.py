@@ -1,0 +1,147 @@
+"""Merge a sorted table's runs by size tier. Each step writes one part, from one range of keys."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from coremark_pipelines.storage.parquet import HIGHEST, Span, overlap
+from coremark_pipelines.storage.parts import NEW, PART, TableFile, count_rows, new_id, sorted_runs
+from coremark_pipelines.storage.steps import Executor, Step, run_steps, same_tier
+from coremark_pipelines.storage.summaries import Inventory
+from coremark_pipelines.storage.superseded import FEW_KEYS, drop_superseded
+from coremark_pipelines.storage.tables import Table
+from coremark_pipelines.storage.threads import concurrently, streaming
+
+FAN_IN = 16  # runs in one merge; each step reads a little of every one of them
+MOST_FILES = 512  # in a merge whose files are so small that together they make one part
+
+
+@dataclass(frozen=True)
+class _Merged:
+    """What a step wrote."""
+
+    file: TableFile
+    keys: list[str] | None  # if there are few
+
+
+def merge_new_files(inventory: Inventory, executor: Executor | None, spared: Collection[str]) -> None:
+    """Merge new files with each other, and leave the parts alone. The result is still `new-*` files."""
+    new = [file for file in inventory.files if file.is_new and file.name not in spared]
+    inputs = _counted(inventory.table, [file for file in new if not file.summarized])
+    earlier = sorted_runs(file for file in new if file.summarized)
+    inputs += same_tier(count_rows(inputs), earlier, inventory.table.format)
+    if len(inputs) > 1:
+        inputs = _reduce(inventory, inputs, executor)
+        inventory.replace(inputs, [each.file for each in _merge(inventory.table, [inputs], NEW, executor)])
+
+
+def merge_into_parts(inventory: Inventory, executor: Executor | None) -> None:
+    """Turn all that may repeat or supersede a row into one run of parts that do not."""
+    table = inventory.table
+    settled = [file for file in inventory.files if file.summarized and not file.is_new]
+    inputs = _counted(table, [file for file in inventory.files if file.is_new or not file.summarized])
+    if not inputs:
+        return
+    joining = set(same_tier(count_rows(inputs), sorted_runs(settled), table.format))
+    inputs = _reduce(inventory, [*inputs, *joining], executor)
+    merged = _merge(table, [inputs], PART, executor)
+    outputs = {each.file: each.keys for each in merged}
+    rewritten = drop_superseded(table, outputs, [file for file in settled if file not in joining], executor)
+    inventory.replace([*inputs, *rewritten], [*outputs, *filter(None, rewritten.values())])
+
+
+def _counted(table: Table, files: list[TableFile]) -> list[TableFile]:
+    """Give a number of rows to the files whose names do not state it."""
+    unknown = [file for file in files if file.rows is None]
+    counted = concurrently(lambda file: replace(file, rows=table.open(file).rows), unknown)
+    return [*(file for file in files if file.rows is not None), *counted]
+
+
+def _reduce(inventory: Inventory, files: list[TableFile], executor: Executor | None) -> list[TableFile]:
+    """Merge the smallest runs, in as many passes as it takes until one merge can take all that is left."""
+    part_rows = inventory.table.format.part_rows
+
+    def fits(runs: int, rows: int) -> bool:
+        return runs <= FAN_IN or (runs <= MOST_FILES and rows <= part_rows)
+
+    while not fits(len(runs := sorted_runs(files)), count_rows(files)):
+        batches: list[list[TableFile]] = [[]]
+        count = rows = 0
+        for index, run in enumerate(runs):
+            if not fits(count + 1, rows + count_rows(run)):
+                if len(batches) + len(runs) - index <= FAN_IN:
+                    break
+                batches.append([])
+                count = rows = 0
+            batches[-1] += run
+            count, rows = count + 1, rows + count_rows(run)
+        taken = {file for batch in batches for file in batch}
+        outputs = [each.file for each in _merge(inventory.table, batches, NEW, executor)]
+        inventory.replace(taken, outputs)
+        files = [*(file for file in files if file not in taken), *outputs]
+    return files
+
+
+def _merge(
+    table: Table, batches: list[list[TableFile]], kind: str, executor: Executor | None
+) -> list[_Merged]:
+    """Make one run of each batch of files."""
+    steps = []
+    for batch in batches:
+        run, ranges = new_id()[-12:], list(_ranges(table, batch))
+        for span, files in ranges:
+            call = partial(_merge_range, table, files, span, kind, new_id(), run)
+            steps.append(Step(call, count_rows(batch) // len(ranges)))
+    return run_steps(steps, table.format, executor)
+
+
+def _ranges(table: Table, files: list[TableFile]) -> Iterator[tuple[Span, list[TableFile]]]:
+    """Cut the keys into ranges of about a part's rows, and give each its files. An upper end is exclusive."""
+    total = count_rows(files)
+    count = -(-total // table.format.part_rows)
+    if count < 2:
+        yield ("", HIGHEST), files
+        return
+    groups: list[tuple[str, int]] = []
+    spans: dict[TableFile, Span] = {}
+    for file, parquet in zip(files, streaming(table.open, files), strict=True):
+        if parquet.rows:
+            groups += zip((low for low, _ in parquet.spans), parquet.group_rows, strict=True)
+            spans[file] = min(low for low, _ in parquet.spans), max(high for _, high in parquet.spans)
+    cuts, filled = [""], 0
+    for low, rows in sorted(groups):
+        if filled >= total / count and low > cuts[-1]:
+            cuts.append(low)
+            filled = 0
+        filled += rows
+    waiting = sorted(spans, key=spans.__getitem__, reverse=True)
+    active: list[TableFile] = []
+    for span in pairwise([*cuts, HIGHEST]):
+        while waiting and spans[waiting[-1]][0] < span[1]:
+            active.append(waiting.pop())
+        active = [file for file in active if overlap(spans[file], span)]
+        yield span, list(active)
+
+
+def _merge_range(
+    table: Table, files: list[TableFile], span: Span, kind: str, file_id: str, run: str
+) -> _Merged:
+    form = table.format
+    first = form.key[0]
+
+    def read(file: TableFile) -> pa.Table:
+        parquet = table.open(file, whole=span == ("", HIGHEST))
+        rows = parquet.read(parquet.groups_within(span))
+        return rows.filter(pc.and_(pc.greater_equal(rows[first], span[0]), pc.less(rows[first], span[1])))
+
+    rows = form.current_rows(pa.concat_tables([form.schema.empty_table(), *streaming(read, files)]))
+    file, keys = table.write([rows], kind, file_id, run), pc.unique(rows[first])
+    del rows
+    pa.default_memory_pool().release_unused()
+    return _Merged(replace(file, summarized=True), keys.to_pylist() if len(keys) <= FEW_KEYS else None)
