@@ -51,6 +51,19 @@ def test_a_letter_is_traced_by_both_readers_and_shown_at_each_strength(source, e
     assert digests(source) == before
 
 
+def test_the_options_of_the_mark_show_what_they_cost_and_resist(source, evaluate):
+    (source / "letter.tif").write_bytes(tiff(page(0, LETTER)))
+    usual, _ = evaluate(colluders=20)
+    even, rows = evaluate(colluders=2, mark_id=False)
+    assert usual.unevenness[1] > 0.03 and even.unevenness[1] < 0.01
+    assert (usual.colluder_named, even.colluder_named) == ({(1, "jpeg"): 0}, {(1, "jpeg"): 1})
+    assert usual.traced == {(1, "jpeg", "catalog"): 1, (1, "jpeg", "blind"): 1}
+    assert even.traced == {(1, "jpeg", "catalog"): 1, (1, "jpeg", "blind"): 0}
+    assert {(row["colluders"], row["has_mark_id"]) for row in rows} == {(2, False)}
+    printed = "\n".join(summary_lines(even))
+    assert "One of 2 colluders named" in printed and f"{even.unevenness[1]:.1%}" in printed
+
+
 def test_a_copy_without_a_mark_is_not_counted_as_traced(source, evaluate, monkeypatch):
     (source / "letter.tif").write_bytes(tiff(page(0, LETTER)))
     monkeypatch.setattr(task, "_through_its_format", lambda job, copy, document, *_: document.view(0))
@@ -130,6 +143,7 @@ def test_what_cannot_run_is_refused_and_nothing_is_deleted(source, evaluate, tmp
         ({"strengths": [float("nan")]}, "strength"),
         ({"channels": "fax"}, "screenshot"),
         ({"pages": 0}, "one page"),
+        ({"colluders": 0}, "colluders"),
     ):
         with pytest.raises(coremark.CoreMarkError, match=message):
             evaluate(**options)

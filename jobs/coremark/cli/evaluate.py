@@ -29,28 +29,49 @@ def evaluate(
     source: Source,
     output: Annotated[
         str | None,
-        typer.Option(metavar="FOLDER", help=f"Gets the table and the pictures.  [default: {DEFAULT_FOLDER}]"),
+        typer.Option(
+            metavar="FOLDER", help=f"The folder for the table and the pictures.  [default: {DEFAULT_FOLDER}]"
+        ),
     ] = None,
-    pages: Annotated[int, typer.Option(min=1, metavar="N", help="Pages in the sample.")] = Plan.pages,
+    pages: Annotated[int, typer.Option(min=1, metavar="N", help="The number of pages to try.")] = Plan.pages,
     strength: Annotated[
         list[float] | None,
-        typer.Option(metavar="X", help="A strength to try. Repeat for more.  [default: 0.5, 1, 2]"),
+        typer.Option(
+            metavar="X", help="A strength to try. Repeat the option to try several.  [default: 0.5, 1, 2]"
+        ),
     ] = None,
     channel: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help=f"A simulated channel. Repeat for more.  [default: {', '.join(Plan.channels)}]",
+            help=f"A simulated way in which a page leaks. Repeat the option to try several.  "
+            f"[default: {', '.join(Plan.channels)}]",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Draws another sample and other devices.")] = 0,
+    seed: Annotated[
+        int,
+        typer.Option(metavar="N", help="Another number gives another sample and other simulated devices."),
+    ] = 0,
+    colluders: Annotated[
+        int,
+        typer.Option(
+            min=1, metavar="N", help="Try the mark that resists N recipients who compare their copies."
+        ),
+    ] = 1,
+    no_mark_id: Annotated[
+        bool, typer.Option("--no-mark-id", help="Try the mark that keeps the weight of the type even.")
+    ] = False,
+    rasterize: Annotated[
+        bool, typer.Option("--rasterize", help="Try marking the text of born-digital PDFs as a picture.")
+    ] = False,
     *,
     opening: OpenOptions,
     execution: Execution,
 ) -> Outcome:
-    """Estimate how an archive's pages would fare once marked.
+    """Estimate how an archive's pages would look and be traced once marked.
 
-    It marks a sample, leaks it through simulated channels and tries both readers. It needs no key.
+    This marks a few pages, simulates screenshots, scans and photos of them, and tries to trace each one.
+    It needs no key, and writes no copy.
     """
     with showing_progress("Evaluating") as progress:
         summary = coremark.evaluate(
@@ -64,6 +85,9 @@ def evaluate(
             limits=opening.limits,
             execution=execution,
             progress=progress,
+            colluders=colluders,
+            mark_id=not no_mark_id,
+            rasterize=rasterize,
         )
     return Outcome(summary, summary_lines(summary), summary.exit_code)
 
@@ -73,6 +97,9 @@ def summary_lines(summary: EvaluationSummary) -> Iterator[str]:
     if summary.psnr:
         yield from _table(summary)
         yield ""
+        yield "Unevenness is how much the weight of the type varies from syllable to syllable."
+        if summary.colluder_named:
+            yield "Colluders are counted on single pages. A leak of several pages proves more."
         yield f"Wrongly named: {summary.wrongly_named or 'nobody'}."
     else:
         yield "No page of the sample could be marked."
@@ -86,12 +113,12 @@ def summary_lines(summary: EvaluationSummary) -> Iterator[str]:
         for source, page, reason in remarks[:SHOWN]:
             yield f"  {source}{f', page {page}' if page else ''}: {reason}"
         if len(remarks) > SHOWN:
-            yield "  ... and more, in the table."
+            yield f"  and {len(remarks) - SHOWN:,} more, which are in the table."
     if summary.skipped:
-        yield f"Passed over: {counted(summary.skipped, 'file')} of other kinds."
+        yield f"Skipped {counted(summary.skipped, 'file')} that CoreMark does not read as documents."
     yield f"Table: {summary.output}/captures"
     if summary.psnr:
-        yield f"Pictures: {summary.output}/pictures. Look at them before you choose a strength."
+        yield f"Pictures: {summary.output}/pictures. They show source and copy side by side."
 
 
 def _table(summary: EvaluationSummary) -> Iterator[str]:
@@ -103,8 +130,17 @@ def _table(summary: EvaluationSummary) -> Iterator[str]:
     yield ""
     yield line("Strength", [f"{strength:g}" for strength in strengths])
     for reader, heading in READERS.items():
+        if reader == "blind" and not summary.mark_id:
+            yield "Without a mark id, the key alone reads nothing."
+            continue
         yield f"Read {heading}"
         for channel in summary.channels:
             counts = [f"{summary.traced[each, channel, reader]}/{summary.marked[each]}" for each in strengths]
             yield line(f"  {channel}", counts)
+    if summary.colluder_named:
+        yield f"One of {summary.colluders} colluders named"
+        for channel in summary.channels:
+            counts = [f"{summary.colluder_named[each, channel]}/{summary.marked[each]}" for each in strengths]
+            yield line(f"  {channel}", counts)
+    yield line("Unevenness (median page)", [f"{summary.unevenness[strength]:.1%}" for strength in strengths])
     yield line("PSNR, dB (median page)", [f"{summary.psnr[strength]:.1f}" for strength in strengths])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from coremark_core.keys import MAX_COLLUDERS
 from coremark_core.simulation import CHANNELS
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.evaluation.options import Plan
 from coremark_pipelines.evaluation.sampling import sample_pages
 from coremark_pipelines.evaluation.schemas import CAPTURES, FORMAT
 from coremark_pipelines.evaluation.summary import EvaluationSummary, summarise
-from coremark_pipelines.evaluation.task import Copy, Evaluation, Tried, try_copies
+from coremark_pipelines.evaluation.task import CopyResult, EvaluationContext, SampleCopy, try_copies
 from coremark_pipelines.marking.jobs import STRONGEST, WEAKEST
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
@@ -33,16 +34,15 @@ def run_evaluate(
         pages, unusable = sample_pages(tree, plan, opening, runner)
         if not pages and all(survey.status == Status.SKIPPED for survey in unusable):
             raise CoreMarkError(f"No document was found in {source}. Give a folder of images or PDFs.")
-        FORMAT.claim(
-            output, None
-        )  # before the long part, so that a folder which cannot be written shows early
+        # Before the long part, so that a folder which cannot be written is noticed early.
+        FORMAT.claim(output, None)
         runner.progress.expect(len(pages))
         copies = [
-            Copy(number, entry, index, strength)
+            SampleCopy(number, entry, index, strength)
             for number, (entry, index) in enumerate(pages, 1)
             for strength in plan.strengths
         ]
-        tried = list(_drive(Evaluation(tree.folder, opening, plan), copies, runner))
+        tried = list(_drive(EvaluationContext(tree.folder, opening, plan), copies, runner))
     tried.sort(key=lambda each: (each.copy.number, each.copy.strength))
     rows: list[Row] = [row for each in tried for row in each.rows]
     rows += [{"source": each.entry.label, "status": each.status, "reason": each.reason} for each in unusable]
@@ -56,11 +56,11 @@ def run_evaluate(
     return summarise(rows, plan, str(output))
 
 
-def _drive(job: Evaluation, copies: list[Copy], runner: Runner) -> Iterator[Tried]:
+def _drive(job: EvaluationContext, copies: list[SampleCopy], runner: Runner) -> Iterator[CopyResult]:
     secret = job.opening.password is not None
     for outcome in runner.run(try_copies, job, copies, needs=[job.folder], secret=secret):
         if isinstance(outcome, Failed):
-            done = [Tried(outcome.item, [outcome.item.row(status=Status.ERROR, reason=outcome.reason)])]
+            done = [CopyResult(outcome.item, [outcome.item.row(status=Status.ERROR, reason=outcome.reason)])]
         else:
             done = outcome.result
         runner.progress.advance(len(done) / len(job.plan.strengths))
@@ -74,6 +74,8 @@ def _check_plan(plan: Plan) -> None:
         raise CoreMarkError(f"A strength is a number from {WEAKEST:g} to {STRONGEST:g}.")
     if not plan.channels or not set(plan.channels) <= set(CHANNELS):
         raise CoreMarkError(f"A channel is one of {', '.join(CHANNELS)}.")
+    if not isinstance(plan.colluders, int) or not 1 <= plan.colluders <= MAX_COLLUDERS:
+        raise CoreMarkError(f"The number of colluders is a whole number from 1 to {MAX_COLLUDERS}.")
 
 
 def _check_output(source: Location, output: Location) -> None:

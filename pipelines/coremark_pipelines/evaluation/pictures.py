@@ -1,4 +1,4 @@
-"""Original, marked and difference, side by side, where the mark is densest."""
+"""A crop of a source and of its copy side by side, with their difference, where the mark is densest."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ def side_by_side(original: Grey, marked: Grey, text_height: float, title: str) -
     for row, (zoom, pixels) in enumerate(ZOOMS.items()):
         before, after = (_crop(page, centre, pixels / text_height) for page in (original, marked))
         panels = {
-            f"original, {zoom}": before,
-            f"marked, {zoom}": after,
+            f"source, {zoom}": before,
+            f"copy, {zoom}": after,
             "difference: ink added in blue, removed in red": _difference(before, after),
         }
         for column, (caption, panel) in enumerate(panels.items()):

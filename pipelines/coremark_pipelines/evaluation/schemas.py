@@ -28,6 +28,10 @@ CAPTURES = TableFormat(
             ("psnr", pa.float64()),  # of the copy against its source, in dB
             ("encoded", pa.bool_()),  # whether the copy went through its own file format
             ("picture", pa.string()),
+            ("unevenness", pa.float64()),  # of the weight of the type, as a share: 0.04 is 4%
+            ("colluders", pa.int32()),
+            ("has_mark_id", pa.bool_()),
+            ("colluder_named", pa.bool_()),  # null for the blind reader, and with one colluder
         ]
     ),
     key=("source", "page", "strength", "channel", "reader"),

@@ -17,8 +17,9 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.marking import mark_moves
+from coremark_core.mark.unevenness import unevenness
 from coremark_core.simulation import A4_INCHES, capture
-from coremark_pipelines.analysis import analysis_of, record_of
+from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, Page, open_document
 from coremark_pipelines.evaluation.options import Plan
 from coremark_pipelines.evaluation.pictures import side_by_side
@@ -38,7 +39,7 @@ SHEET_INCHES = (1.0, 17.0)  # a longer side outside this comes from a wrong dpi,
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class EvaluationContext:
     """What every worker is given."""
 
     folder: Location
@@ -52,7 +53,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class Copy:
+class SampleCopy:
     """One page of the sample, at one strength."""
 
     number: int  # of the page within the sample, from 1
@@ -69,33 +70,34 @@ class Copy:
 
 
 @dataclass(frozen=True)
-class Tried:
+class CopyResult:
     """A copy's rows, and its side-by-side picture if it was marked."""
 
-    copy: Copy
+    copy: SampleCopy
     rows: list[Row]
     picture: bytes | None = None
 
 
-def try_copies(job: Evaluation, copies: Iterator[Copy]) -> list[Tried]:
-    """The task."""
+def try_copies(job: EvaluationContext, copies: Iterator[SampleCopy]) -> list[CopyResult]:
+    """Try each copy in turn. This is the task that a worker runs."""
     tried = []
     for copy in copies:
         try:
             with opened(job.folder, copy.entry, job.opening, UNHASHED) as source:
                 tried.append(_try(job, copy, source.document))
         except (DocumentError, NotADocument, TooManyComponents) as error:
-            tried.append(Tried(copy, [copy.row(status=Status.ERROR, reason=str(error))]))
+            tried.append(CopyResult(copy, [copy.row(status=Status.ERROR, reason=str(error))]))
     return tried
 
 
-def _try(job: Evaluation, copy: Copy, document: Document) -> Tried:
+def _try(job: EvaluationContext, copy: SampleCopy, document: Document) -> CopyResult:
     page = document.page(copy.index)
     analysis = analysis_of(page, job.opening.limits)
     if page.unmarkable or not analysis.readable:
-        return Tried(copy, [copy.row(status=UNMARKED, reason=page.unmarkable or analysis.reason)])
+        return CopyResult(copy, [copy.row(status=UNMARKED, reason=page.unmarkable or analysis.reason)])
     record = record_of(page, analysis)
-    readers, encoded = Readers(job.key, analysis.page_id, record), document.page_count <= MOST_ENCODED_PAGES
+    plan, encoded = job.plan, document.page_count <= MOST_ENCODED_PAGES
+    readers = Readers(job.key, analysis.page_id, record, plan.colluders)
     if encoded:
         original = document.view(copy.index)
         marked = _through_its_format(job, copy, document, page, analysis, readers.recipient)
@@ -103,12 +105,15 @@ def _try(job: Evaluation, copy: Copy, document: Document) -> Tried:
             finer = page.appearance if page.appearance.size > original.size else original
             original = cv2.resize(finer, marked.shape[::-1], interpolation=cv2.INTER_AREA)
     else:
-        moves = mark_moves(analysis, job.key, readers.recipient, copy.strength)
+        moves = mark_moves(analysis, job.key, readers.recipient, copy.strength, plan.mark_id)
         pair = page.appearance, apply_moves(page.appearance, moves)
         original, marked = (cv2.resize(grey, None, fx=1, fy=page.pixel_aspect) for grey in pair)
     dpi = max(marked.shape) / _longer_side_inches(page)
     shared = {"carriers": len(analysis.carriers), "dpi": dpi, "encoded": encoded, "picture": copy.picture}
-    shared |= {"psnr": cv2.PSNR(original, marked), "reason": analysis.reason}
+    text_height = analysis.text_height * float(np.sqrt(marked.size / page.grey.size))
+    uneven = unevenness(original, marked, text_height)
+    shared |= {"psnr": cv2.PSNR(original, marked), "unevenness": uneven, "reason": analysis.reason}
+    shared |= {"colluders": plan.colluders, "has_mark_id": plan.mark_id}
     rows = []
     for channel in job.plan.channels:
         heartbeat()
@@ -117,16 +122,23 @@ def _try(job: Evaluation, copy: Copy, document: Document) -> Tried:
         seen = capture(marked, dpi, channel, int.from_bytes(seed[:8]))
         for attempt in (readers.with_catalog(seen), readers.blind(seen)):
             rows.append(copy.row(channel=channel, **asdict(attempt), **shared))
-    text_height = analysis.text_height * float(np.sqrt(marked.size / page.grey.size))
-    title = f"Page {copy.number} of the sample at strength {copy.strength:g}"
-    return Tried(copy, rows, side_by_side(original, marked, text_height, title))
+    title = (
+        f"Page {copy.number} of the sample at strength {copy.strength:g}, "
+        f"{'with' if plan.mark_id else 'without'} a mark id. The weight of the type varies by {uneven:.1%}."
+    )
+    return CopyResult(copy, rows, side_by_side(original, marked, text_height, title))
 
 
 def _through_its_format(
-    job: Evaluation, copy: Copy, document: Document, page: Page, analysis: PageAnalysis, recipient: Recipient
+    job: EvaluationContext,
+    copy: SampleCopy,
+    document: Document,
+    page: Page,
+    analysis: PageAnalysis,
+    recipient: Recipient,
 ) -> Grey:
     """Write the copy as `embed` would, in memory, and return the page as its recipient sees it."""
-    marked = page.encode(mark_moves(analysis, job.key, recipient, copy.strength * page.gain))
+    marked = encoded_page(page, analysis, job.key, recipient, copy.strength, job.plan.mark_id)
     indices = range(document.page_count)
     parts = [marked if index == copy.index else document.page(index).encode(None) for index in indices]
     # A copy may be a little larger than a source that was just within the limit.

@@ -9,6 +9,7 @@ from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.message import slot_bits
+from coremark_core.mark.unevenness import unevenness
 from coremark_core.simulation import typeset
 
 KEY = Key(bytes(range(32)))
@@ -52,6 +53,25 @@ def test_each_carrier_holds_both_of_its_bits(bilevel):
         forward.append(np.sign(across @ np.arange(-reach, reach + 1)))
     assert np.mean(thicker == 2 * slot_bits(KEY, LEGAL.mark_id)[analysis.slots] - 1) > 0.95
     assert np.mean(forward == 2 * fingerprint(KEY, analysis.page_id, LEGAL, len(carriers)) - 1) > 0.95
+
+
+@pytest.mark.parametrize(("bilevel", "dpi"), [(True, 200), (True, 600), (False, 150), (False, 600)])
+@pytest.mark.parametrize("strength", [1.0, 2.0])
+def test_without_the_mark_id_as_much_ink_moves_and_the_weight_stays_even(bilevel, dpi, strength):
+    page, analysis = analysed(bilevel, dpi)
+    usual = marked(page, analysis, strength=strength)
+    even = apply_moves(page, mark_moves(analysis, KEY, LEGAL, strength, mark_id=False))
+    assert ink_changed(page, even) == pytest.approx(ink_changed(page, usual), rel=0.25)
+    assert unevenness(page, even, analysis.text_height) < 0.01
+    assert unevenness(page, usual, analysis.text_height) > 0.03
+
+
+def test_unevenness_is_the_spread_of_the_change_in_ink():
+    page, analysis = analysed(False)
+    lighter = 255 - (255 - page) * np.where(np.arange(len(page)) < len(page) / 2, 0.8, 0.9)[:, None]
+    assert unevenness(page, lighter, analysis.text_height) == pytest.approx(0.05, abs=0.004)
+    assert unevenness(255 - page, 255 - lighter, analysis.text_height) == pytest.approx(0.05, abs=0.004)
+    assert unevenness(page, page, analysis.text_height) == 0
 
 
 @pytest.mark.parametrize("bilevel", [True, False])

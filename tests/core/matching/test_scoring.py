@@ -8,7 +8,9 @@ from catalogued import ANN, BOB, DPI, EVERYONE, KEY, MAX_P, archive
 
 from coremark_core.keys import Recipient, fingerprint
 from coremark_core.matching import PageMeasurement, score_recipients
+from coremark_core.matching.scoring import page_fingerprints
 from coremark_core.simulation import capture
+from coremark_core.simulation.collusion import merged_bits
 
 FIRST, SECOND = "aa" * 16, "bb" * 16
 
@@ -94,3 +96,22 @@ def test_innocent_scores_are_no_more_extreme_than_the_bound():
     # Fair coins give exactly this spread, in the pooled test too. More would mean bits counted twice.
     assert [scores.z.std() for scores in tests] == pytest.approx([1] * len(tests), abs=0.03)
     assert not any(scores.named(0.01) for scores in tests)
+
+
+def test_the_recipients_of_one_page_may_have_different_codes():
+    given = [ANN.resisting(5), BOB, ANN, BOB.resisting(3), BOB.resisting(5)]
+    for row, leaker in enumerate(given):
+        (scores,) = score_recipients(KEY, [perfect(FIRST, leaker, 400)], {FIRST: given})
+        assert (scores.named(MAX_P), scores.merged) == ([row], False)
+
+
+def test_colluders_whom_no_page_proves_are_named_by_the_pages_together():
+    given = [each.resisting(5) for each in EVERYONE]
+    pages, rng = [f"{number:032x}" for number in range(20)], np.random.default_rng(0)
+    sightings = []
+    for number, page_id in enumerate(pages):
+        merged = merged_bits(page_fingerprints(KEY, page_id, given[:5], 300)[0], "rarest", rng)
+        sightings.append(PageMeasurement(number, page_id, np.arange(300), 2.0 * merged - 1))
+    *alone, pooled = score_recipients(KEY, sightings, dict.fromkeys(pages, given))
+    assert not any(scores.named(MAX_P) for scores in alone)
+    assert (sorted(pooled.named(MAX_P)), pooled.merged) == ([0, 1, 2, 3, 4], True)
