@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -63,6 +63,27 @@ def too_few_carriers(job: MarkingContext, pages: Sequence[Row]) -> str | None:
     )
 
 
+def other_method(job: MarkingContext, source: str, methods: Iterable[str | None]) -> str | None:
+    """Return a warning if a PDF that is about to be issued again may be marked in another way this time.
+
+    `methods` are those of the marked pages of its earlier copies for the same people. The first release
+    recorded none, and always marked born-digital text as a picture.
+    """
+    earlier = set(methods)
+    if job.opening.rasterize and any(method and method.startswith("live") for method in earlier):
+        how, advice = "as live text", "Leave out --rasterize"
+    elif not job.opening.rasterize and source.lower().endswith(".pdf") and earlier & {None, "rasterized"}:
+        how, advice = "with any born-digital text marked as a picture", "Pass --rasterize"
+    else:
+        return None
+    warning = (
+        f"it was issued before {how}, so one person may get two different markings of a page. "
+        f"{_RISK}. {advice} to issue the same copy again"
+    )
+    log.warning("%s: %s.", source, warning)
+    return warning
+
+
 class EarlierMarkings:
     """The pages that a job's recipients already hold under other settings. Make it before marking."""
 
@@ -71,7 +92,9 @@ class EarlierMarkings:
         names = pa.array([recipient.name for recipient in job.recipients], pa.string())
         theirs = pc.field("recipient").isin(names)
         differs = _differs(job.policy)
-        self._held, self._alike = self._select(theirs & differs), theirs & ~differs
+        self._alike = theirs & ~differs
+        held = job.catalog.may_have_issued(theirs & differs)
+        self._held = self._select(theirs & differs) if held else pa.table({})
 
     def warn_before(self) -> None:
         """Log who could get a second marking. Which pages they are is known only once they are analysed."""
