@@ -11,17 +11,28 @@ import coremark
 from coremark.cli.marking_summary import analyze_lines, embed_lines
 from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
-from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
+from coremark.cli.shared import (
+    KeyFile,
+    RecipientsColumns,
+    RecipientsEncoding,
+    RecipientsFile,
+    RecipientsSheet,
+    job,
+)
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 
 _TASK = "coremark_pipelines.marking.task"
 
-Source = Annotated[str, typer.Argument(metavar="SOURCE", help="A file or a folder: a path or a URL.")]
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A document or a folder of documents, as a path or a URL.")
+]
 CatalogFolder = Annotated[
     str,
     typer.Option(
-        "--catalog", metavar="CATALOG", help="The folder that records pages and copies. Keep it safe."
+        "--catalog",
+        metavar="CATALOG",
+        help="The folder that records the pages and who was given them. Keep it as safe as the archive.",
     ),
 ]
 
@@ -45,21 +56,42 @@ def analyze(source: Source, catalog: CatalogFolder, *, opening: OpenOptions, exe
 @job(_TASK)
 def embed(
     source: Source,
-    output: Annotated[str, typer.Argument(metavar="OUTPUT", help="Gets a folder for each recipient.")],
+    output: Annotated[
+        str,
+        typer.Argument(
+            metavar="OUTPUT", help="The folder that gets one folder of copies for each recipient."
+        ),
+    ],
     key: KeyFile,
     catalog: CatalogFolder,
     recipient: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A recipient. Repeat for more.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A recipient's name. Repeat the option for more recipients."),
     ] = None,
     recipients: RecipientsFile = None,
     recipients_encoding: RecipientsEncoding = None,
+    recipients_columns: RecipientsColumns = None,
+    recipients_sheet: RecipientsSheet = None,
+    same_person: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="This listed person is the catalog's recipient of that name, although their details differ. "
+            "Write LISTED=KNOWN if the names differ too. It may repeat.",
+        ),
+    ] = None,
     strength: Annotated[
         float,
-        typer.Option(metavar="X", help="From 0.25 to 3. A stronger mark survives more, and shows more."),
+        typer.Option(
+            metavar="X",
+            help="The mark's strength, from 0.25 to 3. A stronger mark lasts better, but shows more.",
+        ),
     ] = 1.0,
-    verify: Annotated[bool, typer.Option("--verify", help="Read each copy's mark back.")] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Read the mark back from each copy, to check it.")
+    ] = False,
     strict: Annotated[
-        bool, typer.Option("--strict", help="Withhold a document with no marked page.")
+        bool, typer.Option("--strict", help="Write no copy of a document in which no page can be marked.")
     ] = False,
     allow_marked: Annotated[
         bool, typer.Option("--allow-marked", help="Accept a source that already bears this key's mark.")
@@ -97,6 +129,9 @@ def embed(
             recipients=recipient or (),
             recipients_file=recipients,
             recipients_encoding=recipients_encoding,
+            recipients_columns=recipients_columns,
+            recipients_sheet=recipients_sheet,
+            same_person=same_person or (),
             strength=strength,
             verify=verify,
             strict=strict,

@@ -36,8 +36,10 @@ def embed_lines(summary: MarkingSummary, output: str, catalog: str, seconds: flo
     yield from _pages(summary, "marked", "unmarked, and passed through unchanged")
     if summary.verified_pages:
         yield f"Read the mark back from {counted(summary.verified_pages, 'page')} of the copies."
+    yield from (f"CHECK THE RECIPIENTS: {warning}" for warning in summary.recipient_warnings)
     yield from _cases(summary.skipped, "Skipped {}: not a document, so not copied", "file", table)
     yield from _cases(summary.warnings, "Warnings for {}", "document", table)
+    yield from _cases(summary.quotations, "Found part of an earlier copy in {}", "document", table)
     untraceable = "NO PAGE IS MARKED in {}: the copies cannot be traced, and --strict withholds them"
     yield from _cases(summary.unmarked, untraceable, "document", table)
     unverified = "THE MARK DID NOT READ BACK in {}: a leak of these pages may not be traced"

@@ -1,7 +1,26 @@
-"""Who is given copies: lists as people save them, mark ids, and a folder for each recipient."""
+"""Who is given copies: lists as people save them, who is who in a catalog, and a folder for each."""
 
-from coremark_pipelines.recipients.entries import RecipientError
+from coremark_core.keys import Key, Recipient
+from coremark_pipelines.recipients.entries import ListOptions, RecipientError, RecipientList
 from coremark_pipelines.recipients.folders import folder_names
-from coremark_pipelines.recipients.roster import read_recipients
+from coremark_pipelines.recipients.preview import preview
+from coremark_pipelines.recipients.reading import read_entries, read_list
+from coremark_pipelines.recipients.register import Enrolment, Register
 
-__all__ = ["RecipientError", "folder_names", "read_recipients"]
+__all__ = [
+    "Enrolment",
+    "ListOptions",
+    "RecipientError",
+    "RecipientList",
+    "Register",
+    "folder_names",
+    "preview",
+    "read_entries",
+    "read_list",
+    "read_recipients",
+]
+
+
+def read_recipients(key: Key, *, listing: bytes, encoding: str | None, known: object) -> list[Recipient]:
+    """Return whom a list's mark ids name. `Register.mark_id_holders` replaces this."""
+    return Register(key).mark_id_holders(read_list(listing, ListOptions(encoding)).entries)

@@ -1,12 +1,17 @@
-"""One entry of a recipient list, and the rules for its name and its mark id."""
+"""A recipient list as it was understood, and the rules for each entry's name and mark id."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 from coremark_core.keys import MARK_ID_BITS
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in, worth_keeping
+
+SHOWN = 5  # people or rows that a message gives as examples
 
 # Pasted text brings these along: zero-width space, direction marks, word joiner, byte-order mark.
 # The zero-width joiners stay, because Persian and Indic names are spelled with them.
@@ -15,17 +20,45 @@ _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), 0x20
 _WHOLE_NUMBER = re.compile(r"\+?(\d{1,20})(?:[.,]00?)?")
 
 
-class RecipientError(ValueError):
-    """The recipients cannot be used. The message gives the cause and the fix."""
+class RecipientError(CoreMarkError):
+    """An error in the recipients that were given. The message gives the cause and the fix."""
+
+
+@dataclass(frozen=True)
+class ListOptions:
+    """The user's answers to what a list file leaves unclear."""
+
+    encoding: str | None = None
+    columns: str | None = None  # headings or numbers, parted by commas
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class FormerName:
+    """The name under which version 0.1.0 enrolled an entry that is now read differently."""
+
+    name: str
+    identifies: bool  # true for an address or a name that lacks only its middle; false for a given name alone
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A name, the user's own mark id if there is one, and where the user wrote them."""
+    """One person or organisation on a list."""
 
     name: str
-    mark_id: int | None
+    mark_id: int | None  # the user's own, if there is one
     place: str  # such as "line 3 of the recipient list"
+    identifiers: tuple[Identifier, ...] = ()
+    former: FormerName | None = None
+
+
+@dataclass
+class RecipientList:
+    """A list's entries in order, with an account of how they were read."""
+
+    entries: list[Entry]
+    notes: list[str] = field(default_factory=list)  # such as the columns that were used
+    warnings: list[str] = field(default_factory=list)  # what may have been misunderstood
 
 
 def tidy(text: str) -> str:
@@ -33,19 +66,50 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(text.translate(_INVISIBLE).split()))
 
 
-def parse_entry(name: str, mark_id: str, place: str) -> Entry:
-    """Return the entry for a name and a mark id as typed. An empty mark id is derived later."""
-    name, mark_id = tidy(name), tidy(mark_id)
+def make_entry(
+    name: str,
+    place: str,
+    *,
+    mark_id: str = "",
+    identifiers: Iterable[Identifier] = (),
+    former: FormerName | None = None,
+) -> Entry:
+    """Return the entry for a name and a mark id as they were typed. An empty mark id is derived later."""
+    name = tidy(name)
     if not name:
-        raise RecipientError(f"{place} has no name: give one, or remove it")
+        raise RecipientError(f"There is no name in {place}. Add one, or remove the entry.")
     if any(unicodedata.category(letter) in ("Cc", "Cs") or letter == "\ufffd" for letter in name):
-        raise RecipientError(f"{place} has an unreadable character in the name {name!r}: type it again")
-    if not mark_id:
-        return Entry(name, None, place)
-    number = _WHOLE_NUMBER.fullmatch(mark_id)
+        raise RecipientError(f"The name {name!r} in {place} has an unreadable character. Type it again.")
+    own = [Identifier(Kind.EMAIL, address) for address in addresses_in(name)]
+    if former and former.name in ("", name):
+        former = None
+    return Entry(name, _mark_id(tidy(mark_id), place), place, worth_keeping([*own, *identifiers]), former)
+
+
+def _mark_id(text: str, place: str) -> int | None:
+    if not text:
+        return None
+    number = _WHOLE_NUMBER.fullmatch(text)
     if not number or int(number[1]) >> MARK_ID_BITS:
         raise RecipientError(
-            f"{place} has the mark id {mark_id!r}: write a whole number from 0 to "
-            f"{(1 << MARK_ID_BITS) - 1} in plain digits, or leave the cell empty"
+            f"The mark id {text!r} in {place} cannot be used. Write a whole number from 0 to "
+            f"{(1 << MARK_ID_BITS) - 1} in plain digits, or leave the cell empty."
         )
-    return Entry(name, int(number[1]), place)
+    return int(number[1])
+
+
+def list_line(number: int) -> str:
+    """Return the place of an entry in a text file."""
+    return f"line {number} of the recipient list"
+
+
+def some(items: Sequence[str]) -> str:
+    """Return the first few items, and the number of the others, as part of a sentence."""
+    shown = list(items[:SHOWN])
+    last = f"{len(items) - SHOWN:,} more" if len(items) > SHOWN else shown.pop()
+    return f"{', '.join(shown)} and {last}" if shown else last
+
+
+def quoted(texts: Iterable[str]) -> str:
+    """Return the first few texts in quotes, as part of a sentence."""
+    return some([repr(text[:80]) for text in texts])

@@ -1,0 +1,161 @@
+"""Choose the columns that make up a name, and turn a row into an entry."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from coremark_pipelines.recipients.entries import Entry, FormerName, make_entry
+from coremark_pipelines.recipients.former import former_columns
+from coremark_pipelines.recipients.headings import (
+    Meaning,
+    Role,
+    exact_meaning,
+    is_about_another,
+    languages_of,
+    meaning,
+    spelling,
+)
+from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in
+from coremark_pipelines.recipients.names import extends, is_east_asian, is_one_word, join_name
+
+Cells = Sequence[str]  # a row's text, tidied, and as wide as its table
+_ByMeaning = defaultdict[Meaning, list[int]]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The use that is made of a table's columns, which count from 0."""
+
+    meanings: tuple[Meaning, ...]
+    former: tuple[int, ...]  # those that version 0.1.0 used
+    whole: tuple[int, ...] = ()  # each holds a whole name; the first that is filled is used
+    parts: tuple[int, ...] = ()  # together they hold a name, in this order
+    family_first: tuple[int, ...] = ()  # the order of the parts for a name in an East Asian script
+
+    def name_columns(self, cells: Cells) -> tuple[int, ...]:
+        """Return the columns from which a row's name is taken."""
+        choices = [*((column,) for column in self.whole), self._filled_parts(cells)]
+        filled = [choice for choice in choices if any(cells[column] for column in choice)]
+        if filled:
+            # A display name of "Ann" gives way to the "Ann Lee" of the other columns.
+            first = self._text(cells, filled[0])
+            longer = (
+                each for each in filled if is_one_word(first) and extends(self._text(cells, each), first)
+            )
+            return next(longer, filled[0])
+        companies = [column for column in self._of(Kind.COMPANY) if cells[column]]
+        addresses = [column for column in self._of(Kind.EMAIL) if "@" in cells[column]]
+        if self.whole or self.parts:
+            return tuple(companies + addresses)[:1]
+        return tuple([column for column in self.former if cells[column]] + addresses + companies)[:1]
+
+    def name(self, cells: Cells) -> str:
+        """Return a row's name, which is empty if the row has none."""
+        return self._text(cells, self.name_columns(cells))
+
+    def entry(self, cells: Cells, place: str) -> Entry:
+        """Return a row's entry."""
+        identifiers = [
+            Identifier(kind, value)
+            for kind in Kind
+            for column in self._of(kind)
+            for value in (addresses_in(cells[column]) if kind is Kind.EMAIL else [cells[column]])
+        ]
+        former = join_name(cells[column] for column in self.former)
+        return make_entry(
+            self.name(cells),
+            place,
+            mark_id=join_name(cells[column] for column in self._of(Role.MARK_ID)),
+            identifiers=identifiers,
+            former=FormerName(former, len(self.former) > 1 or bool(addresses_in(former))),
+        )
+
+    def _of(self, wanted: Meaning) -> list[int]:
+        return [column for column, each in enumerate(self.meanings) if each is wanted]
+
+    def _filled_parts(self, cells: Cells) -> tuple[int, ...]:
+        # A column headed "Name" beside "Surname" may hold the whole name after all.
+        general = [cells[column] for column in self.parts if self.meanings[column] is Role.NAME]
+        east_asian = is_east_asian("".join(cells[column] for column in self.family_first))
+        return tuple(
+            column
+            for column in (self.family_first if east_asian else self.parts)
+            if cells[column] and not any(extends(name, cells[column]) for name in general)
+        )
+
+    def _text(self, cells: Cells, columns: Sequence[int]) -> str:
+        name = join_name(cells[column] for column in columns)
+        unspaced = self.family_first and len(columns) > 1 and is_east_asian(name)
+        return name.replace(" ", "") if unspaced else name
+
+
+def chosen_columns(header: Cells, rows: Sequence[Cells], chosen: Sequence[int]) -> Columns:
+    """Return the use of a table's columns when the user has said which make up a name."""
+    return Columns(_meanings(header, rows), former_columns(header), parts=tuple(chosen))
+
+
+def infer_columns(header: Cells, rows: Sequence[Cells]) -> Columns:
+    """Return the use of a table's columns, going by its header."""
+    columns = Columns(_meanings(header, rows), former_columns(header))
+    found: _ByMeaning = defaultdict(list)
+    for column in sorted(range(len(header)), key=lambda column: column not in columns.former):
+        found[columns.meanings[column]].append(column)
+    _settle_general_name(found, header, rows)
+
+    whole = sorted(found[Role.FULL] + found[Role.NAME], key=lambda column: column not in columns.former)
+    given, middle, family = (sorted(found[role]) for role in (Role.GIVEN, Role.MIDDLE, Role.FAMILY))
+    if not (given and family):
+        if whole or columns.former:  # half a name identifies less well than these, or than an address
+            return replace(columns, whole=tuple(whole or _only_name_like(found)))
+        if not (given or family):
+            return replace(columns, whole=_only_name_like(found))
+    columns = replace(columns, whole=tuple(whole), parts=(*given, *middle, *family, *found[Role.SUFFIX]))
+    if not any(language.family_first for column in family for language in languages_of(header[column])):
+        return columns
+    if is_east_asian(header[family[0]]):  # such address books hold Western names too
+        return replace(columns, family_first=(*family, *middle, *given))
+    return replace(columns, parts=(*family, *middle, *given))
+
+
+def _only_name_like(found: _ByMeaning) -> tuple[int, ...]:
+    alone = len(found[Role.NAME_LIKE]) == 1 and not (found[Role.GIVEN] or found[Role.FAMILY])
+    return tuple(found[Role.NAME_LIKE]) if alone else ()
+
+
+def _settle_general_name(found: _ByMeaning, header: Cells, rows: Sequence[Cells]) -> None:
+    """Make "Name" the given name beside "Surname", and the family name beside "First name"."""
+    general, given, family = found[Role.NAME], found[Role.GIVEN], found[Role.FAMILY]
+    if {"名前", "名"} & set(header) and "名字" in header and header.index("名字") in general:
+        general.remove(header.index("名字"))  # a given name in Chinese, but a family name in Japanese
+        family.append(header.index("名字"))
+    if not given and (
+        mostly_one_word([row[general[0]] for row in rows]) and not family if general else family
+    ):
+        given += found[Role.INITIALS][:1]
+    if general and bool(given) != bool(family):
+        (family if given else given).append(general.pop(0))
+
+
+def mostly_one_word(names: Sequence[str]) -> bool:
+    """Return whether most of the names that are not empty are single words."""
+    return 2 * sum(map(is_one_word, filter(None, names))) > sum(map(bool, names))
+
+
+def _meanings(header: Cells, rows: Sequence[Cells]) -> tuple[Meaning, ...]:
+    """Return what each column holds. Where its cells belie its heading, the cells decide."""
+    former, exact = former_columns(header), set(map(exact_meaning, header))
+    meanings = []
+    for column, heading in enumerate(header):
+        found, values = meaning(heading), [row[column] for row in rows if row[column]]
+        if found in (Role.GIVEN, Role.FAMILY) and found in exact and not exact_meaning(heading):
+            # "Apellido 2" continues "Apellido", but "Surname in capitals" does not continue "Surname".
+            found = found if exact_meaning(spelling(heading).rstrip("0123456789")) else Role.NAME_LIKE
+        if values and column not in former and found is not Role.MARK_ID:
+            if 2 * sum(addresses_in(value) == [value.lower()] for value in values) > len(values):
+                found = None if is_about_another(heading) else Kind.EMAIL
+            elif isinstance(found, Role) and not any(map(str.isalpha, "".join(values))):
+                found = None  # "Nombre" is also French for a count
+        meanings.append(found)
+    return tuple(meanings)

@@ -1,0 +1,155 @@
+"""Read a list that has no columns: one name on each line, or the addresses of an e-mail."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from coremark_pipelines.recipients.entries import (
+    Entry,
+    FormerName,
+    RecipientError,
+    RecipientList,
+    make_entry,
+    quoted,
+    tidy,
+)
+from coremark_pipelines.recipients.former import was_single_heading
+from coremark_pipelines.recipients.headings import NAMING, exact_meaning
+from coremark_pipelines.recipients.identity import Kind, addresses_in
+from coremark_pipelines.recipients.mailboxes import (
+    MESSAGE_FIELD,
+    RECIPIENT_FIELD,
+    decode_words,
+    may_be_two_names,
+    split_mailboxes,
+)
+
+SEPARATORS = "\t;,|"
+_TITLE_LINES = 5  # lines with text that may stand above the heading
+_COLUMNS = re.compile(r'[\t;|]|,\S|",|, *(\d+|\S+@\S+)$')  # "Acme, Inc." and "Lee, Ann" are names
+
+
+class SeveralColumnsError(RecipientError):
+    """An error that says that a line is not one name but a row of a table."""
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line of a text file, or a cell of a workbook with one column."""
+
+    place: str
+    text: str
+
+    @property
+    def bare(self) -> str:
+        """The text without the separators with which a spreadsheet pads a single column."""
+        return self.text.strip(SEPARATORS + " ")
+
+
+def read_lines(lines: Sequence[Line], *, cells: bool = False) -> RecipientList:
+    """Return the entries on some lines. `cells` says that they are a workbook's, and hold no separators."""
+    result = RecipientList([])
+    groups = list(_unfolded(_without_title(_without_message(lines, result), result)))
+    for group in groups:
+        text = "".join(line.text for line in group)
+        field = RECIPIENT_FIELD.match(text)
+        if field or len(addresses_in(text)) > 1:
+            result.entries += _mailbox_entries(group, text[field.end() if field else 0 :], field=bool(field))
+        elif name := tidy(text if cells else _name(group[0].place, text.strip(SEPARATORS + " "))):
+            former = FormerName(name, identifies=True)
+            result.entries.append(make_entry(decode_words(name), group[0].place, former=former))
+            if may_be_two_names(name) and not cells and not text.lstrip().startswith('"'):
+                doubt = f"The text {name[:80]!r} in {group[0].place} may be one name or several."
+                fix = "Put each name on a line of its own, or put quotes around a name that holds a comma."
+                if len(groups) == 1 and "@" not in name:
+                    raise RecipientError(f"{doubt} {fix}")
+                result.warnings.append(f"{doubt} It is taken for one. {fix}")
+    return result
+
+
+def _without_message(lines: Sequence[Line], result: RecipientList) -> Sequence[Line]:
+    """If the lines are an e-mail or the head of one, return only the fields that name its recipients."""
+    if not all(any(field.match(line.text) for line in lines) for field in (RECIPIENT_FIELD, MESSAGE_FIELD)):
+        return lines
+    result.notes.append("The list is read as an e-mail: its sender and its text are left out.")
+    kept, inside = list[Line](), False
+    for line in lines:
+        if kept and not line.text.strip():
+            break
+        continued = line.text[:1].isspace() or ":" not in line.text
+        inside = bool(RECIPIENT_FIELD.match(line.text)) or (inside and continued)
+        if inside:
+            kept.append(line)
+    return kept
+
+
+def _without_title(lines: Sequence[Line], result: RecipientList) -> list[Line]:
+    """Return the lines with text that follow the heading, if there is one."""
+    start, filled = 0, list[Line]()
+    for line, before in zip(lines, [None, *lines], strict=False):
+        if not tidy(line.bare):
+            continue
+        filled.append(line)
+        # In the middle of a list, a word such as "Nimi" is someone's name.
+        set_apart = len(filled) == 1 or (len(filled) == 2 and before is not None and not tidy(before.bare))
+        heading = set_apart and exact_meaning(line.bare) in (*NAMING, Kind.COMPANY)
+        if heading or (len(filled) <= _TITLE_LINES + 1 and was_single_heading(line.bare)):
+            start = len(filled)
+    if start:
+        result.notes.append(
+            f"Left out as a title or a heading: {quoted(line.bare for line in filled[:start])}."
+        )
+    return filled[start:]
+
+
+def _unfolded(lines: Sequence[Line]) -> Iterator[list[Line]]:
+    """Group each line with those that continue it, as a mail program folds a long field."""
+    group: list[Line] = []
+    for line in lines:
+        if group and not _continues(group, line.text):
+            yield group
+            group = []
+        group.append(Line(line.place, f" {line.text}") if group else line)
+    if group:
+        yield group
+
+
+def _continues(group: Sequence[Line], text: str) -> bool:
+    last = group[-1].text.rstrip()
+    if RECIPIENT_FIELD.match(text):
+        return False
+    if RECIPIENT_FIELD.match(group[0].text) and (text[0].isspace() or last.endswith((",", ";"))):
+        return True
+    # A line may break between a name and its address, or in the middle of the name.
+    return "<" in text and bool(re.search(r">\s*[,;][^@]*[^@\s,;]$", last))
+
+
+def _mailbox_entries(group: Sequence[Line], text: str, *, field: bool) -> Iterator[Entry]:
+    place = group[0].place
+    whole = re.fullmatch(r'\s*"((?:[^"]|"")*+)"[\s,;]*', text)  # a spreadsheet's quotes around one cell
+    mailboxes = split_mailboxes(whole[1].replace('""', '"') if whole else text, place)
+    if not field and sum("<" in each for each in mailboxes) < 2 and not all(map(addresses_in, mailboxes)):
+        raise _several_columns(place, text)
+    for mailbox in mailboxes:
+        line = next((line for line in group if mailbox in line.text), group[0])
+        former = FormerName(tidy(line.bare), addresses_in(line.text) == addresses_in(mailbox) != [])
+        yield make_entry(decode_words(mailbox), line.place, former=former)
+
+
+def _name(place: str, text: str) -> str:
+    if whole := re.fullmatch(r'"((?:[^"]|"")*)"', text):
+        return whole[1].replace('""', '"')
+    if text.startswith('"') and text.count('"') % 2:
+        raise RecipientError(f"A quote that opens in {place} is not closed there. Write a name on one line.")
+    if _COLUMNS.search(re.sub(r'^"[^"]*" *<', "<", text)):  # a quoted name before an address holds no columns
+        raise _several_columns(place, text)
+    return text
+
+
+def _several_columns(place: str, text: str) -> SeveralColumnsError:
+    return SeveralColumnsError(
+        f"The text {text[:60]!r} in {place} has several columns, and none is headed as a name. "
+        "Add a header row with a column called 'name', or put quotes around the name."
+    )
