@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from coremark.api.arguments import Place, key_from, listing_from, runner_for
@@ -36,6 +37,7 @@ def scan(
     client: Client | None = None,
     execution: Execution | None = None,
     progress: Progress | None = None,
+    sources: Sequence[str] = (),
 ) -> ScanSummary:
     """Find out whose copies the files in `suspects` came from, and write the findings to `results`.
 
@@ -58,6 +60,7 @@ def scan(
         max_p,
         blind,
         OpenOptions(limits or Limits(), password),
+        (sources,) if isinstance(sources, str) else tuple(sources),
     )
     with runner_for(client, execution, progress) as runner:
         return run_scan(request, runner)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,7 +13,7 @@ from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
 from coremark.cli.words import counted
-from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.scan.options import MAX_P
 
@@ -22,22 +23,63 @@ if TYPE_CHECKING:
 SHOWN = 20  # findings, and failures, that are printed
 
 
+def _limit(text: str) -> Any:
+    return typer.Option(min=1, metavar="N", help=text)
+
+
 @job("coremark_pipelines.scan.tasks")
 def scan(
-    suspects: Annotated[str, typer.Argument(metavar="SUSPECTS", help="A suspect file, or a folder of them.")],
+    suspects: Annotated[
+        str,
+        typer.Argument(
+            metavar="SUSPECTS",
+            help="A file or a folder of pictures, PDFs, archives, office files, mail, web pages and videos.",
+        ),
+    ],
     key: KeyFile,
-    results: Annotated[str, typer.Option(metavar="FOLDER", help="Where the findings go.")],
+    results: Annotated[
+        str, typer.Option(metavar="FOLDER", help="The folder that the findings are written to.")
+    ],
     catalog: Annotated[
-        str | None, typer.Option(metavar="FOLDER", help="The catalog: it traces photos and fragments too.")
+        str | None,
+        typer.Option(
+            metavar="FOLDER",
+            help="The catalog that `embed` wrote. With it, photos and fragments are traced too.",
+        ),
+    ] = None,
+    source: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Search only this document or folder of the catalog, with more effort. May be repeated.",
+        ),
     ] = None,
     recipients: RecipientsFile = None,
     recipients_encoding: RecipientsEncoding = None,
     max_p: Annotated[
-        float, typer.Option(metavar="CHANCE", help="The accepted chance of a wrong name, for each file.")
+        float,
+        typer.Option(
+            metavar="CHANCE", help="The accepted chance of naming the wrong person, for each suspect."
+        ),
     ] = MAX_P,
     blind: Annotated[
-        bool, typer.Option("--blind", help="Look for a mark id on pages that the catalog lacks. Slower.")
+        bool,
+        typer.Option(
+            "--blind", help="Also look for a mark id on pages that are not in the catalog. This is slower."
+        ),
     ] = False,
+    max_depth: Annotated[
+        int, _limit("Refuse a container that lies inside this many others.")
+    ] = Limits.max_depth,
+    max_members: Annotated[
+        int, _limit("Look at no more than this many members of one file.")
+    ] = Limits.max_members,
+    max_member_bytes: Annotated[
+        int, _limit("Refuse a packed picture, a mail message or a web page that has more bytes than this.")
+    ] = Limits.max_member_bytes,
+    max_expansion: Annotated[
+        int, _limit("Unpack a file to no more than this many times its size, counted as at least 50 MB.")
+    ] = Limits.max_expansion,
     *,
     opening: OpenOptions,
     execution: Execution,
@@ -45,6 +87,13 @@ def scan(
     """Find out whose copies suspect files came from."""
     import coremark
 
+    limits = replace(
+        opening.limits,
+        max_depth=max_depth,
+        max_members=max_members,
+        max_member_bytes=max_member_bytes,
+        max_expansion=max_expansion,
+    )
     with showing_progress("Scanning") as progress:
         summary = coremark.scan(
             suspects,
@@ -56,9 +105,10 @@ def scan(
             max_p=max_p,
             blind=blind,
             password=opening.password,
-            limits=opening.limits,
+            limits=limits,
             execution=execution,
             progress=progress,
+            sources=source or (),
         )
     lines = list(summary_lines(summary))
     if catalog is None:
@@ -81,29 +131,50 @@ def summary_lines(summary: ScanSummary) -> Iterator[str]:
     parts = ", ".join(f"{count:,} {label}" for label, count in counts.items() if count or label == "traced")
     earlier = f" ({summary.already_done:,} scanned earlier)" if summary.already_done else ""
     yield f"{counted(summary.files, 'file')}{earlier}: {parts}."
+    yield from _about_members(summary)
     for findings, words in ((summary.findings, _traced), (summary.failures, _failed)):
         yield from (f"  {_place(finding)}: {words(finding)}" for finding in findings[:SHOWN])
         if len(findings) > SHOWN:
             yield "  ... and more, in the findings table."
-    if summary.tested:
+    if summary.bound:
+        each = "file or member" if summary.members else "file"
         yield (
-            f"The chance of a wrong name is at most {summary.max_p:.3g} for each file, "
+            f"The chance of a wrong name is at most {summary.max_p:.3g} for each {each}, "
             f"and {summary.bound:.3g} for this scan as a whole."
+        )
+
+
+def _about_members(summary: ScanSummary) -> Iterator[str]:
+    if summary.members or summary.members_skipped or summary.members_failed:
+        yield (
+            f"Inside them: {counted(summary.members, 'member')} examined, {summary.members_traced:,} traced, "
+            f"{summary.members_skipped:,} skipped as an icon or not a document, "
+            f"and {summary.members_failed:,} with errors."
+        )
+    if summary.damaged:
+        yield f"Damaged, and read as far as possible: {summary.damaged:,}."
+    if summary.unopened:
+        yield (
+            f"Not looked into, or only in part: {summary.unopened:,}. A leak may lie there. "
+            "The rows with `unopened` in the findings table say what to do."
         )
 
 
 def _hints(summary: ScanSummary, *, named: bool) -> Iterator[str]:
     if summary.tested and not summary.traced:
         yield (
-            f"No mark of key {summary.key_id} was found. A wrong key looks just like this: "
-            "--catalog checks the key, and traces poorer captures."
+            f"No mark of key {summary.key_id} was found. A wrong key gives the same result. "
+            "With --catalog the key is checked, and poorer captures are traced too."
         )
     elif summary.traced and not named:
         yield "--recipients FILE or --catalog turns mark ids into names."
 
 
 def _place(finding: Finding) -> str:
-    return finding.path if finding.page is None else f"{finding.path}, page {finding.page}"
+    place = finding.path if finding.member is None else f"{finding.path} > {finding.member}"
+    if finding.seconds is not None:
+        return f"{place}, at {int(finding.seconds) // 60}:{int(finding.seconds) % 60:02}"
+    return place if finding.page is None else f"{place}, page {finding.page}"
 
 
 def _traced(finding: Finding) -> str:
@@ -115,7 +186,8 @@ def _traced(finding: Finding) -> str:
     if finding.other_sources:
         words.append(f"or {counted(finding.other_sources, 'other place')} in the archive")
     pooled = ", pages pooled" if finding.page is None else ""
-    return f"{', '.join(words)} ({finding.reader} reader{pooled}, log10 p {finding.log10_p:.1f})"
+    damaged = ", damaged file" if finding.damaged else ""
+    return f"{', '.join(words)} ({finding.reader} reader{pooled}{damaged}, log10 p {finding.log10_p:.1f})"
 
 
 def _failed(finding: Finding) -> str:

@@ -59,6 +59,9 @@ class Finding:
     other_places: tuple[str, ...] | None = None
     strokes_of: str | None = None
     passed_on_in: tuple[str, ...] | None = None
+    seconds: float | None = None
+    damaged: bool = False
+    unopened: bool = False
 
     def __post_init__(self) -> None:
         for name in ("other_places", "passed_on_in"):  # a table gives lists, which cannot be hashed
@@ -104,10 +107,13 @@ FINDINGS = TableFormat(
             "other_places": pa.list_(pa.string()),
             "strokes_of": pa.string(),
             "passed_on_in": pa.list_(pa.string()),
+            "seconds": pa.float64(),  # the frame's time in a film
+            "damaged": pa.bool_(),
+            "unopened": pa.bool_(),  # null in the rows of releases that opened no containers
         }
     ),
     key=("path", "suspect_root"),
-    detail=("finding_id",),
+    detail=("member", "finding_id"),  # identical members share their findings
     part_rows=500_000,
 )
 

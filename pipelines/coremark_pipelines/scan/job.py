@@ -1,44 +1,57 @@
-"""The driver of a scan: list the suspects, skip those that are done, and hand out the rest."""
+"""The driver of a scan: list the suspects, hand out those that are not done, and write the rows."""
 
 from __future__ import annotations
 
 import hashlib
 import importlib.metadata
+import logging
 import os
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from itertools import islice
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 
 from coremark_core.keys import Key, Recipient
 from coremark_core.mark.message import CHECK_BITS
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.index import complete_index
+from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.index import complete_index, index_state
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import counting
-from coremark_pipelines.results import Finding, Results, Status
+from coremark_pipelines.results import Results, Status
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.scan.assembly import Assembly
+from coremark_pipelines.scan.earlier import earlier_scans
+from coremark_pipelines.scan.journal import Journal
 from coremark_pipelines.scan.options import LOOSEST_MAX_P
+from coremark_pipelines.scan.outcomes import SuspectResult
 from coremark_pipelines.scan.rows import RowWriter
-from coremark_pipelines.scan.search import ROUND_FILES, search_round
-from coremark_pipelines.scan.steps import LongFile, OnePage, ScanContext, Step, WholeFile, group, weight
+from coremark_pipelines.scan.steps import ScanContext, Step, Walk, WalkPart, WalkStored, group, weight
 from coremark_pipelines.scan.summary import ScanSummary, Tally
-from coremark_pipelines.scan.tasks import Outcome, refuse, scan_shard
+from coremark_pipelines.scan.tasks import scan_shard
 from coremark_pipelines.scan.verdict import Rules
 from coremark_pipelines.storage.listing import Entry, Tree
 from coremark_pipelines.storage.location import Location
 
-LOOKUP_FILES = 5_000  # listed files whose earlier findings are fetched at once
+# The earlier findings of so many files are fetched at once, and of fewer if they may have many members.
+LOOKUP_FILES, LOOKUP_BYTES = 5_000, 5_000_000_000
+REUSED_MEMBERS = 8  # from so many on, looking up a container's earlier findings beats tracing it again
+WRITE_SECONDS = (2.0, 30.0)  # between writes of findings: a fiftieth of the time so far, within these
+MERGING_SHARDS = 500  # after so many, their small files of evidence are merged while the scan goes on
 BLIND_LEAST_P = 2.0**-CHECK_BITS  # the chance that one wrong message passes the mark id's check
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class ScanRequest:
-    """What the user asked for."""
+    """The arguments of one scan, checked against each other."""
 
     suspects: Location
     results: Location
@@ -48,8 +61,11 @@ class ScanRequest:
     max_p: float
     blind: bool  # fall back on the blind reader, where there is a catalog
     opening: OpenOptions
+    sources: Sequence[str] = ()  # if there are any, only their pages are searched
 
     def __post_init__(self) -> None:
+        if self.sources and self.catalog is None:
+            raise CoreMarkError("--source chooses among the documents of a catalog, so it needs --catalog.")
         if not 0 < self.max_p <= LOOSEST_MAX_P:
             raise CoreMarkError(f"The threshold --max-p is a chance above 0 and up to {LOOSEST_MAX_P:g}.")
         least = BLIND_LEAST_P / (1 - self.catalog_share) if self.catalog_share < 1 else 0
@@ -75,22 +91,23 @@ def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
     with Results.writing(request.results, request.key.key_id) as (results, check):
         driver = _Driver(_settings(request, tree, results), runner)
         with counting(tree, runner.progress):
-            driver.scan(tree)
+            driver.scan(tree, request.sources)
         check()
-        results.finish()
+        results.finish(runner)
     return driver.tally.summary(request.max_p, request.key.key_id)
 
 
 def _settings(request: ScanRequest, tree: Tree, results: Results) -> ScanContext:
     catalog = request.catalog
     names = {recipient.mark_id: recipient.name for recipient in request.recipients}
-    state = catalog and (catalog.features.files(), catalog.issued.files())
+    state = catalog and (index_state(catalog), catalog.state())
     basis = (
         importlib.metadata.version("coremark"),
         request.max_p,
         request.catalog_share,
         sorted(names.items()),
         state,
+        *sorted(request.sources),
     )
     digest = hashlib.blake2b(ascii(basis).encode(), digest_size=8).hexdigest()
     rules = Rules(request.key, request.max_p, request.catalog_share, names)
@@ -109,83 +126,97 @@ def _restamped(folder: Location, entry: Entry) -> Entry:
     return replace(entry, stamp=entry.stamp + changed)
 
 
+def _batches(entries: Iterator[Entry]) -> Iterator[list[Entry]]:
+    batch, size = [], 0
+    for entry in entries:
+        batch.append(entry)
+        size += entry.size
+        if len(batch) >= LOOKUP_FILES or size >= LOOKUP_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
 class _Driver:
     def __init__(self, scan: ScanContext, runner: Runner) -> None:
         self.tally = Tally()
         self._scan, self._runner = scan, runner
-        self._long: dict[str, LongFile] = {}
-        self._pages_read: Counter[str] = Counter()
+        self._rows = RowWriter(scan)
 
-    def scan(self, tree: Tree) -> None:
+    def scan(self, tree: Tree, sources: Sequence[str]) -> None:
         pending = self._pending(_restamped(tree.folder, entry) for entry in tree)
-        entries = list(islice(pending, ROUND_FILES))
-        if entries and self._scan.catalog is not None:
-            index = complete_index(self._scan.catalog, self._scan.results.staging / "index", self._runner)
-            self._scan = replace(self._scan, index=index)
-        if self._scan.index is None or self._scan.index.resident:
-            self._run(WholeFile(entry) for each in (entries, pending) for entry in each)
+        if (first := next(pending, None)) is None:
             return
-        while entries:
-            self._run(search_round(self._scan, entries, self._runner))
-            entries = list(islice(pending, ROUND_FILES))
+        if (catalog := self._scan.catalog) is not None:
+            catalog.pin()
+            index = complete_index(catalog, self._scan.results.staging / "index", self._runner, sources)
+            self._scan = replace(self._scan, index=index)
+        journal = Journal(self._scan)
+        try:
+            self._run(chain([first], pending), journal)
+        except BaseException:
+            with suppress(StorageError):  # what has been found is kept, if the storage still allows it
+                self._write(journal)
+            raise
+        self._rows.flush()
 
-    def _pending(self, entries: Iterator[Entry]) -> Iterator[Entry]:
-        """Yield the files that need work, and count the others. A file that failed is tried again."""
+    def _pending(self, entries: Iterator[Entry]) -> Iterator[Walk]:
+        """Yield a step for each file that needs work, and count the others."""
         reader, root = self._scan.results.findings.reader(), str(self._scan.suspects)
-        names = [field.name for field in fields(Finding)]
-        while batch := list(islice(entries, LOOKUP_FILES)):
-            rows = reader.select(
-                (entry.label for entry in batch), [*names, "suspect_root", "suspect_stamp", "basis"]
-            )
-            earlier: dict[tuple[str, str], list[Finding]] = defaultdict(list)
-            for row in rows.to_pylist():
-                if (row["suspect_root"], row["basis"]) == (root, self._scan.basis):
-                    earlier[row["path"], row["suspect_stamp"]].append(Finding(*(row[name] for name in names)))
+        for batch in _batches(entries):
+            scans = earlier_scans(reader, root, self._scan.basis, (entry.label for entry in batch))
             for entry in batch:
-                findings = earlier[entry.label, entry.stamp]
-                if findings and all(finding.status != Status.ERROR for finding in findings):
-                    self.tally.add(findings, earlier=True)
+                earlier = scans.pop(entry.label, None)
+                if earlier and earlier.settles(entry):
+                    self.tally.add(entry.label, earlier.results, earlier=True)
                     self._runner.progress.advance(1, worked=False)
                 else:
-                    yield entry
+                    yield Walk(
+                        entry=entry, seen_before=len(earlier.results if earlier else ()) >= REUSED_MEMBERS
+                    )
 
-    def _run(self, files: Iterable[WholeFile]) -> None:
+    def _run(self, files: Iterator[Walk], journal: Journal) -> None:
         scan = self._scan
-        backlog: Backlog[Step] = Backlog(files, weight, group)
+        assembly = Assembly(scan.opening.limits, journal, self._runner.progress, self._finish)
+        backlog: Backlog[Step] = Backlog(
+            (step for file in files for step in assembly.start(file)), weight, group
+        )
         needs = [scan.suspects, scan.results.manifest, *([scan.catalog.manifest] if scan.catalog else [])]
-        for ending in self._runner.run(scan_shard, scan, backlog, needs=needs):
+        started = written = time.monotonic()
+        merging: Future[None] | None = None
+        endings = self._runner.run(scan_shard, scan, backlog, needs=needs, reads=self._file_read_by)
+        for shards, ending in enumerate(endings, 1):
             if isinstance(ending, Failed):
-                backlog.push(self._settle(ending.item, self._failure(ending.item, ending.reason)))
-                continue
-            for step, outcome in zip(ending.items, ending.result, strict=True):
-                backlog.push(self._settle(step, outcome))
+                backlog.push(assembly.fail(ending.item, ending.reason))
+            else:
+                for step, outcome in zip(ending.items, ending.result, strict=True):
+                    backlog.push(assembly.settle(step, outcome))
+            now = time.monotonic()
+            if now - written >= min(max((now - started) / 50, WRITE_SECONDS[0]), WRITE_SECONDS[1]):
+                self._write(journal)
+                written = now
+            if not shards % MERGING_SHARDS and (merging is None or merging.done()):
+                merging = self._runner.in_background(partial(scan.results.consolidate, self._runner))
+        if merging is not None:
+            merging.result()
 
-    def _failure(self, step: Step, reason: str) -> Outcome:
-        if isinstance(step, OnePage):
-            return reason
-        recorder = RowWriter(self._scan)
-        findings = refuse(recorder, step.entry, Status.ERROR, reason)
-        recorder.flush()
-        return findings
+    def _file_read_by(self, step: Step) -> tuple[Location, int] | None:
+        """Return the file that a worker may fetch ahead of a step, and its size."""
+        if isinstance(step, WalkStored):
+            return self._scan.folder_of(step.file) / step.file.entry.name, step.file.entry.size
+        if isinstance(step, Walk) and not isinstance(step, WalkPart) and not step.entry.refusal:
+            return self._scan.suspects / step.entry.name, step.entry.size
+        return None
 
-    def _settle(self, step: Step, outcome: Outcome) -> list[Step]:
-        """Take note of a finished step, and return those that follow from it."""
-        name = step.entry.name
-        if isinstance(outcome, list):
-            self.tally.add(outcome)
-            self._runner.progress.advance(0 if isinstance(step, LongFile) else 1)
-            return []
-        if isinstance(outcome, LongFile):
-            assert isinstance(step, WholeFile)
-            self._long[name] = outcome
-            return [*outcome.split(step.found)]
-        assert isinstance(step, OnePage)
-        file = self._long[name]
-        if outcome is not None:
-            file.errors[step.page] = outcome
-        self._runner.progress.advance(1 / file.pages)
-        self._pages_read[name] += 1
-        if self._pages_read[name] < file.pages:
-            return []
-        del self._pages_read[name]
-        return [self._long.pop(name)]
+    def _write(self, journal: Journal) -> None:
+        self._rows.flush()
+        journal.flush()
+
+    def _finish(self, entry: Entry, results: list[SuspectResult]) -> None:
+        self._rows.add(entry, results)
+        _log.info("Scanned %s: %s", entry.label, self.tally.add(entry.label, results))
+        for result in results:
+            failures = (each.finding for each in result.found if each.finding.status == Status.ERROR)
+            if failure := next(failures, None):
+                _log.warning("%s: %s", "/".join(filter(None, [entry.label, result.member])), failure.reason)

@@ -1,28 +1,29 @@
-"""The units of a scan's work, and what every worker is told once."""
+"""The units of a scan's work, what comes of them, and what every worker is told once.
+
+Each file begins as one step. A worker traces up to `SHORT_PAGES` pages in a step, and hands what is
+beyond that back as further steps: the parts of a container, its staged members, the pages of a document.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Self
 
-from coremark_core.matching import Candidate
 from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.containers import Member, Position
 from coremark_pipelines.index import Index
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Results
+from coremark_pipelines.scan.duplicates import Duplicates
+from coremark_pipelines.scan.outcomes import Host, SuspectResult
+from coremark_pipelines.scan.recording import Recorded
 from coremark_pipelines.scan.staging import Staging
 from coremark_pipelines.scan.verdict import Rules
-from coremark_pipelines.sources import Source, opened
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
 
-SHORT_PAGES = 4  # a file with more is read page by page, by any number of workers
+SHORT_PAGES = 4  # a document with more is read page by page, by any number of workers
 PHOTO_BYTES = 4_000_000  # a 12 MP photo: three times the work of a small screenshot
 CONCLUDING_PAGES = 0.05  # judging and recording a page, as a share of reading it
-
-Found = Mapping[int, Sequence[Candidate]]  # by page, where the index has been searched already
 
 
 @dataclass(frozen=True)
@@ -36,80 +37,154 @@ class ScanContext:
     rules: Rules
     opening: OpenOptions
     basis: str  # a digest of all else that findings depend on
+    duplicates: Duplicates = field(default_factory=Duplicates)  # each worker fills its own
 
     @property
     def staging(self) -> Staging:
         return Staging(self.results.staging, self.rules.key, self.basis)
 
-
-@dataclass(frozen=True)
-class WholeFile:
-    """A file that has not been opened yet."""
-
-    entry: Entry
-    found: Found = field(default_factory=dict)
+    def folder_of(self, file: StoredFile) -> Location:
+        """Return the folder that a stored file's entry is relative to."""
+        return self.results.staging / "members" if file.staged else self.suspects
 
 
 @dataclass(frozen=True)
-class LongFile:
-    """A file that turned out to be long. As a step, it is concluded once all its pages are read."""
+class StoredFile:
+    """A document that any worker can open: a file in SUSPECTS, or one that was staged in the results."""
 
     entry: Entry
-    sha256: str
+    staged: bool
+    kind: str  # as `containers.Leaf` has it
+
+
+@dataclass(frozen=True)
+class Document:
+    """A suspect document that has been opened and counted."""
+
+    sha256: str  # of the suspect's own bytes, also where its pages are the stills of a film
     pages: int
-    errors: dict[int, str] = field(default_factory=dict)  # by page
+    label: str  # of a file in SUSPECTS, which has evidence of its own; empty for a member
+    host: Host
+    frames: tuple[tuple[int, float], ...] | None = None  # of a film: each page's frame number and time
+    film_damage: str | None = None
+    film_unread: str | None = None
 
-    def split(self, found: Found) -> list[OnePage]:
-        pages = range(1, self.pages + 1)
-        return [OnePage(self.entry, self.sha256, page, found.get(page)) for page in pages]
+    @property
+    def key(self) -> tuple[str, str, tuple[str, ...]]:
+        """Documents with the same key have the same findings."""
+        return self.sha256, self.label, tuple(sorted(self.host))
+
+    def page_number(self, index: int) -> int:
+        """Return what the findings call a page that is counted from 0."""
+        return index + 1 if self.frames is None else self.frames[index][0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Walk:
+    """A step that opens a file in SUSPECTS, and goes through all that it holds."""
+
+    entry: Entry
+    unpacked: int = 0  # bytes, by the file's steps that have finished
+    members: int = 0  # that those steps have found
+    seen_before: bool = False  # an earlier scan has traced many of its members
+    crashed: str | None = None  # why the first attempt failed; this one gives each member its own step
+
+    @property
+    def name(self) -> object:
+        """What tells this step from the file's others."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class WalkPart(Walk):
+    """A step that goes through some of the members of a container."""
+
+    number: int
+    part: tuple[Member, ...]
+
+    @property
+    def name(self) -> object:
+        return self.number
+
+
+@dataclass(frozen=True, kw_only=True)
+class WalkStored(Walk):
+    """A step that takes up a document which another step has come across, once or many times."""
+
+    file: StoredFile
+    sha256: str
+    positions: tuple[Position, ...]
+    host: Host
+    pages_done: bool = False  # only what it holds beside its pages is left
+
+    @property
+    def name(self) -> object:
+        return self.sha256, self.positions[0].member, self.pages_done
 
 
 @dataclass(frozen=True)
 class OnePage:
-    """A page of a long file."""
+    """A step that reads a page of a long document, and stages the reading."""
 
-    entry: Entry
-    sha256: str
-    page: int  # from 1
-    candidates: Sequence[Candidate] | None
+    document: Document
+    file: StoredFile
+    index: int  # from 0
 
 
-Step = WholeFile | OnePage | LongFile
+@dataclass(frozen=True)
+class Conclusion:
+    """A step that decides on a long document, once all its pages are read."""
+
+    document: Document
+    errors: dict[int, str] = field(default_factory=dict)  # by index
+
+
+@dataclass(frozen=True)
+class LongDocument:
+    """A document that a walk has left to be read page by page."""
+
+    document: Document
+    file: StoredFile
+    position: Position
+    has_appendix: bool  # which is walked once the pages are decided on
+
+
+@dataclass
+class Walked:
+    """What came of a walk."""
+
+    results: list[SuspectResult] = field(default_factory=list)
+    parts: list[tuple[Member, ...]] = field(default_factory=list)
+    staged: list[WalkStored] = field(default_factory=list)
+    long: list[LongDocument] = field(default_factory=list)
+    unpacked: int = 0  # bytes
+
+
+Step = Walk | OnePage | Conclusion
+# Of a walk; of a conclusion; and of a page, which is its error if it had one.
+Outcome = Walked | tuple[Recorded, ...] | str | None
 
 
 def weight(step: Step) -> float:
     """Estimate a step's work, in pages."""
-    if isinstance(step, LongFile):
-        return step.pages * CONCLUDING_PAGES
+    if isinstance(step, Conclusion):
+        return step.document.pages * CONCLUDING_PAGES
     if isinstance(step, OnePage):
         return 1.0
-    return min(SHORT_PAGES, 0.5 + step.entry.size / PHOTO_BYTES)
+    if isinstance(step, WalkPart):
+        return max(sum(map(member_weight, step.part)), 0.5)
+    size = step.file.entry.size if isinstance(step, WalkStored) else step.entry.size
+    return min(SHORT_PAGES, 0.5 + size / PHOTO_BYTES)
 
 
-def group(step: Step) -> tuple[str, bool]:
-    """Once a page has brought its worker down, the file's other unread pages are given up too."""
-    return step.entry.name, isinstance(step, LongFile)
+def member_weight(member: Member) -> float:
+    """Guess at a member's work, in pages. Small ones are mostly icons and text, and so is most mail."""
+    picture_bytes = 256_000 if member.internal else 16_000
+    return min(max((picture_bytes if member.size is None else member.size) / picture_bytes, 1 / 64), 1.0)
 
 
-class Opener:
-    """Opens suspects, and keeps the last one open, since a shard's pages mostly come from one file."""
-
-    def __init__(self, scan: ScanContext) -> None:
-        self._scan, self._stack = scan, ExitStack()
-        self._last: tuple[Entry, Source] | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._stack.close()
-
-    def open(self, step: WholeFile | OnePage) -> Source:
-        """Return a step's file. Raises NotADocument or DocumentError."""
-        if self._last is None or self._last[0] != step.entry:
-            self._last = None
-            self._stack.close()
-            sha256 = step.sha256 if isinstance(step, OnePage) else None
-            file = opened(self._scan.suspects, step.entry, self._scan.opening, sha256)
-            self._last = step.entry, self._stack.enter_context(file)
-        return self._last[1]
+def group(step: Step) -> object:
+    """Once a page has brought its worker down, the document's other unread pages are given up too."""
+    if isinstance(step, Walk):
+        return step.entry.name, step.name, step.crashed
+    return step.document.key, isinstance(step, Conclusion)

@@ -14,10 +14,11 @@ def test_scan_prints_names_failures_and_the_bound_and_exits_by_the_contract(owne
     places = [owner.home / "suspects", "--catalog", owner.catalog, "--results", owner.home / "results"]
     status, printed = command("scan", *places, "--key", owner.key, "--max-p", STRICT, "--workers", 1)
     assert status == 1
-    assert "16 files (15 scanned earlier): 10 traced, 3 recognized but not traced, 1 not found" in printed
+    counts = f"{scanned.traced} traced, {scanned.recognized} recognized but not traced, 1 not found"
+    assert f"16 files (15 scanned earlier): {counts}" in printed
     assert f"crop.png, page 1: {LEGAL}, from memo.png, page 1" in printed
     assert "cut.png" in printed
-    assert "at most 1e-13 for each file, and 1.4e-12 for this scan as a whole" in printed
+    assert f"at most {STRICT:.3g} for each file, and {14 * STRICT:.3g} for this scan as a whole" in printed
     status, printed = command("scan", *places, "--key", write_key(tmp_path / "wrong", "another owner"))
     assert (status, "Wrong key" in printed) == (2, True)
 

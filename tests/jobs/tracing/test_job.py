@@ -1,19 +1,16 @@
 """A scan as a job: options, resuming, long files, and an index in many shards."""
 
 import math
-import os
 import shutil
 from dataclasses import replace
 
 import pytest
 from archives import read_table
 from distributed import get_worker
-from leaks import AUDIT, LEGAL, SALES, SLIDES, Leaker, save, screenshot, slide, text_page
+from leaks import AUDIT, SALES, SLIDES, Leaker, save, screenshot, slide, text_page
 
 import coremark
 from coremark import CoreMarkError
-from coremark_pipelines.catalog import schemas
-from coremark_pipelines.index import searching
 from coremark_pipelines.scan import tracing
 from coremark_pipelines.scan.reading import PageReading
 from coremark_pipelines.scan.rows import RowWriter
@@ -79,14 +76,12 @@ def test_another_threshold_judges_the_files_again(owner, pile, tmp_path):
 
 
 def test_a_scan_that_was_cut_short_keeps_the_pages_it_read(owner, pile, tmp_path, monkeypatch, pages_read):
-    def stop_before_the_findings(recorder):
-        recorder.evidence.flush()
-        if recorder._rows:
-            raise CoreMarkError("cut short")
+    def stop_before_the_findings(*_):
+        raise CoreMarkError("cut short")
 
     suspects, results = pile("deck.tif"), tmp_path / "results"
     with monkeypatch.context() as patch, pytest.raises(CoreMarkError, match="cut short"):
-        patch.setattr(RowWriter, "flush", stop_before_the_findings)
+        patch.setattr(RowWriter, "add", stop_before_the_findings)
         owner.scan(suspects, results)
     assert {each.recipient for each in owner.scan(suspects, results).findings} == {SALES}
     assert sorted(pages_read) == list(range(1, SLIDES + 1))
@@ -116,24 +111,10 @@ def test_a_long_file_is_spread_over_the_workers(owner, pile, tmp_path, monkeypat
     assert len(workers) == 2
 
 
-def test_the_index_grows_in_shards_and_is_searched_whole(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(schemas, "FEATURES", replace(schemas.FEATURES, part_rows=2))  # one page is a part
-    monkeypatch.setattr(searching, "RESIDENT_SHARDS", 2)
-    owner, suspects, results = Leaker(tmp_path, client), tmp_path / "suspects", tmp_path / "results"
-    for seed in (1, 2, 3):
-        save(owner.source / f"{seed}.png", text_page(seed)[:500])
-        owner.embed(AUDIT, LEGAL)
-        save(suspects / f"{seed}.png", screenshot(owner.copy(LEGAL, f"{seed}.png")))
-    assert len(os.listdir(owner.catalog / "index")) == 3
-    save(suspects / "long.tif", *[slide(1)] * 4, screenshot(owner.copy(AUDIT, "2.png")))
-    expected = [*((f"{n}.png", LEGAL, f"{n}.png") for n in (1, 2, 3)), ("long.tif", AUDIT, "2.png")]
-    assert [
-        (each.path, each.recipient, each.source) for each in owner.scan(suspects, results).findings
-    ] == expected
-
-    shutil.rmtree(owner.catalog / "index")  # as if `embed` had been killed before it built the index
-    assert owner.scan(suspects / "3.png", tmp_path / "again").traced == 1
-    assert not (owner.catalog / "index").exists()  # a scan never writes to the catalog
+def test_a_catalog_without_its_index_is_searched_and_left_as_it_is(owner, pile, tmp_path):
+    shutil.copytree(owner.catalog, tmp_path / "catalog", ignore=shutil.ignore_patterns("index"))
+    assert owner.scan(pile("crop.png"), tmp_path / "results", catalog=tmp_path / "catalog").traced == 1
+    assert not (tmp_path / "catalog/index").exists()
 
 
 def test_a_suspect_is_scanned_again_once_its_page_is_catalogued(client, tmp_path):

@@ -1,0 +1,1 @@
+"""Videos and animations. The frames that are worth tracing become the pages of one document."""

@@ -1,0 +1,108 @@
+"""7z archives.
+
+py7zr reads the header and supplies the decoders. Its own extraction is not used, because it stops at a
+member's name that it dislikes, and cannot hand members over one at a time.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from coremark_pipelines.containers.model import (
+    CHUNK_BYTES,
+    Access,
+    Container,
+    Format,
+    Member,
+    Range,
+    Unopened,
+    encrypted,
+    password_fix,
+)
+from coremark_pipelines.containers.streams import ChunkReader, damage_of
+
+_STEP_BYTES = 8 * CHUNK_BYTES  # more than py7zr reads in a step, or its input would pile up in memory
+_UNSUPPORTED = (
+    "the member is packed in a way that is not read: unpack the archive with 7-Zip, and scan the folder"
+)
+_NO_HEADER = (
+    "the 7z archive is damaged, and the list of members at its end is lost, so it was not looked into: "
+    "get a whole copy of it"
+)
+
+
+def _members(container: Container) -> Iterator[Member]:
+    archive = _open(container)
+    if (streams := archive.header.main_streams) is None:
+        return
+    start, index = archive.afterheader + streams.packinfo.packpos, 0
+    for block in streams.unpackinfo.folders:  # the members of a block are packed as one stream
+        sizes = streams.packinfo.packsizes[index : index + max(len(block.packed_indices), 1)]
+        packed = ChunkReader(Range(start, sizes[0])(container))
+        unpacked, offset = ChunkReader(_unpacked(block, packed, sizes[0], container)), 0
+        for file in block.files or ():
+            content = partial(_content, unpacked, offset, file, archive.needs_password())
+            yield Member(file.filename, content, file.uncompressed)
+            offset += file.uncompressed
+        start, index = start + sum(sizes), index + len(sizes)
+
+
+def _open(container: Container) -> Any:
+    import py7zr
+
+    password = container.opening.password
+    try:
+        return py7zr.SevenZipFile(container.file)
+    except py7zr.PasswordRequired:  # even for the names
+        container.file.seek(0)
+    except Exception as error:
+        damage_of(error)
+        raise Unopened(_NO_HEADER) from None
+    try:
+        return py7zr.SevenZipFile(container.file, password=password)
+    except Exception as error:
+        damage_of(error)
+        raise Unopened(encrypted("7z archive", password_fix(container.opening))) from None
+
+
+def _unpacked(block: Any, packed: ChunkReader, packed_size: int, container: Container) -> Iterator[bytes]:
+    import py7zr
+
+    block.password = container.opening.password
+    try:
+        decoder = block.get_decompressor(packed_size)
+    except py7zr.PasswordRequired:
+        raise Unopened(encrypted("member", password_fix(container.opening))) from None
+    except py7zr.UnsupportedCompressionMethodError:
+        raise Unopened(_UNSUPPORTED) from None
+    left = block.get_unpack_size()
+    while left > 0:
+        before = packed.tell()
+        chunk = decoder.decompress(packed, min(left, _STEP_BYTES))
+        if not chunk and packed.tell() == before:
+            raise EOFError
+        left -= len(chunk)
+        yield bytes(chunk)
+    block.decompressor = None  # it holds a dictionary of many megabytes
+
+
+def _content(
+    block: ChunkReader, offset: int, file: Any, locked: bool, container: Container
+) -> Iterator[bytes]:
+    checksum = 0
+    try:
+        for chunk in Range(offset, file.uncompressed)(Container(block.file, "", container.opening)):
+            checksum = zlib.crc32(chunk, checksum)
+            yield chunk
+        if file.crc32 not in (None, checksum):
+            raise ValueError("its checksum in the archive is wrong")
+    except (EOFError, ValueError) as error:
+        if locked:  # a wrong password shows only as corrupt data
+            raise Unopened(encrypted("member", password_fix(container.opening))) from None
+        raise ValueError(block.damage or damage_of(error)) from None
+
+
+FORMAT = Format("7z archive", lambda head, _: head.startswith(b"7z\xbc\xaf\x27\x1c"), _members, Access.RANDOM)

@@ -1,0 +1,51 @@
+"""Containers that are recognised but not opened. Each gets a row that names it and says what to do."""
+
+from __future__ import annotations
+
+import re
+
+from coremark_pipelines.containers.model import Unopened
+
+_UNPACK = "unpack it with 7-Zip, and scan the folder"
+_DECRYPT = "decrypt it, and scan the result"
+_TO_PDF = "export it as PDF, and scan that"
+_BY_SIGNATURE = {
+    rb"Rar!\x1a\x07": ("a RAR archive", _UNPACK),
+    rb"!BDN": (
+        "an Outlook PST or OST mailbox",
+        "convert it to mbox, for instance with readpst, and scan that",
+    ),
+    rb"\xcf\xad\x12\xfe": ("an Outlook Express mailbox", "export its messages as .eml files, and scan those"),
+    rb"\x1a\0\0\x04\0\0": ("a Notes database", "export its messages as .eml files, and scan those"),
+    rb"MSCF\0\0\0\0": ("a CAB archive", _UNPACK),
+    rb"MSWIM\0|vhdxfile|conectix|KDMV|QFI\xfb": ("a disk image", _UNPACK),
+    rb"EVF\x09\r\n\xff\0|EVF2\r\n": ("an EnCase evidence file", "export the files in it, and scan those"),
+    rb"07070[127][0-9A-Fa-f]{20}|!<arch>\n|xar!\0": ("a cpio, ar or xar archive", _UNPACK),
+    rb"..-lh[0-7d]-|\x60\xea..[\x1e-\x22]": ("an LHA or ARJ archive", _UNPACK),
+    rb".{7}\*\*ACE\*\*|StuffIt |SIT!": ("an ACE or StuffIt archive", "unpack it, and scan the folder"),
+    rb"\x1f\x9d[\x89-\x90]|LZIP\x01|\x89LZO\0": (
+        "a compress, lzip or lzop file",
+        "unpack it, and scan the result",
+    ),
+    rb"-----BEGIN PGP MESSAGE|age-encryption\.org/|Salted__|LUKS\xba\xbe": ("an encrypted file", _DECRYPT),
+    rb"\xe4\x52\x5c\x7b\x8c\xd8\xa7\x4d": ("a OneNote notebook", _TO_PDF),
+    rb"AT&TFORM": ("a DjVu document", _TO_PDF),
+    rb"%!PS": ("a PostScript document", _TO_PDF),
+}
+_BY_EXTENSION = {  # these begin with nothing to tell them by
+    r"iso|dmg|vhd": ("a disk image", _UNPACK),
+    r"gpg|pgp": ("an encrypted file", _DECRYPT),
+    r"p7m": ("a signed or encrypted envelope", "take the file out of it, and scan that"),
+    r"z\d\d|(zip|7z|tar|gz)\.\d\d\d": (
+        "one part of a split archive",
+        "unpack all parts with 7-Zip, and scan the folder",
+    ),
+}
+
+
+def refuse_unsupported(head: bytes, name: str) -> None:
+    """Raise Unopened for a container of a kind that is not read."""
+    known = [each for pattern, each in _BY_SIGNATURE.items() if re.match(pattern, head, re.DOTALL)]
+    known += [each for pattern, each in _BY_EXTENSION.items() if re.search(rf"\.({pattern})$", name.lower())]
+    for what, fix in known:
+        raise Unopened(f"it is {what}, which is not looked into: {fix}")

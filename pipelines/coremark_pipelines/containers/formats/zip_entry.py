@@ -1,0 +1,104 @@
+"""The data of one member of a ZIP archive.
+
+`zipfile` would read the whole directory for it, needs that directory to be there, lacks Deflate64, which
+Windows uses for large archives, and does not bound what bzip2 and LZMA unpack to in one step.
+"""
+
+from __future__ import annotations
+
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+from coremark_pipelines.containers.formats.compressed import decompressed, inflated
+from coremark_pipelines.containers.model import (
+    CHUNK_BYTES,
+    Container,
+    Range,
+    Unopened,
+    encrypted,
+    password_fix,
+)
+from coremark_pipelines.containers.streams import ChunkReader, chunks_of
+
+LOCAL_SIGNATURE = b"PK\x03\x04"
+# The signature, flags, method, time, checksum, packed size, size, and the lengths of the name and the extras.
+LOCAL_HEADER = struct.Struct("<4s2xHHH2xIIIHH")
+DESCRIPTOR_FLAG = 0x8  # the sizes and the checksum follow the data
+_ENCRYPTED_FLAG, _STRONG_FLAG = 0x1, 0x40
+_STORED, _DEFLATE, _DEFLATE64, _LZMA, _AES = 0, 8, 9, 14, 99
+_FRAMED = {12: "bzip2", 93: "zstd", 95: "xz"}  # methods whose data is a whole compressed file
+_DEFLATE64_STEP = 4096  # packed bytes; they unpack to about 100 MB at the most
+_CIPHER_HEADER_BYTES = 12
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """The content of a member."""
+
+    offset: int  # of its local header
+    packed_size: int
+    size: int | None
+    checksum: int | None
+
+    def __call__(self, container: Container) -> Iterator[bytes]:
+        container.file.seek(self.offset)
+        header = container.file.read(LOCAL_HEADER.size)
+        if not header.startswith(LOCAL_SIGNATURE):
+            raise ValueError("its header is corrupt")
+        _, flags, method, time, _, _, _, name_size, extra_size = LOCAL_HEADER.unpack(header)
+        packed = Range(self.offset + len(header) + name_size + extra_size, self.packed_size)(container)
+        if method == _AES or flags & _STRONG_FLAG:
+            raise Unopened(
+                encrypted("member (with AES)", "unpack the archive with 7-Zip, and scan the folder")
+            )
+        if flags & _ENCRYPTED_FLAG:
+            check = time >> 8 if flags & DESCRIPTOR_FLAG else (self.checksum or 0) >> 24
+            packed = self._decrypted(packed, check, container)
+        checksum = 0
+        for chunk in self._unpacked(packed, method):
+            checksum = zlib.crc32(chunk, checksum)
+            yield chunk
+        if self.checksum not in (None, checksum):
+            raise ValueError("its checksum in the archive is wrong")
+
+    def _decrypted(self, packed: Iterable[bytes], check: int, container: Container) -> Iterator[bytes]:
+        """Have `zipfile` undo the traditional encryption, by presenting the data as a stored member."""
+        refusal = Unopened(encrypted("member", password_fix(container.opening)))
+        if not container.opening.password:
+            raise refusal
+        info = zipfile.ZipInfo()
+        info.compress_size, info.file_size = self.packed_size, self.packed_size - _CIPHER_HEADER_BYTES
+        info.CRC = check << 24  # the byte by which a password is checked
+        try:
+            plain = zipfile.ZipExtFile(
+                ChunkReader(packed).file, "r", info, container.opening.password.encode()
+            )
+        except RuntimeError:
+            raise refusal from None
+        plain._expected_crc = None  # type: ignore[attr-defined]  # it is that of the unpacked data
+        return chunks_of(plain, CHUNK_BYTES // 16)
+
+    def _unpacked(self, packed: Iterator[bytes], method: int) -> Iterator[bytes]:
+        if method == _STORED:
+            return packed
+        if method == _DEFLATE:
+            return inflated(packed, -zlib.MAX_WBITS)
+        stream = ChunkReader(packed)
+        if method == _DEFLATE64:
+            import inflate64
+
+            return map(inflate64.Inflater().inflate, chunks_of(stream, _DEFLATE64_STEP))
+        if method == _LZMA:  # the properties of an .lzma file, without the size that follows them there
+            properties = stream.read(struct.unpack("<2xH", stream.read(4))[0])
+            header = properties + struct.pack("<q", -1 if self.size is None else self.size)
+            return decompressed("lzma", ChunkReader(chain([header], chunks_of(stream))).file)
+        if method in _FRAMED:
+            return decompressed(_FRAMED[method], stream.file)
+        raise Unopened(
+            f"the member is packed with ZIP method {method}, which is not read: "
+            "unpack the archive with 7-Zip, and scan the folder"
+        )

@@ -1,0 +1,91 @@
+"""A document that falls back on salvage where the strict decoders refuse it."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from typing import BinaryIO, Self
+
+from coremark_core.arrays import Grey
+from coremark_pipelines.documents.faults import decoding
+from coremark_pipelines.documents.model import Document, DocumentError
+from coremark_pipelines.documents.opening import open_document
+from coremark_pipelines.documents.salvage import jpeg, png, rows
+from coremark_pipelines.documents.salvage.damage import Damage
+from coremark_pipelines.options import OpenOptions
+
+_DAMAGED = re.compile("truncated|corrupt")  # and not past a limit, encrypted, or of a kind that is not read
+_WHOLE_FILES = {"PNG": png, "JPEG": jpeg}
+
+
+class SuspectDocument:
+    """The pages of a suspect. Raises DocumentError if nothing of it, or of a page, can be saved."""
+
+    def __init__(self, file: BinaryIO, name: str, kind: str, opening: OpenOptions) -> None:
+        """`kind` is the format as `sniff` names it. The caller keeps `file` open."""
+        self._file, self._kind, self._opening = file, kind, opening
+        self._document: Document | None = None
+        self._damage: Damage | None = None
+        try:
+            self._document = open_document(file, name, opening)
+            self.page_count = self._document.page_count
+        except DocumentError as refusal:
+            self._refusal = refusal
+            self.page_count = self._reopen(name) if _DAMAGED.search(str(refusal)) else 0
+            if not self.page_count:
+                raise
+
+    def view(self, index: int) -> tuple[Grey, Damage | None]:
+        """Decode one page, counted from 0, and say what is wrong with it."""
+        try:
+            if self._document is None:
+                raise self._refusal
+            grey = self._document.view(index)
+        except DocumentError as refusal:
+            if _DAMAGED.search(str(refusal)):
+                with suppress(DocumentError), decoding(self._kind):
+                    return self._salvage(index)
+            raise
+        if self._kind in _WHOLE_FILES:
+            with decoding(self._kind):
+                return grey, _WHOLE_FILES[self._kind].inspect(self._content())
+        return grey, self._damage
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._document is not None:
+            self._document.close()
+
+    def _reopen(self, name: str) -> int:
+        """Return the number of pages that may be saved."""
+        if self._kind != "PDF":
+            if self._kind in rows.FORMATS and self._fits_in_memory():
+                return rows.count_pages(self._content(), self._kind, self._opening.limits)
+            return int(self._kind in _WHOLE_FILES)
+        from coremark_pipelines.documents.pdf.source import reading
+        from coremark_pipelines.documents.salvage import pdf
+
+        with suppress(DocumentError), reading():
+            if copy := pdf.repaired(self._file, self._opening):
+                self._document = open_document(copy, name, self._opening)
+                self._damage = Damage(pdf.REBUILT, lost=True)
+                return self._document.page_count
+        return 0
+
+    def _salvage(self, index: int) -> tuple[Grey, Damage]:
+        limits = self._opening.limits
+        if self._kind in _WHOLE_FILES and not index:
+            saved: tuple[Grey, Damage] = _WHOLE_FILES[self._kind].salvage(self._content(), limits)
+            return saved
+        if self._kind in rows.FORMATS and self._fits_in_memory():
+            return rows.salvage(self._content(), self._kind, index, limits)
+        raise EOFError
+
+    def _fits_in_memory(self) -> bool:
+        return self._file.seek(0, 2) <= self._opening.limits.max_member_bytes
+
+    def _content(self) -> bytes:
+        self._file.seek(0)
+        return self._file.read()

@@ -1,0 +1,92 @@
+"""Read the pages of a suspect document, at once or through the staging folder, and conclude it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.documents import DocumentError
+from coremark_pipelines.documents.salvage import Damage, SuspectDocument
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.scan.outcomes import Findings, of_film, refusal, with_damage
+from coremark_pipelines.scan.reading import PageReading
+from coremark_pipelines.scan.recording import Recorder
+from coremark_pipelines.scan.steps import Conclusion, Document, ScanContext
+from coremark_pipelines.scan.tracing import read_suspect_page, trace_document
+
+
+class Page(NamedTuple):
+    """A page that has been read."""
+
+    reading: PageReading
+    damage: Damage | None = None
+
+
+def read(scan: ScanContext, document: Document, opened: SuspectDocument, index: int) -> Page:
+    """Decode and read one page, counted from 0."""
+    heartbeat()
+    number = document.page_number(index)
+    try:
+        grey, damage = opened.view(index)
+    except DocumentError as reason:
+        return Page(PageReading(number, error=str(reason)))
+    return Page(read_suspect_page(scan, number, grey, None), damage)
+
+
+def stage(
+    scan: ScanContext, document: Document, opened: Callable[[], SuspectDocument], index: int
+) -> str | None:
+    """Read one page into the staging folder, and return its error if it had one."""
+    name = _staged_name(document, index)
+    if scan.staging.has(name):  # from a run that was cut short
+        return None
+    try:
+        page = read(scan, document, opened(), index)
+    except DocumentError as reason:
+        return str(reason)
+    if page.reading.error is None:
+        scan.staging.put(name, page)
+    return page.reading.error
+
+
+def conclude_staged(scan: ScanContext, step: Conclusion, recorder: Recorder) -> Findings:
+    """Conclude a document from its staged pages, without ever holding them all."""
+
+    def pages() -> Iterator[Page]:
+        for index in range(step.document.pages):
+            heartbeat()
+            if index in step.errors:
+                yield Page(PageReading(step.document.page_number(index), error=step.errors[index]))
+            else:
+                yield scan.staging.get(_staged_name(step.document, index))
+
+    return conclude(scan, step.document, pages, recorder)
+
+
+def conclude(
+    scan: ScanContext, document: Document, pages: Callable[[], Iterable[Page]], recorder: Recorder
+) -> Findings:
+    """Return a document's findings, and give their evidence to `recorder`."""
+    damages: dict[int | None, Damage] = {}
+
+    def readings() -> Iterator[PageReading]:
+        for reading, damage in pages():
+            if damage:
+                damages[reading.page] = damage
+            yield reading
+
+    found = (
+        trace_document(scan, document.sha256, readings, recorder, document.label) if document.pages else []
+    )
+    if document.frames is None:
+        return with_damage(found, damages)
+    found = of_film(found, dict(document.frames))
+    if document.film_damage:
+        damages = {each.finding.page: Damage(document.film_damage, lost=True) for each in found}
+    unread = refusal(Unopened(document.film_unread)) if document.film_unread else ()
+    return (*with_damage(found, damages), *unread)
+
+
+def _staged_name(document: Document, index: int) -> str:
+    return f"reading {document.page_number(index)} of {document.sha256}"

@@ -1,0 +1,145 @@
+"""Limits, damage and encryption: each is named, and what lies beside it is still read."""
+
+import gzip
+import io
+import zipfile
+
+import pytest
+from packing import Unseekable, compound_file, encoded, message, noise, seven_zipped, tarred, walked, zipped
+
+from coremark_pipelines.containers import Budget, Walker, budget
+from coremark_pipelines.errors import StorageError
+from coremark_pipelines.options import Limits, OpenOptions
+
+PNG, OTHER = encoded(noise()), encoded(noise(1))
+# Written by Info-ZIP with `zip -P secret`, since `zipfile` cannot encrypt.
+ENCRYPTED_ZIP = (
+    "504b0304140009000800797e955d62c22f53140000000900000005000000612e70626da7ec0d82c86020ff4bd4407c9f202d"
+    "3e27d6d745504b070862c22f531400000009000000504b01021e03140009000800797e955d62c22f53140000000900000005"
+    "0000000000000001000000a48100000000612e70626d504b0506000000000100010033000000470000000000"
+)
+
+
+def is_limit(reason, option):
+    return reason.startswith("Unopened") and "limit" in reason and option in reason
+
+
+def test_depth():
+    nested = PNG
+    for _ in range(3):
+        nested = zipped({"in": nested})
+    assert walked(nested, max_depth=3) == {"in/in/in": PNG}
+    found = walked(zipped({"deep": nested, "beside": PNG}), max_depth=3)
+    assert is_limit(found["deep/in/in"], "--max-depth")
+    assert found["beside"] == PNG
+
+
+@pytest.mark.parametrize("pack", [zipped, seven_zipped, lambda members: tarred(members, "gz")])
+def test_the_size_of_a_member(pack):
+    members = {
+        "a.png": PNG + bytes(10**5),
+        "b.gz": gzip.compress(PNG + bytes(10**5)),
+        "c.tif": b"II*\0" + bytes(10**6),
+        "d": PNG,
+    }
+    found = walked(pack(members), max_member_bytes=10**5, max_file_bytes=10**6)
+    assert is_limit(found["a.png"], "--max-member-bytes")
+    assert is_limit(found["b.gz"], "--max-member-bytes")  # though it states no size
+    assert is_limit(found["c.tif"], "--max-file-bytes")
+    assert found["d"] == PNG
+
+
+def test_the_total_stops_a_nested_bomb_and_not_the_picture_after_it(monkeypatch):
+    monkeypatch.setattr(budget, "LEAST_COUNTED_BYTES", 50_000)
+    bomb = b""
+    for _ in range(8):
+        bomb = zipped(dict.fromkeys("0123456789", bomb))  # a hundred million members
+    found = walked(zipped({"bomb": bomb, "beside": PNG}))
+    assert is_limit(found["bomb"], "--max-expansion")
+    assert found["beside"] == PNG
+    assert len(found) < 300
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+@pytest.mark.parametrize("target", [io.BytesIO, Unseekable])
+def test_a_zip_without_its_end(method, target):
+    content = zipped({"a": PNG, "b.zip": zipped({"c": PNG}), "d": OTHER}, method, target)
+    found = walked(content[:-5000])
+    assert (found["a"], found["b.zip/c"]) == (PNG, PNG)
+    assert OTHER.startswith(found["d"])
+    assert len(found["d"]) > len(OTHER) - 5000
+    assert "damaged (its end is missing)" in found[None]
+    assert walked(content[:-30]) == {"a": PNG, "b.zip/c": PNG, "d": OTHER}
+
+
+@pytest.mark.parametrize("compression", ["", "gz", "xz"])
+def test_a_tar_without_its_end(compression):
+    content = tarred({"a": PNG, "b": OTHER}, compression)
+    found = walked(content[: len(PNG) * 3 // 2])
+    assert found["a"] == PNG
+    assert OTHER.startswith(found["b"])
+    assert "damaged (its end is missing)" in found[None]
+
+
+def test_a_tar_that_ends_between_members_is_not_taken_for_whole():
+    assert "damaged" in walked(tarred({"a": PNG, "b": OTHER})[: 512 + -(-len(PNG) // 512) * 512])[None]
+
+
+def test_a_message_without_its_end():
+    for cut in range(4):
+        (saved,) = walked(message({"a": PNG}).as_bytes()[: -5000 - cut]).values()
+        assert PNG.startswith(saved)
+        assert len(saved) > len(PNG) - 5000
+
+
+@pytest.mark.parametrize("header_encryption", [False, True])
+def test_an_encrypted_7z_archive(header_encryption):
+    content = seven_zipped({"a": PNG}, password="secret", header_encryption=header_encryption)
+    assert walked(content, password="secret") == {"a": PNG}
+    for password, advice in ((None, "give its password"), ("wrong", "the password does not open it")):
+        (reason,) = walked(content, password=password).values()
+        assert "encrypted" in reason
+        assert advice in reason
+
+
+def test_an_encrypted_zip_archive():
+    content = bytes.fromhex(ENCRYPTED_ZIP)
+    assert walked(content, password="secret") == {"a.pbm": b"P1 1 1 0\n"}
+    assert "give its password" in walked(content)["a.pbm"]
+    assert "the password does not open it" in walked(content, password="wrong")["a.pbm"]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"Rar!\x1a\x07\x01\0" + bytes(99), ("RAR", "7-Zip")),
+        (b"!BDN" + bytes(99), ("PST", "readpst")),
+        (compound_file({"EncryptedPackage": bytes(99)}), ("encrypted", "save it without")),
+        (
+            zipped({"mimetype": b"", "META-INF/manifest.xml": b"<manifest:encryption-data>"}),
+            ("encrypted", "OpenDocument"),
+        ),
+        (b"From: a\nContent-Type: application/pkcs7-mime\n\nMIAG", ("encrypted", "mail program")),
+        (seven_zipped({"a": PNG})[:-50], ("7z", "damaged")),
+    ],
+    ids=["rar", "pst", "docx", "odt", "s/mime", "7z"],
+)
+def test_what_cannot_be_opened_is_named_with_what_to_do(content, words):
+    for found in (walked(content), walked(zipped({"member": content}))):
+        (reason,) = found.values()
+        assert reason.startswith("Unopened")
+        assert all(word in reason for word in words)
+
+
+@pytest.mark.parametrize("pack", [zipped, tarred, seven_zipped, lambda members: tarred(members, "gz")])
+def test_a_fault_of_the_storage_is_not_taken_for_damage(pack):
+    class Failing(io.BytesIO):
+        def read(self, size=-1):
+            if size > 5000:
+                raise StorageError("The server is away.")
+            return super().read(size)
+
+        read1 = read
+
+    with pytest.raises(StorageError):
+        list(Walker(OpenOptions(), Budget(Limits(), 1)).file(Failing(pack({"a": PNG})), "file"))
