@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import struct
 from functools import cache
 
 import cv2
@@ -69,6 +70,15 @@ def tiff(samples: np.ndarray, **settings) -> bytes:
     file = io.BytesIO()
     tifffile.imwrite(file, samples, **settings)
     return file.getvalue()
+
+
+def from_sheet_feeder(whole: bytes, stated: int) -> bytes:
+    """Return the stream with a wrong height in its header, and the right one after its first scan."""
+    width, height = Image.open(io.BytesIO(whole)).size
+    stream = whole.replace(struct.pack(">HH", height, width), struct.pack(">HH", stated, width), 1)
+    next_tables = stream.find(b"\xff\xc4", stream.index(b"\xff\xda"))
+    at = next_tables if next_tables > 0 else -2
+    return stream[:at] + b"\xff\xdc\0\4" + struct.pack(">H", height) + stream[at:]
 
 
 def opened(content: bytes, name: str = "page", **limits: int) -> Document:

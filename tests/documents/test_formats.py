@@ -27,6 +27,7 @@ from image_files import (
     saved,
     shown,
 )
+from outside_readers import assert_opens_wherever
 from PIL import Image, ImageCms
 
 from coremark_core.blind.reader import decode, observe
@@ -90,6 +91,7 @@ def test_a_copy_is_its_source_with_the_mark(kind, mode, settings, capfd):
 
     assert described(copy) == described(source)
     assert_marked(source, copy, lossy=(kind, mode, settings) in LOSSY)
+    assert_opens_wherever(source, copy)
     assert copy == marked(source)
     assert ANN.name.encode() not in copy
     assert abs(document.view(0) - shown(source).astype(int)).mean() < 2
@@ -150,7 +152,8 @@ def test_an_interlaced_png_of_16_bits_is_read_in_silence():
     framed = (struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks)
     code = (
         "import io, sys; from coremark_pipelines import documents, options;"
-        "page = documents.open_document(io.BytesIO(sys.stdin.buffer.read()), 'a', options.Opening()).view(0);"
+        "file = io.BytesIO(sys.stdin.buffer.read());"
+        "page = documents.open_document(file, 'a', options.OpenOptions()).view(0);"
         "sys.stdout.buffer.write(page)"
     )
     # In a process of its own, since pytest collects what loggers would print.
@@ -209,6 +212,12 @@ def test_coloured_and_light_text_blends_only_its_own_colours(ink, paper):
     assert_marked(source, copy)
     pixels, axis = np.asarray(Image.open(io.BytesIO(copy))) - np.array(ink), np.subtract(paper, ink)
     assert np.linalg.norm(np.cross(pixels, axis / np.linalg.norm(axis)), axis=2).max() < 3
+
+
+def test_a_palette_page_takes_the_entry_nearest_to_each_blend():
+    """With every grey in the palette, it is then marked as a grey page is, and not with specks."""
+    source = saved(in_mode("L").convert("P"), "PNG")
+    assert abs(shown(marked(source)) - shown(marked(saved("L", "PNG"))).astype(int)).max() <= 1
 
 
 def test_two_colours_stay_two_colours():

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import struct
-
 import numpy as np
 import pytest
-from image_files import assert_marked, grey, marked, opened, saved
+from image_files import assert_marked, from_sheet_feeder, grey, marked, opened, saved
+from outside_readers import assert_opens_wherever
 from PIL import Image
 
 from coremark_pipelines.documents import DocumentError
@@ -15,14 +14,6 @@ from coremark_pipelines.options import Limits
 
 HEIGHT, WIDTH = grey().shape
 CODINGS = [{}, {"optimize": True}, {"progressive": True}, {"restart_marker_rows": 1}]
-
-
-def from_sheet_feeder(whole: bytes, stated: int) -> bytes:
-    """Return the stream with a wrong height in its header, and the right one after its first scan."""
-    stream = whole.replace(struct.pack(">HH", HEIGHT, WIDTH), struct.pack(">HH", stated, WIDTH), 1)
-    next_tables = stream.find(b"\xff\xc4", stream.index(b"\xff\xda"))
-    at = next_tables if next_tables > 0 else -2
-    return stream[:at] + b"\xff\xdc\0\4" + struct.pack(">H", HEIGHT) + stream[at:]
 
 
 def assert_truncated(content: bytes) -> None:
@@ -43,6 +34,7 @@ def test_a_missing_end_marker_or_a_late_height_gives_the_copy_of_the_sound_file(
     for source in (unclosed[0], late[0]):
         assert np.array_equal(opened(source).view(0), opened(whole).view(0))
     assert_marked(whole, marked(late[0][:-2]), lossy=True)
+    assert_opens_wherever(whole, marked(late[0][:-2]))
 
 
 def test_the_pixel_limit_applies_to_the_true_height():

@@ -8,47 +8,11 @@ import tracemalloc
 import numpy as np
 import pytest
 import tifffile
-from image_files import assert_marked, bilevel, deep, grey, marked, moves_for, opened, rgb, saved, shown, tiff
+from image_files import assert_marked, bilevel, grey, marked, moves_for, opened, rgb, saved, shown, tiff
 from PIL import Image
 
 from coremark_pipelines.documents import DocumentError
-from coremark_pipelines.documents.codecs.jpeg_segments import header_segments
-from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, write_tiff
-
-LAYOUTS = {
-    "min-is-white bilevel": (grey() < 128, {"photometric": "miniswhite"}),
-    "min-is-white grey": (255 - grey(), {"photometric": "miniswhite", "compression": "packbits"}),
-    "four bits": (grey() >> 4, {"bitspersample": 4}),
-    "twelve bits in sixteen": (deep(grey()) >> 4, {}),
-    "big-endian 16-bit RGB": (deep(rgb()), {"byteorder": ">", "compression": "lzw", "predictor": True}),
-    "tiles": (rgb(), {"tile": (64, 128), "compression": "zlib", "predictor": True}),
-    "planes": (
-        np.moveaxis(rgb(), 2, 0),
-        {"planarconfig": "separate", "photometric": "rgb", "rowsperstrip": 7},
-    ),
-    "BigTIFF": (grey(), {"bigtiff": True, "compression": "zstd"}),
-    "LZMA": (grey(), {"compression": "lzma"}),
-}
-
-
-def first_page(content: bytes) -> tifffile.TiffPage:
-    return tifffile.TiffFile(io.BytesIO(content)).pages[0]
-
-
-def first_channel(content: bytes) -> np.ndarray:
-    page = first_page(content)
-    return page.asarray().reshape(page.shaped)[0, 0, ..., 0]
-
-
-@pytest.mark.parametrize("name", LAYOUTS)
-def test_a_layout_is_kept(name):
-    source = tiff(LAYOUTS[name][0], **LAYOUTS[name][1])
-    copy = marked(source)
-    assert copy[:4] == source[:4]
-    for field in ("shape", "dtype", "bitspersample", "photometric", "compression", "predictor"):
-        assert getattr(first_page(copy), field) == getattr(first_page(source), field)
-    assert np.corrcoef(opened(source).view(0).ravel(), grey().ravel())[0, 1] > 0.9
-    assert_marked(source, copy, read=first_channel)
+from coremark_pipelines.documents.tiff.directory import TiffReader, write_tiff
 
 
 @pytest.mark.parametrize("tags", [{262: 0}, {266: 2}, {278: 16}, {292: 1}, {292: 5, 266: 2, 262: 0}], ids=str)
@@ -64,47 +28,6 @@ def test_fax_pixels_that_are_not_square():
     assert (document.page(0).pixel_aspect, document.page(0).dpi) == (2, (204, 102))
     assert document.view(0).shape == grey().shape
     assert_marked(source, marked(source))
-
-
-def test_jpeg_tiles_become_a_strip_on_the_same_grid():
-    source = tiff(rgb(), compression="jpeg", tile=(128, 128))
-    assert_marked(source, marked(source), lossy=True)
-
-
-def old_jpeg(whole: bool) -> bytes:
-    """Return TIFF 6.0 JPEG: a whole stream, or bare scan data whose tables the tags point at."""
-    stream, (height, width) = saved("RGB", "JPEG"), grey().shape
-    tags = Directory("<", {})
-    for tag, values in {
-        256: [width],
-        257: [height],
-        258: [8] * 3,
-        259: [6],
-        262: [6],
-        277: [3],
-        512: [1],
-    }.items():
-        tags = tags.with_numbers(tag, values)
-    if whole:
-        return write_tiff([(tags.with_numbers(513, [8], Entry.LONG), [stream])])
-    scan = stream[stream.index(b"\xff\xda") + 14 : -2]
-    at = [
-        4096 + len(scan) + stream.index(body) + 1
-        for marker, body in header_segments(stream)
-        if marker in (0xDB, 0xC4)
-    ]
-    for tag, (luma, chroma) in {519: at[:2], 520: at[2::2], 521: at[3::2]}.items():
-        tags = tags.with_numbers(tag, [luma, chroma, chroma], Entry.LONG)
-    return write_tiff([(tags, [scan])]).ljust(4096 + len(scan), b"\0") + stream
-
-
-@pytest.mark.parametrize("whole", [True, False])
-def test_old_style_jpeg_becomes_the_current_style(whole):
-    source, plain = old_jpeg(whole), saved("RGB", "JPEG")
-    assert np.array_equal(opened(source).view(0), opened(plain).view(0))
-    assert first_page(marked(source)).compression == 7
-    assert_marked(plain, marked(source), lossy=True)
-    assert abs(shown(opened(source).page(0).encode(None)) - shown(plain).astype(int)).mean() < 1
 
 
 def test_pages_keep_their_order_their_coding_and_their_tags():

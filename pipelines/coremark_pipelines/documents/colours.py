@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coremark_core.arrays import Floats, Grey
-from coremark_core.cores.moves import Moves, moved_values
+from coremark_core.cores.moves import Moves
 
 Samples = NDArray[Any]  # (height, width) or (height, width, channels), uint8 or uint16
 
 _BAND_ROWS = 256  # conversions work on bands, so that their temporaries stay in the cache
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_CLOSE_ENOUGH = 2  # grey levels: a palette entry this near to a blend is taken without dithering
 _MIN_CONTRAST = 32  # grey levels: below this, nothing shows on a white background
 
 
@@ -32,7 +33,7 @@ class Colours:
     premultiplied: bool = False
     inverted: bool = False  # samples count down from the maximum, as in min-is-white
     maximum: int | None = None  # of a sample, if less than its type holds
-    palette: NDArray[Any] | None = None  # (entries, 4) uint8 RGBA
+    palette: NDArray[Any] | None = None  # (entries, 4) uint8 RGBA; the first channel indexes it
 
     @property
     def blends_by_channel(self) -> bool:
@@ -73,22 +74,25 @@ def to_grey(samples: Samples, colours: Colours) -> Grey:
 
 
 def blend(samples: Samples, colours: Colours, moves: Moves) -> Samples:
-    """Return the new samples of the moved pixels."""
-    if colours.blends_by_channel:
-        return moved_values(samples, moves)
+    """Return the new samples of the moved pixels, (moves, channels), where they do not blend by channel."""
     y, x = moves.from_y.astype(np.intp), moves.from_x.astype(np.intp)
     down, right = moves.from_y - y, moves.from_x - x
-    near, far, share = samples[y, x], samples[y + (down > 0), x + (right > 0)], down + right
+    channels = np.atleast_3d(samples)
+    near, far, share = channels[y, x], channels[y + (down > 0), x + (right > 0)], down + right
+    opacity = None
+    if (
+        colours.alpha is not None
+    ):  # a transparent pixel's colour is arbitrary, so it counts as much as it shows
+        shown_far = far[:, colours.alpha] * share
+        opacity = near[:, colours.alpha] * (1 - share) + shown_far
+        share = np.divide(shown_far, opacity, out=share.copy(), where=opacity > 0)
+    values = near * (1 - share[:, None]) + far * share[:, None]
+    if opacity is not None:
+        values[:, colours.alpha] = opacity
     if colours.palette is not None:
         # A sequence that is even along both rows and columns, and the same for every copy.
         coins = (moves.x * 0.7548776662 + moves.y * 0.5698402910) % 1
-        return _blend_indices(near, far, share, coins, colours.palette)
-    # A transparent pixel's colour is arbitrary, so colours count as much as they show.
-    shown_near, shown_far = near[:, colours.alpha] * (1 - share), far[:, colours.alpha] * share
-    opacity = shown_near + shown_far
-    share = np.divide(shown_far, opacity, out=share.copy(), where=opacity > 0)[:, None]
-    values = near * (1 - share) + far * share
-    values[:, colours.alpha] = opacity
+        values[:, 0] = _blend_indices(near[:, 0], far[:, 0], share, coins, colours.palette)
     return np.asarray(np.rint(values).astype(samples.dtype))
 
 
@@ -100,24 +104,30 @@ def _blend_indices(near: Samples, far: Samples, share: Floats, coins: Floats, pa
     entries, span = shown[: len(palette)], shown[far] - shown[near]
     wanted = np.rint(shown[near] + span * share[:, None]).astype(np.uint8)
     distinct, where = np.unique(wanted.view(np.uint32).ravel(), return_inverse=True)
-    distances = (entries**2).sum(1) - 2 * distinct.view(np.uint8).reshape(-1, 4) @ entries.T
+    distances = (entries**2).sum(1) - 2 * (distinct.view(np.uint8).reshape(-1, 4) @ entries.T)
     nearest = distances.argmin(1)[where]
     reached = ((shown[nearest] - shown[near]) * span).sum(1) / np.maximum((span**2).sum(1), 1)
     short = reached < share
     chance = abs(share - reached) / np.maximum(np.where(short, 1 - reached, reached), 1e-6)
-    chosen = np.where(coins < chance, np.where(short, far, near), nearest)
+    missed = abs(share - reached) * abs(span).max(axis=1) > _CLOSE_ENOUGH
+    chosen = np.where(missed & (coins < chance), np.where(short, far, near), nearest)
     return np.where((share == 0) | (near == far), near, chosen).astype(np.uint8)
 
 
 def _on_background(samples: Samples, colours: Colours, background: int) -> Grey:
+    table = np.zeros(256, np.uint8)
     if colours.palette is not None:
-        table, opacity = np.zeros(256, np.uint8), colours.palette[:, 3] / 255
+        opacity = colours.palette[:, 3] / 255
         table[: len(opacity)] = np.rint(colours.palette[:, :3] @ _LUMA * opacity + background * (1 - opacity))
-        return cv2.LUT(samples, table)
+        if samples.ndim == 2:
+            return cv2.LUT(samples, table)
     grey = np.empty(samples.shape[:2], np.uint8)
     for top in range(0, len(grey), _BAND_ROWS):
         band = _eight_bits(samples[top : top + _BAND_ROWS], colours)
-        light = _lightness(cv2.bitwise_not(band) if colours.inverted else band, colours.space)
+        if colours.palette is not None:
+            light = cv2.LUT(samples[top : top + _BAND_ROWS, :, 0], table)
+        else:
+            light = _lightness(cv2.bitwise_not(band) if colours.inverted else band, colours.space)
         if colours.alpha is not None:
             alpha = cv2.extractChannel(band, colours.alpha)
             light = light if colours.premultiplied else cv2.multiply(light, alpha, scale=1 / 255)

@@ -27,7 +27,7 @@ def edited(samples: Samples, colours: Colours, moves: Moves) -> Iterator[None]:
         values = np.empty((len(moves), channels.shape[2]), samples.dtype)
         _interpolate(channels, moves.from_y, moves.from_x, values)
     else:
-        values = blend(samples, colours, moves).reshape(len(moves), channels.shape[2])
+        values = blend(samples, colours, moves)
     _exchange(channels, y, x, values, False)
     try:
         yield

@@ -20,6 +20,7 @@ _BAD_CONTENT = (
     *(OSError, EOFError, SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError),
     *(struct.error, zlib.error, lzma.LZMAError, cv2.error, Image.DecompressionBombError),
 )
+_SPEAKS_OF_CODE = (TypeError, LookupError, ArithmeticError, struct.error, cv2.error)  # and not of the file
 _ENDS_EARLY = re.compile("truncated|not enough|end of file", re.IGNORECASE)
 
 
@@ -38,7 +39,9 @@ def decoding(kind: str) -> Iterator[None]:
             raise
         if isinstance(error, EOFError) or _ENDS_EARLY.search(str(error)):
             raise DocumentError(f"the {kind} file is truncated: copy it again from its origin") from error
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        cause = " ".join(str(error).split())[:120]
+        if not cause or isinstance(error, _SPEAKS_OF_CODE):
+            cause = "its structure is not valid"
         raise DocumentError(f"the {kind} file is corrupt ({cause}): replace it") from error
 
 

@@ -8,7 +8,7 @@ import struct
 
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, write_tiff
-from coremark_pipelines.documents.tiff.tags import Tag
+from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, Tag
 
 EXIF_PREFIX = b"Exif\0\0"
 _XMP, _PHOTOSHOP = 700, 34377
@@ -25,7 +25,8 @@ _PICTURE_TAGS = frozenset(
         52545,  # content credentials, which hold thumbnails and are void after any edit
     }
 )
-_PICTURE = re.compile(rb"\xff\xd8\xff[\xdb\xe0\xe1\xee]|\x89PNG\r\n")
+_PIXEL_TAGS = frozenset(Tag) - _PICTURE_TAGS  # the page needs them, and JPEGTables begins like a picture
+_PICTURE = re.compile(rb"\xff\xd8\xff[\xc0\xc4\xdb\xe0-\xef\xfe]|\x89PNG\r\n")
 _PHOTOSHOP_THUMBNAILS = (1033, 1036)
 _PHOTOSHOP_COPIES = (1058, 1059, 1060)  # second copies of EXIF and XMP, with their own thumbnails
 _XMP_THUMBNAILS = re.compile(rb"<(\w+:Thumbnails)\b(?:[^>]*[^/>])?>.*?</\1>", re.DOTALL)
@@ -55,18 +56,32 @@ def clean_directory(directory: Directory) -> Directory:
         if entry.child:
             entries[tag] = Entry(entry.type, entry.data, clean_directory(entry.child))
         elif tag == _XMP:
-            entries[tag] = Entry(entry.type, clean_xmp(entry.data))
+            entries[tag] = Entry(Entry.BYTE, clean_xmp(entry.data))
         elif tag == _PHOTOSHOP:
             entries[tag] = Entry(Entry.BYTE, clean_photoshop(entry.data))
-        elif tag not in _PICTURE_TAGS and not (entry.is_opaque and _PICTURE.search(entry.data)):
+        elif not _is_picture_tag(tag, entry):
             entries[tag] = entry
     return Directory(directory.order, entries)
+
+
+def holds_picture(data: bytes) -> bool:
+    """Whether a JPEG or a PNG begins anywhere in the data."""
+    return bool(_PICTURE.search(data))
+
+
+def _is_picture_tag(tag: int, entry: Entry) -> bool:
+    if tag in _PIXEL_TAGS:
+        return False
+    # IPTC, which has a field for a preview, is usually typed as numbers.
+    return tag in _PICTURE_TAGS or (
+        (entry.is_opaque or tag >= FIRST_PRIVATE_TAG) and holds_picture(entry.data)
+    )
 
 
 def clean_exif(exif: bytes) -> bytes:
     """Return EXIF without its prefix, thumbnail and maker's notes. Unreadable EXIF gives no bytes."""
     tags = clean_directory(_read_exif(exif))
-    return write_tiff([(tags, [])]) if tags.entries else b""
+    return write_tiff([(tags, [])]) if not all(entry.is_empty for entry in tags.entries.values()) else b""
 
 
 def _read_exif(exif: bytes) -> Directory:
@@ -91,7 +106,8 @@ def clean_photoshop(resources: bytes) -> bytes:
         body = start + 6 + (name_length + 2) // 2 * 2 + 4  # names and bodies are padded to even sizes
         size = int.from_bytes(resources[body - 4 : body], "big")
         end = body + size + size % 2
-        if number not in _PHOTOSHOP_THUMBNAILS + _PHOTOSHOP_COPIES and body + size <= len(resources):
+        is_picture = number in _PHOTOSHOP_THUMBNAILS + _PHOTOSHOP_COPIES or holds_picture(resources[body:end])
+        if not is_picture and body + size <= len(resources):
             kept.append(resources[start:end])
         start = end
     return b"".join(kept)

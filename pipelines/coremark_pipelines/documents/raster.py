@@ -1,4 +1,10 @@
-"""Pages that are one grid of samples, and what the image formats have in common."""
+"""Pages that are one grid of samples, and what the image formats have in common.
+
+Every decoder keeps one contract, which `tests/documents/test_contract.py` checks for all of them:
+
+- It fills every pixel from this page's own data, or raises. It never returns uninitialised memory.
+- It checks each size and offset against the file and the limits before it allocates anything for it.
+"""
 
 from __future__ import annotations
 
@@ -33,10 +39,17 @@ class Raster:
     geometry: Geometry
     write: Callable[[], bytes]  # encodes the samples as they are at that moment
     round_trip: RoundTrip | None = None  # what `write` does to grey pixels, if it is lossy
+    note: str | None = None  # how `write` stores the page differently from its source
+
+
+def stored_as(*changes: str | None) -> str | None:
+    """Return a raster's note from the changes that apply, such as "strips instead of tiles"."""
+    told = ", and with ".join(filter(None, changes))
+    return f"the copy stores this page with {told}" if told else None
 
 
 class RasterPage(Page):
-    """Encodes a copy by changing the few moved samples in place, and changing them back after."""
+    """A page of an image. It encodes a copy by changing the moved samples in place, and then back."""
 
     def __init__(self, raster: Raster, unchanged: Callable[[], bytes]) -> None:
         self._raster, self._unchanged = raster, unchanged
@@ -49,6 +62,7 @@ class RasterPage(Page):
             grey, self.bilevel = two_levels, True
         self.grey = self.appearance = raster.geometry.upright(grey)
         self.dpi, self.pixel_aspect = raster.geometry.dpi, raster.geometry.pixel_aspect
+        self.note = raster.note
 
     def encode(self, moves: Moves | None) -> bytes:
         if moves is None:
@@ -78,7 +92,7 @@ class ImageDocument(Document):
 
     def page(self, index: int) -> Page:
         with decoding(self.kind):
-            return RasterPage(self._decode(index), partial(self._unchanged, index))
+            return RasterPage(self._decode(index), partial(self._passed_through, index))
 
     def view(self, index: int) -> Grey:
         with decoding(self.kind):
@@ -91,6 +105,15 @@ class ImageDocument(Document):
     def close(self) -> None:
         """Nothing is held between pages, and the file is the caller's."""
 
+    def content(self) -> bytes:
+        """Return the whole file."""
+        self._file.seek(0)
+        return self._file.read()
+
+    def image_index(self, index: int) -> int:
+        """Return a page's place among the file's images, as other programs count them."""
+        return index
+
     @abstractmethod
     def _open(self) -> None:
         """Check the header against the limits."""
@@ -102,12 +125,12 @@ class ImageDocument(Document):
         raster = self._decode(index)
         return raster.geometry.shown(to_grey(raster.samples, raster.colours))
 
-    def _unchanged(self, index: int) -> bytes:
-        return self._content()
+    def _passed_through(self, index: int) -> bytes:
+        with decoding(self.kind):
+            return self._unchanged(index)
 
-    def _content(self) -> bytes:
-        self._file.seek(0)
-        return self._file.read()
+    def _unchanged(self, index: int) -> bytes:
+        return self.content()
 
 
 def _as_bilevel(grey: Grey) -> Grey | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from coremark_pipelines.documents.envelopes import envelope_advice
 from coremark_pipelines.documents.model import DocumentError, NotADocument
 
 HEAD_BYTES = 1032  # PDF readers accept a header anywhere in the first kilobyte
@@ -39,6 +40,7 @@ _OTHER_KINDS = {  # by extension: what to call it, and what to do if it should h
     "xls xlsx xlsm ods numbers csv": "a spreadsheet: export it as PDF",
     "ppt pptx pps ppsx odp": "a presentation: export it as PDF",
     "zip 7z rar tar gz tgz bz2 xz": "an archive: unpack it",
+    "asice asics sce scs bdoc edoc": "a signed envelope: unwrap it first, by unpacking it as a ZIP archive",
     "eml msg mbox pst": "mail: save its attachments, and print it to PDF",
     "txt md htm html xml json": "a text file: print it to PDF",
     "djvu djv xps epub ps eps svg psd jxl": "a format that is not read: convert it to PDF or TIFF",
@@ -64,6 +66,8 @@ def sniff(head: bytes, name: str) -> str:
         if re.match(signature, head, re.DOTALL):
             return kind
     expected = next((kind for kind, known in _EXTENSIONS.items() if extension in known.split()), None)
+    if advice := envelope_advice(head, extension):  # a PDF's header may show through it
+        raise (DocumentError if expected else NotADocument)(advice)
     if expected is None:
         reasons = (reason for known, reason in _OTHER_KINDS.items() if extension in known.split())
         raise NotADocument(next(reasons, "not an image or a PDF"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,9 +11,12 @@ from dataclasses import replace
 from coremark_core.arrays import Grey
 from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Key, Recipient
+from coremark_core.mark.selection import MAX_STEP_PIXELS
 from coremark_core.matching import score_recipients
 from coremark_pipelines.catalog.schemas import Status
-from coremark_pipelines.documents import DocumentError, open_document
+from coremark_pipelines.documents import Document, DocumentError, open_document
+from coremark_pipelines.documents.cross_check import cross_check
+from coremark_pipelines.documents.gain import MAX_GAIN
 from coremark_pipelines.index.lone_page import sight_page
 from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.runner.worker import heartbeat
@@ -33,8 +37,12 @@ def read_back(
     content: bytes,
     pages: list[Row],
     reference: Callable[[str], bytes],
+    source: Document | None = None,
 ) -> list[Row]:
-    """Return a copy's rows with `verified` set on the marked pages. A broken copy raises DocumentError."""
+    """Return a copy's rows with `verified` set on the marked pages. A broken copy raises DocumentError.
+
+    With `source`, a decoder that had no part in writing the copy compares the two as well.
+    """
     assert job.key is not None
     # A copy may be a little larger than a source that was just within the limit.
     opening = replace(job.opening, limits=replace(job.opening.limits, max_file_bytes=sys.maxsize))
@@ -43,6 +51,9 @@ def read_back(
         with open_document(io.BytesIO(content), name, opening) as copy:
             if copy.page_count != len(pages):
                 raise DocumentError(f"it has {copy.page_count} pages, not {len(pages)}")
+            if source is not None:
+                reach = math.ceil(MAX_STEP_PIXELS * MAX_GAIN * job.policy.strength) + 1
+                cross_check(source, copy, reach, heartbeat)
             for index, page in enumerate(pages):
                 heartbeat()
                 grey = copy.view(index)
@@ -58,8 +69,19 @@ def _check(grey: Grey, page: Row, key: Key, recipient: Recipient, reference: Cal
     if blind and _mark_id(grey, key) == recipient.mark_id:
         return {"verified": True}
     if problem := _fingerprint_problem(grey, page, key, recipient, reference(page["page_id"])):
-        return {"verified": False, "reason": problem}
-    return {"verified": True} | ({"readable": "catalog", "reason": ID_LOST, "demoted": True} if blind else {})
+        return {"verified": False, "reason": _with_reason(problem, page)}
+    if blind:
+        return {
+            "verified": True,
+            "readable": "catalog",
+            "reason": _with_reason(ID_LOST, page),
+            "demoted": True,
+        }
+    return {"verified": True}
+
+
+def _with_reason(problem: str, page: Row) -> str:
+    return "; ".join(filter(None, [problem, page["reason"]]))
 
 
 def _mark_id(grey: Grey, key: Key) -> int | None:

@@ -1,16 +1,20 @@
-"""Rows of samples of 1, 2 or 4 bits: most significant first, each row padded to whole bytes."""
+"""Rows of samples of under 8 bits, or of 9 to 15: most significant first, each row padded to whole bytes."""
 
 from __future__ import annotations
 
+import imagecodecs
 import numpy as np
 
 from coremark_pipelines.documents.colours import Samples
 
 
 def unpack_rows(rows: Samples, bits: int, width: int) -> Samples:
-    """Return (height, width) uint8 samples from (height, bytes) rows."""
+    """Return (height, width) samples from (height, bytes) rows."""
     if bits == 1:
         return np.unpackbits(rows, axis=1, count=width)
+    if 8 % bits:
+        samples = imagecodecs.packints_decode(rows.tobytes(), "u1" if bits < 8 else "u2", bits, runlen=width)
+        return np.asarray(samples).reshape(len(rows), width)
     shifts = np.arange(8 - bits, -1, -bits, dtype=np.uint8)
     samples = (rows[:, :, None] >> shifts) & ((1 << bits) - 1)
     return np.ascontiguousarray(samples.reshape(len(rows), -1)[:, :width])
@@ -20,6 +24,9 @@ def pack_rows(samples: Samples, bits: int) -> Samples:
     """Return (height, bytes) rows. Only a sample's low bits count, and at one bit any but 0 is 1."""
     if bits == 1:
         return np.packbits(samples, axis=1)
+    if 8 % bits:
+        packed = imagecodecs.packints_encode(np.ascontiguousarray(samples), bits, runlen=samples.shape[1])
+        return np.frombuffer(packed, np.uint8).reshape(len(samples), -1)
     share = 8 // bits
     rows = np.zeros((len(samples), -(-samples.shape[1] // share)), np.uint8)
     for place in range(share):

@@ -104,7 +104,7 @@ def _decode(
     above, row, at, bad = rows[0], rows[1], 0, 0
     height, width = pixels.shape
     for y in range(height):
-        at = _after_line_end(stream, at, bits) if variant.line_ends else at + (-at & 7)
+        at = _after_line_end(stream, at, bits) if variant.line_ends else at + (-at & 7) * variant.filled
         if at >= bits:
             return y, bad
         if variant.two_dimensional and not _bit(stream, at):

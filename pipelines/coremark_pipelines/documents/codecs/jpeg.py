@@ -7,9 +7,10 @@ rounds back to the coefficients that it had, so a copy loses almost nothing.
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
@@ -24,6 +25,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     Scan,
     Structure,
     header_segments,
+    read_frame,
     read_segments,
     segment,
 )
@@ -60,25 +62,35 @@ class JpegCoding:
     tables: tuple[tuple[int, ...], ...]  # quantisation, one a component; the last serves the rest
     sampling: tuple[int, int]  # of the first component, against the others
     optimized: bool
-    progressive: bool = False
+    progressive: bool
+    change: str | None  # what cannot be repeated, in words for `raster.stored_as`
 
     @classmethod
     def of(cls, stream: bytes) -> JpegCoding:
         """Read the settings from a stream's header."""
-        image = open_stream(stream)
+        image, frame = open_stream(stream), read_frame(stream)
         tables = [tuple(image.quantization[table]) for *_, table in image.layer]
         while len(tables) > 1 and tables[-1] == tables[-2]:
             tables.pop()
-        first, *others = [(across, down) for _, across, down, _ in image.layer]
-        if set(others) != {(1, 1)}:
-            first = (1, 1)
-        elif first not in _PILLOW_SAMPLING:  # 4:1:1 and 4:4:0 become the nearest that loses no detail
-            first = (2, 1) if first[0] > 1 else (1, 1)
+        first, *others = frame.sampling
+        sampling = (min(first[0], 2), min(first[1], 2)) if set(others) == {(1, 1)} else (1, 1)
+        sampling = sampling if sampling in _PILLOW_SAMPLING else (1, 1)  # the nearest that loses no detail
+        changes = {
+            "finer colour sampling": sampling != first and len(set(frame.sampling)) > 1,
+            "Huffman instead of arithmetic coding": frame.is_arithmetic,
+        }
+        change = " and ".join(words for words, applies in changes.items() if applies) or None
         huffman = (body for marker, body in header_segments(stream) if marker == DHT)
         standard = any(_STANDARD_HUFFMAN in body for body in huffman)
-        if len(stream) > _DENSEST_BUFFERED * image.width * image.height + (1 << 15):
-            return cls(tuple(tables), first, optimized=False)
-        return cls(tuple(tables), first, not standard, bool(image.info.get("progressive")))
+        coding = cls(tuple(tables), sampling, not standard, frame.is_progressive, change)
+        return coding.suited_to(len(stream), frame.width * frame.height)
+
+    def suited_to(self, coded_bytes: int, pixels: int) -> JpegCoding:
+        """Return settings that Pillow can write a picture of this size and detail with."""
+        if coded_bytes <= _DENSEST_BUFFERED * pixels + (1 << 15):
+            return self
+        change = self.change or ("baseline instead of progressive coding" if self.progressive else None)
+        return replace(self, optimized=False, progressive=False, change=change)
 
     def encode(self, samples: Samples, components: int, header: bytes = b"") -> bytes:
         """Return the stream of `decode_stream` samples, with `header` for its only metadata."""
@@ -176,6 +188,8 @@ def _runs_out(stream: bytes, structure: Structure) -> bool:
 
 
 def _decode(stream: bytes, luma_only: bool = False) -> Samples:
+    if len(read_frame(stream).sampling) == 2:  # grey with alpha, in a TIFF. Pillow does not read it.
+        return np.asarray(imagecodecs.jpeg8_decode(stream))
     image = open_stream(stream)
     if luma_only:
         image.draft("L", None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import struct
+from collections import Counter
 from dataclasses import dataclass
 
 import imagecodecs
@@ -17,7 +18,8 @@ from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
 
 START = b"\xff\x4f\xff\x51"
-_END, _CODING_STYLE = b"\xff\xd9", b"\xff\x52"
+_END, _CODING_STYLE, _TILE_PART = b"\xff\xd9", b"\xff\x52", b"\xff\x90"
+_TILE_HEADER = struct.Struct(">4xHIxB")  # the tile, the size of this part of it, and how many parts it has
 _GROWTH = 1.22  # of the source's size: the room that the mark gets, since the rate is met exactly
 _PSNR_STEPS = (0, 70, 60, 54, 48, 44, 40, 36)  # dB, where no rate can be set; 0 is lossless
 _BUSY_SHARE = 2.0  # a page's busiest tiles get about twice its mean of bits a pixel
@@ -27,6 +29,36 @@ def codestream_size(head: bytes | memoryview) -> tuple[int, int]:
     """Return the width and the height from the first 24 bytes."""
     right, bottom, left, top = struct.unpack_from(">4I", head, 8)
     return right - left, bottom - top
+
+
+def _find_segment(stream: bytes, marker: bytes) -> int:
+    """Return the offset of a marker segment that belongs in the main header, or ends it."""
+    at = 2
+    while not stream.startswith(marker, at):
+        if at + 4 > len(stream):
+            raise EOFError
+        at += 2 + int.from_bytes(stream[at + 2 : at + 4], "big")
+    return at
+
+
+def _end_of_tiles(stream: bytes) -> int:
+    """Return where the last tile ends. Raises EOFError if any is missing, which OpenJPEG shows as blank."""
+    right, bottom, _, _, width, height, left, top = struct.unpack_from(">8I", stream, 8)
+    count = -(-(right - left) // width) * -(-(bottom - top) // height)
+    at, found, announced = _find_segment(stream, _TILE_PART), Counter[int](), Counter[int]()
+    while stream.startswith(_TILE_PART, at):
+        if at + _TILE_HEADER.size > len(stream):
+            raise EOFError
+        tile, size, parts = _TILE_HEADER.unpack_from(stream, at)
+        size = size or stream.rfind(_END) - at  # the last part need not state its size
+        if size < _TILE_HEADER.size or at + size > len(stream):
+            raise EOFError
+        found[tile] += 1
+        announced[tile], at = max(parts, announced[tile]), at + size
+    closed = stream.startswith(_END, at)
+    if len(found) < count or not (closed or found == announced):
+        raise EOFError
+    return at
 
 
 @dataclass(frozen=True)
@@ -50,9 +82,7 @@ class Jpeg2000Coding:
             raise unsupported(
                 "JPEG 2000 with components of this depth, sampling or number", "convert it to TIFF"
             )
-        at = 2
-        while stream[at : at + 2] != _CODING_STYLE:
-            at += 2 + struct.unpack_from(">H", stream, at + 2)[0]
+        at = _find_segment(stream, _CODING_STYLE)
         decorrelated, levels, reversible = struct.unpack_from(">8x?B3x?", stream, at)
         width, height = codestream_size(stream)
         subsampled = any(component[1:] != (1, 1) for component in components)
@@ -62,8 +92,7 @@ class Jpeg2000Coding:
 
     def decode(self, stream: bytes) -> Samples:
         """Return (height, width) or (height, width, components) samples. Subsampled YCbCr becomes RGB."""
-        if _END not in stream[-64:]:  # OpenJPEG shows what there is of a cut stream, without a word
-            raise EOFError
+        stream = stream[: _end_of_tiles(stream)] + _END
         if self.subsampled:
             return np.array(Jpeg2KImageFile(io.BytesIO(stream)))
         return np.asarray(imagecodecs.jpeg2k_decode(stream, numthreads=1))

@@ -18,7 +18,7 @@ _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
 _BETWEEN_SCANS = frozenset({DHT, DAC, SOS, DQT, DNL, DRI, COMMENT, *range(JFIF, 0xF0)})
 _WITHOUT_BODY = bytes([0, 1, *range(0xD0, 0xDA), 0xFF])  # stuffing, TEM, RSTn, SOI, EOI and padding
 _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # one that ends a scan's data
-_RESTART = re.compile(rb"\xff[\xd0-\xd7]")
+RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 _COEFFICIENTS = 64
 
 
@@ -58,28 +58,46 @@ class Frame(NamedTuple):
     bits: int
     height: int  # 0, or too much, if the scanner wrote the header before it knew the length of the sheet
     width: int
-    sampling: dict[int, tuple[int, int]]  # across and down, by the component's id
+    components: bytes  # their ids
+    sampling: tuple[tuple[int, int], ...]  # of each, across and down
 
     @classmethod
     def of(cls, marker: int, body: bytes) -> Frame:
         """Read the body of a frame's segment."""
         bits, height, width = struct.unpack_from(">BHH", body)
-        sampling = {name: divmod(both, 16) for name, both, _ in struct.iter_unpack("3B", body[6:])}
-        if not sampling or not all(0 < factor <= 4 for pair in sampling.values() for factor in pair):
+        sampling = tuple(divmod(both, 16) for both in body[7::3])
+        if not 0 < len(sampling) <= 4 or not all(0 < factor <= 4 for pair in sampling for factor in pair):
             raise ValueError("a bad JPEG frame header")
-        return cls(marker, bits, height, width, sampling)
+        return cls(marker, bits, height, width, body[6::3], sampling)
 
     @property
     def is_ordinary(self) -> bool:
         """Whether it has 8 bits a sample, and is neither lossless nor hierarchical."""
         return self.bits == 8 and self.marker in _SEQUENTIAL + _PROGRESSIVE
 
+    @property
+    def is_progressive(self) -> bool:
+        """Whether its scans go from coarse to fine."""
+        return self.marker in _PROGRESSIVE
+
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether it has arithmetic coding in place of Huffman's."""
+        return bool(self.marker & 8)
+
     def count_units(self, components: bytes) -> int:
         """Return how many minimum coded units a scan of these components has."""
-        across, down = (8 * max(factors) for factors in zip(*self.sampling.values(), strict=True))
-        own_across, own_down = self.sampling.get(components[0], (1, 1)) if len(components) == 1 else (1, 1)
-        units: int = ceil(self.width * own_across / across) * ceil(self.height * own_down / down)
-        return units
+        across, down = 8 * max(x for x, _ in self.sampling), 8 * max(y for _, y in self.sampling)
+        own = self.sampling[self.components.find(components)] if len(components) == 1 else (1, 1)
+        return ceil(self.width * own[0] / across) * ceil(self.height * own[1] / down)
+
+
+def read_frame(stream: bytes) -> Frame:
+    """Return a stream's frame header."""
+    for marker, body in header_segments(stream):
+        if marker in FRAME_MARKERS:
+            return Frame.of(marker, body)
+    raise ValueError("no JPEG frame header")
 
 
 class Scan(NamedTuple):
@@ -144,12 +162,12 @@ class Structure:
         frame = self.frame
         if sum(len(scan.components) for scan in self.scans) < len(frame.sampling):
             raise EOFError
-        if frame.marker in _PROGRESSIVE and not self.closed:
+        if frame.is_progressive and not self.closed:
             whole = {(name, k) for scan in self.scans for name in scan.components for k in scan.finished}
-            if len(whole) < _COEFFICIENTS * len(frame.sampling):
+            if len(whole) < _COEFFICIENTS * len(set(frame.components)):
                 raise EOFError
         for scan in self.scans:
             if scan.restart_interval:
-                intervals = 1 + sum(1 for _ in _RESTART.finditer(stream, scan.start, scan.end))
+                intervals = 1 + sum(1 for _ in RESTART.finditer(stream, scan.start, scan.end))
                 if intervals * scan.restart_interval < frame.count_units(scan.components):
                     raise EOFError

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import io
 import struct
 from collections.abc import Callable
 
 import numpy as np
-from PIL.BmpImagePlugin import BmpImageFile
 
 from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
+from coremark_pipelines.documents.codecs.run_lengths import decode_bmp_runs, encode_bmp_runs
 from coremark_pipelines.documents.colours import Colours, Samples, palette_colours
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
@@ -18,9 +17,9 @@ from coremark_pipelines.documents.raster import ImageDocument, Raster
 
 _FILE_HEADER, _OS2_HEADER, _FIRST_WITH_ALPHA, _WITH_PROFILE = 14, 12, 56, 124  # sizes in bytes
 _PLAIN, _RUNS, _MASKED = 0, (1, 2), (3, 6)  # kinds of compression
+_DEPTHS = {_PLAIN: (1, 2, 4, 8, 16, 24, 32), 1: (8,), 2: (4,), **dict.fromkeys(_MASKED, (16, 24, 32))}
 _DEFAULT_MASKS = {16: (0x7C00, 0x3E0, 0x1F), 32: (0xFF0000, 0xFF00, 0xFF)}
 _BOTTOM_UP = 4  # the EXIF orientation that reverses the rows
-_LONGEST_RUN = 255
 
 _Pack = Callable[[Samples], Samples]  # samples to (height, bytes) rows, without their padding
 
@@ -40,18 +39,21 @@ class BmpDocument(ImageDocument):
         self._width, height, self._bits, self._compression, across, down = fields
         self._height = abs(height)
         check_pixels(self._width, self._height, self._limits)
-        if self._bits not in (1, 2, 4, 8, 16, 24, 32) or self._compression not in (_PLAIN, *_RUNS, *_MASKED):
+        if self._start < _FILE_HEADER + self._header_size:
+            raise ValueError("pixels that begin inside the header")
+        if self._bits not in _DEPTHS.get(self._compression, ()):
             raise unsupported("a BMP of this depth or compression", "convert it to PNG")
         density = across * METRES_AN_INCH, down * METRES_AN_INCH
         self._geometry = Geometry(_BOTTOM_UP if height > 0 else 1, density)
         self._stride = -(-self._width * self._bits // 32) * 4
 
     def _decode(self, index: int) -> Raster:
-        content = self._content()
+        content = self.content()
         head, profile = content[: self._start], self._profile(content)
         pack: _Pack
         if self._compression in _RUNS:
-            samples, colours, pack = self._read_runs(content), self._palette(head), self._pack_indices
+            samples = decode_bmp_runs(content[self._start :], self._width, self._height, self._bits)
+            colours, pack = self._palette(head), self._pack_indices
         elif len(content) < self._start + self._stride * self._height:
             raise EOFError
         else:
@@ -59,7 +61,7 @@ class BmpDocument(ImageDocument):
             samples, colours, pack = self._unpack(rows.reshape(self._height, -1), head)
 
         def write() -> bytes:
-            runs = _runs(samples, self._bits) if self._compression in _RUNS else None
+            runs = encode_bmp_runs(samples, self._bits) if self._compression in _RUNS else None
             if runs is not None and runs.size < self._stride * self._height:
                 return self._join(head, runs, self._compression, profile)
             rows = pack(samples)
@@ -90,16 +92,17 @@ class BmpDocument(ImageDocument):
             return _DEFAULT_MASKS[self._bits]
         count = 4 if self._header_size >= _FIRST_WITH_ALPHA or self._compression == _MASKED[1] else 3
         *colours, last = struct.unpack_from(f"<{count}I", head, 54)
-        return (*colours, last) if last else tuple(colours)
+        masks = (*colours, last) if last else tuple(colours)
+        if len(masks) < 3 or not all(0 < mask < 1 << self._bits for mask in masks):
+            raise ValueError("bad colour masks")
+        return masks
 
     def _palette(self, head: bytes) -> Colours:
         size = 3 if self._header_size == _OS2_HEADER else 4
         table = np.frombuffer(head[_FILE_HEADER + self._header_size :][: size << self._bits], np.uint8)
+        if len(table) < size:
+            raise ValueError("no palette")
         return palette_colours(table[: len(table) // size * size].reshape(-1, size)[:, 2::-1])
-
-    def _read_runs(self, content: bytes) -> Samples:
-        image = BmpImageFile(io.BytesIO(content))
-        return np.array(self._geometry.upright_view(np.asarray(image)))  # as stored: the turn undoes itself
 
     def _profile(self, content: bytes) -> bytes:
         if self._header_size < _WITH_PROFILE:
@@ -132,15 +135,3 @@ def _unpack_fields(pixels: Samples, masks: tuple[int, ...]) -> tuple[Samples, Co
         return packed.view(np.uint8)
 
     return samples, Colours("rgb", alpha=3 if len(masks) == 4 else None, maximum=65535), pack
-
-
-def _runs(samples: Samples, bits: int) -> Samples:
-    """Return the rows as pairs of a count and a value."""
-    starts = np.ones(samples.shape, bool)
-    starts[:, 1:] = samples[:, 1:] != samples[:, :-1]
-    starts[:, ::_LONGEST_RUN] = True
-    at = np.flatnonzero(starts)
-    values = samples.reshape(-1)[at] * (0x11 if bits == 4 else 1)
-    pairs = np.c_[np.diff(at, append=samples.size), values].astype(np.uint8)
-    ended = np.insert(pairs, np.cumsum(starts.sum(axis=1)), 0, axis=0)  # two zeros end a row
-    return np.append(ended, np.array([0, 1], np.uint8))

@@ -30,8 +30,9 @@ from coremark_pipelines.documents.metadata import (
     clean_photoshop,
     clean_xmp,
     exif_geometry,
+    holds_picture,
 )
-from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 
 _EXIF_OR_XMP, _PROFILE, _PHOTOSHOP = 0xE1, 0xE2, 0xED
 _XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
@@ -75,7 +76,7 @@ class JpegDocument(ImageDocument):
             header += NO_TRANSFORM
         samples = decode_stream(content, self._limits)
         write = partial(coding.encode, samples, image.layers, header)
-        return Raster(samples, colours, self._geometry, write, coding.round_trip)
+        return Raster(samples, colours, self._geometry, write, coding.round_trip, stored_as(coding.change))
 
     def _view(self, index: int) -> Grey:
         content = self._stream()
@@ -84,7 +85,7 @@ class JpegDocument(ImageDocument):
         return self._geometry.shown(decode_stream(content, self._limits, luma_only=True))
 
     def _stream(self) -> bytes:
-        return normalize_stream(self._content(), self._limits)
+        return normalize_stream(self.content(), self._limits)
 
 
 def _colours(image: JpegImageFile) -> Colours:
@@ -110,7 +111,9 @@ def _kept_segments(content: bytes) -> Iterator[bytes]:
             body = clean_xmp(body)
         elif marker == _PHOTOSHOP and body.startswith(_PHOTOSHOP_PREFIX):
             body = _PHOTOSHOP_PREFIX + clean_photoshop(body.removeprefix(_PHOTOSHOP_PREFIX))
-        elif marker not in (ADOBE, COMMENT) and not (marker == _PROFILE and body.startswith(b"ICC_PROFILE")):
+        elif (marker == COMMENT and holds_picture(body)) or (
+            marker not in (ADOBE, COMMENT) and not (marker == _PROFILE and body.startswith(b"ICC_PROFILE"))
+        ):
             continue
         if 0 < len(body) <= _LONGEST_BODY:
             yield segment(marker, body)

@@ -16,7 +16,7 @@ from coremark_pipelines.documents.formats.frames import refuse_animation
 from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.limits import check_pixels
 from coremark_pipelines.documents.metadata import clean_xmp
-from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 
 _CODESTREAM, _HEADER = b"jp2c", b"jp2h"
 _KEPT = (b"jP  ", b"ftyp", b"rreq", _HEADER)
@@ -40,13 +40,14 @@ class Jpeg2000Document(ImageDocument):
         check_pixels(*codestream_size(head), self._limits)
 
     def _decode(self, index: int) -> Raster:
-        content = self._content()
+        content = self.content()
         bare = content.startswith(START)
         outer = [(_CODESTREAM, memoryview(content))] if bare else list(boxes(content))
         streams = [body for name, body in outer if name == _CODESTREAM]
         refuse_animation(len(streams))
         stream, around = bytes(streams[0]), b"".join(_kept_box(name, body) for name, body in outer)
         header = {name: bytes(body) for name, body in reversed(list(boxes(dict(outer).get(_HEADER, b""))))}
+        check_pixels(*codestream_size(stream), self._limits)
         coding = Jpeg2000Coding.of(stream)
         samples = coding.decode(stream)
         if coding.subsampled:  # decoded to RGB
@@ -59,7 +60,8 @@ class Jpeg2000Document(ImageDocument):
             return coding.encode(samples) if bare else around + box(_CODESTREAM, coding.encode(samples))
 
         lossy = coding.bits == 8 and not (coding.reversible and coding.bytes_a_pixel > _LOSSLESS_ABOVE)
-        return Raster(samples, colours, _geometry(header), write, coding.round_trip if lossy else None)
+        note = stored_as("RGB instead of subsampled YCbCr" if coding.subsampled else None)
+        return Raster(samples, colours, _geometry(header), write, coding.round_trip if lossy else None, note)
 
 
 def _kept_box(name: bytes, body: memoryview) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -20,7 +21,7 @@ from coremark_pipelines.documents.formats.frames import refuse_animation, view_f
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.model import DocumentError
-from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 from coremark_pipelines.documents.rate_control import Fitting
 
 _QUALITIES = (100, *range(97, 15, -3))  # below these, text is too blurred to hold a mark
@@ -42,14 +43,14 @@ class _QualityDocument(ImageDocument):
     def _save(self, image: Image.Image, quality: int, **metadata: Any) -> bytes: ...
 
     def _open(self) -> None:
-        image = self._image(self._content())
+        image = self._image(self.content())
         self.page_count = getattr(image, "n_frames", 1)
         check_pixels(*image.size, self._limits)
         check_pages(self.page_count, self._limits)
 
     def _decode(self, index: int) -> Raster:
         refuse_animation(self.page_count)
-        content = self._content()
+        content = self.content()
         image = self._image(content)
         image.load()
         samples, mode, metadata = load_samples(image), image.mode, _kept_metadata(image.info)
@@ -64,12 +65,13 @@ class _QualityDocument(ImageDocument):
 
         fitting = Fitting(samples, pixel_bytes, self._qualities, encode, len(content) - pixel_bytes)
         geometry = exif_geometry(metadata.get("exif", b""))
+        note = stored_as("8 bits a sample instead of more" if _is_deep(content) else None)
         return Raster(
-            samples, colours_of(image), geometry, fitting.write, None if self._lossless else round_trip
+            samples, colours_of(image), geometry, fitting.write, None if self._lossless else round_trip, note
         )
 
     def _view(self, index: int) -> Grey:
-        image = self._image(self._content())
+        image = self._image(self.content())
         image.seek(index)
         check_pixels(*image.size, self._limits)
         return exif_geometry(image.info.get("exif") or b"").shown(view_frame(image, index))
@@ -81,7 +83,7 @@ class WebpDocument(_QualityDocument):
     kind = "WebP"
 
     def _open(self) -> None:
-        content = self._content()
+        content = self.content()
         if len(content) < 8 + int.from_bytes(content[4:8], "little"):
             raise EOFError
         check_pixels(*_webp_size(content), self._limits)  # its decoder takes the whole canvas at once
@@ -139,6 +141,12 @@ def _kept_metadata(info: dict[Any, Any]) -> dict[str, Any]:
     kept = {"exif": exif and EXIF_PREFIX + exif, "xmp": clean_xmp(info.get("xmp") or b"")}
     kept["icc_profile"] = info.get("icc_profile") or b""
     return {name: value for name, value in kept.items() if value}
+
+
+def _is_deep(content: bytes) -> bool:
+    """Whether an AVIF or HEIC file says that a picture in it has more than 8 bits a sample."""
+    description = dict(boxes(content)).get(b"meta", b"") if content[4:8] == b"ftyp" else b""
+    return bool(re.search(rb"pixi\0{4}[\1-\4][\x09-\x10]", description))
 
 
 def _webp_size(content: bytes) -> tuple[int, int]:

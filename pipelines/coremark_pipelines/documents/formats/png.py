@@ -7,23 +7,25 @@ import logging
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
-import cv2
 import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.codecs.bits import pack_rows
-from coremark_pipelines.documents.codecs.pillow import load_samples
+from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
+from coremark_pipelines.documents.codecs.png_rows import compress_rows
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours, to_grey
 from coremark_pipelines.documents.formats.frames import refuse_animation, view_frame
 from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_exif, clean_xmp, exif_geometry
-from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 from coremark_pipelines.documents.rate_control import Fitting, trial_rows
+
+__all__ = ["PngDocument", "compress_rows"]
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 # The chunks that describe the picture. A private one may hold an editor's copy of it.
@@ -32,13 +34,15 @@ _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
 # ImageMagick spells whole EXIF and Photoshop blocks in hexadecimal, thumbnails included.
 _RAW_PROFILE = b"Raw profile type "
 _GREY, _PALETTE = 0, 3  # colour types
-_COLOUR_TYPES = {
-    _GREY: ("L", Colours("grey")),
-    2: ("RGB", Colours("rgb")),
-    4: ("LA", Colours("grey", alpha=3)),  # Pillow keeps it as L, L, L, A
-    6: ("RGBA", Colours("rgb", alpha=3)),
+_COLOUR_TYPES = {  # with the depths that each may have
+    _GREY: (Colours("grey"), (1, 2, 4, 8, 16)),
+    2: (Colours("rgb"), (8, 16)),
+    _PALETTE: (Colours("palette"), (1, 2, 4, 8)),
+    4: (Colours("grey", alpha=1), (8, 16)),
+    6: (Colours("rgb", alpha=3), (8, 16)),
 }
-_LEVELS = (1, 3, 6, 9, 12)  # of deflate, from the fastest; past zlib's 9 they are libdeflate's
+_HEADER = struct.Struct(">IIBBxx?")  # width, height, bits, colour type, and whether it is interlaced
+_LEVELS = (1, 3, 6, 9, 12)  # of deflate, from the fastest
 
 # libpng warns of every interlaced file, and a logger without a handler prints.
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
@@ -53,8 +57,12 @@ class PngDocument(ImageDocument):
         head = self._file.read(33)
         if len(head) < 33:
             raise EOFError
-        width, height, self._bits, self._colour_type = struct.unpack_from(">IIBB", head, 16)
-        check_pixels(width, height, self._limits)
+        self._width, self._height, self._bits, self._colour_type, self._interlaced = _HEADER.unpack_from(
+            head, 16
+        )
+        if head[12:16] != b"IHDR" or self._bits not in _COLOUR_TYPES.get(self._colour_type, (None, ()))[1]:
+            raise ValueError("a bad header")
+        check_pixels(self._width, self._height, self._limits)
         while (chunk := self._file.read(12))[4:8] not in (b"IDAT", b""):
             if chunk[4:8] == b"acTL":
                 self.page_count = max(int.from_bytes(chunk[8:], "big"), 1)
@@ -63,65 +71,62 @@ class PngDocument(ImageDocument):
 
     def _decode(self, index: int) -> Raster:
         refuse_animation(self.page_count)
-        chunks = list(_chunks(self._content()))
+        chunks = list(_chunks(self.content()))
         samples, colours = self._samples(chunks)
         coded_bytes = sum(len(body) for name, body in chunks if name == b"IDAT")
         around = [(name, b"" if name == b"IDAT" else bytes(body)) for name, body in chunks]
-        coding = _Coding(_COLOUR_TYPES.get(self._colour_type, "L")[0], self._bits)
-        fitting = Fitting(samples, coded_bytes, _LEVELS, coding.suited_to(trial_rows(samples)).encode)
-        return Raster(samples, colours, _geometry(dict(chunks)), lambda: _join(around, fitting.write()))
+        rows = trial_rows(samples)  # filters help scans, and hinder flat colours and palettes
+        encode = min(
+            (partial(self._encode, filtered=filtered) for filtered in (True, False)),
+            key=lambda encode: len(encode(rows, _LEVELS[1])),
+        )
+        fitting = Fitting(samples, coded_bytes, _LEVELS, encode)
+        note = stored_as("plain instead of interlaced rows" if self._interlaced else None)
+        return Raster(
+            samples, colours, _geometry(dict(chunks)), lambda: _join(around, fitting.write()), note=note
+        )
+
+    def _encode(self, samples: Samples, level: int, *, filtered: bool) -> bytes:
+        return compress_rows(
+            pack_rows(samples, self._bits) if self._bits < 8 else samples, level, filtered=filtered
+        )
 
     def _view(self, index: int) -> Grey:
         if self.page_count > 1:
-            return view_frame(PngImageFile(io.BytesIO(self._content())), index)
-        chunks = list(_chunks(self._content()))
+            return view_frame(PngImageFile(io.BytesIO(self.content())), index)
+        chunks = list(_chunks(self.content()))
         return _geometry(dict(chunks)).shown(to_grey(*self._samples(chunks)))
 
     def _samples(self, chunks: list[tuple[bytes, memoryview]]) -> tuple[Samples, Colours]:
-        """Decode the pixels alone: decoders refuse, or warn of, faults in metadata that viewers ignore."""
-        named, bits = dict(chunks), self._bits
-        image_data = b"".join(body for name, body in chunks if name == b"IDAT")
-        bare = _join([(b"IHDR", bytes(named[b"IHDR"])), (b"IDAT", b"")], image_data, interlaced=True)
-        if bits == 16:
-            samples = imagecodecs.png_decode(bare)
-            colours = _COLOUR_TYPES[self._colour_type][1]
-            return samples, replace(colours, alpha=colours.alpha and samples.shape[2] - 1)
-        samples = load_samples(PngImageFile(io.BytesIO(bare)))
+        bits, named = self._bits, dict(chunks)
+        if [name for name, _ in chunks].count(b"IHDR") != 1:
+            raise ValueError("two headers")
+        samples = self._inflate(b"".join(body for name, body in chunks if name == b"IDAT"))
         if self._colour_type == _PALETTE:
-            palette = np.frombuffer(named[b"PLTE"], np.uint8).reshape(-1, 3)[: 1 << bits]
+            palette = np.frombuffer(named.get(b"PLTE", b""), np.uint8).reshape(-1, 3)[: 1 << bits]
+            if not len(palette):
+                raise ValueError("no palette")
             return samples, palette_colours(palette, bytes(named.get(b"tRNS", b"")))
-        if bits in (2, 4):
-            return samples >> (8 - bits), grey_ramp(bits)
-        return samples, Colours("bilevel") if bits == 1 else _COLOUR_TYPES[self._colour_type][1]
+        if bits == 1:
+            return np.negative(samples, out=samples), Colours("bilevel")  # 1 wraps round to 255
+        return samples, grey_ramp(bits) if bits < 8 else _COLOUR_TYPES[self._colour_type][0]
 
+    def _inflate(self, image_data: bytes) -> Samples:
+        """Return the samples as they are stored. Unlike Pillow, libpng refuses data that ends early.
 
-@dataclass(frozen=True)
-class _Coding:
-    mode: str
-    bits: int
-    filtered: bool = True
-
-    def suited_to(self, rows: Samples) -> _Coding:
-        """Filters help scans, and hinder flat colours and palettes."""
-        return min(
-            self, replace(self, filtered=False), key=lambda coding: len(coding.encode(rows, _LEVELS[1]))
-        )
-
-    def encode(self, samples: Samples, level: int) -> bytes:
-        """Return the compressed image data."""
-        rows = pack_rows(samples, self.bits) if self.bits < 8 else samples
-        if self.bits == 8 and rows.ndim == 3 and self.mode != "RGBA":
-            rows = cv2.cvtColor(rows, cv2.COLOR_RGBA2RGB) if self.mode == "RGB" else rows[..., ::3].copy()
-        data = compress_rows(rows, level if level <= 9 else 0, filtered=self.filtered)
-        return data if level <= 9 else bytes(imagecodecs.deflate_encode(zlib.decompress(data), level))
-
-
-def compress_rows(rows: Samples, level: int, *, filtered: bool) -> bytes:
-    """Return PNG's image data for samples of one to four channels. A PDF takes it as it stands."""
-    filters = imagecodecs.PNG.FILTER.ALL if filtered else imagecodecs.PNG.FILTER.NONE
-    most = (rows.nbytes + len(rows)) * 9 // 8 + 1024  # its own estimate forgets the filter byte of each row
-    file = bytes(imagecodecs.png_encode(rows, level=level, filter=filters, out=most))
-    return b"".join(body for name, body in _chunks(file) if name == b"IDAT")
+        It is given the pixels alone, since it refuses faults in metadata that viewers ignore. Palette
+        indices pass for grey, and packed rows for bytes, so that it does not expand them.
+        """
+        width, bits = self._width, self._bits
+        if packed := bits < 8 and not self._interlaced:
+            width, bits = -(-width * bits // 8), 8
+        colour_type = _GREY if self._colour_type == _PALETTE else self._colour_type
+        header = _HEADER.pack(width, self._height, bits, colour_type, self._interlaced)
+        chunks = [_chunk(b"IHDR", header), _chunk(b"IDAT", image_data), _chunk(b"IEND", b"")]
+        samples = np.asarray(imagecodecs.png_decode(b"".join([_SIGNATURE, *chunks])))
+        if packed:
+            return unpack_rows(samples, self._bits, self._width)
+        return samples >> (8 - bits) if bits < 8 else samples
 
 
 def _geometry(chunks: dict[bytes, memoryview]) -> Geometry:
@@ -133,9 +138,9 @@ def _geometry(chunks: dict[bytes, memoryview]) -> Geometry:
 
 
 def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
-    """Yield each chunk before the end. Pillow does not check the image data's checksums, so this does."""
+    """Yield each chunk whose checksum is right. The last, which holds nothing, may be missing."""
     at, whole = len(_SIGNATURE), memoryview(content)
-    while (name := content[at + 4 : at + 8]) != b"IEND":
+    while at < len(content) and (name := content[at + 4 : at + 8]) != b"IEND":
         end = at + 8 + int.from_bytes(whole[at : at + 4], "big")
         if end + 4 > len(content):
             raise EOFError
@@ -146,11 +151,11 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
         at = end + 4
 
 
-def _join(source: list[tuple[bytes, bytes]], image_data: bytes, *, interlaced: bool = False) -> bytes:
+def _join(source: list[tuple[bytes, bytes]], image_data: bytes) -> bytes:
     chunks = []
     for name, body in source:
         if name == b"IHDR":
-            body = body if interlaced else body[:12] + b"\0"
+            body = body[:12] + b"\0"  # not interlaced
         elif name == b"IDAT":
             body, image_data = image_data, b""
         elif name == b"eXIf":

@@ -6,13 +6,14 @@ EXIF has the same structure, and is read and written here too.
 from __future__ import annotations
 
 import io
+import math
 import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO, ClassVar
 
-from coremark_pipelines.documents.tiff.tags import Tag
+from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, Tag
 
 # For each type of value: its struct code, and how many of those make one value.
 _TYPES = {
@@ -23,8 +24,10 @@ _TYPES = {
 }
 _VALUE_BYTES = {number: struct.calcsize("<" + code) * share for number, (code, share) in _TYPES.items()}
 _POINTER_TYPES = (13, 18)
-_CHILDREN = (Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY)
-_FIRST_PRIVATE = 32768  # a maker's own tag may be broken without harm to the page
+_INTEGER_TYPES = (1, 3, 4, 6, 7, 8, 9, 13, 16, 17, 18)
+_CHILDREN = (Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY, Tag.GLOBAL_PARAMETERS)
+_STRIP_TAGS, _TILE_TAGS = (Tag.STRIP_OFFSETS, Tag.STRIP_BYTES), (Tag.TILE_OFFSETS, Tag.TILE_BYTES)
+PLACE_TAGS = (*_STRIP_TAGS, *_TILE_TAGS)
 _DEEPEST_CHILD = 2  # a page, its EXIF, and that one's interoperability tags
 _MOST_ENTRIES = 4096  # libtiff's own test for an offset that points at no directory
 
@@ -42,6 +45,11 @@ class Entry:
     type: int
     data: bytes
     child: Directory | None = None  # the directory that the value points at
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it holds no value, or points at no tags. libtiff takes either for an error."""
+        return all(entry.is_empty for entry in self.child.entries.values()) if self.child else not self.data
 
     @property
     def is_opaque(self) -> bool:
@@ -66,8 +74,20 @@ class Directory:
         )
 
     def number(self, tag: int, default: int = 0) -> int:
-        """Return a tag's first value."""
-        return int(next(iter(self.numbers(tag)), default))
+        """Return a tag's first value, if it is a finite number."""
+        first = next(iter(self.numbers(tag)), default)
+        return int(first) if math.isfinite(first) else default
+
+    def sizes(self, tag: int) -> tuple[int, ...]:
+        """Return a tag's values, which are sizes or offsets. Raises ValueError if they cannot be."""
+        values = self.numbers(tag)
+        if values and (self.entries[tag].type not in _INTEGER_TYPES or min(values) < 0):
+            raise ValueError(f"tag {tag} gives a negative or fractional size")
+        return values
+
+    def size(self, tag: int, default: int = 0) -> int:
+        """Return the first of `sizes`."""
+        return next(iter(self.sizes(tag)), default)
 
     def fraction(self, tag: int) -> float:
         """Return a tag's first value, which may be a fraction, or 0 if it has none."""
@@ -96,10 +116,10 @@ class _Fields:
 
 
 class TiffReader:
-    """Reads only what it is asked for. Raises EOFError for anything that lies past the file's end."""
+    """An open TIFF, read only where asked. Anything that lies outside the file raises EOFError."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._size = file, file.seek(0, os.SEEK_END)
+        self._file, self.size = file, file.seek(0, os.SEEK_END)
         head = self.read(0, 4)
         if head[:2] not in (b"II", b"MM"):
             raise ValueError("no byte order")
@@ -109,15 +129,10 @@ class TiffReader:
 
     def read(self, offset: int, size: int) -> bytes:
         """Return exactly `size` bytes."""
-        if offset + size > self._size:
+        if not 0 <= offset <= offset + size <= self.size:
             raise EOFError
         self._file.seek(offset)
         return self._file.read(size)
-
-    def read_piece(self, offset: int, size: int) -> bytes:
-        """Return a strip or a tile. Writers omit or overstate sizes, so its codec judges if it is whole."""
-        remaining = max(self._size - offset, 1)
-        return self.read(offset, min(size or remaining, remaining))
 
     def chain(self) -> Iterator[int]:
         """Yield the offset of each directory in turn. A chain that loops ends there, as in viewers."""
@@ -126,19 +141,19 @@ class TiffReader:
             seen.add(offset)
             yield offset
             end = offset + fields.count.size + self._number(fields.count, offset) * fields.entry.size
-            offset = self._number(fields.offset, end) if end != self._size else 0
+            offset = self._number(fields.offset, end) if end != self.size else 0
 
     def directory(
         self, offset: int, *, only: Sequence[int] = (), lenient: bool = False, depth: int = 0
     ) -> Directory:
         """Read a directory, or `only` some tags. If `lenient`, a value past the end is left out."""
-        fields, entries, budget = self._fields, {}, self._size
+        fields, entries, budget = self._fields, {}, self.size
         count = self._number(fields.count, offset)
         if count > _MOST_ENTRIES:
             raise ValueError(f"a directory of {count} tags")
         table = self.read(offset + fields.count.size, count * fields.entry.size)
         for tag, kind, values, field in fields.entry.iter_unpack(table):
-            if kind not in _TYPES or (only and tag not in only) or tag in entries:
+            if kind not in _TYPES or not values or (only and tag not in only) or tag in entries:
                 continue
             size, (place,) = values * _VALUE_BYTES[kind], fields.offset.unpack(field)
             try:
@@ -146,8 +161,8 @@ class TiffReader:
                     raise EOFError
                 data = field[:size] if size <= len(field) else self.read(place, size)
             except EOFError:
-                if lenient or (tag >= _FIRST_PRIVATE and tag != Tag.ICC_PROFILE):
-                    continue
+                if lenient or (tag >= FIRST_PRIVATE_TAG and tag != Tag.ICC_PROFILE):
+                    continue  # a maker's own tag may be broken without harm to the page
                 raise
             budget -= size
             if tag in _CHILDREN:
@@ -178,7 +193,9 @@ def write_tiff(pages: Iterable[tuple[Directory, Sequence[bytes]]], *, big: bool 
             version = struct.pack(order + "HHHQ", 43, 8, 0, 0) if big else struct.pack(order + "HI", 42, 0)
             file.write((b"II" if order == "<" else b"MM") + version)
         if pieces:
-            offsets_tag, sizes_tag = _piece_tags(directory)
+            tiled = Tag.TILE_WIDTH in directory.entries
+            offsets_tag, sizes_tag = _TILE_TAGS if tiled else _STRIP_TAGS
+            directory = directory.without(*PLACE_TAGS)
             kind = Entry.LONG8 if big else Entry.LONG
             directory = directory.with_numbers(offsets_tag, [_append(file, piece) for piece in pieces], kind)
             directory = directory.with_numbers(sizes_tag, [len(piece) for piece in pieces], kind)
@@ -191,18 +208,13 @@ def write_tiff(pages: Iterable[tuple[Directory, Sequence[bytes]]], *, big: bool 
     return file.getvalue()
 
 
-def piece_places(directory: Directory) -> list[tuple[int, int]]:
-    """Return the offset and the size of each strip or tile."""
-    offsets, sizes = map(directory.numbers, _piece_tags(directory))
-    if len(offsets) > 1 and not all(sizes):
-        raise ValueError("an empty strip")
-    return list(zip(offsets, sizes or (0,), strict=False))
-
-
-def _piece_tags(directory: Directory) -> tuple[Tag, Tag]:
-    if Tag.TILE_OFFSETS in directory.entries:
-        return Tag.TILE_OFFSETS, Tag.TILE_BYTES
-    return Tag.STRIP_OFFSETS, Tag.STRIP_BYTES
+def stated_places(directory: Directory) -> list[tuple[int, int]]:
+    """Return the offset and the size of each strip or tile, as the tags have them. A missing size is 0."""
+    offsets, sizes = (
+        directory.sizes(tile) or directory.sizes(strip)
+        for tile, strip in zip(_TILE_TAGS, _STRIP_TAGS, strict=True)
+    )
+    return list(zip(offsets, sizes + (0,) * len(offsets), strict=False))
 
 
 def _append(file: BinaryIO, data: bytes) -> int:
@@ -213,8 +225,9 @@ def _append(file: BinaryIO, data: bytes) -> int:
 
 
 def _append_directory(file: BinaryIO, directory: Directory, fields: _Fields) -> int:
-    table = [fields.count.pack(len(directory.entries))]
-    for tag, entry in sorted(directory.entries.items()):
+    entries = [(tag, entry) for tag, entry in sorted(directory.entries.items()) if not entry.is_empty]
+    table = [fields.count.pack(len(entries))]
+    for tag, entry in entries:
         kind, data = entry.type, entry.data
         if entry.child:
             data = fields.offset.pack(_append_directory(file, entry.child, fields))

@@ -5,23 +5,36 @@ from __future__ import annotations
 import io
 from collections.abc import Iterable
 
+import numpy as np
+
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_directory, tagged_geometry
-from coremark_pipelines.documents.raster import ImageDocument, Raster
-from coremark_pipelines.documents.tiff.directory import Directory, TiffReader, piece_places, write_tiff
-from coremark_pipelines.documents.tiff.fax import FaxPage
-from coremark_pipelines.documents.tiff.jpeg import JpegPage
+from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
+from coremark_pipelines.documents.tiff.coding import PageCoding
+from coremark_pipelines.documents.tiff.directory import (
+    PLACE_TAGS,
+    Directory,
+    TiffReader,
+    stated_places,
+    write_tiff,
+)
+from coremark_pipelines.documents.tiff.fax import FaxCoding
+from coremark_pipelines.documents.tiff.jpeg import JpegPageCoding
 from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
-from coremark_pipelines.documents.tiff.lossless import CODECS, LosslessPage
+from coremark_pipelines.documents.tiff.lossless import CODECS, LosslessCoding
+from coremark_pipelines.documents.tiff.old_jpeg import in_current_style
+from coremark_pipelines.documents.tiff.pieces import join_pieces, read_pieces
 from coremark_pipelines.documents.tiff.tags import Compression, Tag
 
-_DECODERS: dict[int, type[FaxPage | JpegPage | LosslessPage]] = {
-    **dict.fromkeys(CODECS, LosslessPage),
-    **dict.fromkeys((Compression.FAX_RUNS, Compression.GROUP3, Compression.GROUP4), FaxPage),
-    **dict.fromkeys((Compression.JPEG, Compression.OLD_JPEG), JpegPage),
+_CODINGS: dict[int, type[PageCoding]] = {
+    **dict.fromkeys(CODECS, LosslessCoding),
+    **dict.fromkeys((Compression.FAX_RUNS, Compression.GROUP3, Compression.GROUP4), FaxCoding),
+    Compression.JPEG: JpegPageCoding,
 }
-_HEADER_TAGS = (Tag.SUBFILE_TYPE, Tag.OLD_SUBFILE_TYPE, Tag.WIDTH, Tag.HEIGHT)
+_HEADER_TAGS = (Tag.SUBFILE_TYPE, Tag.OLD_SUBFILE_TYPE, Tag.WIDTH, Tag.HEIGHT, Tag.COMPRESSION, *PLACE_TAGS)
+_PREVIEWS = "the reduced previews in this TIFF are left out of its copies"
+_OLD_JPEG = "the old-style JPEG in this TIFF is stored as ordinary JPEG in its copies"
 
 
 class TiffDocument(ImageDocument):
@@ -32,52 +45,82 @@ class TiffDocument(ImageDocument):
     def assemble(self, parts: Iterable[bytes]) -> bytes:
         if self.page_count == 1:
             return super().assemble(parts)
-        readers = (TiffReader(io.BytesIO(part)) for part in parts)
-        return write_tiff(
-            (_coded_page(reader, reader.first_offset) for reader in readers), big=self._reader.big
-        )
+        return write_tiff(map(_read_part, parts), big=self._reader.big)
+
+    def image_index(self, index: int) -> int:
+        return self._pages[index]
 
     def _open(self) -> None:
         self._reader, self._offsets = TiffReader(self._file), []
-        images = []
+        self._old_style: set[int] = set()  # offsets of directories
+        images, starts, pieces = [], [], 0
         for offset in self._reader.chain():
-            tags = self._reader.directory(offset, only=_HEADER_TAGS)
-            width, height = tags.number(Tag.WIDTH), tags.number(Tag.HEIGHT)
+            tags = self._reader.directory(offset, only=_HEADER_TAGS, lenient=True)
+            width, height = tags.size(Tag.WIDTH), tags.size(Tag.HEIGHT)
             check_pixels(width, height, self._limits)
             reduced = bool(tags.number(Tag.SUBFILE_TYPE) & 1) or tags.number(Tag.OLD_SUBFILE_TYPE) == 2
-            images.append((offset, reduced, width * height))
+            images.append((reduced, width * height))
             check_pages(len(images) // 2, self._limits)  # each page may have a thumbnail
+            self._offsets.append(offset)
+            if tags.number(Tag.COMPRESSION) == Compression.OLD_JPEG:
+                self._old_style.add(offset)
+            starts.append(np.array([min(at, self._reader.size) for at, _ in stated_places(tags)], np.int64))
+            if (pieces := pieces + len(starts[-1])) > self._reader.size:
+                raise ValueError("more strips than bytes")
         if not images:
             raise ValueError("no pages")
+        self._starts = np.sort(np.concatenate([*starts, self._offsets, [self._reader.size]]))
         # Some scanners flag every page as reduced, so the flag alone must not drop one.
-        full = max((pixels for _, reduced, pixels in images if not reduced), default=0)
-        self._offsets = [offset for offset, reduced, pixels in images if not reduced or 2 * pixels > full]
-        self.page_count = len(self._offsets)
+        full = max((pixels for reduced, pixels in images if not reduced), default=0)
+        self._pages = [
+            index for index, (reduced, pixels) in enumerate(images) if not reduced or 2 * pixels > full
+        ]
+        self.page_count = len(self._pages)
         check_pages(self.page_count, self._limits)
-        if self.page_count < len(images):
-            self.warnings = ("the reduced previews in this TIFF are left out of its copies",)
+        self.warnings = (_PREVIEWS,) * (self.page_count < len(images))
+        if self._old_style and len(images) > 1:  # even on unmarked pages, whose rows have no note
+            self.warnings += (_OLD_JPEG,)
 
     def _decode(self, index: int) -> Raster:
-        layout = Layout(self._reader.directory(self._offsets[index]))
-        if layout.compression not in _DECODERS:
-            raise unsupported(f"a TIFF with compression {layout.compression}", CONVERT)
-        layout.colours()  # refuses before the work of decoding
-        page = _DECODERS[layout.compression](layout, self._reader)
-        geometry = tagged_geometry(layout.directory)
-        return Raster(
-            page.samples, layout.colours(), geometry, lambda: self._part(*page.encode()), page.round_trip
+        layout, coded = self._coded(index)
+        coding = _CODINGS[layout.compression](layout)
+        samples = layout.with_signs_swapped(join_pieces(layout, coded, coding.decode))
+
+        def write() -> bytes:
+            return self._part(*coding.encode(layout.with_signs_swapped(samples)))
+
+        note = stored_as(
+            "strips instead of tiles" if layout.tiled else None,
+            "ordinary instead of old-style JPEG" if self._offset(index) in self._old_style else None,
+            coding.change,
         )
+        geometry = tagged_geometry(layout.directory)
+        return Raster(samples, coding.colours, geometry, write, coding.round_trip, note)
 
     def _unchanged(self, index: int) -> bytes:
-        tags, pieces = _coded_page(self._reader, self._offsets[index])
-        if tags.number(Tag.COMPRESSION) == Compression.OLD_JPEG:  # its strips cannot be moved
-            return self._decode(index).write()
-        return self._part(tags, pieces)
+        if len(self._offsets) == 1:
+            return self.content()
+        layout, coded = self._coded(index)
+        return self._part(layout.directory, list(coded))
+
+    def _offset(self, index: int) -> int:
+        return self._offsets[self._pages[index]]
+
+    def _coded(self, index: int) -> tuple[Layout, Iterable[bytes]]:
+        """Return a page's layout and its coded strips or tiles."""
+        tags = self._reader.directory(self._offset(index))
+        if self._offset(index) in self._old_style:
+            return in_current_style(tags, self._reader, self._starts)
+        layout = Layout(tags)
+        if layout.compression not in _CODINGS:
+            raise unsupported(f"a TIFF with compression {layout.compression}", CONVERT)
+        return layout, read_pieces(layout, self._reader, self._starts)
 
     def _part(self, tags: Directory, pieces: list[bytes]) -> bytes:
         return write_tiff([(clean_directory(tags), pieces)], big=self._reader.big)
 
 
-def _coded_page(reader: TiffReader, offset: int) -> tuple[Directory, list[bytes]]:
-    tags = reader.directory(offset)
-    return tags, [reader.read_piece(*place) for place in piece_places(tags)]
+def _read_part(part: bytes) -> tuple[Directory, list[bytes]]:
+    reader = TiffReader(io.BytesIO(part))
+    tags = reader.directory(reader.first_offset)
+    return tags, [reader.read(*place) for place in stated_places(tags)]

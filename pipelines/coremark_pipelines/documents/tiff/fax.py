@@ -2,48 +2,48 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, encode_group3
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
-from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
-from coremark_pipelines.documents.tiff.layout import Layout, Piece
+from coremark_pipelines.documents.tiff.coding import PageCoding
+from coremark_pipelines.documents.tiff.directory import Directory
+from coremark_pipelines.documents.tiff.layout import Layout
+from coremark_pipelines.documents.tiff.pieces import Piece
 from coremark_pipelines.documents.tiff.tags import Compression, Tag
 
 _TWO_DIMENSIONAL, _FILLED = 1, 4  # bits of the Group 3 options
 
 
-class FaxPage:
-    """A copy is one strip, which is the smallest and what fax software expects."""
+class FaxCoding(PageCoding):
+    """Group 3, Group 4 or bare runs. A copy is one strip, which is smallest and what fax software expects."""
 
-    round_trip = None
-
-    def __init__(self, layout: Layout, reader: TiffReader) -> None:
-        if layout.bits != 1:
-            raise ValueError(f"fax compression of {layout.bits}-bit samples")
-        self._layout, self._white = layout, 255 if layout.zero_is_white else 0
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        if not layout.bilevel:
+            raise ValueError("fax compression of a page that is not black and white")
+        self._white = 255 if layout.zero_is_white else 0
         options = layout.directory.number(Tag.GROUP3_OPTIONS)
         self._group3 = {
             int(Compression.FAX_RUNS): Group3(line_ends=False, filled=True),
             int(Compression.GROUP3): Group3(True, bool(options & _FILLED), bool(options & _TWO_DIMENSIONAL)),
         }.get(layout.compression)
-        self.samples: Grey = np.empty((layout.height, layout.width), np.uint8)
-        for piece in layout.pieces(reader):
-            if (piece.height, piece.width) == self.samples.shape:
-                self.samples = self._decode(piece)
-            else:
-                piece.paste(self._decode(piece), self.samples)
 
-    def encode(self) -> tuple[Directory, list[bytes]]:
-        """Return the tags and the strip of the samples as they now are."""
+    def decode(self, data: bytes, piece: Piece) -> Grey:
+        data, variant = self.layout.in_fill_order(data), self._group3
+        if variant is None:
+            return decode_group4(data, piece.width, piece.height, self._white)
+        try:
+            return decode_group3(data, piece.width, piece.height, variant, self._white)
+        except EOFError:
+            if not variant.line_ends or data.startswith(b"\0"):
+                raise
+        # Some writers omit the line ends. Every row must then be sound, so nothing is guessed.
+        variant = variant._replace(line_ends=False, filled=False)
+        return decode_group3(data, piece.width, piece.height, variant, self._white)
+
+    def encode(self, samples: Grey) -> tuple[Directory, list[bytes]]:
         if self._group3:
-            stream = encode_group3(self.samples, self._group3, self._white)
+            stream = encode_group3(samples, self._group3, self._white)
         else:
-            stream = encode_group4(self.samples, self._white)
-        return self._layout.in_strips(self._layout.height), [self._layout.in_fill_order(stream)]
-
-    def _decode(self, piece: Piece) -> Grey:
-        if self._group3:
-            return decode_group3(piece.data, piece.width, piece.height, self._group3, self._white)
-        return decode_group4(piece.data, piece.width, piece.height, self._white)
+            stream = encode_group4(samples, self._white)
+        return self.layout.in_strips(self.layout.height), [self.layout.in_fill_order(stream)]

@@ -1,62 +1,118 @@
-"""TIFF pages whose strips are JPEG streams."""
+"""TIFF pages whose strips are JPEG streams (TIFF Technical Note 2)."""
 
 from __future__ import annotations
+
+import sys
+from dataclasses import replace
 
 import numpy as np
 
 from coremark_pipelines.documents.codecs.jpeg import JpegCoding, decode_stream
-from coremark_pipelines.documents.codecs.jpeg_segments import END, NO_TRANSFORM, START
+from coremark_pipelines.documents.codecs.jpeg_segments import (
+    ADOBE,
+    DQT,
+    END,
+    JFIF,
+    NO_TRANSFORM,
+    START,
+    Frame,
+    header_segments,
+    read_frame,
+    segment,
+)
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
-from coremark_pipelines.documents.tiff.layout import CONVERT, Layout, Piece
-from coremark_pipelines.documents.tiff.old_jpeg import OLD_JPEG_TAGS, old_jpeg_stream
+from coremark_pipelines.documents.tiff.coding import PageCoding
+from coremark_pipelines.documents.tiff.directory import Directory
+from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
+from coremark_pipelines.documents.tiff.lossless import LosslessCoding
+from coremark_pipelines.documents.tiff.pieces import Piece, strips_of
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
 from coremark_pipelines.options import Limits
 
-_TALLEST_STRIP = 65488  # rows: libjpeg's limit, in whole blocks
+_LONGEST_SIDE = 65472  # pixels: libjpeg's limit, in whole blocks of any subsampling
+_WIDEST_BLOCK = 32  # pixels; some writers give a stream's width in whole blocks
+_CHECKED = Limits(max_pixels=sys.maxsize)  # a stream is held to the size of its piece instead
 
 
-class JpegPage:
-    """A copy keeps the source's quantisation and block grid. Old-style JPEG becomes the current style."""
+class JpegPageCoding(PageCoding):
+    """JPEG compression. A copy keeps the source's planes, quantisation and block grid."""
 
-    def __init__(self, layout: Layout, reader: TiffReader) -> None:
-        if layout.bits != 8 or layout.channels not in (1, 3, 4):
-            raise unsupported(f"a JPEG TIFF with {layout.channels} channels of {layout.bits} bits", CONVERT)
-        self._layout, entries = layout, layout.directory.entries
-        tables = entries[Tag.JPEG_TABLES].data if Tag.JPEG_TABLES in entries else START
-        if layout.compression == Compression.OLD_JPEG:
-            pieces = iter([Piece(old_jpeg_stream(layout, reader), 0, 0, layout.height, layout.width, None)])
-            if layout.channels == 3:  # whatever the tag says, as libtiff finds too
-                layout.photometric = Photometric.YCBCR
-        else:
-            pieces = layout.pieces(reader)
-        shape = (layout.height, layout.width, 4)
-        self.samples: Samples = np.empty(shape[: 3 if layout.channels > 1 else 2], np.uint8)
-        for piece in pieces:
-            stream = tables.removesuffix(END) + piece.data.removeprefix(START)
-            if (piece.top, piece.left, piece.plane or 0) == (0, 0, 0):
-                self._coding = JpegCoding.of(stream)
-            decoded = decode_stream(stream, Limits(4 * (piece.height + 16) * (piece.width + 16)))
-            if decoded.ndim == 3 and layout.channels == 4:
-                np.invert(decoded, out=decoded)  # only JPEG files store their inks inverted
-            if decoded.shape == self.samples.shape:
-                self.samples = decoded
-            else:
-                piece.paste(decoded, self.samples)
-        self.round_trip = self._coding.round_trip
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._components = layout.channels // layout.planes  # of each stream
+        if layout.bits != 8 or self._components > 4 or self.colours.palette is not None:
+            raise unsupported("a JPEG TIFF with a palette, over 4 channels or other than 8 bits", CONVERT)
+        tables = layout.directory.entries.get(Tag.JPEG_TABLES)
+        self._tables = tables.data.removesuffix(END) if tables else START
+        self._codings: dict[int | None, JpegCoding] = {}  # by plane
+        self._seen: set[tuple[int | None, bytes]] = set()  # planes with their quantisation tables
+        self._header, self._source_bytes = b"", 0
+        self._as_jpeg = self._components != 2 and layout.width <= _LONGEST_SIDE  # or Pillow cannot write it
+        if not self._as_jpeg:
+            self.change = "lossless Deflate instead of JPEG compression"
 
-    def encode(self) -> tuple[Directory, list[bytes]]:
-        """Return the tags and the strips of the samples as they now are."""
-        layout, rows = self._layout, min(self._layout.height, _TALLEST_STRIP)
-        tags = layout.in_strips(rows).without(Tag.JPEG_TABLES, Tag.PLANAR, *OLD_JPEG_TAGS)
-        tags = tags.with_numbers(Tag.COMPRESSION, [Compression.JPEG])
-        tags = tags.with_numbers(Tag.PHOTOMETRIC, [layout.photometric])
-        if layout.photometric == Photometric.YCBCR:
-            tags = tags.with_numbers(Tag.SUBSAMPLING, self._coding.sampling)
-        header = NO_TRANSFORM if layout.photometric == Photometric.RGB else b""
-        bands = (self.samples[top : top + rows] for top in range(0, layout.height, rows))
-        inverted = layout.channels == 4
-        return tags, [
-            self._coding.encode(~band if inverted else band, layout.channels, header) for band in bands
-        ]
+    def decode(self, data: bytes, piece: Piece) -> Samples:
+        stream = self._tables + data.removeprefix(START)
+        frame = read_frame(stream)
+        if len(frame.sampling) != self._components or frame.width > 2 * piece.width + _WIDEST_BLOCK:
+            raise ValueError("a JPEG stream that does not fit its strip")
+        decoded = decode_stream(stream, _CHECKED, piece.height)
+        self._source_bytes += len(data)
+        if self._as_jpeg:
+            self._note_settings(stream, frame, piece.plane)
+        return np.invert(decoded, out=decoded) if self._components == 4 else decoded
+
+    def encode(self, samples: Samples) -> tuple[Directory, list[bytes]]:
+        layout, rows = self.layout, min(self.layout.height, _LONGEST_SIDE)
+        tags = layout.in_strips(rows).without(Tag.JPEG_TABLES)
+        if layout.photometric == Photometric.YCBCR and self._components >= 3:
+            tags = tags.with_numbers(
+                Tag.SUBSAMPLING, self._codings[None].sampling if self._as_jpeg else (1, 1)
+            )
+        if not self._as_jpeg:
+            tags = tags.without(Tag.FILL_ORDER, Tag.PREDICTOR).with_numbers(
+                Tag.COMPRESSION, [Compression.DEFLATE]
+            )
+            return LosslessCoding(Layout(tags)).encode(
+                samples[..., : layout.channels] if samples.ndim == 3 else samples
+            )
+        strips = []
+        for plane, band in strips_of(layout, samples, rows):
+            coding = self._codings[plane].suited_to(self._source_bytes, layout.width * layout.height)
+            band = ~band if self._components == 4 else np.ascontiguousarray(band)
+            strips.append(coding.encode(band, self._components, self._header))
+        return tags, strips
+
+    def _note_settings(self, stream: bytes, frame: Frame, plane: int | None) -> None:
+        """Keep the finest settings that any piece of a plane has, so that a copy loses nothing."""
+        segments = list(header_segments(stream))
+        tables = b"".join(body for marker, body in segments if marker == DQT)
+        if (plane, tables) in self._seen:
+            return
+        if not self._seen:
+            self._header = _colour_segments(segments)
+            if self.colours.space == "rgb" and self._components == 3:
+                self._settle_colours(frame)
+        self._seen.add((plane, tables))
+        coding = replace(JpegCoding.of(stream), progressive=False)  # TIFF does not allow it
+        known = self._codings.get(plane, coding)
+        self._codings[plane] = coding = min(known, coding, key=lambda each: sum(each.tables[0]))
+        if not plane:
+            self.round_trip, self.change = coding.round_trip, coding.change
+
+    def _settle_colours(self, frame: Frame) -> None:
+        """Some writers tag a page as RGB, though its streams are in YCbCr like any JPEG file."""
+        if len(set(frame.sampling)) > 1 or b"JFIF" in self._header:
+            self.colours = replace(self.colours, space="grey")
+        elif not self._header:
+            self._header = NO_TRANSFORM
+
+
+def _colour_segments(segments: list[tuple[int, bytes]]) -> bytes:
+    """Return the segments that name a colour space. Readers differ on whether these or the tags count."""
+    return b"".join(
+        segment(marker, body[:12] + (b"\0\0" if marker == JFIF else b""))  # without JFIF's thumbnail
+        for marker, body in segments
+        if (marker, body[:4]) in ((JFIF, b"JFIF"), (ADOBE, b"Adob"))
+    )

@@ -1,69 +1,92 @@
-"""Where a TIFF page's samples are, and what they mean."""
+"""How a TIFF page's samples are arranged, and what they mean."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours
 from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, piece_places
+from coremark_pipelines.documents.tiff.directory import Directory, Entry
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
 
-_SPACES = {
+CONVERT = "convert it to 8 or 16-bit grey, RGB or CMYK with LZW compression"
+
+_SPACES: dict[int, tuple[Colours, int]] = {  # with the least number of channels
     Photometric.MIN_IS_WHITE: (Colours("grey", inverted=True), 1),
     Photometric.MIN_IS_BLACK: (Colours("grey"), 1),
     Photometric.RGB: (Colours("rgb"), 3),
+    Photometric.PALETTE: (Colours("palette"), 1),
     Photometric.CMYK: (Colours("cmyk"), 4),
-    Photometric.YCBCR: (Colours("grey"), 1),
+    **dict.fromkeys(  # the first channel is the lightness
+        (Photometric.YCBCR, Photometric.CIE_LAB, Photometric.ICC_LAB, Photometric.ITU_LAB),
+        (Colours("grey"), 1),
+    ),
 }
 _PREMULTIPLIED, _ALPHA = 1, 2  # kinds of extra channel
+_UNSIGNED, _UNTYPED = 1, 4  # sample formats
 _MOST_CHANNELS = 8  # CMYK with alpha and spot colours; each costs as much memory as a page
+_SPARE_TILE_PIXELS = 1 << 25  # a small page may lie in one large tile
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
-_PIECE_TAGS = (
-    *(Tag.STRIP_OFFSETS, Tag.STRIP_BYTES, Tag.TILE_WIDTH, Tag.TILE_HEIGHT, Tag.TILE_OFFSETS, Tag.TILE_BYTES),
-    *(288, 289),  # offsets of free space
-)
-CONVERT = "convert it to 8 or 16-bit grey, RGB or CMYK with LZW compression"
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A strip or a tile, still coded. A tile may reach past the page."""
-
-    data: bytes
-    top: int
-    left: int
-    height: int
-    width: int
-    plane: int | None  # the channel, if each is stored apart
-
-    def paste(self, decoded: Samples, samples: Samples) -> None:
-        """Write the decoded piece to its place in the page."""
-        place = samples[self.top : self.top + self.height, self.left : self.left + self.width]
-        place = place if self.plane is None else place[..., self.plane]
-        place[...] = decoded[: place.shape[0], : place.shape[1]]
+_TILE_TAGS = (Tag.TILE_WIDTH, Tag.TILE_HEIGHT)
+_STALE_TAGS = (288, 289)  # offsets of free space in the source
+_STRIP_ROW_COUNTS = 559
 
 
 class Layout:
-    """The tags of one page that its decoder needs."""
+    """The tags of one page that its decoder needs, each checked. A piece is a strip or a tile."""
 
     def __init__(self, directory: Directory) -> None:
-        self.directory, number = directory, directory.number
-        self.width, self.height = number(Tag.WIDTH), number(Tag.HEIGHT)
-        self.bits, self.channels = number(Tag.BITS, 1), number(Tag.CHANNELS, 1)
+        number, size = directory.number, directory.size
+        self.width, self.height = size(Tag.WIDTH), size(Tag.HEIGHT)
+        self.bits, self.channels = size(Tag.BITS, 1), size(Tag.CHANNELS, 1)
         self.compression = number(Tag.COMPRESSION, Compression.NONE)
         likely = Photometric.RGB if self.channels >= 3 else int(self.bits > 1)
         self.photometric = number(Tag.PHOTOMETRIC, likely)
         self.planar = number(Tag.PLANAR) == 2 and self.channels > 1
-        if number(Tag.SAMPLE_FORMAT, 1) not in (1, 4):
-            raise unsupported("a TIFF of signed or floating-point samples", CONVERT)
-        depths = (1, 2, 4, 8, 16) if self.channels == 1 else (8, 16)
-        mixed = len(set(directory.numbers(Tag.BITS)[: self.channels])) > 1
-        if self.bits not in depths or mixed or not 0 < self.channels <= _MOST_CHANNELS:
-            raise unsupported(f"a TIFF with {self.channels} channels of {self.bits} bits", CONVERT)
+        self.tiled = any(map(size, _TILE_TAGS))
+        self.piece_width, self.piece_height = map(size, _TILE_TAGS)
+        if not self.tiled:
+            # Writers that mean "one strip" put -1 here.
+            rows = number(Tag.STRIP_ROWS)
+            self.piece_width, self.piece_height = self.width, rows if 0 < rows < self.height else self.height
+        self.directory = directory.without(*_STALE_TAGS, *(() if self.tiled else _TILE_TAGS))
+        self._check_samples()
+        self._check_pieces()
+
+    @property
+    def bilevel(self) -> bool:
+        """Whether a pixel is one bit. Such pages are decoded to 0 and 255."""
+        return self.bits == self.channels == 1
+
+    @property
+    def planes(self) -> int:
+        """How many sets of pieces there are."""
+        return self.channels if self.planar else 1
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        """How many pieces a plane has, down and across."""
+        return -(-self.height // self.piece_height), -(-self.width // self.piece_width)
+
+    @property
+    def subsampling(self) -> tuple[int, int]:
+        """How many pixels share a sample of chroma, across and down."""
+        if self.photometric != Photometric.YCBCR or self.channels < 3:
+            return 1, 1
+        factors = self.directory.sizes(Tag.SUBSAMPLING) or (2, 2)
+        if len(factors) != 2 or not set(factors) <= {1, 2, 4}:
+            raise ValueError(f"YCbCr subsampling of {factors}")
+        return factors[0], factors[1]
+
+    def row_bytes(self, width: int) -> int:
+        """Return the size of a piece's row before compression, where chroma is not subsampled."""
+        return -(-width * (self.channels // self.planes) * self.bits // 8)
+
+    def plane_subsampling(self, plane: int | None) -> tuple[int, int]:
+        """Return the subsampling of one plane, or of a piece that holds every channel."""
+        return self.subsampling if plane in (1, 2) else (1, 1)
 
     @property
     def zero_is_white(self) -> bool:
@@ -74,50 +97,62 @@ class Layout:
         return self.photometric == Photometric.MIN_IS_WHITE
 
     def colours(self) -> Colours:
-        """Return the meaning of the decoded samples. Those of one bit are decoded to 0 and 255."""
-        if self.bits == 1:
+        """Return the meaning of the decoded samples."""
+        if self.bilevel:
             return Colours("bilevel")
-        if self.photometric == Photometric.PALETTE and self.bits <= 8 and self.channels == 1:
-            return palette_colours(self._palette())
-        if self.photometric not in _SPACES:
-            raise unsupported(f"a TIFF in colour space {self.photometric}", CONVERT)
-        colours, own = _SPACES[Photometric(self.photometric)]
-        if self.channels < own:
-            raise ValueError(f"{self.channels} channels in colour space {self.photometric}")
-        if self.bits < 8:
+        colours, own = _SPACES.get(self.photometric, (None, 0))
+        if colours is None or self.channels < own or (colours.space == "palette" and self.bits > 8):
+            what = f"a TIFF in colour space {self.photometric} with {self._depth}"
+            raise unsupported(what, CONVERT)
+        if colours.space == "palette":
+            colours = palette_colours(self._palette())
+        elif self.bits < 8 and self.channels == 1:
             return grey_ramp(self.bits, inverted=colours.inverted)
+        colours = replace(colours, maximum=(1 << self.bits) - 1 if self.bits % 8 else None)
         extra = self.directory.numbers(Tag.EXTRA_CHANNELS)[: self.channels - own]
         for place, kind in enumerate(extra, self.channels - len(extra)):
             if kind in (_PREMULTIPLIED, _ALPHA):
                 return replace(colours, alpha=place, premultiplied=kind == _PREMULTIPLIED)
         return colours
 
-    def pieces(self, reader: TiffReader) -> Iterator[Piece]:
-        """Read the strips or tiles, one at a time."""
-        number = self.directory.number
-        width, tiled = number(Tag.TILE_WIDTH) or self.width, Tag.TILE_HEIGHT in self.directory.entries
-        height = number(Tag.TILE_HEIGHT) or min(number(Tag.STRIP_ROWS) or self.height, self.height)
-        if not 0 < width * height <= max(4 * self.width * self.height, 1 << 24):
-            raise ValueError(f"tiles of {width} x {height} pixels")
-        places = iter(piece_places(self.directory))
-        for plane in range(self.channels) if self.planar else [None]:
-            for top in range(0, self.height, height):
-                for left in range(0, self.width, width):
-                    if (place := next(places, None)) is None:
-                        raise ValueError("strips are missing")
-                    rows = height if tiled else min(height, self.height - top)
-                    yield Piece(self.in_fill_order(reader.read_piece(*place)), top, left, rows, width, plane)
+    def with_signs_swapped(self, samples: Samples) -> Samples:
+        """Convert between CIELab's signed colours and unsigned ones, which can be blended. Either way."""
+        if self.photometric != Photometric.CIE_LAB or self.channels < 3:
+            return samples
+        swapped = samples.copy()
+        swapped[..., 1:3] ^= 1 << (self.bits - 1)
+        return swapped
 
     def in_fill_order(self, data: bytes) -> bytes:
-        """Convert between a codec's bit order and the file's, either way."""
-        backwards = self.directory.number(Tag.FILL_ORDER) == 2
-        is_jpeg = self.compression in (Compression.JPEG, Compression.OLD_JPEG)
-        return data.translate(_REVERSED_BITS) if backwards and not is_jpeg else data
+        """Convert between a codec's bit order and the file's, either way. JPEG has only its own."""
+        return data.translate(_REVERSED_BITS) if self.directory.number(Tag.FILL_ORDER) == 2 else data
 
     def in_strips(self, rows: int) -> Directory:
         """Return the page's tags for a copy in strips of so many rows."""
-        return self.directory.without(*_PIECE_TAGS).with_numbers(Tag.STRIP_ROWS, [rows], Entry.LONG)
+        tags = self.directory.without(*_TILE_TAGS, _STRIP_ROW_COUNTS)
+        return tags.with_numbers(Tag.STRIP_ROWS, [rows], Entry.LONG)
+
+    @property
+    def _depth(self) -> str:
+        return f"{self.channels} channels of {self.bits} bits"
+
+    def _check_samples(self) -> None:
+        if not set(self.directory.numbers(Tag.SAMPLE_FORMAT)) <= {_UNSIGNED, _UNTYPED}:
+            raise unsupported("a TIFF of signed or floating-point samples", CONVERT)
+        mixed = len(set(self.directory.numbers(Tag.BITS)[: self.channels])) > 1
+        if mixed or not (0 < self.bits <= 16 and 0 < self.channels <= _MOST_CHANNELS):
+            raise unsupported(f"a TIFF with {self._depth}", CONVERT)
+        if self.directory.number(Tag.IMAGE_DEPTH) > 1:
+            raise unsupported("a TIFF that holds a volume", "save its slices as pages")
+
+    def _check_pieces(self) -> None:
+        area, most = self.piece_width * self.piece_height, 4 * self.width * self.height + _SPARE_TILE_PIXELS
+        if not area or not 0 < area * self.grid[0] * self.grid[1] <= most:
+            raise ValueError(f"tiles of {self.piece_width} x {self.piece_height} pixels")
 
     def _palette(self) -> Samples:
-        levels = np.reshape(self.directory.numbers(Tag.PALETTE), (3, -1)).T[:256]
+        values = self.directory.sizes(Tag.PALETTE)
+        if len(values) < 6 or len(values) % 3:
+            raise ValueError("a palette page without its palette")
+        levels = np.reshape(values, (3, -1)).T[:256]
         return np.asarray(levels >> 8 if levels.max() > 255 else levels)  # some writers store 8 bits

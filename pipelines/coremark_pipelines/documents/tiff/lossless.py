@@ -6,101 +6,139 @@ import lzma
 import zlib
 from collections.abc import Callable
 from functools import partial
+from math import prod
 from typing import Any
 
 import imagecodecs
 import numpy as np
 
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, pack_rows, unpack_bilevel, unpack_rows
+from coremark_pipelines.documents.codecs.run_lengths import decode_packbits
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.rate_control import MOST_GROWTH
-from coremark_pipelines.documents.tiff.directory import Directory, TiffReader
-from coremark_pipelines.documents.tiff.layout import CONVERT, Layout, Piece
-from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
+from coremark_pipelines.documents.tiff.coding import PageCoding
+from coremark_pipelines.documents.tiff.directory import Directory
+from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
+from coremark_pipelines.documents.tiff.pieces import Piece, strips_of
+from coremark_pipelines.documents.tiff.subsampling import from_units, to_units, units_shape
+from coremark_pipelines.documents.tiff.tags import Compression, Tag
 
 _Expand = Callable[[bytes, int], bytes | bytearray]  # to at most so many bytes, whatever the data claims
 _Compress = Callable[[Any], bytes | bytearray]  # of (rows, bytes) uint8, which passes for a buffer
 
-_DEFLATE: tuple[_Expand, _Compress] = (
-    lambda data, size: zlib.decompressobj().decompress(data, size + 1),  # one more, to reach the checksum
-    imagecodecs.deflate_encode,
-)
+_LZMA_MEMORY = 1 << 27  # bytes; its header asks for a dictionary, and the strongest preset needs half this
+
+
+def _inflate(data: bytes, size: int) -> bytes | bytearray:
+    try:
+        return imagecodecs.deflate_decode(data, out=size)
+    except imagecodecs.DeflateError:  # zlib is slower, but takes a strip that is too long, and says more
+        return zlib.decompressobj().decompress(data, size + 1)  # one more, to reach the checksum
+
+
+_DEFLATE: tuple[_Expand, _Compress] = _inflate, imagecodecs.deflate_encode
 _DEFLATE_HARD: _Compress = partial(imagecodecs.deflate_encode, level=12)  # slow, so only when needed
 CODECS: dict[int, tuple[_Expand, _Compress]] = {
     Compression.NONE: (lambda data, size: data, np.ndarray.tobytes),
     Compression.LZW: (lambda data, size: imagecodecs.lzw_decode(data, out=size), imagecodecs.lzw_encode),
     Compression.DEFLATE: _DEFLATE,
     Compression.OLD_DEFLATE: _DEFLATE,
-    Compression.PACKBITS: (
-        lambda data, size: imagecodecs.packbits_decode(data),
-        partial(imagecodecs.packbits_encode, axis=-1),  # a run may not cross the end of a row
+    # A run may not cross the end of a row.
+    Compression.PACKBITS: (decode_packbits, partial(imagecodecs.packbits_encode, axis=-1)),
+    Compression.LZMA: (
+        lambda data, size: lzma.LZMADecompressor(memlimit=_LZMA_MEMORY).decompress(data, size),
+        partial(lzma.compress, check=lzma.CHECK_NONE),
     ),
-    Compression.LZMA: (lambda data, size: lzma.LZMADecompressor().decompress(data, size), lzma.compress),
     Compression.ZSTD: (lambda data, size: imagecodecs.zstd_decode(data, out=size), imagecodecs.zstd_encode),
 }
 _STRIP_SAMPLES = 1 << 20  # compresses as well as one strip for the page, and keeps temporaries small
-_DIFFERENCES = 2  # the predictor that stores each sample less its left neighbour
+_BLOCK_ROWS = 4  # a strip holds whole blocks of subsampled chroma
+_NO_PREDICTOR, _DIFFERENCES = 1, 2  # the second stores each sample less its left neighbour
 
 
-class LosslessPage:
-    """Any page but a fax or a JPEG."""
+class LosslessCoding(PageCoding):
+    """The compression of any page but a fax or a JPEG."""
 
-    round_trip = None
-
-    def __init__(self, layout: Layout, reader: TiffReader) -> None:
-        self._layout, tags = layout, layout.directory
-        if layout.photometric == Photometric.YCBCR and tags.numbers(Tag.SUBSAMPLING) != (1, 1):
-            raise unsupported("a TIFF of subsampled YCbCr that is not JPEG", CONVERT)
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         self._expand, self._compress = CODECS[layout.compression]
-        self._stored = np.dtype(tags.order + "u2" if layout.bits == 16 else "u1")
-        takes_predictor = layout.compression not in (Compression.NONE, Compression.PACKBITS)
-        self._predicted = takes_predictor and layout.bits >= 8 and tags.number(Tag.PREDICTOR) == _DIFFERENCES
-        shape = (layout.height, layout.width, layout.channels)
-        self.samples: Samples = np.empty(shape[: 3 if layout.channels > 1 else 2], self._stored.type)
+        self._stored = np.dtype(layout.directory.order + "u2" if layout.bits == 16 else "u1")
+        self._subsampling = (1, 1) if layout.planar else layout.subsampling
         self._source_bytes = 0
-        for piece in layout.pieces(reader):
-            self._source_bytes += len(piece.data)
-            piece.paste(self._decode(piece), self.samples)
+        predictor = layout.directory.number(Tag.PREDICTOR)
+        # With these two, only tifffile writes a predictor. From anyone else the tag is a leftover.
+        software = layout.directory.entries.get(Tag.SOFTWARE)
+        by_tifffile = software is not None and software.data.startswith(b"tifffile")
+        if layout.compression in (Compression.NONE, Compression.PACKBITS) and not by_tifffile:
+            predictor = _NO_PREDICTOR
+        if predictor > _DIFFERENCES:
+            raise unsupported(f"a TIFF with predictor {predictor}", CONVERT)
+        self._predicted = predictor == _DIFFERENCES and layout.bits in (8, 16)
+        if self._subsampling != (1, 1) and (self._predicted or (layout.channels, layout.bits) != (3, 8)):
+            raise unsupported("a TIFF of subsampled YCbCr with a predictor, alpha or over 8 bits", CONVERT)
 
-    def encode(self) -> tuple[Directory, list[bytes]]:
-        """Return the tags and the strips of the samples as they now are."""
-        layout = self._layout
-        rows = min(max(_STRIP_SAMPLES // (layout.width * layout.channels), 1), layout.height)
-        planes = np.moveaxis(self.samples, 2, 0) if layout.planar else [self.samples]
-        bands = [plane[top : top + rows] for plane in planes for top in range(0, layout.height, rows)]
-        strips = [self._encode(band, self._compress) for band in bands]
+    def decode(self, data: bytes, piece: Piece) -> Samples:
+        layout, first = self.layout, not self._source_bytes
+        self._source_bytes += len(data)
+        # The last strip may have been filled up to the height of the others.
+        row_bytes = layout.row_bytes(piece.width)
+        most = (layout.piece_height + _BLOCK_ROWS) * (row_bytes + 3 * _BLOCK_ROWS)
+        flat = np.frombuffer(self._expand(layout.in_fill_order(data), most), np.uint8)
+        if (
+            first
+            and len(flat) == piece.height * row_bytes
+            and Tag.SUBSAMPLING not in layout.directory.entries
+        ):
+            self._subsampling = (1, 1)  # the writer did not know that 2 by 2 is the default
+        subsampled = self._subsampling != (1, 1)
+        shape = (
+            units_shape(piece.height, piece.width, self._subsampling)
+            if subsampled
+            else (piece.height, row_bytes)
+        )
+        if len(flat) < prod(shape):
+            raise EOFError
+        rows = flat[: prod(shape)].reshape(shape)
+        return from_units(rows, self._subsampling) if subsampled else self._unpack(rows, piece.width)
+
+    def encode(self, samples: Samples) -> tuple[Directory, list[bytes]]:
+        layout = self.layout
+        blocks = max(_STRIP_SAMPLES // (layout.width * layout.channels * _BLOCK_ROWS), 1)
+        rows = min(blocks * _BLOCK_ROWS, layout.height)
+
+        def compressed(compress: _Compress) -> list[bytes]:
+            bands = (self._pack(band) for _, band in strips_of(layout, samples, rows))
+            return [layout.in_fill_order(bytes(compress(band))) for band in bands]
+
+        strips = compressed(self._compress)
         if (
             CODECS[layout.compression] is _DEFLATE
-            and sum(map(len, strips)) > MOST_GROWTH * self._source_bytes
+            and sum(map(len, strips)) > MOST_GROWTH * self._source_bytes > 0
         ):
-            strips = [self._encode(band, _DEFLATE_HARD) for band in bands]
+            strips = compressed(_DEFLATE_HARD)
         return layout.in_strips(rows), strips
 
-    def _decode(self, piece: Piece) -> Samples:
-        bits, channels = self._layout.bits, 1 if self._layout.planar else self._layout.channels
-        size = piece.height * -(-piece.width * channels * bits // 8)
-        data = self._expand(piece.data, size)
-        if len(data) < size:
-            raise EOFError
-        rows = np.frombuffer(data, np.uint8, size).reshape(piece.height, -1)
-        if bits == 1:
-            return unpack_bilevel(rows, piece.width, zero_is_white=self._layout.zero_is_white)
-        if bits < 8:
-            return unpack_rows(rows, bits, piece.width)
-        samples: Samples = rows.view(self._stored).astype(self._stored.type, copy=False)
-        samples = samples.reshape(piece.height, piece.width, channels) if channels > 1 else samples
+    def _unpack(self, rows: Samples, width: int) -> Samples:
+        layout, channels = self.layout, self.layout.channels // self.layout.planes
+        if layout.bilevel:
+            return unpack_bilevel(rows, width, zero_is_white=layout.zero_is_white)
+        if layout.bits % 8:
+            samples = unpack_rows(rows, layout.bits, width * channels)
+        else:
+            samples = rows.view(self._stored).astype(self._stored.type, copy=False)
+        samples = samples.reshape(len(rows), width, channels) if channels > 1 else samples
         return np.asarray(imagecodecs.delta_decode(samples, axis=1)) if self._predicted else samples
 
-    def _encode(self, samples: Samples, compress: _Compress) -> bytes:
-        layout = self._layout
-        if layout.bits == 1:
-            rows = pack_bilevel(samples, zero_is_white=layout.zero_is_white)
-        elif layout.bits < 8:
-            rows = pack_rows(samples, layout.bits)
-        else:
-            if self._predicted:
-                whole, samples = samples, samples.copy()
-                np.subtract(whole[:, 1:], whole[:, :-1], out=samples[:, 1:])
-            rows = np.ascontiguousarray(samples, self._stored).reshape(len(samples), -1).view(np.uint8)
-        return layout.in_fill_order(bytes(compress(rows)))
+    def _pack(self, samples: Samples) -> Samples:
+        layout = self.layout
+        if layout.bilevel:
+            return pack_bilevel(samples, zero_is_white=layout.zero_is_white)
+        if self._subsampling != (1, 1):
+            samples = to_units(samples, self._subsampling)
+        if self._predicted:
+            whole, samples = samples, samples.copy()
+            np.subtract(whole[:, 1:], whole[:, :-1], out=samples[:, 1:])
+        if layout.bits % 8:
+            return pack_rows(samples.reshape(len(samples), -1), layout.bits)
+        return np.ascontiguousarray(samples, self._stored).reshape(len(samples), -1).view(np.uint8)

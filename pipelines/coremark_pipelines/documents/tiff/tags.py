@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from enum import IntEnum
 
+FIRST_PRIVATE_TAG = 32768  # from here on, tags are registered by makers and are not TIFF's own
+
 
 class Tag(IntEnum):
     """A field of a directory."""
@@ -26,6 +28,7 @@ class Tag(IntEnum):
     PLANAR = 284
     GROUP3_OPTIONS = 292
     RESOLUTION_UNIT = 296
+    SOFTWARE = 305
     PREDICTOR = 317
     PALETTE = 320
     TILE_WIDTH = 322
@@ -35,9 +38,11 @@ class Tag(IntEnum):
     EXTRA_CHANNELS = 338
     SAMPLE_FORMAT = 339
     JPEG_TABLES = 347
+    GLOBAL_PARAMETERS = 400
     OLD_JPEG_OFFSET = 513
     OLD_JPEG_BYTES = 514
     SUBSAMPLING = 530
+    IMAGE_DEPTH = 32997
     EXIF = 34665
     ICC_PROFILE = 34675
     GPS = 34853
@@ -68,5 +73,9 @@ class Photometric(IntEnum):
     MIN_IS_BLACK = 1
     RGB = 2
     PALETTE = 3
+    MASK = 4
     CMYK = 5
     YCBCR = 6
+    CIE_LAB = 8
+    ICC_LAB = 9
+    ITU_LAB = 10

@@ -1,0 +1,150 @@
+"""Compare a copy with its source through decoders that had no part in writing it.
+
+Code that writes a file wrongly tends to read it back in the same wrong way. So another library decodes
+both files. If it can read the source, it must read the copy too, and see the same page in it.
+"""
+
+from __future__ import annotations
+
+import io
+import logging
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+
+import imagecodecs
+import numpy as np
+import tifffile
+from numpy.lib.stride_tricks import sliding_window_view
+
+from coremark_pipelines.documents.colours import Samples, to_grey
+from coremark_pipelines.documents.model import Document, DocumentError
+from coremark_pipelines.documents.raster import ImageDocument, Raster
+
+_Reader = Callable[[bytes, int], Samples]  # a file, and the index of an image in it
+
+_BAND_ROWS = 256
+_SAMPLED = 500  # changed samples of a band that are looked at
+_TOLERANCE = 0.25  # of the range of a sample; lossy codecs ring by less
+_STRAY = 100  # samples of a band: fewer than a letter has
+_MOST_PLANES = 8
+_CORRELATED = 1 << 20  # about so many pixels, in rows from all over the page
+_MISREAD = 0.02  # of correlation; a mark can only lower it
+
+# It warns of every odd tag, and a logger without a handler prints.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+def _pillow(module: str, name: str, content: bytes, index: int) -> Samples:
+    """Use a format's own class, since `Image.open` has a lower limit on pixels than ours, and warns."""
+    image = getattr(import_module(module), name)(io.BytesIO(content))
+    return np.asarray(image.convert("RGB") if image.mode == "P" else image)
+
+
+_READERS: dict[str, list[tuple[str, _Reader]]] = {
+    "TIFF": [
+        ("libtiff", lambda content, index: imagecodecs.tiff_decode(content, index)),
+        # Palette indices, and samples in another layout, can only be compared as the colours that they show.
+        ("libtiff", lambda content, index: imagecodecs.tiff_decode(content, index, asrgb=True)),
+        (
+            "tifffile",
+            lambda content, index: tifffile.TiffFile(io.BytesIO(content)).pages[index].asarray(maxworkers=1),
+        ),
+    ],
+    "JPEG": [("libjpeg", lambda content, _: imagecodecs.jpeg8_decode(content))],
+    "JPEG 2000": [
+        ("OpenJPEG", lambda content, _: imagecodecs.jpeg2k_decode(content, numthreads=1)),
+        ("Pillow", partial(_pillow, "PIL.Jpeg2KImagePlugin", "Jpeg2KImageFile")),
+    ],
+    "PNG": [("Pillow", partial(_pillow, "PIL.PngImagePlugin", "PngImageFile"))],
+    "BMP": [("Pillow", partial(_pillow, "PIL.BmpImagePlugin", "BmpImageFile"))],
+    "PNM": [("Pillow", partial(_pillow, "PIL.PpmImagePlugin", "PpmImageFile"))],
+    "GIF": [("giflib", lambda content, _: imagecodecs.gif_decode(content))],
+    "WebP": [("libwebp", lambda content, _: imagecodecs.webp_decode(content, hasalpha=False))],
+}
+
+
+def cross_check(source: Document, copy: Document, reach: int, between_pages: Callable[[], None]) -> None:
+    """Raise DocumentError if another decoder finds the copy damaged.
+
+    `reach` is the furthest that the mark moves an edge, in pixels. PDF, AVIF and HEIC need no check here,
+    because this project already writes each with one library and reads it with another.
+    """
+    if not (isinstance(source, ImageDocument) and isinstance(copy, ImageDocument)):
+        return
+    before, after = source.content(), copy.content()
+    for index in range(source.page_count if before != after else 0):
+        between_pages()
+        problem = None
+        for name, read in _READERS.get(source.kind, []):
+            if (original := _attempt(read, before, source.image_index(index))) is None:
+                continue
+            if (marked := _attempt(read, after, copy.image_index(index))) is None:
+                raise DocumentError(f"{name} opens page {index + 1} of the source, but not of the copy")
+            if looks_the_same(original, marked, reach):
+                break
+            truth = source.raster(index)
+            if _likeness(marked, truth) > _likeness(original, truth) + _MISREAD:
+                break  # it shows the source wrongly, and the plainer copy rightly
+            problem = f"{name} shows page {index + 1} of the copy differently from the source"
+        else:
+            if problem:
+                raise DocumentError(problem)
+
+
+def looks_the_same(original: Samples, marked: Samples, reach: int) -> bool:
+    """Whether two decoded pages differ only by edges that have moved up to `reach` pixels."""
+    if original.shape != marked.shape:
+        return False
+    tolerance = int(_TOLERANCE * ((1 << int(max(original.max(), marked.max())).bit_length()) - 1))
+    return not any(
+        _count_stray(before, after, top, reach, tolerance) > _STRAY
+        for before, after in zip(_planes(original), _planes(marked), strict=True)
+        for top in range(0, len(before), _BAND_ROWS)
+    )
+
+
+def _attempt(read: _Reader, content: bytes, index: int) -> Samples | None:
+    try:
+        return np.asarray(read(content, index))
+    except MemoryError:
+        raise
+    except Exception:  # each library has its own ways of refusing a file
+        return None
+
+
+def _likeness(decoded: Samples, truth: Raster) -> float:
+    """Return how closely the first channel follows the page as this project reads it, from 0 to 1."""
+    plane, grey = _planes(decoded)[0], to_grey(truth.samples, truth.colours)
+    if plane.shape != grey.shape:
+        return 0.0
+    step = 1 + plane.size // _CORRELATED
+    with np.errstate(invalid="ignore"):
+        correlation = np.corrcoef(plane[::step].ravel(), grey[::step].ravel())[0, 1]
+    return abs(float(np.nan_to_num(correlation)))  # a flat picture has none
+
+
+def _planes(samples: Samples) -> Samples:
+    """Return (channels, height, width) numbers, whichever way round the decoder gave them."""
+    samples = np.atleast_3d(samples.view(np.uint8) if samples.dtype == bool else samples)
+    return np.moveaxis(samples, 2, 0) if samples.shape[2] <= _MOST_PLANES else samples
+
+
+def _count_stray(before: Samples, after: Samples, top: int, reach: int, tolerance: int) -> float:
+    """Estimate how many samples of a band have, in either page, a value that the other has nowhere near."""
+    old, new = before[top : top + _BAND_ROWS], after[top : top + _BAND_ROWS]
+    changed = np.flatnonzero(np.maximum(old, new) - np.minimum(old, new) > tolerance)
+    if len(changed) <= _STRAY:
+        return 0
+    y, x = np.divmod(changed[np.linspace(0, len(changed) - 1, _SAMPLED).astype(int)], old.shape[1])
+    y += top
+    side = np.minimum(2 * reach + 1, before.shape)
+    corner = (
+        np.clip(y - reach, 0, before.shape[0] - side[0]),
+        np.clip(x - reach, 0, before.shape[1] - side[1]),
+    )
+    stray = np.zeros(len(y), bool)
+    for one, other in ((before, after), (after, before)):
+        near, value = sliding_window_view(other, tuple(side))[corner], one[y, x].astype(np.int64)
+        stray |= (value + tolerance < near.min(axis=(1, 2))) | (value - tolerance > near.max(axis=(1, 2)))
+    return float(stray.mean() * len(changed))
