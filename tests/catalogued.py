@@ -10,9 +10,8 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.matching import (
+    PageIndex,
     PageMeasurement,
-    Shard,
-    build_shard,
     describe_page,
     describe_suspect,
     match_pages,
@@ -58,11 +57,11 @@ class Archive:
 
     def __init__(self, *pages):
         self.pages = pages
-        self.shard = Shard.from_bytes(build_shard([(page.id, page.record.features) for page in pages]))
+        self.index = PageIndex.of([(page.id, page.record.features) for page in pages])
         self.references = {page.id: page.record.reference for page in pages}
 
     def matches(self, suspect):
-        return match_pages(suspect, self.shard.search(describe_suspect(suspect)), self.references.get)
+        return match_pages(suspect, self.index.search(describe_suspect(suspect)), self.references.get)
 
     def tests(self, *suspects, recipients=EVERYONE):
         """Judge the pages of one suspect file. Return the sightings and their scores."""

@@ -1,6 +1,6 @@
 """The catalog reader: find a suspect's page, register it, measure its carriers and score the recipients.
 
-Names load on first use, so that a job with nothing to do starts without numba, OpenCV or faiss.
+Names load on first use, so that a job with nothing to do starts without numba or OpenCV.
 """
 
 from __future__ import annotations
@@ -9,45 +9,64 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from coremark_core.matching.candidates import Candidate, merge_candidates
-    from coremark_core.matching.index import Query, Shard, build_shard, describe_suspect
-    from coremark_core.matching.matches import Match, match_pages
+    from coremark_core.matching.candidates import Candidate
+    from coremark_core.matching.features import sound, usable
+    from coremark_core.matching.index import PageIndex, SearchResult, Shard, build_shard, merge_candidates
+    from coremark_core.matching.matches import Match, match_page, match_pages
     from coremark_core.matching.measuring import Measurements
-    from coremark_core.matching.reference import PageRecord, describe_page, page_picture
+    from coremark_core.matching.query import Query, describe_suspect
+    from coremark_core.matching.reference import PageRecord, describe_page, features_from, page_picture
     from coremark_core.matching.scoring import PageMeasurement, Scores, score_recipients
+    from coremark_core.matching.segments import (
+        build_segment,
+        check_segment_file,
+        merged_page_ids,
+        merged_part,
+        read_page_ids,
+    )
     from coremark_core.matching.serialization import FormatError
-    from coremark_core.matching.versions import INDEX_VERSION, SHARD_PAGES
 
 __all__ = [
-    "INDEX_VERSION",
-    "SHARD_PAGES",
     "Candidate",
     "FormatError",
     "Match",
     "Measurements",
+    "PageIndex",
     "PageMeasurement",
     "PageRecord",
     "Query",
     "Scores",
+    "SearchResult",
     "Shard",
+    "build_segment",
     "build_shard",
+    "check_segment_file",
     "describe_page",
     "describe_suspect",
+    "features_from",
+    "match_page",
     "match_pages",
     "merge_candidates",
+    "merged_page_ids",
+    "merged_part",
     "page_picture",
+    "read_page_ids",
     "score_recipients",
+    "sound",
+    "usable",
 ]
 
 _MODULES = {
-    "serialization": ("FormatError",),
-    "candidates": ("Candidate", "merge_candidates"),
-    "index": ("Query", "Shard", "build_shard", "describe_suspect"),
-    "matches": ("Match", "match_pages"),
+    "candidates": ("Candidate",),
+    "features": ("sound", "usable"),
+    "index": ("PageIndex", "SearchResult", "Shard", "build_shard", "merge_candidates"),
+    "matches": ("Match", "match_page", "match_pages"),
     "measuring": ("Measurements",),
-    "reference": ("PageRecord", "describe_page", "page_picture"),
-    "scoring": ("Scores", "PageMeasurement", "score_recipients"),
-    "versions": ("INDEX_VERSION", "SHARD_PAGES"),
+    "query": ("Query", "describe_suspect"),
+    "reference": ("PageRecord", "describe_page", "features_from", "page_picture"),
+    "scoring": ("PageMeasurement", "Scores", "score_recipients"),
+    "segments": ("build_segment", "check_segment_file", "merged_page_ids", "merged_part", "read_page_ids"),
+    "serialization": ("FormatError",),
 }
 
 

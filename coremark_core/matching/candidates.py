@@ -1,87 +1,84 @@
-"""From pairs of features that look alike to candidate pages: those on which the pairs agree."""
+"""From pairs of windows that look alike to candidate pages: those on which the pairs agree."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel
-from coremark_core.matching.features import Features
+from coremark_core.arrays import Columns, Floats, Ints, Mask, sum_kernel
+from coremark_core.matching.windows import LONG
 
-MOST_CANDIDATES = 64  # for one suspect; each look-alike page among them is measured in full
-FEWEST_PAIRS = 5  # that fit one affine map: three of them define it
-NEAREST_SIGMAS, FARTHEST_SIGMAS = 3.0, 60.0  # nearer pairs show the same blob; further ones may be bent away
-DISTANCE_NOISE = 0.015  # by how much noise alone makes one squared distance exceed another
-TURN_SLACK = 0.3  # relative difference of two pairs' scale and rotation, taken together
-# How far a pair may be from where it is expected: in sigmas, plus a share of its distance from the pair
-# that is being tested. The first round knows only that pair's own rough scale and rotation.
-_SLACKS = np.array([(1.0, 0.25), (0.8, 0.08), (0.7, 0.025)])
+# Extents are in long windows, of about 15 Latin letters. A name takes 60 letters or more.
+PHRASE_EXTENT = 2.2  # amid other text, less is a phrase that many pages share
+FRAGMENT_EXTENT = 0.5  # a fragment may show little more than one window
+PAGE_EXTENT = 8.0  # so much does not agree by chance, and explains the part of the suspect around it
+
+MOST_PAIRS = 400  # on one page: more add nothing, and a mail merge has thousands of such pages
+MOST_PARTNERS = 3  # of one window on one page: rules and dotted lines would pair in every way
+NEIGHBOURS = 24  # pairs above and below on the page that each pair is compared with
+FARTHEST_SIGMAS = 200.0  # a whole line; further pairs may be bent away
+DISTANCE_NOISE = 0.015  # by how much noise alone makes one distance exceed another
+TURN_SLACK = 0.15  # relative difference of two pairs' scale and rotation, taken together
+# How far a pair may be from where another expects it: in sigmas, plus shares of their distance along the
+# line and across it. A pair alone knows the map along its line, but not a slant or a squash across it.
+_SLACKS = np.array([(1.2, 0.05, 0.3), (1.0, 0.03, 0.06)])
 _STIFFNESS = 15.0  # sigmas squared: holds the map to the pair's own where all others lie along one line
 
 
 @dataclass(frozen=True)
 class Pairs(Columns):
-    """Features of a suspect, each with one on a page. Places are complex numbers, x + iy.
+    """Windows of a suspect, each with one on a page. Places are their centres, as complex numbers x + iy.
 
     Near a pair, a step `z` on the page is the step `turn * z + shear * conj(z)` on the suspect. If the
     pair is `mirrored`, `z` is conjugated first.
     """
 
-    feature: Ints  # which of the suspect's
+    feature: Ints  # which of the suspect's windows
     page: Floats  # in the reference picture, stretched to square pixels
     suspect: Floats
     turn: Floats
     shear: Floats
-    sigma: Floats  # on the page
-    distance: Floats  # between the descriptors, squared
+    sigma: Floats  # on the page: about 0.4 text heights
+    distance: Floats  # between the codes, from 0 to 1
     inverted: Mask
     mirrored: Mask
-
-    @classmethod
-    def of(cls, page: Features, suspect: Features, feature: Ints, distance: Floats, mirrored: Mask) -> Pairs:
-        """Pair the rows of `page` with these of `suspect`."""
-        angle = suspect.angle[feature] - np.where(mirrored, -page.angle, page.angle)
-        turn = suspect.sigma[feature] / page.sigma * np.exp(1j * angle)
-        seen = suspect.x[feature] + 1j * suspect.y[feature]
-        inverted = suspect.dark[feature] != page.dark
-        place, seen, turn = np.array([page.x + 1j * page.y, seen, turn], np.complex64)
-        sigma = page.sigma.astype(np.float32)
-        return cls(feature.astype(np.int32), place, seen, turn, 0 * turn, sigma, distance, inverted, mirrored)
+    span: Floats  # on the page, from one end of the window to the other
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A page that a suspect may show. It is small, and travels between workers."""
+    """A page that a suspect may show."""
 
     page_id: str
     pairs: Pairs  # the best supported first
+    extent: float = 0.0  # of the text on which its pairs agree, in lengths of a long window
 
 
-def vote(pairs: Pairs, page: Ints, page_ids: Sequence[str]) -> list[Candidate]:
-    """Return a candidate for each page with pairs that agree. `page` indexes `page_ids`."""
-    group = page * 4 + pairs.inverted * 2 + pairs.mirrored
-    order = np.argsort(group, kind="stable")
-    pairs, group = pairs.take(order), group[order]
-    place = np.where(pairs.mirrored, pairs.page.conj(), pairs.page)
+def vote(pairs: Pairs, page: Ints, least_extent: float) -> list[tuple[int, Pairs, float]]:
+    """Return each page on which pairs agree over enough text, with those pairs and their extent."""
+    group = page.astype(np.int64) * 4 + pairs.inverted * 2 + pairs.mirrored
+    rows = _thinned(group, pairs)
+    pairs, group = pairs.take(rows), group[rows]
+    place, span = (np.where(pairs.mirrored, each.conj(), each) for each in (pairs.page, pairs.span))
     bounds = np.flatnonzero(np.diff(group, prepend=-1, append=-1))
-    support, turn, shear = _agreement(bounds, place, pairs.suspect, pairs.turn, pairs.sigma)
+    extent, turn, shear = _agreement(bounds, place, span, pairs.suspect, pairs.turn, pairs.shear, pairs.sigma)
     pairs = replace(pairs, turn=turn, shear=shear)
-    agreed = np.flatnonzero(support >= FEWEST_PAIRS)
-    agreed = agreed[np.lexsort((-support[agreed], group[agreed]))]
-    groups = np.split(agreed, np.flatnonzero(np.diff(group[agreed])) + 1)
-    return [Candidate(page_ids[group[rows[0]] // 4], pairs.take(rows)) for rows in groups if len(rows) > 1]
+    agreed = np.flatnonzero(extent >= least_extent)
+    agreed = agreed[np.lexsort((-extent[agreed], group[agreed]))]
+    groups = np.split(agreed, np.flatnonzero(np.diff(group[agreed])) + 1) if len(agreed) else []
+    return [(int(group[rows[0]] // 4), pairs.take(rows), float(extent[rows[0]])) for rows in groups]
 
 
-def merge_candidates(lists: Iterable[Sequence[Candidate]]) -> list[Candidate]:
-    """Return the best candidates of several searches for one suspect, best first, and each page once.
+def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """Return candidates for one suspect, the best first, and each page once.
 
-    A feature's vote is shared among the pages that have it, and the nearest get most. So among letters that
+    A window's vote is shared among the pages that have it, and the nearest get most. So among letters that
     differ in one line the one with that line comes first, and look-alikes do not crowd out a second page.
     """
     best: dict[str, Candidate] = {}
-    for each in (candidate for candidates in lists for candidate in candidates):
+    for each in candidates:
         if each.page_id not in best or len(each.pairs) > len(best[each.page_id].pairs):
             best[each.page_id] = each
     if not best:
@@ -92,47 +89,73 @@ def merge_candidates(lists: Iterable[Sequence[Candidate]]) -> list[Candidate]:
     owner = np.repeat(np.arange(len(found)), [len(each.pairs) for each in found])
     # The root keeps a page with a thousand look-alikes ahead of one with a few chance pairs.
     votes = np.bincount(owner, np.sqrt(claim / np.bincount(feature, claim)[feature]))
-    return [found[index] for index in np.argsort(-votes, kind="stable")[:MOST_CANDIDATES]]
+    votes = votes * np.minimum([each.extent for each in found], PAGE_EXTENT)
+    return [found[index] for index in np.argsort(-votes, kind="stable")]
 
 
-@kernel
+def _thinned(group: Ints, pairs: Pairs) -> Ints:
+    """Return the rows that are worth comparing, by group and then from the top of the page down."""
+    key = group << 22 | pairs.feature
+    rows = np.argsort(key << 6 | (pairs.distance * 256).astype(np.int64).clip(0, 63))
+    rows = rows[_rank(key[rows])[0] < MOST_PARTNERS]
+    rank, size = _rank(group[rows])
+    rows = rows[rank * MOST_PAIRS % size < MOST_PAIRS]
+    return np.asarray(
+        rows[np.argsort(group[rows] << 16 | pairs.page.imag[rows].astype(np.int64), kind="stable")]
+    )
+
+
+def _rank(keys: Ints) -> tuple[Ints, Ints]:
+    """Return each row's place in its run of equal keys, and the length of that run."""
+    bounds = np.flatnonzero(np.diff(keys, prepend=-1, append=-1))
+    sizes = np.diff(bounds)
+    return np.arange(len(keys)) - np.repeat(bounds[:-1], sizes), np.repeat(sizes, sizes)
+
+
+@sum_kernel
 def _agreement(
-    bounds: Ints, page: Floats, suspect: Floats, turns: Floats, sigma: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """Fit an affine map around each pair to the others of its group. Return how many fit, and the map."""
-    support, fitted, shears = np.zeros(len(page), np.int64), turns.copy(), np.zeros_like(turns)
-    near = np.empty(len(page), np.int64)
+    bounds: Ints, page: Floats, span: Floats, suspect: Floats, turns: Floats, shears: Floats, sigma: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Fit an affine map around each pair to others of its group. Return the extent that fits, and the map.
+
+    The extent is the stretch of the pair's own line that they cover, plus one for each pair on another
+    line. Windows overlap, so their number would overrate one shared phrase.
+    """
+    extents, fitted, sheared = np.zeros(len(page), np.float32), turns.copy(), shears.copy()
     for group in range(len(bounds) - 1):
         for one in range(bounds[group], bounds[group + 1]):
-            count, size, scale = 0, sigma[one], abs(turns[one])
-            for other in range(bounds[group], bounds[group + 1]):
-                apart = _squared(page[other] - page[one]) / size**2
-                alike = _squared(turns[other] - turns[one]) < (TURN_SLACK * scale) ** 2
-                if alike and NEAREST_SIGMAS**2 < apart < FARTHEST_SIGMAS**2:
-                    near[count] = other
-                    count += 1
-            turn, shear = turns[one] + 0j, 0j
+            size, scale, back = sigma[one], abs(turns[one]), np.conj(span[one]) / abs(span[one])
+            turn, shear = turns[one] + 0j, shears[one] + 0j
             for slack in _SLACKS:
-                if count < FEWEST_PAIRS - 1:
-                    break
                 spread = _STIFFNESS * size**2
-                support[one], skew, along, against = 1, 0j, spread * turns[one], 0j
-                for other in near[:count]:
+                skew, along, against = 0j, spread * turns[one], spread * shears[one]
+                first, last, lines = 0.0, 0.0, 0
+                for other in range(
+                    max(one - NEIGHBOURS, bounds[group]), min(one + NEIGHBOURS + 1, bounds[group + 1])
+                ):
                     step, seen = page[other] - page[one], suspect[other] - suspect[one]
-                    allowed = scale * (
-                        slack[0] * max(size, sigma[other]) + slack[1] * np.sqrt(_squared(step))
-                    )
-                    if _squared(seen - turn * step - shear * np.conj(step)) < allowed**2:
-                        support[one] += 1
+                    ahead, aside = (step * back).real, abs((step * back).imag)
+                    allowed = scale * (slack[0] * size + slack[1] * abs(ahead) + slack[2] * aside)
+                    if (
+                        _squared(seen - turn * step - shear * np.conj(step)) < allowed**2
+                        and _squared(turns[other] - turns[one]) < (TURN_SLACK * scale) ** 2
+                        and _squared(step) < (FARTHEST_SIGMAS * size) ** 2
+                    ):
                         spread, skew = spread + _squared(step), skew + step * step
                         along, against = along + seen * np.conj(step), against + seen * step
+                        if aside > 2.5 * size + 0.03 * abs(ahead):
+                            lines += 1
+                        else:
+                            half = np.sqrt(_squared(span[other])) / 2
+                            first, last = min(first, ahead - half), max(last, ahead + half)
                 determinant = spread**2 - _squared(skew)
                 turn = (along * spread - against * np.conj(skew)) / determinant
                 shear = (against * spread - along * skew) / determinant
-            fitted[one], shears[one] = turn, shear
-    return support, fitted, shears
+                extents[one] = (last - first) / (LONG * size) + lines
+            fitted[one], sheared[one] = turn, shear
+    return extents, fitted, sheared
 
 
-@kernel
+@sum_kernel
 def _squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag

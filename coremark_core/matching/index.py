@@ -1,154 +1,165 @@
-"""A shard of the page index: approximate neighbours of a suspect's features, among a few thousand pages."""
+"""Search the index for the pages that a picture may show, wherever its segments are stored."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
 
+import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Grey, Ints
-from coremark_core.matching.candidates import FEWEST_PAIRS, Candidate, Pairs, merge_candidates, vote
-from coremark_core.matching.features import (
-    DIMENSIONS,
-    MIRROR,
-    Features,
-    suspect_features,
-    unpack_features,
-    unpack_frames,
+from coremark_core.arrays import Floats, Grey, Ints, Mask
+from coremark_core.matching.candidates import (
+    FRAGMENT_EXTENT,
+    PAGE_EXTENT,
+    PHRASE_EXTENT,
+    Candidate,
+    Pairs,
+    ranked,
+    vote,
 )
-from coremark_core.matching.serialization import pack, unpack
-from coremark_core.matching.versions import INDEX_VERSION
+from coremark_core.matching.features import frames_of
+from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
+from coremark_core.matching.pictures import unshrunk
+from coremark_core.matching.query import Batch, Query
+from coremark_core.matching.segments import build_segment
+from coremark_core.matching.versions import Segment
 
-_KIND = b"CMSHARD\0"
-
-LIST_FEATURES = 1000  # in one inverted list of a full shard
-PROBES = 4  # lists searched for each feature
-TRAINING_FEATURES = 40  # for each list
-NEIGHBOURS = 4
-CROWDS = (64, 2048)  # neighbours, in turn, for features whose nearest ones all lie on look-alike pages
-FARTHEST = 0.35  # squared distance between unit descriptors: unrelated ones are 2 apart
-MIRRORED_SHARE = 5  # one feature in so many is also tried in a mirror, which is rare
-_BLOCK = 128  # descriptors whose distances to all lists fit in the processor's cache
-_CODE_PARTS = DIMENSIONS  # of four bits each
-SAME_PLACE_SIGMAS = 12.0  # two scans of one sheet have a feature within this distance
+MOST_CANDIDATES = 64  # for one suspect
+FIRST = Effort(probes=800, entries=200_000, bucket_entries=2_000)
+FURTHER = Effort(probes=8_000, entries=1_000_000, bucket_entries=2_000)
+EXHAUSTIVE = Effort(probes=12_000, entries=8_000_000, bucket_entries=25_000)
+THOROUGH = 4.0  # times the usual number of windows and probes, where the user has named the pages
+MAP_SIDE = 128  # of the coarse map of what is explained
 
 
 @dataclass(frozen=True)
-class Query:
-    """A suspect, as the index needs it."""
+class SearchResult:
+    """Every page that may show a picture or a part of it."""
 
-    features: Features
-
-
-def describe_suspect(grey: Grey) -> Query:
-    """Describe a suspect once, for any number of shards."""
-    return Query(suspect_features(grey))
+    candidates: list[Candidate]  # the best first
+    cut_short: Floats  # places in the picture, x + iy, whose wording is on more pages than were listed
 
 
-def build_shard(pages: Sequence[tuple[str, bytes]]) -> bytes:
-    """Index pages, each given by its id and its features. The same pages give the same bytes."""
-    import faiss  # here, because it takes a tenth of a second to load and marking never needs it
+class PageIndex:
+    """Segments, and the function that reads ranges of their files. Threads may search at the same time."""
 
-    frames = [unpack_features(blob)[0] for _, blob in pages]
-    total = sum(map(len, frames))
-    lists = max(min(round(math.sqrt(total) / 2), total // TRAINING_FEATURES), total // LIST_FEATURES, 1)
-    index = faiss.IndexIVFPQFastScan(faiss.IndexFlatL2(DIMENSIONS), DIMENSIONS, lists, _CODE_PARTS, 4)
-    index.cp.niter = index.pq.cp.niter = 8
-    index.cp.min_points_per_centroid = index.pq.cp.min_points_per_centroid = 1
-    if total:
-        stride = max(total // max(lists * TRAINING_FEATURES, 4000), 1)
-        sample = np.concatenate([unpack_features(blob)[1][::stride].copy() for _, blob in pages])
-        index.train(np.resize(sample, (max(len(sample), lists, 16), DIMENSIONS)))
-        for first in range(0, len(pages), 100):
-            index.add(np.concatenate([unpack_features(blob)[1] for _, blob in pages[first : first + 100]]))
-    arrays = {
-        "ends": np.cumsum([len(each) for each in frames], dtype=np.int64),
-        "frames": np.concatenate([np.zeros((0, 3), np.uint16), *frames]),
-        "index": faiss.serialize_index(index),
-    }
-    return pack(_KIND, INDEX_VERSION, {"page_ids": [page_id for page_id, _ in pages]}, arrays)
-
-
-@dataclass(frozen=True)
-class Shard:
-    """A shard in memory. Threads may search it at the same time."""
-
-    page_ids: Sequence[str]
-    _ends: Ints  # of each page's features
-    _frames: Ints
-    _index: Any
-    _centroids: Floats  # of its lists
+    def __init__(self, segments: Sequence[Segment], read: ReadRanges) -> None:
+        self.segments, self.read = tuple(segments), read
 
     @classmethod
-    def from_bytes(cls, blob: bytes) -> Shard:
-        """Load what `build_shard` returned."""
-        import faiss
+    def of(cls, pages: Sequence[tuple[str, bytes]]) -> PageIndex:
+        """Return an index in memory of a few pages, each given by its id and its stored features."""
+        segment, files = build_segment("memory", pages)
 
-        fields, arrays = unpack(blob, _KIND, INDEX_VERSION)
-        index: Any = faiss.deserialize_index(arrays["index"])
-        index.nprobe = min(PROBES, index.nlist)
-        centroids = index.quantizer.reconstruct_n(0, index.quantizer.ntotal)
-        return cls(fields["page_ids"], arrays["ends"].copy(), arrays["frames"].copy(), index, centroids)
+        def read(wanted: Sequence[Ranges]) -> list[Ints]:
+            return [
+                gather(np.frombuffer(files[name], np.uint8), starts, ends) for name, starts, ends in wanted
+            ]
 
-    def search(self, query: Query) -> list[Candidate]:
-        """Return the pages on which several of the suspect's features lie as they do on the suspect."""
-        count = len(query.features)
-        if not count or not len(self._frames):
-            return []
-        feature = np.r_[:count, :count:MIRRORED_SHARE]
-        descriptors = query.features.descriptor[feature]
-        descriptors[count:] *= MIRROR
-        asked, found, distance = self._neighbours(descriptors, NEIGHBOURS)
-        for before, wider in pairwise((NEIGHBOURS, *CROWDS)):
-            crowded = self._crowded(asked, found, before)
-            if len(crowded) < 2 * FEWEST_PAIRS:  # margins alone make a few
-                break
-            rest = ~np.isin(asked, crowded)
-            again, more, further = self._neighbours(descriptors[crowded], wider)
-            asked, found = np.r_[asked[rest], crowded[again]], np.r_[found[rest], more]
-            distance = np.r_[distance[rest], further]
-        page = np.searchsorted(self._ends, found, "right")
-        kept = _one_to_one(page, feature[asked], found, distance)
-        asked, seen = asked[kept], unpack_frames(self._frames[found[kept]])
-        pairs = Pairs.of(seen, query.features, feature[asked], distance[kept], asked >= count)
-        return merge_candidates([vote(pairs, page[kept], self.page_ids)])
+        return cls([segment], read)
 
-    def _neighbours(self, descriptors: Floats, count: int) -> tuple[Ints, Ints, Floats]:
-        """Return a row for each neighbour: which descriptor asked, which feature it is, and how far."""
-        distance, found = self._index.search_preassigned(descriptors, count, self._lists(descriptors), None)
-        near = (found >= 0) & (distance < FARTHEST)
-        return np.nonzero(near)[0], found[near], distance[near]
+    def search(self, query: Query, thorough: bool = False) -> list[Candidate]:
+        """Return the likeliest pages for a suspect, the best first."""
+        effort, votes = THOROUGH if thorough else 1.0, _Votes(self)
+        least = FRAGMENT_EXTENT if thorough or query.fragment else PHRASE_EXTENT
+        votes.add(query.first(), FIRST, query.pages)
+        found = votes.candidates(least)
+        unexplained = _unexplained(found, query.grey.shape)
+        votes.add(query.further(unexplained, effort), FURTHER, effort * query.pages * unexplained.mean())
+        found = votes.candidates(least)
+        if all(each.extent < PAGE_EXTENT for each in found):
+            for batch in query.unsquashed():
+                votes.add(batch, FIRST, effort * query.pages)
+            found = votes.candidates(least)
+        return found[:MOST_CANDIDATES]
 
-    def _lists(self, descriptors: Floats) -> Ints:
-        """Return the lists nearest to each descriptor. faiss takes three times as long over this."""
-        lists = np.empty((len(descriptors), self._index.nprobe), np.int64)
-        offsets = (self._centroids**2).sum(1) / 2
-        for first in range(0, len(descriptors), _BLOCK):
-            nearness = descriptors[first : first + _BLOCK] @ self._centroids.T
-            nearness -= offsets
-            for probe in lists[first : first + _BLOCK].T:
-                probe[:] = nearness.argmax(1)
-                nearness[np.arange(len(probe)), probe] = -np.inf
-        return lists
-
-    def _crowded(self, asked: Ints, found: Ints, neighbours: int) -> Ints:
-        """Return who found only one spot, on page after page: there may be many more pages like those."""
-        frames = unpack_frames(self._frames[found])
-        place = (frames.x + 1j * frames.y) / frames.sigma
-        _, first, which = np.unique(asked, return_index=True, return_inverse=True)
-        nearest = first[which]
-        other_page = np.searchsorted(self._ends, found, "right")
-        same = (abs(place - place[nearest]) < SAME_PLACE_SIGMAS) & (other_page != other_page[nearest])
-        return np.flatnonzero(np.bincount(asked[same], minlength=1) >= 0.75 * neighbours)
+    def search_all(self, picture: Grey) -> SearchResult:
+        """Return every page that may show a line or more of a clean picture, at any size and angle."""
+        query, votes = Query(picture), _Votes(self)
+        batch = query.further(None)
+        cut = votes.add(batch, EXHAUSTIVE, query.pages)
+        return SearchResult(votes.candidates(PHRASE_EXTENT), _mostly_cut(batch, cut))
 
 
-def _one_to_one(page: Ints, feature: Ints, found: Ints, distance: Floats) -> Ints:
-    """Keep each feature's nearest partner on a page. Rules and dotted lines would pair in every way."""
-    rows = np.argsort(distance, kind="stable")
-    for key in (page << 32 | feature, found):
-        rows = rows[np.sort(np.unique(key[rows], return_index=True)[1])]
-    return rows
+class _Votes:
+    """The pairs that the steps of one search have found so far, segment by segment."""
+
+    def __init__(self, index: PageIndex) -> None:
+        self._index, self._windows = index, 0
+        self._found: dict[Segment, list[tuple[Pairs, Ints]]] = {}
+
+    def add(self, batch: Batch, effort: Effort, share: float) -> Mask:
+        """Look a batch up with this share of an effort's probes. Return which windows were cut short."""
+        cut = np.zeros(len(batch.windows), bool)
+        effort = Effort(
+            max(round(share * effort.probes), FIRST.probes), effort.entries, effort.bucket_entries
+        )
+        for segment in self._index.segments if len(batch.windows) else ():
+            hits = look_up(segment, self._index.read, batch.windows, effort)
+            self._found.setdefault(segment, []).append(
+                (_pairs(hits, batch, self._windows), hits.entries["page"])
+            )
+            cut |= hits.cut_short
+        self._windows += len(batch.windows)
+        return cut
+
+    def candidates(self, least_extent: float) -> list[Candidate]:
+        found = []
+        for segment, steps in self._found.items():
+            pairs, pages = zip(*steps, strict=True)
+            agreed = vote(Pairs.join(*pairs), np.concatenate(pages), least_extent)
+            rows = np.unique([page for page, _, _ in agreed])
+            ids = dict(zip(rows.tolist(), page_ids(segment, self._index.read, rows), strict=True))
+            found += [Candidate(ids[page], each, extent) for page, each, extent in agreed]
+        return ranked(found)
+
+
+def _pairs(hits: Hits, batch: Batch, first_number: int) -> Pairs:
+    windows, (across, down) = batch.windows, batch.stretch
+    place, span, light = frames_of(hits.entries)
+    centre = windows.centre[hits.window]
+    turn = windows.span[hits.window] / np.where(hits.mirrored, span.conj(), span)
+    return Pairs(
+        feature=hits.window + first_number,
+        page=place.astype(np.complex64),
+        suspect=(unshrunk(centre.real, across) + 1j * unshrunk(centre.imag, down)).astype(np.complex64),
+        turn=(turn * (across + down) / 2).astype(np.complex64),
+        shear=(turn.conj() * (across - down) / 2).astype(np.complex64),
+        sigma=(windows.sigma[hits.window] / abs(turn)).astype(np.float32),
+        distance=hits.distance,
+        inverted=light != windows.light[hits.window],
+        mirrored=hits.mirrored,
+        span=span.astype(np.complex64),
+    )
+
+
+def _unexplained(found: list[Candidate], shape: tuple[int, ...]) -> Mask:
+    """Return a coarse map of where no page, or more than one, is surely shown."""
+    claims = np.zeros((MAP_SIDE, MAP_SIDE), np.int32)
+    for each in [each for each in found if each.extent >= PAGE_EXTENT][:MOST_CANDIDATES]:
+        reach = each.pairs.turn * each.pairs.span / 2
+        ends = np.r_[each.pairs.suspect - reach, each.pairs.suspect + reach]
+        corners = np.column_stack([ends.real / shape[1], ends.imag / shape[0]]) * MAP_SIDE
+        claims += cv2.fillConvexPoly(np.zeros_like(claims), cv2.convexHull(corners.astype(np.int32)), 1) > 0
+    return np.asarray(claims != 1)
+
+
+def _mostly_cut(batch: Batch, cut: Mask) -> Floats:
+    """Return the places of cut windows amid cut windows. A page is still found through whole ones nearby."""
+    centre, reach = batch.windows.centre, abs(batch.windows.span) / 2
+    rows = [row for row in np.flatnonzero(cut) if cut[abs(centre - centre[row]) < reach[row]].mean() > 0.15]
+    return np.asarray(centre[rows])
+
+
+class Shard:
+    """The former name for an index in memory, until its callers have moved to `PageIndex.of`."""
+
+    from_bytes = PageIndex.of
+
+
+build_shard = list
+
+
+def merge_candidates(lists: Sequence[Sequence[Candidate]]) -> list[Candidate]:
+    return ranked(each for found in lists for each in found)

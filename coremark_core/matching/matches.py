@@ -76,6 +76,12 @@ def match_pages(
     return matches
 
 
+def match_page(grey: Grey, candidate: Candidate, reference: bytes) -> Match | None:
+    """Return one candidate as the suspect shows it, or None if the suspect does not show it."""
+    found = _match(Suspect(grey), candidate, read_reference(reference))
+    return found.match if found else None
+
+
 def _outdone(candidate: Candidate, rival: _Found, shape: tuple[int, ...]) -> bool:
     if len(candidate.pairs) >= RIVAL_SHARE * rival.pairs:
         return False

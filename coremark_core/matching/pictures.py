@@ -5,7 +5,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Grey, kernel
+from coremark_core.arrays import Floats, Grey, kernel, sum_kernel
 
 
 def shrink(grey: Grey, across: int, down: int) -> Grey:
@@ -29,6 +29,17 @@ def blur(picture: Floats, sigma: float) -> Floats:
     """Return a Gaussian blur, cut off at three sigma."""
     side = 2 * max(round(3 * sigma), 1) + 1
     return cv2.GaussianBlur(picture, (side, side), sigma, borderType=cv2.BORDER_REPLICATE)
+
+
+@sum_kernel
+def interpolated(picture: Floats, x: float, y: float) -> float:
+    """Return a picture's value between its pixels. Beyond its edge, the edge goes on."""
+    x, y = min(max(x, 0.0), picture.shape[1] - 1.001), min(max(y, 0.0), picture.shape[0] - 1.001)
+    i, j, one = np.uint32(x), np.uint32(y), np.uint32(1)
+    u, v = x - i, y - j
+    upper = (1 - u) * picture[j, i] + u * picture[j, i + one]
+    lower = (1 - u) * picture[j + one, i] + u * picture[j + one, i + one]
+    return float(upper + v * (lower - upper))
 
 
 @kernel

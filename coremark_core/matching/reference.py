@@ -15,7 +15,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, kernel
 from coremark_core.cores.carriers import Carriers
-from coremark_core.matching.features import pack_features, page_features
+from coremark_core.matching.features import page_features
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.serialization import pack, unpack
 
@@ -86,7 +86,7 @@ def describe_page(
     }
     arrays = {"picture": stored, "carriers": stored_carriers}
     features = page_features(square_pixels(picture, aspect), height * aspect)
-    return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), pack_features(features))
+    return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), features)
 
 
 def read_reference(blob: bytes) -> Reference:
@@ -103,6 +103,14 @@ def read_reference(blob: bytes) -> Reference:
         _unpack_levels(packed.reshape(-1, width // across), fields["levels"])[: height // down],
         _unpack_carriers(arrays["carriers"]),
     )
+
+
+def features_from(reference: bytes | None) -> bytes:
+    """Return a page's stored features, made again from its reference. A page without one has none."""
+    if reference is None:
+        return page_features(np.zeros((1, 1), np.uint8), 1.0)
+    page = read_reference(reference)
+    return page_features(square_pixels(page.picture, page.aspect), page.text_height * page.aspect)
 
 
 def page_picture(reference: bytes, longer_side: int) -> Grey:

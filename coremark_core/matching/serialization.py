@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _HEAD = struct.Struct("<8sHII")  # kind, version, length of the JSON, CRC-32 of all that follows
+HEAD_BYTES = _HEAD.size
 
 
 class FormatError(ValueError):
@@ -25,19 +26,36 @@ def pack(kind: bytes, version: int, fields: Mapping[str, Any], arrays: Mapping[s
     layout = [(name, each.dtype.str, each.shape) for name, each in stored.items()]
     text = json.dumps([fields, layout], separators=(",", ":")).encode()
     body = b"".join([text, *(each.tobytes() for each in stored.values())])
-    return _HEAD.pack(kind, version, len(text), zlib.crc32(body)) + body
+    return seal(kind, version, body, len(text))
+
+
+def seal(kind: bytes, version: int, body: bytes, text_length: int = 0) -> bytes:
+    """Put a head of `HEAD_BYTES` before a body, which can then be read by range."""
+    return _HEAD.pack(kind, version, text_length, zlib.crc32(body)) + body
+
+
+def version_of(blob: bytes, kind: bytes) -> int:
+    """Return the format version of a blob of this kind."""
+    if len(blob) < _HEAD.size or not blob.startswith(kind):
+        raise FormatError("it is damaged, or was not written by CoreMark")
+    return int(_HEAD.unpack_from(blob)[1])
+
+
+def unseal(blob: bytes, kind: bytes, version: int) -> memoryview:
+    """Check a blob's kind, version and checksum, and return its body."""
+    if (found := version_of(blob, kind)) != version:
+        advice = "; upgrade CoreMark" if found > version else ""
+        raise FormatError(f"it has format version {found}, and this release reads version {version}{advice}")
+    body = memoryview(blob)[_HEAD.size :]
+    if zlib.crc32(body) != _HEAD.unpack_from(blob)[3]:
+        raise FormatError("it is damaged: its checksum does not match")
+    return body
 
 
 def unpack(blob: bytes, kind: bytes, version: int) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """Return a blob's fields, and its arrays as read-only views."""
-    if len(blob) < _HEAD.size or not blob.startswith(kind):
-        raise FormatError("it is damaged, or was not written by CoreMark")
-    _, found, length, check = _HEAD.unpack_from(blob)
-    if found != version:
-        advice = "; upgrade CoreMark" if found > version else ""
-        raise FormatError(f"it has format version {found}, and this release reads version {version}{advice}")
-    if zlib.crc32(memoryview(blob)[_HEAD.size :]) != check:
-        raise FormatError("it is damaged: its checksum does not match")
+    unseal(blob, kind, version)
+    length = _HEAD.unpack_from(blob)[2]
     offset = _HEAD.size + length
     fields, layout = json.loads(blob[_HEAD.size : offset])
     arrays = {}

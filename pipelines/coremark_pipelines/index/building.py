@@ -1,117 +1,182 @@
-"""Build one index shard for each part of the catalog's features.
-
-A part never changes, so a shard's name says what it holds, and no manifest can fall out of step.
-"""
+"""Turn the pages that the index lacks into segments, on the workers."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import logging
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
-from coremark_core.matching import INDEX_VERSION, SHARD_PAGES
+from coremark_core.matching.versions import INDEX_VERSION, Segment
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.index.searching import Index, catalog_changed
+from coremark_pipelines.index.manifest import FOLDER, IndexManifest
+from coremark_pipelines.index.merging import merge_tiers
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.compaction import compact
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.tables import PART, footer
+from coremark_pipelines.storage.parts import TableFile, new_id
+from coremark_pipelines.storage.threads import concurrently, streaming
 
-FOLDER = "index"
-DRIVER_PAGES = 100  # up to here, building takes less time than asking a worker to
+SEGMENT_PAGES = 2_000  # that one task indexes from their features
+DESCRIBED_PAGES = 250  # that one task describes from their references, which takes far longer
+DRIVER_PAGES = 500  # up to here, indexing features takes less time than asking a worker to
+SAVE_SECONDS = 5.0  # between writes of the manifest: a kill loses no more finished work than this
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Build:
-    """Files of the features table, and the shard that they become."""
+class Build:
+    """Pages that become one segment: those in some files of features, or some that are described anew."""
 
-    files: tuple[str, ...]
-    shard: Location
+    labels: tuple[str, ...]  # what the manifest records as done
+    pages: int
+    files: tuple[str, ...] = ()
+    first: int | None = None  # the one file is outdated: describe its pages from this one on
+    page_ids: tuple[str, ...] = ()
+    name: str = field(default_factory=new_id)
 
 
 def grow_index(catalog: Catalog, runner: Runner) -> None:
-    """Bring the catalog's index up to date. The caller holds the lock."""
-    compact(catalog.features)
-    folder = catalog.folder / FOLDER
-    wanted = {_shard_name(name): name for name in catalog.features.files(PART)}
-    present = set(folder.names())
-    missing = [part for name, part in wanted.items() if name not in present and _pages(catalog, part)]
-    _build(catalog, [_Build((part,), folder / _shard_name(part)) for part in missing], runner)
-    for name in present - wanted.keys():
-        (folder / name).remove()
+    """Index the catalog's new pages, and then compact its features. The caller holds the lock."""
+    files = catalog.features.listing()
+    manifest = IndexManifest.read(catalog.folder / FOLDER)
+    if manifest.caught_up and not manifest.done and not any(file.is_new for file in files):
+        return
+    build_segments(catalog, manifest, missing_builds(catalog, files, manifest), runner)
+    merge_tiers(manifest, runner)
+    manifest.caught_up = True
+    manifest.write()
+    manifest.sweep()
+    compact(catalog.features, runner, only=[file.name for file in files])
+    manifest.done.clear()
+    manifest.write()
 
 
 def index_state(catalog: Catalog) -> str:
     """Return a digest that changes whenever the set of pages that a search can find does."""
-    return _digest(tuple(catalog.features.files()))
+    return digest([str(INDEX_VERSION), *catalog.features.files()])
 
 
-def complete_index(catalog: Catalog, spare: Location, runner: Runner, sources: Sequence[str] = ()) -> Index:
-    """Return an index of every catalogued page, without writing to the catalog.
-
-    Pages that a killed or running `embed` has not indexed get shards in the folder `spare`.
-    """
-    folder = catalog.folder / FOLDER
-    files, present = catalog.features.files(), set(folder.names())
-    shards = [folder / _shard_name(name) for name in files if _shard_name(name) in present]
-    groups = _fill_shards(catalog, [name for name in files if _shard_name(name) not in present])
-    extra = [_Build(group, spare / _shard_name(_digest(group))) for group in groups]
-    _build(catalog, [build for build in extra if not build.shard.exists()], runner)
-    return Index([*shards, *(build.shard for build in extra)])
+def digest(names: Iterable[str]) -> str:
+    """Return a short name that stands for these names."""
+    return hashlib.blake2b("/".join(names).encode(), digest_size=12).hexdigest()
 
 
-def _shard_name(part: str) -> str:
-    return f"{part.removesuffix('.parquet')}.v{INDEX_VERSION}.bin"
+def missing_builds(
+    catalog: Catalog, files: Sequence[TableFile], manifest: IndexManifest, also_done: Iterable[str] = ()
+) -> list[Build]:
+    """Return builds for the files of features that an index lacks."""
+    done = manifest.done.union(also_done)
+    files = [file for file in files if (file.is_new or not manifest.caught_up) and file.name not in done]
+    outdated = [file for file in files if file.rows is None]  # only version 1 left the count out of the name
+    builds = []
+    counts = concurrently(lambda file: len(catalog.features.keys(file)), outdated)
+    for file, count in zip(outdated, counts, strict=True):
+        for first in range(0, count, DESCRIBED_PAGES):
+            if (label := f"{file.name}@{first}") not in done:
+                builds.append(Build((label,), min(count - first, DESCRIBED_PAGES), (file.name,), first))
+    groups: list[list[TableFile]] = []
+    filled = SEGMENT_PAGES
+    for file in files:
+        if file.rows:
+            if filled + file.rows > SEGMENT_PAGES:
+                groups.append([])
+                filled = 0
+            groups[-1].append(file)
+            filled += file.rows
+    for group in groups:
+        names = tuple(file.name for file in group)
+        builds.append(Build(names, sum(file.rows or 0 for file in group), names))
+    return builds
 
 
-def _digest(files: tuple[str, ...]) -> str:
-    return hashlib.blake2b("/".join(files).encode(), digest_size=12).hexdigest()
+def build_segments(catalog: Catalog, manifest: IndexManifest, builds: list[Build], runner: Runner) -> None:
+    """Add a segment to the manifest for each build. The caller writes the manifest when it is ready."""
+    total, finished, saved = sum(build.pages for build in builds), 0, time.monotonic()
+    for build, segment in _run(catalog, manifest.folder, builds, runner):
+        manifest.segments.append(segment)
+        manifest.done.update(build.labels)
+        finished += build.pages
+        getattr(runner.progress, "stage", slice)("Indexing", finished, total)
+        if time.monotonic() - saved > SAVE_SECONDS:
+            manifest.write()
+            saved = time.monotonic()
+    if builds:
+        _log.info("Indexed %d pages in %s", total, manifest.folder)
 
 
-def _pages(catalog: Catalog, name: str) -> int:
-    try:
-        return int(footer(catalog.features, name)[0].num_rows)
-    except FileNotFoundError:
-        raise catalog_changed() from None
+def described_again(catalog: Catalog, page_ids: Iterable[str]) -> Iterator[tuple[str, bytes]]:
+    """Yield each page's id with features that are made from its reference."""
 
+    def fetch(page_id: str) -> tuple[str, bytes | None]:
+        with suppress(FileNotFoundError):
+            return page_id, catalog.reference_file(page_id).read()
+        return page_id, None
 
-def _fill_shards(catalog: Catalog, files: list[str]) -> Iterator[tuple[str, ...]]:
-    group: list[str] = []
-    filled = 0
-    for name in files:
-        pages = _pages(catalog, name)
-        if group and filled + pages > SHARD_PAGES:
-            yield tuple(group)
-            group, filled = [], 0
-        if pages:
-            group.append(name)
-            filled += pages
-    if group:
-        yield tuple(group)
-
-
-def _build(catalog: Catalog, builds: list[_Build], runner: Runner) -> None:
-    if len(builds) == 1 and sum(_pages(catalog, name) for name in builds[0].files) <= DRIVER_PAGES:
-        _build_shards(catalog, iter(builds))
-        return
-    for outcome in runner.run(_build_shards, catalog, builds, needs=[catalog.manifest], secret=False):
-        if isinstance(outcome, Failed):  # going on would report this shard's pages as not ours
-            raise CoreMarkError(f"Cannot build the index shard {outcome.item.shard}: {outcome.reason}.")
-
-
-def _build_shards(catalog: Catalog, builds: Iterator[_Build]) -> None:
-    for build in builds:
-        features: dict[str, bytes] = {}
+    for page_id, reference in streaming(fetch, page_ids):
+        heartbeat()
+        file = catalog.reference_file(page_id)
+        # Without a reference no copy was written, unless it was lost. The page would then pass for not ours.
+        if reference is None and catalog.issues([page_id]):
+            raise CoreMarkError(
+                f"The catalog has lost {file}, which traces a page. Restore it from a backup."
+            )
         try:
-            for name in build.files:
-                rows = catalog.features.read_file(name)
-                features.update(zip(rows["page_id"].to_pylist(), rows["features"].to_pylist(), strict=True))
-            shard = matching.build_shard(sorted(features.items()))
-        except FileNotFoundError:
-            raise catalog_changed() from None
+            yield page_id, matching.features_from(reference)
         except matching.FormatError as error:
-            raise CoreMarkError(f"Cannot use the features in {catalog.features.folder}: {error}") from None
-        build.shard.write(shard, durable=True)
+            raise CoreMarkError(f"Cannot use the catalog's reference {file}: {error}") from None
+
+
+def _run(
+    catalog: Catalog, folder: Location, builds: list[Build], runner: Runner
+) -> Iterator[tuple[Build, Segment]]:
+    weights = (each.pages * (1 if each.files and each.first is None else 25) for each in builds)
+    if sum(weights) <= DRIVER_PAGES:
+        yield from _build_all((catalog, folder), iter(builds))
+        return
+    getattr(runner.progress, "stage", slice)("Indexing", 0, sum(build.pages for build in builds))
+    for outcome in runner.run(_build_all, (catalog, folder), builds, needs=[catalog.manifest], secret=False):
+        if isinstance(outcome, Failed):  # going on would report these pages as not ours
+            raise CoreMarkError(f"Cannot build the index in {folder}: {outcome.reason}.")
+        yield from outcome.result
+
+
+def _build_all(context: tuple[Catalog, Location], builds: Iterator[Build]) -> list[tuple[Build, Segment]]:
+    catalog, folder = context
+    built = []
+    for build in builds:
+        try:
+            pages = _features(catalog, build)
+        except FileNotFoundError:
+            raise CatalogChanged from None
+        segment, files = matching.build_segment(build.name, sorted(pages.items()))
+        concurrently(lambda file: (folder / file[0]).write(file[1], durable=True), files.items())
+        built.append((build, segment))
+    return built
+
+
+def _features(catalog: Catalog, build: Build) -> dict[str, bytes]:
+    if build.first is not None:
+        page_ids = catalog.features.keys(build.files[0])[build.first : build.first + DESCRIBED_PAGES]
+        return dict(described_again(catalog, page_ids))
+    pages: dict[str, bytes] = {}
+    for rows in streaming(catalog.features.read_file, build.files):
+        pages.update(zip(rows["page_id"].to_pylist(), rows["features"].to_pylist(), strict=True))
+    unusable = [page_id for page_id, blob in pages.items() if not matching.usable(blob)]
+    return pages | dict(described_again(catalog, [*unusable, *build.page_ids]))
+
+
+class CatalogChanged(CoreMarkError):
+    """A file of features was compacted after it was listed."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "Another job keeps adding to the catalog. Run the same command again when it has ended."
+        )

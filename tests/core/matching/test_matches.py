@@ -178,9 +178,9 @@ def test_the_true_letter_leads_more_look_alikes_than_can_be_measured():
         line = f"Customer {number * 7919 % 10007}, {number * 31} {'ABCDEFG'[number % 7]} Street"
         letter[:66] = typeset(inches=(3, 1.5), dpi=150, points=10, margin=0.25, text=[line])[:66]
         pages.append(Page(letter.copy()))
-    shard = Archive(*pages).shard
+    index = Archive(*pages).index
     for page in pages[9::30]:
-        found = shard.search(describe_suspect(Screen(dpi=130).show(page.copy(ANN), 150)))
+        found = index.search(describe_suspect(Screen(dpi=130).show(page.copy(ANN), 150)))
         assert page.id in [candidate.page_id for candidate in found[:10]]
 
 

@@ -1,46 +1,47 @@
-"""References, features and shards as they are stored."""
+"""References, features and segments as they are stored."""
 
-import pickle
 import subprocess
 import sys
 from dataclasses import fields
 
 import numpy as np
 import pytest
-from catalogued import ANN, Page, archive, text_page
+from catalogued import Page, archive, text_page
 
 from coremark_core.matching import (
     FormatError,
-    Shard,
-    build_shard,
+    PageIndex,
+    build_segment,
+    check_segment_file,
     describe_suspect,
-    merge_candidates,
     page_picture,
 )
+from coremark_core.matching.features import read_features
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.reference import read_reference
 from coremark_core.simulation import typeset
 
 
-def shard_of(*pages):
-    return build_shard([(page.id, page.record.features) for page in pages])
+def files_of(*pages):
+    return build_segment("name", [(page.id, page.record.features) for page in pages])[1]
 
 
-@pytest.fixture(params=["reference", "features", "shard"])
+@pytest.fixture(params=["reference", "features", "part", "page ids"])
 def stored(request):
     """A blob, and the function that reads it."""
     page = archive().pages[0]
     return {
         "reference": (page.record.reference, read_reference),
-        "features": (page.record.features, lambda blob: build_shard([(page.id, blob)])),
-        "shard": (shard_of(page), Shard.from_bytes),
+        "features": (page.record.features, read_features),
+        "part": (files_of(page)["name.0000.bin"], check_segment_file),
+        "page ids": (files_of(page, page, page, page)["name.pages.bin"], check_segment_file),
     }[request.param]
 
 
 def test_a_newer_version_is_refused(stored):
     blob, read = stored
-    with pytest.raises(FormatError, match=r"version 2.*upgrade"):
-        read(blob[:8] + b"\2" + blob[9:])
+    with pytest.raises(FormatError, match=r"version 9.*upgrade"):
+        read(blob[:8] + b"\x09" + blob[9:])
 
 
 def test_damage_is_noticed(stored):
@@ -82,23 +83,14 @@ def test_a_dense_a4_page_takes_under_200_kb():
 def test_a_blank_page_is_stored_and_never_found(shape):
     page = Page(np.full(shape, 255, np.uint8))
     assert page_picture(page.record.reference, 100).min() == 255
-    assert not Shard.from_bytes(shard_of(page)).search(describe_suspect(text_page(0)))
+    assert not PageIndex.of([(page.id, page.record.features)]).search(describe_suspect(text_page(0)))
 
 
-def test_the_same_pages_give_the_same_shard():
-    assert shard_of(*archive().pages[:2]) == shard_of(*archive().pages[:2])
-
-
-def test_shards_are_searched_apart_and_merged():
-    pages = archive().pages
-    query = pickle.loads(pickle.dumps(describe_suspect(pages[4].copy(ANN))))
-    found = [Shard.from_bytes(shard_of(*part)).search(query) for part in (pages[:3], pages[3:], ())]
-    merged = merge_candidates(pickle.loads(pickle.dumps([*found, found[1]])))
-    assert merged[0].page_id == pages[4].id
-    assert len({each.page_id for each in merged}) == len(merged)
+def test_the_same_pages_give_the_same_segment():
+    assert files_of(*archive().pages[:2]) == files_of(*archive().pages[:2])
 
 
 def test_the_package_alone_loads_nothing_heavy():
-    code = "import sys; from coremark_core.matching import INDEX_VERSION, FormatError; print(*sys.modules)"
+    code = "import sys; from coremark_core.matching import FormatError, versions; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not {"faiss", "cv2", "numba"} & set(loaded.split())
+    assert not {"cv2", "numba"} & set(loaded.split())

@@ -1,0 +1,121 @@
+"""Describe a window by 64 cosine coefficients. Their signs are its code, and their sizes say which are sure.
+
+Nothing is trained, so a code means the same in every catalog and at every size of catalog. The bits are in
+the order of their reliability, because the index looks a code up by its first bits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coremark_core.arrays import Columns, Floats, Grey, Ints, Mask, sum_kernel
+from coremark_core.matching.pictures import interpolated, shrunk
+from coremark_core.matching.scale_space import Level
+from coremark_core.matching.windows import Windows
+
+BITS = 64
+_ALONG = 0.04 + 0.92 * (np.arange(56) + 0.5) / 56  # the ends are left out: they are mostly gaps between words
+_ACROSS = np.arange(-2, 3) * 0.8  # sigmas
+_HEADING = (7, 0)  # the wave whose sign says which way round a window is read
+
+# Half waves along the line, and the order of the profile across it. The first 36 are the same in a mirror
+# that lies along the line, so one look-up also finds the mirror image.
+_WAVES = [
+    *((along, 0) for along in (9, 10, 8, 11, 12, 6, 13, 14, 5, 15, 16, 17, 18, 4, 19, 20)),
+    *((along, 2) for along in (7, 6, 8, 5, 9)),
+    *((along, 0) for along in (21, 22, 23, 24)),
+    *((along, 2) for along in (10, 4, 11, 12, 13, 14, 3)),
+    *((along, 0) for along in (3, 25, 26, 27)),
+    *((along, 1) for along in range(3, 22)),
+    *((along, 0) for along in range(28, 33)),
+    *((along, 2) for along in range(15, 19)),
+]
+
+
+@dataclass(frozen=True)
+class Described(Columns):
+    """Windows with their coefficients. Each is turned, and negated if it is light, to one standard form."""
+
+    centre: Floats  # x + iy
+    span: Floats  # from the start to the end
+    sigma: Floats
+    light: Mask  # light text on a dark ground
+    heading: Floats  # the coefficient that decided which end is the start; it is never negative
+    coefficients: Floats  # (windows, BITS), with a root mean square of 1
+    certainty: Floats
+
+    @property
+    def codes(self) -> Ints:
+        return code_of(self.coefficients > 0)
+
+    def turned(self, certainty: Floats | float) -> Described:
+        """Return the same windows read from their other ends, with their certainty multiplied."""
+        values, sure = self.coefficients * _HALF_TURN, self.certainty * certainty
+        return Described(self.centre, -self.span, self.sigma, self.light, self.heading, values, sure)
+
+    def negated(self, certainty: float) -> Described:
+        """Return the same windows with ink and paper taken for each other."""
+        values, sure = self.coefficients * -_HALF_TURN, self.certainty * certainty
+        return Described(self.centre, -self.span, self.sigma, ~self.light, self.heading, values, sure)
+
+
+def code_of(bits: Mask) -> Ints:
+    """Return each row of 64 bits as one number, with the first bit highest."""
+    return np.packbits(bits, axis=-1).view(">u8")[..., 0].astype(np.uint64)
+
+
+def _basis() -> Floats:
+    """Return a column for each bit, one for the heading, and one that is positive for light text."""
+    bell = np.exp(-(_ACROSS**2) / (2 * 1.1**2))
+    profiles, scales = np.linalg.qr(bell[:, None] * _ACROSS[:, None] ** np.arange(3))
+    profiles = profiles * np.sign(np.diag(scales)) * (1, 1.6, 1.6)  # text has less of the higher orders
+    phase = np.pi * (np.arange(len(_ALONG)) + 0.5) / len(_ALONG)
+    taper = np.minimum(2.5 * np.sin(phase), 1)
+    columns = []
+    for along, order in (*_WAVES, _HEADING):
+        wave = np.cos(along * phase)
+        wave = taper * (wave - taper @ wave / taper.sum()) * (1 + along / 40)  # blind to shadows and rules
+        columns.append(np.outer(profiles[:, order], wave))
+    columns.append(np.outer(bell - bell.mean(), taper))
+    return np.stack(columns, axis=-1).reshape(-1, BITS + 2).astype(np.float32)
+
+
+_BASIS = _basis()
+_HALF_TURN = np.array([(-1) ** (along + order) for along, order in _WAVES], np.float32)
+MIRROR = code_of(np.array([order == 1 for _, order in _WAVES]))[()]  # the bits that a mirror changes
+
+
+def describe(levels: Sequence[Level], windows: Windows) -> Described:
+    """Return the coefficients of windows that were found in these levels."""
+    patches = np.empty((len(windows), len(_BASIS)), np.float32)
+    for number in np.unique(windows.level):
+        level, rows = levels[number], np.flatnonzero(windows.level == number)
+        start, end = (
+            shrunk(ends.real, level.sharp_factor) + 1j * shrunk(ends.imag, level.sharp_factor)
+            for ends in (windows.start[rows], windows.end[rows])
+        )
+        patches[rows] = _sample(level.sharp, start, end, windows.sigma[rows] / level.sharp_factor)
+    values = patches @ _BASIS
+    light = values[:, -1] > 0
+    values *= (np.where(light, -1, 1) / np.sqrt(np.mean(values[:, :BITS] ** 2, axis=1) + 1e-6))[:, None]
+    backward = values[:, BITS] < 0
+    coefficients = np.where(backward[:, None], values[:, :BITS] * _HALF_TURN, values[:, :BITS])
+    span = (windows.end - windows.start) * np.where(backward, -1, 1)
+    heading = abs(values[:, BITS])
+    return Described(windows.centre, span, windows.sigma, light, heading, coefficients, windows.certainty)
+
+
+@sum_kernel
+def _sample(picture: Grey, start: Floats, end: Floats, sigma: Floats) -> Floats:
+    patches = np.empty((len(start), len(_ACROSS) * len(_ALONG)), np.float32)
+    for row in range(len(start)):
+        span, out = end[row] - start[row], patches[row]
+        for j in range(len(_ACROSS)):
+            first = start[row] + span * (1j * _ACROSS[j] * sigma[row] / abs(span))
+            for i in range(len(_ALONG)):
+                x, y = first.real + span.real * _ALONG[i], first.imag + span.imag * _ALONG[i]
+                out[j * len(_ALONG) + i] = interpolated(picture, x, y)
+    return patches

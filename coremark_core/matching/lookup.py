@@ -1,0 +1,189 @@
+"""Look windows up in one segment, reading only the buckets in which they are likely to be.
+
+Noise flips the bits whose coefficients are small. So each window probes its own bucket and those that
+differ in its least sure bits (multi-probe hashing), and the likeliest probes of all windows go first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Ints, Mask, kernel
+from coremark_core.matching.codes import BITS, MIRROR, Described
+from coremark_core.matching.segments import ENTRY, ID_BYTES, entries_offset, first_bits
+from coremark_core.matching.serialization import HEAD_BYTES, FormatError
+from coremark_core.matching.versions import Segment
+
+FLIP_SLOPE = 5.0  # the odds that a bit has flipped fall by e to this power for each unit of its coefficient
+UNSURE_BITS = 6  # that a window's probes vary, or two more if it may have many probes
+FARTHEST = 0.1  # the share of a window's weight in bits that differ; unrelated windows have 0.5
+MOST_FLIPS = 20  # bits: more cannot be within that distance, and this is quicker to count
+MOST_PLACES = 4  # of a suspect that one entry is paired with
+
+Ranges = tuple[str, Ints, Ints]  # a file's name, and the starts and ends of ascending ranges of its bytes
+ReadRanges = Callable[[Sequence[Ranges]], list[Ints]]  # returns each file's ranges, joined, as uint8
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The most that one look-up may read from one segment. This is what keeps its cost from growing."""
+
+    probes: int
+    entries: int
+    bucket_entries: int
+
+
+@dataclass(frozen=True)
+class Hits:
+    """Entries of a segment, each with a window that looks like it."""
+
+    entries: Ints
+    window: Ints
+    distance: Floats
+    mirrored: Mask
+    cut_short: Mask  # of each window: its own bucket was too full to be read whole
+
+
+def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effort) -> Hits:
+    """Return the entries whose codes are near those of the windows."""
+    codes, weights = windows.codes, abs(windows.coefficients)
+    own = first_bits(codes, segment.bucket_bits)
+    asker, bucket = _probes(own, weights[:, : segment.bucket_bits], windows.certainty, effort.probes)
+    buckets, first_asker = np.unique(bucket, return_index=True)
+    parts, starts = np.divmod(buckets, segment.part_buckets)
+    bounds = _read(segment, read, parts, HEAD_BYTES + 4 * starts, np.full(len(starts), 8)).view("<u4")
+    first, count = bounds[::2].astype(np.int64), bounds[1::2].astype(np.int64) - bounds[::2]
+    if (count < 0).any():
+        raise FormatError("it is damaged: its directory is out of order")
+    taken = np.minimum(count, min(_fair_share(count, effort.entries), effort.bucket_entries))
+    # Wording that many pages share fills its bucket, so the middle of a full bucket is a sample of them.
+    offsets = entries_offset(segment) + (first + (count - taken) // 2) * ENTRY.itemsize
+    entries = _read(segment, read, parts, offsets, taken * ENTRY.itemsize).view(ENTRY)
+    rows, window, distance, mirrored = _compare(
+        np.ascontiguousarray(entries["code"]),
+        np.r_[0, np.cumsum(taken)],
+        asker,
+        np.r_[first_asker, len(asker)],
+        codes,
+        weights / (weights.sum(1, keepdims=True) + np.float32(1e-6)),
+        windows.centre,
+        windows.sigma,
+    )
+    return Hits(entries.take(rows), window, distance, mirrored, np.isin(own, buckets[taken < count]))
+
+
+def page_ids(segment: Segment, read: ReadRanges, pages: Ints) -> list[str]:
+    """Return the ids of pages of a segment, given their rows in ascending order."""
+    starts = HEAD_BYTES + ID_BYTES * pages.astype(np.int64)
+    found = (
+        read([(segment.pages_file, starts, starts + ID_BYTES)])[0] if len(pages) else np.zeros(0, np.uint8)
+    )
+    return [row.tobytes().hex() for row in found.reshape(-1, ID_BYTES)]
+
+
+def _probes(own: Ints, weights: Floats, certainty: Floats, most: int) -> tuple[Ints, Ints]:
+    """Return the window and the bucket of each of the likeliest probes, in the order of the buckets."""
+    bits = weights.shape[1]
+    varied = min(UNSURE_BITS + 2 * (most > 16 * len(own)), bits)
+    unsure = np.argsort(weights, axis=1)[:, :varied]
+    subsets = np.arange(1 << varied) >> np.arange(varied)[:, None] & 1
+    cost = FLIP_SLOPE * np.take_along_axis(weights, unsure, 1) @ subsets.astype(np.float32)
+    cost += (np.log1p(np.exp(-FLIP_SLOPE * weights)).sum(1) - np.log(certainty + 1e-6))[:, None]
+    chosen = np.argpartition(cost.ravel(), most)[:most] if cost.size > most else np.arange(cost.size)
+    asker, subset = np.divmod(chosen, 1 << varied)
+    bucket = own[asker] ^ ((1 << bits - 1 - unsure[asker]) * subsets.T[subset]).sum(1)
+    order = np.argsort(bucket << 24 | asker)
+    return asker[order], bucket[order]
+
+
+def _fair_share(counts: Ints, total: int) -> int:
+    """Return the largest limit on each count that keeps their sum within the total."""
+    if counts.sum() <= total:
+        return total
+    ascending = np.sort(counts)
+    shares = (total - (np.cumsum(ascending) - ascending)) // np.arange(len(counts), 0, -1)
+    return int(shares[np.argmax(shares < ascending)])
+
+
+def _read(segment: Segment, read: ReadRanges, parts: Ints, starts: Ints, lengths: Ints) -> Ints:
+    wanted = np.flatnonzero(lengths)
+    groups = np.split(wanted, np.flatnonzero(np.diff(parts[wanted])) + 1) if len(wanted) else []
+    ranges = [
+        (segment.part_file(parts[rows[0]]), starts[rows], starts[rows] + lengths[rows]) for rows in groups
+    ]
+    pieces = read(ranges)
+    return pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0, np.uint8), *pieces])
+
+
+@kernel
+def gather(data: Ints, starts: Ints, ends: Ints) -> Ints:
+    """Return ranges of an array of bytes, joined. The caller has checked that they lie within it."""
+    joined, filled = np.empty((ends - starts).sum(), np.uint8), 0
+    for row in range(len(starts)):
+        source, target = data[starts[row] : ends[row]], joined[filled:]
+        for index in range(len(source)):
+            target[index] = source[index]
+        filled += len(source)
+    return joined
+
+
+@kernel
+def _compare(
+    found: Ints,
+    found_bounds: Ints,
+    asker: Ints,
+    asker_bounds: Ints,
+    codes: Ints,
+    weights: Floats,
+    centre: Floats,
+    sigma: Floats,
+) -> tuple[Ints, Ints, Floats, Mask]:
+    """Compare each bucket's entries with the windows that probed it, and keep the nearest at each place."""
+    hits = [(0, 0, 0.0, False)][:0]
+    for bucket in range(len(found_bounds) - 1):
+        askers = asker[asker_bounds[bucket] : asker_bounds[bucket + 1]]
+        for row in range(found_bounds[bucket], found_bounds[bucket + 1]):
+            before = len(hits)
+            for window in askers:
+                flips = found[row] ^ codes[window]
+                mirrored = bool(_count(flips ^ MIRROR) < _count(flips))
+                if _count(flips ^ MIRROR if mirrored else flips) > MOST_FLIPS:
+                    continue
+                distance = _weigh(flips ^ MIRROR if mirrored else flips, weights[window])
+                if distance > FARTHEST:
+                    continue
+                same = before
+                while same < len(hits) and abs(centre[hits[same][1]] - centre[window]) > 3 * sigma[window]:
+                    same += 1
+                if same < len(hits):
+                    if distance < hits[same][2]:
+                        hits[same] = (row, window, distance, mirrored)
+                elif same - before < MOST_PLACES:
+                    hits.append((row, window, distance, mirrored))
+    rows, windows = np.empty(len(hits), np.int64), np.empty(len(hits), np.int32)
+    distances, mirrors = np.empty(len(hits), np.float32), np.empty(len(hits), np.bool_)
+    for index in range(len(hits)):
+        rows[index], windows[index], distances[index], mirrors[index] = hits[index]
+    return rows, windows, distances, mirrors
+
+
+@kernel
+def _count(bits: np.uint64) -> np.uint64:
+    """Count the bits that are set. The compiler knows this idiom, and uses one instruction for it."""
+    bits -= bits >> np.uint64(1) & np.uint64(0x5555555555555555)
+    bits = (bits & np.uint64(0x3333333333333333)) + (bits >> np.uint64(2) & np.uint64(0x3333333333333333))
+    bits = bits + (bits >> np.uint64(4)) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return bits * np.uint64(0x0101010101010101) >> np.uint64(56)
+
+
+@kernel
+def _weigh(flips: np.uint64, weights: Floats) -> float:
+    total = 0.0
+    while flips:
+        below = flips - np.uint64(1)
+        total += weights[np.uint64(BITS - 1) - _count(below & ~flips)]
+        flips &= below
+    return total
