@@ -10,7 +10,7 @@ from coremark_pipelines.errors import CoreMarkError
 
 
 class Progress:
-    """Ignores everything: override what you want to hear. Calls may come from any thread."""
+    """A listener that ignores everything: override what you want to hear. Calls may come from any thread."""
 
     def note(self, message: str) -> None:
         """Something worth a line, such as the dashboard's address."""
@@ -20,6 +20,9 @@ class Progress:
 
     def advance(self, files: float, *, worked: bool = True) -> None:
         """Files, or a share of one, are done. `worked` is false for those that needed nothing."""
+
+    def stage(self, label: str, done: int, total: int) -> None:
+        """So many pages of a side task, such as "Indexing", are done. It is over when `done` is `total`."""
 
 
 @contextmanager

@@ -39,6 +39,7 @@ def test_a_job_survives_ctrl_c_then_kill_9_then_the_loss_of_a_worker(owner, calm
 
     with started(*owner.arguments("--workers", 1), environment=environment) as job:
         wait_for(gate.exists)
+        wait_for(lambda: any(owner.output.glob("ann/*")))
         assert set(listening(job)) == {"127.0.0.1"}
         assert command(*owner.arguments()) == (
             2,

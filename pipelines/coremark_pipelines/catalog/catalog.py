@@ -139,7 +139,7 @@ class Catalog:
         return self._select(self.issued, page_ids, columns).group_by(columns, use_threads=False).aggregate([])
 
     def sources(self, page_ids: Iterable[str]) -> list[Row]:
-        """Return the `pages` rows that show these pages now. A blank page is in none."""
+        """Return the `pages` rows that show these pages now. Those of a blank page may be left out."""
         wanted = list(page_ids)
         names = self._select(self.page_sources, wanted)["source"].to_pylist() if self.upgraded else None
         shows = pc.field("page_id").isin(pa.array(wanted, pa.string()))

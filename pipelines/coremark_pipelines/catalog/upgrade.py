@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from coremark_pipelines.catalog.catalog import FORMAT, Catalog
 from coremark_pipelines.catalog.schemas import marking_row
@@ -37,9 +36,8 @@ def upgrade(catalog: Catalog, executor: Executor | None) -> None:
 
 
 def _add_page_sources(pages: Table, file: TableFile, page_sources: Table) -> None:
-    rows = pages.read_file(file, [*page_sources.format.columns.names, "characters"])
-    # Version 1 did not record which pages are blank. None of them has a character.
-    page_sources.append(rows.filter(pc.greater(rows["characters"], 0)))
+    rows = pages.read_file(file, page_sources.format.columns.names)
+    page_sources.append(rows.drop_null())  # blank pages too, since version 1 did not record which they are
 
 
 def _add_markings(issued: Table, file: TableFile, markings: Table) -> None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark_pipelines.catalog.schemas import FIRST_PAGE, Status
-from coremark_pipelines.marking.settings import same_marking
+from coremark_pipelines.marking.settings import other_method, same_marking
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext, OutputConflict
 from coremark_pipelines.progress import Progress
@@ -148,6 +148,12 @@ class Planner:
             self._count_finished(kept)
         if not missing and not hashes:
             return None
+        earlier = (
+            row for index in missing for row in rows.get((label, self._job.recipients[index].name), ())
+        )
+        methods = (row.method for row in earlier if row.status == Status.MARKED and self._is_of(row, entry))
+        if warning := other_method(self._job, label, methods):
+            self._summary.warnings.add(label, warning)
         return FileTask(
             entry,
             (*missing, *hashes),

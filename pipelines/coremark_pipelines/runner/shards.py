@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import os
 import secrets
@@ -21,6 +22,7 @@ from coremark_pipelines.runner.backlog import Report, Shard
 from coremark_pipelines.runner.downloads import Downloads
 from coremark_pipelines.runner.worker import BEAT_SECONDS, OUT_OF_MEMORY, Abandoned, running_shard
 from coremark_pipelines.storage.location import Location, printable
+from coremark_pipelines.storage.threads import concurrently
 
 _BOUNCE_SECONDS = 0.02  # before a worker that does not have the job yet gives a shard back to the scheduler
 _PROCESS = secrets.token_hex(8)
@@ -60,10 +62,12 @@ class Assignment(WorkerPlugin):
 
 async def assign(assignment: Assignment, needs: Sequence[Location], dask_worker: Worker) -> str | None:
     """Take on a run, or return why this worker cannot."""
+    for location in needs:
+        location.expect_answers()  # the driver has reached it
     try:
-        for location in needs:
-            if not location.exists():
-                return f"{location} is not there. Every worker needs the same shared storage."
+        found = await asyncio.to_thread(concurrently, Location.exists, needs)
+        if not all(found):
+            return f"{needs[found.index(False)]} is not there. Every worker needs the same shared storage."
     except CoreMarkError as error:
         return str(error)
     await dask_worker.plugin_add(assignment, assignment.name, catch_errors=False)

@@ -8,11 +8,7 @@ append meanwhile, and anybody may read.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from functools import partial
-
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from coremark_pipelines.storage.merging import merge_into_parts, merge_new_files
 from coremark_pipelines.storage.packing import pack
@@ -68,20 +64,3 @@ def consolidate(table: Table, executor: Executor | None = None, spared: Collecti
         merge_new_files(inventory, executor, spared)
     elif any(file.is_new for file in inventory.files):
         pack(inventory, executor)
-
-
-@dataclass(frozen=True)
-class Merge:
-    """Use `removal.remove_rows` instead."""
-
-    table: Table
-    keys: dict[str, list[str]]
-
-
-def merge(plan: Merge) -> None:
-    """Use `removal.remove_rows` instead."""
-    table, first = plan.table, plan.table.format.key[0]
-    for name, keys in plan.keys.items():
-        rows = table.read_file(name)
-        table.write([rows.filter(pc.is_in(rows[first], pa.array(keys, pa.string())))], PART)
-        (table.folder / name).remove()

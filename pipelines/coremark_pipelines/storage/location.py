@@ -24,10 +24,12 @@ from coremark_pipelines.storage.threads import concurrently
 SCRATCH = ".coremark-tmp"  # the folder, under a job's root, where local files are written before renaming
 WHOLE_READ_BYTES = 64 << 20  # up to here, one request beats the many small reads of a decoder
 RETRY_SECONDS = (0.5, 2.0, 8.0)  # pauses before a remote call is tried again, on top of the client's own
+OUTAGE_SECONDS = 120.0  # a store that has answered before is tried for this long
 _NAME_ERRORS = {errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ}
 _CREDENTIAL_ERRORS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
 
 _Value = TypeVar("_Value")
+_answering: set[str] = set()  # URL schemes
 
 
 class BadName(StorageError):
@@ -210,17 +212,30 @@ class Location:
 
     def attempt(self, verb: str, call: Callable[[], _Value]) -> _Value:
         """Run a file system call, try a remote one again while it may pass, and explain a failure."""
-        pauses = list(RETRY_SECONDS) if self.url else []
+        pauses, start = list(RETRY_SECONDS) if self.url else [], time.monotonic()
         while True:
             try:
-                return call()
+                result = call()
+                self.expect_answers()
+                return result
             except (FileNotFoundError, MemoryError):
                 raise
             except Exception as error:
                 failure = self._explain(verb, error)
+                if not pauses and self._scheme in _answering and time.monotonic() - start < OUTAGE_SECONDS:
+                    pauses.append(RETRY_SECONDS[-1])
                 if not pauses or type(failure) is not StorageError:
                     raise failure from None
                 time.sleep(pauses.pop(0))
+
+    def expect_answers(self) -> None:
+        """Note that this kind of store is set up rightly, so its silence is an outage to be waited out."""
+        if self.url:
+            _answering.add(self._scheme)
+
+    @property
+    def _scheme(self) -> str:
+        return self.url.partition("://")[0]
 
     def _explain(self, verb: str, error: Exception) -> StorageError:
         code = getattr(error, "errno", None)

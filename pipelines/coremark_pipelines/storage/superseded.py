@@ -70,14 +70,25 @@ def _compare(table: Table, old: TableFile, new: TableFile) -> dict[TableFile, _P
     if not len(ours):
         return {}
     parquet = table.open(old)
-    theirs = _identities(parquet, parquet.groups_with(pc.unique(ours[form.key[0]]).to_pylist()), form)
-    theirs = _with_rivals_in(ours, theirs, form)
+    theirs = _with_rivals_in(
+        ours, _identities(parquet, _groups_sharing(parquet, ours[form.key[0]], form), form), form
+    )
     both = pa.concat_tables([theirs, _with_rivals_in(theirs, ours, form)])
     lost = np.ones(len(both), bool)
     lost[form.current_positions(both)] = False
     positions, is_old = both[_POSITION].to_numpy(), np.arange(len(both)) < len(theirs)
     losses = {old: positions[lost & is_old], new: positions[lost & ~is_old]}
     return {file: positions for file, positions in losses.items() if len(positions)}
+
+
+def _groups_sharing(parquet: ParquetReader, keys: pa.ChunkedArray, form: TableFormat) -> list[int]:
+    """Return the row groups that are worth comparing. Mostly the first key column shows that none is."""
+    first, distinct = form.key[0], pc.unique(keys)
+    stretches = parquet.stretches(parquet.groups_with(distinct.to_pylist()))
+    shared = (
+        some for some in stretches if pc.any(pc.is_in(parquet.read(some, [first])[first], distinct)).as_py()
+    )
+    return [group for some in shared for group in some]
 
 
 def _identities(parquet: ParquetReader, groups: list[int], form: TableFormat) -> pa.Table:

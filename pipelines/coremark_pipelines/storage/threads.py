@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from contextvars import copy_context
+from functools import partial
 from itertools import chain, islice
 from threading import Thread
 from typing import TypeVar
@@ -28,17 +29,17 @@ def streaming(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> It
     if len(first) < 2:
         yield from map(function, first)
         return
-    pool = ThreadPoolExecutor(THREADS, "coremark-request")
     running: deque[Future[_Value]] = deque()
     try:
         for item in chain(first, rest):
-            running.append(pool.submit(copy_context().run, function, item))
-            if len(running) > THREADS:
+            running.append(in_background(partial(function, item)))
+            if len(running) >= THREADS:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    except Exception:
+        wait(running)  # so that nothing is written after the caller has given up. Ctrl-C does not wait.
+        raise
 
 
 def in_background(call: Callable[[], _Value]) -> Future[_Value]:

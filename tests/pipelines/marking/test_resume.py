@@ -77,14 +77,17 @@ def test_an_archive_that_was_moved_keeps_its_output(owner):
     assert digests(owner.output) == first
 
 
-def test_a_job_of_several_rounds_ends_like_a_job_of_one(owner, monkeypatch):
+def test_merging_beside_the_marking_changes_nothing(owner, monkeypatch):
     for index in range(6):
         owner.add(f"{index}.tif", tiff(page(index % 4, WORD)))
     calm = owner.twin()
     calm.embed()
     monkeypatch.setattr(drive, "ROUND_SHARDS", 1)
     monkeypatch.setattr(backlog, "LOOKAHEAD", 1)
+    merged, consolidate = [], drive.consolidate
+    monkeypatch.setattr(drive, "consolidate", lambda *more: merged.append(consolidate(*more)))
     assert owner.embed().copies_written == 6
+    assert merged
     assert owner.state() == calm.state()
 
 

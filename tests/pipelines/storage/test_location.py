@@ -1,12 +1,14 @@
 """Locations: whole writes, names that are never globs, and failures in plain words."""
 
 import errno
+import io
 import os
 
 import pytest
 
 from coremark_pipelines.errors import CoreMarkError, StorageError
 from coremark_pipelines.storage import location as location_module
+from coremark_pipelines.storage import remote_file
 from coremark_pipelines.storage.listing import Tree, sizes
 from coremark_pipelines.storage.location import SCRATCH, BadName, Denied, Location
 
@@ -59,6 +61,7 @@ def test_a_name_that_cannot_be_written_is_not_the_whole_jobs_fault(tmp_path):
 )
 def test_a_remote_call_is_tried_again_only_if_that_may_help(monkeypatch, error, calls, raised):
     monkeypatch.setattr(location_module, "RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(location_module, "_answering", set())
     tried = []
 
     def call():
@@ -68,6 +71,39 @@ def test_a_remote_call_is_tried_again_only_if_that_may_help(monkeypatch, error, 
     with pytest.raises(raised):
         Location.parse("memory://somewhere").attempt("read", call)
     assert len(tried) == calls
+
+
+def test_an_outage_of_a_store_that_has_answered_is_waited_out(monkeypatch):
+    monkeypatch.setattr(location_module, "RETRY_SECONDS", (0,))
+    location, failures = Location.parse("memory://outage/file"), [ConnectionError()] * 20
+    location.write(b"")
+
+    def call():
+        if failures:
+            raise failures.pop()
+        return "back"
+
+    assert location.attempt("read", call) == "back"
+    monkeypatch.setattr(location_module, "OUTAGE_SECONDS", 0)
+    failures += [ConnectionError()] * 20
+    with pytest.raises(StorageError):
+        location.attempt("read", call)
+
+
+def test_a_large_remote_file_is_read_anywhere_and_in_sequence_with_few_requests(monkeypatch):
+    monkeypatch.setattr(remote_file, "BLOCK_BYTES", 10)
+    content, requests = bytes(range(251)) * 4, []
+
+    def fetch(start, end):
+        requests.append((start, end))
+        return content[start:end]
+
+    file = io.BufferedReader(remote_file.RemoteFile(fetch, len(content)), 4)
+    file.seek(-15, io.SEEK_END)
+    assert file.read(3) == content[-15:-12] and requests == [(980, 990), (990, 1004)]
+    file.seek(0)
+    assert b"".join(iter(lambda: file.read(7), b"")) == content
+    assert [end - start for start, end in requests[2:8]] == [10, 20, 40, 80, 160, 160]
 
 
 def test_links_and_special_files_are_listed_without_being_entered(tmp_path):

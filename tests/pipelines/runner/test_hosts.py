@@ -1,0 +1,34 @@
+"""A job runs inside other programs: a web server's daemonic worker, or a notebook with its event loop."""
+
+import asyncio
+import multiprocessing
+
+import psutil
+import tasks
+
+from coremark_pipelines.runner.execution import Execution
+from coremark_pipelines.runner.runner import Runner
+
+
+def test_a_daemonic_process_with_a_running_event_loop_starts_workers_and_leaves_none():
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=tasks.run_as_a_guest, args=[theirs], daemon=True)
+    process.start()
+    theirs.close()
+    results, children = ours.recv()
+    process.join()
+    assert results == [1.0, 2.0]
+    assert (
+        children
+        and not psutil.wait_procs([psutil.Process(pid) for pid in children if psutil.pid_exists(pid)], 30)[1]
+    )
+
+
+def test_the_callers_client_works_under_a_running_event_loop_and_stays_open(client):
+    async def cell():
+        with Runner(Execution(client=client)) as runner:
+            return [outcome.result for outcome in runner.run(tasks.divide, 6, [3])]
+
+    assert asyncio.run(cell()) == [[2]]
+    assert client.submit(sum, [1, 2]).result() == 3
