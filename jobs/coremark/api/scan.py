@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from coremark.api.arguments import Place, key_from, listing_from, runner_for
-from coremark_core.keys import Key, Recipient
+from coremark.api.arguments import Place, key_from, listing_from, names_from, runner_for
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
-from coremark_pipelines.recipients import RecipientError, read_recipients
+from coremark_pipelines.recipients import ListOptions, Register, read_entries
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.scan.job import ScanRequest, run_scan
 from coremark_pipelines.scan.options import MAX_P
@@ -37,46 +35,62 @@ def scan(
     client: Client | None = None,
     execution: Execution | None = None,
     progress: Progress | None = None,
-    sources: Sequence[str] = (),
+    sources: str | Iterable[str] = (),
+    recipients_columns: str | None = None,
+    recipients_sheet: str | None = None,
 ) -> ScanSummary:
     """Find out whose copies the files in `suspects` came from, and write the findings to `results`.
 
-    With a `catalog`, each page is looked up in it and its fingerprint is tested. Without one, the blind
-    reader looks for mark ids, which `recipients_file` turns into names. `blind` has it try the pages
-    that the catalog lacks, which takes several times as long as dismissing them. `max_p` is the accepted
-    chance, for each file, of naming someone whose copy it is not.
+    Archives, office files, mail, saved web pages and videos are looked into, as `docs/suspects.md`
+    describes. Every place is a path or an fsspec URL. A second call does only what is missing.
 
-    A second call does only what is missing. Raises CoreMarkError if the job cannot run, as with a key
-    that is not the catalog's. A file that cannot be read gets an `error` row instead.
+    Args:
+        suspects: A suspect file, or a folder of them.
+        key: The key's file, from `keygen`.
+        results: The folder that the findings and their evidence are written to. It is made if need be.
+        catalog: The catalog that `embed` wrote. With it, each page is looked up and its fingerprint is
+            tested. Without it, only mark ids are looked for, which takes a better picture.
+        recipients_file: A list of recipients, which turns mark ids into names where there is no catalog.
+        recipients_encoding: That list's encoding, such as "cp1251", if the file leaves it unclear.
+        max_p: The accepted chance of naming someone whose copy it is not, for each file and for each
+            member of a container. It lies above 0 and up to 0.01.
+        blind: Whether to look for a mark id on the pages that the catalog lacks. That takes several times
+            as long as dismissing them.
+        password: The password of protected PDFs, and of ZIP and 7z archives.
+        limits: The largest files, pages and containers to open, in bytes, pages, pixels and members.
+        client: A Dask client to run on.
+        execution: Where and how to run without a client. By default, a local cluster is started.
+        progress: An object that is told of each file that is done.
+        sources: Documents as `pages.source` names them, or folders of them. Only their pages are searched,
+            with more effort. This needs a catalog.
+        recipients_columns: The list's columns that make up a name, as in `embed`.
+        recipients_sheet: The sheet to read, if the list is a workbook with several.
+
+    Returns:
+        What was found. A file that cannot be read is in this summary, and gets an `error` row.
+
+    Raises:
+        CoreMarkError: The job could not run, for example because the key is not the catalog's.
+
+    Example:
+        >>> summary = scan("copies/Ann", key="owner.key", catalog="catalog", results="results")
+        >>> {finding.recipient for finding in summary.findings}
+        {'Ann'}
     """
     secret = key_from(key)
     opened = None if catalog is None else Catalog.open(Location.parse(catalog), secret.key_id)
+    list_options = ListOptions(recipients_encoding, recipients_columns, recipients_sheet)
+    listed = read_entries((), listing_from(recipients_file), list_options)
     request = ScanRequest(
         Location.parse(suspects),
         Location.parse(results),
         secret,
         opened,
-        _recipients(secret, opened, listing_from(recipients_file), recipients_encoding),
+        Register(secret, opened).mark_id_holders(listed.entries),
         max_p,
         blind,
         OpenOptions(limits or Limits(), password),
-        (sources,) if isinstance(sources, str) else tuple(sources),
+        tuple(names_from(sources)),
     )
     with runner_for(client, execution, progress) as runner:
         return run_scan(request, runner)
-
-
-def _recipients(
-    key: Key, catalog: Catalog | None, listing: bytes | None, encoding: str | None
-) -> list[Recipient]:
-    rows = catalog.recipients.read(["recipient", "mark_id"]).to_pylist() if catalog else []
-    known = [Recipient(row["recipient"], row["mark_id"]) for row in rows]
-    # A mark id is read only on a page that the catalog lacks. It may be of another catalog under this key,
-    # where a number of the user's own can be someone else's.
-    derived = [each for each in known if each.mark_id == key.mark_id(each.name)]
-    if listing is None:
-        return derived
-    try:
-        return derived + read_recipients(key, listing=listing, encoding=encoding, known=known)
-    except RecipientError as error:
-        raise CoreMarkError(str(error)) from None

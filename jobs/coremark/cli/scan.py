@@ -11,7 +11,14 @@ import typer
 
 from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
-from coremark.cli.shared import KeyFile, RecipientsEncoding, RecipientsFile, job
+from coremark.cli.shared import (
+    KeyFile,
+    RecipientsColumns,
+    RecipientsEncoding,
+    RecipientsFile,
+    RecipientsSheet,
+    job,
+)
 from coremark.cli.words import counted
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.runner.execution import Execution
@@ -51,11 +58,14 @@ def scan(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Search only this document or folder of the catalog, with more effort. May be repeated.",
+            help="Search only this document's pages, with more effort. Name it as in the catalog's pages "
+            "table, or name a folder of documents. Repeat the option for several.",
         ),
     ] = None,
     recipients: RecipientsFile = None,
     recipients_encoding: RecipientsEncoding = None,
+    recipients_columns: RecipientsColumns = None,
+    recipients_sheet: RecipientsSheet = None,
     max_p: Annotated[
         float,
         typer.Option(
@@ -109,6 +119,8 @@ def scan(
             execution=execution,
             progress=progress,
             sources=source or (),
+            recipients_columns=recipients_columns,
+            recipients_sheet=recipients_sheet,
         )
     lines = list(summary_lines(summary))
     if catalog is None:

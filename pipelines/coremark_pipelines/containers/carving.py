@@ -11,16 +11,14 @@ from coremark_pipelines.containers.model import Member, held
 _START = re.compile(
     rb"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
     rb"|\xff\xd8\xff[\xc0\xc4\xdb\xe0-\xef\xfe]"
-    # A bitmap's header: its size, a width and a height under 65,536, one plane, the depth, no compression.
-    rb"|[\x28\x6c\x7c]\0\0\0..\0\0..(?:\0\0|\xff\xff)\x01\0[\x01\x04\x08\x10\x18\x20]\0[\0\x03]\0\0\0",
+    # A bitmap's header: its size, a width and a height under 65,536, one plane, the depth, the coding.
+    rb"|[\x28\x6c\x7c]\0\0\0..\0\0..(?:\0\0|\xff\xff)\x01\0[\x01\x04\x08\x10\x18\x20]\0[\0-\x03]\0\0\0",
     re.DOTALL,
 )
 _JPEG_MARKER = re.compile(rb"\xff[^\0\xd0-\xd7\xff]")
 _SCAN, _END = 0xDA, 0xD9
-_BITMAP = struct.Struct(
-    "<Iii2xHI12xI"
-)  # header size, width, height, depth, compression, colours in the table
-_BITFIELDS = 3
+_BITMAP = struct.Struct("<Iii2xHII8xI")  # header size, width, height, depth, coding, bytes, colours
+_RUN_LENGTHS, _BITFIELDS = (1, 2), 3
 
 
 def carved(data: bytes, folder: str = "") -> Iterator[Member]:
@@ -65,12 +63,12 @@ def _bitmap(data: bytes, start: int) -> tuple[bytes, int]:
     """Return the file header that a stored bitmap lacks, and its end, or 0 if it is none."""
     if start + _BITMAP.size > len(data):
         return b"", 0
-    header_size, width, height, depth, compression, colours = _BITMAP.unpack_from(data, start)
+    header_size, width, height, depth, compression, coded, colours = _BITMAP.unpack_from(data, start)
     table = (colours or (1 << depth if depth <= 8 else 0)) + 3 * (
         compression == _BITFIELDS and header_size == 40
     )
     offset = header_size + 4 * table
-    size = offset + (width * depth + 31) // 32 * 4 * abs(height)
+    size = offset + (coded if compression in _RUN_LENGTHS else (width * depth + 31) // 32 * 4 * abs(height))
     if not width * height or start + size > len(data):
         return b"", 0
     return struct.pack("<2sI4xI", b"BM", 14 + size, 14 + offset), start + size

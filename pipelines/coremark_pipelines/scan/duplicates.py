@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 if TYPE_CHECKING:
-    from coremark_pipelines.scan.outcomes import Findings, Host
+    from coremark_pipelines.scan.outcomes import Findings
     from coremark_pipelines.scan.pages import Page
 
 _Value = TypeVar("_Value")
@@ -50,8 +50,3 @@ class Duplicates:
 
     def __reduce__(self) -> tuple[type[Duplicates], tuple[()]]:
         return Duplicates, ()
-
-    def remember(self, findings: Mapping[tuple[str, Host], Findings]) -> None:
-        """Take the findings of a shard whose evidence has been written."""
-        for key, found in findings.items():
-            self.findings.put(key, found)

@@ -20,13 +20,12 @@ from coremark_pipelines.documents.salvage import SuspectDocument
 from coremark_pipelines.scan import pages
 from coremark_pipelines.scan.earlier import traced_members
 from coremark_pipelines.scan.outcomes import Findings, Host, host_of, refusal, result_at
-from coremark_pipelines.scan.recording import Recorder
+from coremark_pipelines.scan.shard import ShardState
 from coremark_pipelines.scan.steps import (
     SHORT_PAGES,
     Conclusion,
     Document,
     LongDocument,
-    ScanContext,
     StoredFile,
     Walk,
     Walked,
@@ -40,23 +39,21 @@ from coremark_pipelines.storage.listing import Entry
 STAGED_BYTES = 256 << 20  # a member is staged from memory, so a larger one is traced where it is unpacked
 PART_PAGES = 2.0  # the work that a container's members are grouped into
 
-Traced = dict[tuple[str, Host], Findings]  # by hash and host
-
 
 class _TooManyMembers(Exception):
     """The walk has found as many members as the limit allows."""
 
 
-def walk(scan: ScanContext, step: Walk, recorder: Recorder, traced: Traced) -> Walked:
-    """Do a walk. `traced` holds the findings of this shard so far, and gains those of this step."""
-    return _Walk(scan, step, recorder, traced).run()
+def walk(step: Walk, shard: ShardState) -> Walked:
+    """Do one of a shard's walks."""
+    return _Walk(step, shard).run()
 
 
 class _Walk:
-    def __init__(self, scan: ScanContext, step: Walk, recorder: Recorder, traced: Traced) -> None:
-        self._scan, self._step, self._recorder, self._traced = scan, step, recorder, traced
-        self._budget = Budget(scan.opening.limits, step.entry.size, step.unpacked)
-        self._walker = Walker(scan.opening, self._budget)
+    def __init__(self, step: Walk, shard: ShardState) -> None:
+        self._scan, self._step, self._shard = shard.scan, step, shard
+        self._budget = Budget(shard.scan.opening.limits, step.entry.size, step.unpacked)
+        self._walker = Walker(shard.scan.opening, self._budget)
         self._walked = Walked()
         self._staged: dict[tuple[str, Host], tuple[StoredFile, list[Position]]] = {}
         self._members = step.members
@@ -87,8 +84,7 @@ class _Walk:
             status, reason = entry.refusal
             raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
         if isinstance(step, WalkPart):
-            with open_file(self._scan.suspects, entry, whole=False) as file:
-                self._take(self._walker.members(file, name, step.part), frozenset())
+            self._take(self._walker.members(self._shard.container(entry), name, step.part), frozenset())
             return
         with open_file(self._scan.suspects, entry) as file:
             parts, refusals = self._split(self._walker.listing(file, name))
@@ -171,7 +167,7 @@ class _Walk:
             if found is None:
                 return
             if sha256:
-                self._traced[sha256, host] = found
+                self._shard.traced[sha256, host] = found
         self._walked.results.append(result_at(leaf.position, sha256 or None, found))
         if not too_large:
             self._take(self._walker.appendix(leaf), host_of(host, sha256, found))
@@ -183,18 +179,18 @@ class _Walk:
             file, opened, document = self._open(leaf, document, stack)
             self._pages_left -= max(document.pages, 1)
             if opened is None:
-                return pages.conclude(scan, document, list, self._recorder)
+                return pages.conclude(scan, document, list, self._shard.recorder)
             if document.pages <= SHORT_PAGES:
                 read = scan.duplicates.pages.fetch(
                     document.sha256,
                     lambda: [pages.read(scan, document, opened, n) for n in range(document.pages)],
                 )
-                return pages.conclude(scan, document, lambda: read, self._recorder)
+                return pages.conclude(scan, document, lambda: read, self._shard.recorder)
             stills = document.frames is not None
             if (stills or stored is None) and _size(file) > STAGED_BYTES:
                 errors = {n: pages.stage(scan, document, lambda: opened, n) for n in range(document.pages)}
                 step = Conclusion(document, {index: error for index, error in errors.items() if error})
-                return pages.conclude_staged(scan, step, self._recorder)
+                return pages.conclude_staged(scan, step, self._shard.recorder)
             if stills:
                 stored = self._stage(file, f"{document.sha256}-stills", "TIFF")
             elif stored is None:
@@ -231,7 +227,7 @@ class _Walk:
     def _known(self, sha256: str, host: Host) -> Findings | None:
         """Return the findings of a document with the same bytes, from this scan or an earlier one."""
         scan, label = self._scan, self._step.entry.label
-        found = self._traced.get((sha256, host)) or scan.duplicates.findings.get((sha256, host))
+        found = self._shard.traced.get((sha256, host)) or scan.duplicates.findings.get((sha256, host))
         if found or host or not self._step.seen_before:
             return found
         earlier = scan.duplicates.earlier.fetch(
@@ -240,6 +236,7 @@ class _Walk:
         return earlier.get(sha256)
 
     def _stage(self, file: BinaryIO, name: str, kind: str) -> StoredFile:
+        name += ".pdf" * (kind == "PDF")  # a PDF whose header is not at its start is known by its name
         stored = StoredFile(Entry(name, _size(file), ""), True, kind)
         file.seek(0)
         (self._scan.folder_of(stored) / name).write(file.read(), durable=True)

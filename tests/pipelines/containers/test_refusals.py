@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import lzma
 import zipfile
 
 import pytest
@@ -17,6 +18,14 @@ ENCRYPTED_ZIP = (
     "504b0304140009000800797e955d62c22f53140000000900000005000000612e70626da7ec0d82c86020ff4bd4407c9f202d"
     "3e27d6d745504b070862c22f531400000009000000504b01021e03140009000800797e955d62c22f53140000000900000005"
     "0000000000000001000000a48100000000612e70626d504b0506000000000100010033000000470000000000"
+)
+# And by 7-Zip with `7z a -tzip -mem=AES256 -psecret`.
+AES_ZIP = (
+    "504b0304330001006300547f955d00000000250000000900000005000b00612e70626d01990700020041450300009c4f8893"
+    "6e85bc1f35c39dc30982c1e8424df71b92195328987b5f4e7d15ce1e1f34a52917504b01023f03330001006300547f955d00"
+    "000000250000000900000005002f000000000000002080a48100000000612e70626d0a0020000000000001001800db4c6f24"
+    "6491dd01000000000000000000000000000000000199070002004145030000504b0506000000000100010062000000530000"
+    "000000"
 )
 
 
@@ -85,6 +94,13 @@ def test_a_tar_that_ends_between_members_is_not_taken_for_whole():
     assert "damaged" in walked(tarred({"a": PNG, "b": OTHER})[: 512 + -(-len(PNG) // 512) * 512])[None]
 
 
+def test_a_7z_archive_without_its_end():
+    content = seven_zipped({"a": PNG, "b": OTHER}, filters=[{"id": lzma.FILTER_LZMA2}])
+    found = walked(content[:-5000])
+    assert found["picture 1.png"] == PNG
+    assert "7z archive is damaged" in found[None]
+
+
 def test_a_message_without_its_end():
     for cut in range(4):
         (saved,) = walked(message({"a": PNG}).as_bytes()[: -5000 - cut]).values()
@@ -102,8 +118,9 @@ def test_an_encrypted_7z_archive(header_encryption):
         assert advice in reason
 
 
-def test_an_encrypted_zip_archive():
-    content = bytes.fromhex(ENCRYPTED_ZIP)
+@pytest.mark.parametrize("digits", [ENCRYPTED_ZIP, AES_ZIP], ids=["traditional", "aes"])
+def test_an_encrypted_zip_archive(digits):
+    content = bytes.fromhex(digits)
     assert walked(content, password="secret") == {"a.pbm": b"P1 1 1 0\n"}
     assert "give its password" in walked(content)["a.pbm"]
     assert "the password does not open it" in walked(content, password="wrong")["a.pbm"]
@@ -120,9 +137,8 @@ def test_an_encrypted_zip_archive():
             ("encrypted", "OpenDocument"),
         ),
         (b"From: a\nContent-Type: application/pkcs7-mime\n\nMIAG", ("encrypted", "mail program")),
-        (seven_zipped({"a": PNG})[:-50], ("7z", "damaged")),
     ],
-    ids=["rar", "pst", "docx", "odt", "s/mime", "7z"],
+    ids=["rar", "pst", "docx", "odt", "s/mime"],
 )
 def test_what_cannot_be_opened_is_named_with_what_to_do(content, words):
     for found in (walked(content), walked(zipped({"member": content}))):

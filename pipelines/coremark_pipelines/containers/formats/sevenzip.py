@@ -6,11 +6,14 @@ member's name that it dislikes, and cannot hand members over one at a time.
 
 from __future__ import annotations
 
+import lzma
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from coremark_pipelines.containers.carving import carved
 from coremark_pipelines.containers.model import (
     CHUNK_BYTES,
     Access,
@@ -22,20 +25,21 @@ from coremark_pipelines.containers.model import (
     encrypted,
     password_fix,
 )
-from coremark_pipelines.containers.streams import ChunkReader, damage_of
+from coremark_pipelines.containers.streams import ChunkReader, chunks_of, damage_of
 
 _STEP_BYTES = 8 * CHUNK_BYTES  # more than py7zr reads in a step, or its input would pile up in memory
 _UNSUPPORTED = (
     "the member is packed in a way that is not read: unpack the archive with 7-Zip, and scan the folder"
 )
-_NO_HEADER = (
-    "the 7z archive is damaged, and the list of members at its end is lost, so it was not looked into: "
-    "get a whole copy of it"
-)
+_NO_HEADER = "the list of members at the end of its 7z archive is missing or corrupt"
+_SIGNATURE_HEADER_BYTES = 32
+_USUAL_CODING = [{"id": lzma.FILTER_LZMA2, "dict_size": 64 << 20}]  # 7-Zip's, up to its highest level
 
 
 def _members(container: Container) -> Iterator[Member]:
-    archive = _open(container)
+    if (archive := _open(container)) is None:
+        yield from _without_header(container)
+        raise EOFError
     if (streams := archive.header.main_streams) is None:
         return
     start, index = archive.afterheader + streams.packinfo.packpos, 0
@@ -50,7 +54,19 @@ def _members(container: Container) -> Iterator[Member]:
         start, index = start + sum(sizes), index + len(sizes)
 
 
+def _without_header(container: Container) -> Iterator[Member]:
+    """Yield the pictures in the first block, on the guess that it is packed in the usual way."""
+    container.file.seek(_SIGNATURE_HEADER_BYTES)
+    data = bytearray()
+    with lzma.LZMAFile(container.file, format=lzma.FORMAT_RAW, filters=_USUAL_CODING) as unpacked:
+        block = ChunkReader(chunks_of(unpacked))
+        while len(data) < container.opening.limits.max_member_bytes and (chunk := block.read1()):
+            data += chunk
+    return (replace(member, damage=_NO_HEADER) for member in carved(bytes(data)))
+
+
 def _open(container: Container) -> Any:
+    """Return the archive, or None if its header cannot be read."""
     import py7zr
 
     password = container.opening.password
@@ -60,7 +76,7 @@ def _open(container: Container) -> Any:
         container.file.seek(0)
     except Exception as error:
         damage_of(error)
-        raise Unopened(_NO_HEADER) from None
+        return None
     try:
         return py7zr.SevenZipFile(container.file, password=password)
     except Exception as error:

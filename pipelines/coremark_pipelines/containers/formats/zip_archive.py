@@ -14,6 +14,7 @@ from coremark_pipelines.containers.formats.zip_entry import (
     LOCAL_HEADER,
     LOCAL_SIGNATURE,
     Entry,
+    extra_field,
 )
 from coremark_pipelines.containers.model import (
     CHUNK_BYTES,
@@ -107,7 +108,7 @@ def _from_local_headers(file: BinaryIO, damage: str | None) -> Iterator[Member]:
         if flags & DESCRIPTOR_FLAG:
             size, (packed, checksum) = None, _find_descriptor(file, start, end)
         elif _UNSTATED in (packed, size):
-            size, packed = _zip64_sizes(extra)
+            size, packed = struct.unpack_from("<QQ", extra_field(extra, _ZIP64_FIELD))
         if not name.endswith(("/", "\\")):
             yield Member(name, Entry(at, packed, size, checksum), size, damage=damage)
         at = start + packed
@@ -129,12 +130,6 @@ def _search(file: BinaryIO, at: int, pattern: re.Pattern[bytes]) -> Iterator[tup
             return
         yield from ((at + match.start(), match) for match in pattern.finditer(block) if match.start() < step)
         at += step
-
-
-def _zip64_sizes(extra: bytes) -> tuple[int, int]:
-    while struct.unpack_from("<H", extra)[0] != _ZIP64_FIELD:
-        extra = extra[4 + struct.unpack_from("<H", extra, 2)[0] :]
-    return struct.unpack_from("<QQ", extra, 4)
 
 
 def _stated_count(file: BinaryIO) -> int:

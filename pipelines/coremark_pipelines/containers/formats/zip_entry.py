@@ -7,20 +7,18 @@ Windows uses for large archives, and does not bound what bzip2 and LZMA unpack t
 from __future__ import annotations
 
 import struct
-import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 
+from coremark_pipelines.containers.formats import zip_ciphers
 from coremark_pipelines.containers.formats.compressed import decompressed, inflated
 from coremark_pipelines.containers.model import (
-    CHUNK_BYTES,
     Container,
     Range,
     Unopened,
     encrypted,
-    password_fix,
 )
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of
 
@@ -32,7 +30,14 @@ _ENCRYPTED_FLAG, _STRONG_FLAG = 0x1, 0x40
 _STORED, _DEFLATE, _DEFLATE64, _LZMA, _AES = 0, 8, 9, 14, 99
 _FRAMED = {12: "bzip2", 93: "zstd", 95: "xz"}  # methods whose data is a whole compressed file
 _DEFLATE64_STEP = 4096  # packed bytes; they unpack to about 100 MB at the most
-_CIPHER_HEADER_BYTES = 12
+_AES_FIELD = 0x9901
+
+
+def extra_field(extra: bytes, tag: int) -> bytes:
+    """Return a header's extra fields from the value of one of them on."""
+    while (field := struct.unpack_from("<HH", extra))[0] != tag:
+        extra = extra[4 + field[1] :]
+    return extra[4:]
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,37 +55,24 @@ class Entry:
         if not header.startswith(LOCAL_SIGNATURE):
             raise ValueError("its header is corrupt")
         _, flags, method, time, _, _, _, name_size, extra_size = LOCAL_HEADER.unpack(header)
+        extra = container.file.read(name_size + extra_size)[name_size:]
         packed = Range(self.offset + len(header) + name_size + extra_size, self.packed_size)(container)
-        if method == _AES or flags & _STRONG_FLAG:
-            raise Unopened(
-                encrypted("member (with AES)", "unpack the archive with 7-Zip, and scan the folder")
-            )
-        if flags & _ENCRYPTED_FLAG:
+        expected = self.checksum
+        if flags & _STRONG_FLAG:
+            raise Unopened(encrypted("member", "unpack the archive with the program that made it"))
+        if method == _AES:
+            strength, method = struct.unpack_from("<4xBH", extra_field(extra, _AES_FIELD))
+            packed = zip_ciphers.undo_aes(packed, self.packed_size, strength, container.opening)
+            expected = expected or None  # it is mostly left out, as it would give small files away
+        elif flags & _ENCRYPTED_FLAG:
             check = time >> 8 if flags & DESCRIPTOR_FLAG else (self.checksum or 0) >> 24
-            packed = self._decrypted(packed, check, container)
+            packed = zip_ciphers.undo_traditional(packed, self.packed_size, check, container.opening)
         checksum = 0
         for chunk in self._unpacked(packed, method):
             checksum = zlib.crc32(chunk, checksum)
             yield chunk
-        if self.checksum not in (None, checksum):
+        if expected not in (None, checksum):
             raise ValueError("its checksum in the archive is wrong")
-
-    def _decrypted(self, packed: Iterable[bytes], check: int, container: Container) -> Iterator[bytes]:
-        """Have `zipfile` undo the traditional encryption, by presenting the data as a stored member."""
-        refusal = Unopened(encrypted("member", password_fix(container.opening)))
-        if not container.opening.password:
-            raise refusal
-        info = zipfile.ZipInfo()
-        info.compress_size, info.file_size = self.packed_size, self.packed_size - _CIPHER_HEADER_BYTES
-        info.CRC = check << 24  # the byte by which a password is checked
-        try:
-            plain = zipfile.ZipExtFile(
-                ChunkReader(packed).file, "r", info, container.opening.password.encode()
-            )
-        except RuntimeError:
-            raise refusal from None
-        plain._expected_crc = None  # type: ignore[attr-defined]  # it is that of the unpacked data
-        return chunks_of(plain, CHUNK_BYTES // 16)
 
     def _unpacked(self, packed: Iterator[bytes], method: int) -> Iterator[bytes]:
         if method == _STORED:
