@@ -4,7 +4,7 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 LOWEST := .cache/lowest
 
-.PHONY: demo demo-lowest test lint install wheel clean
+.PHONY: demo demo-lowest test fuzz lint install wheel clean
 
 demo: install  ## mark a small archive, leak two pages and trace them
 	$(BIN)/coremark demo
@@ -19,6 +19,10 @@ demo-lowest: $(UV)  ## the same demo, with the lowest version of each dependency
 test: $(UV)
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
 	$(BIN)/pytest -n 2 --dist loadfile
+
+fuzz: $(UV)  ## feed damaged files to every parser, for about ten minutes; SEED=2 gives other files
+	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
+	PYTHONPATH=tests $(BIN)/python -m fuzzing --rounds 10000 --seed $(or $(SEED),1) --check-bounds
 
 lint: $(UV)
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
