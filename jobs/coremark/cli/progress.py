@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from coremark.cli.output import OUTPUT_OPTIONS
+from coremark.cli.words import counted
 from coremark_pipelines.progress import Progress
 
 LINE_SECONDS = 10.0  # between plain lines, at first
@@ -24,9 +25,10 @@ class Meter(Progress):
         self.total: int | None = None
         self.done = self._worked = 0.0
         self._start = time.monotonic()
+        self._stage: tuple[str, int, int] | None = None
 
     def note(self, message: str) -> None:
-        print(message, file=sys.stderr, flush=True)
+        sys.stderr.write(f"{message}\n")  # in one piece, because other threads log to the same stream
 
     def expect(self, files: int) -> None:
         self.total = files
@@ -35,6 +37,19 @@ class Meter(Progress):
         self.done += files
         self._worked += files * worked
 
+    def stage(self, label: str, done: int, total: int) -> None:
+        self._stage = (label, done, total) if done < total else None
+
+    def shown(self) -> tuple[str, float, int | None, str]:
+        """Return a label, the amount done, the total and the status: a stage's while one is under way."""
+        if stage := self._stage:
+            return *stage, f"{stage[1]:,} of {stage[2]:,} pages"
+        return self.label, self.done, self.total, self.status()
+
+    def print_line(self) -> None:
+        label, _, _, status = self.shown()
+        self.note(f"{label}: {status}")
+
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._start
@@ -42,7 +57,9 @@ class Meter(Progress):
     def status(self) -> str:
         """Return, say, "120 of 400 files, 3.1 files/s, 1 min 30 s left"."""
         done = int(self.done + 1e-6)
-        parts = [f"{done:,} files" if self.total is None else f"{done:,} of {self.total:,} files"]
+        parts = [
+            counted(done, "file") if self.total is None else f"{done:,} of {counted(self.total, 'file')}"
+        ]
         if self._worked:
             rate = self._worked / self.seconds
             parts.append(f"{rate:,.1f} files/s" if rate >= 1 else f"{duration(1 / rate)} a file")
@@ -79,9 +96,9 @@ def showing_progress(label: str) -> Iterator[Progress]:
 
 def _show_lines(meter: Meter, stop: threading.Event) -> None:
     while not stop.wait(max(LINE_SECONDS, _LINE_SHARE * meter.seconds)):
-        meter.note(f"{meter.label}: {meter.status()}")
+        meter.print_line()
     if meter.done:
-        meter.note(f"{meter.label}: {meter.status()}")
+        meter.print_line()
 
 
 def _show_bar(meter: Meter, stop: threading.Event) -> None:
@@ -92,4 +109,5 @@ def _show_bar(meter: Meter, stop: threading.Event) -> None:
     with progress.Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
         task = bar.add_task(meter.label, total=None, status="")
         while not stop.wait(_BAR_SECONDS):
-            bar.update(task, total=meter.total, completed=meter.done, status=meter.status(), refresh=True)
+            label, done, total, status = meter.shown()
+            bar.update(task, description=label, total=total, completed=done, status=status, refresh=True)
