@@ -1,20 +1,33 @@
-"""Read one suspect page. Nothing here depends on a recipient, which the bound on false findings rests on."""
+"""What is kept of one suspect page once it has been read."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import cv2
 
 from coremark_core.arrays import Grey
 from coremark_core.blind.reader import Observation, observe
-from coremark_core.keys import Key
-from coremark_core.matching import Candidate, Match, match_pages, page_picture
+from coremark_core.keys import Key, Recipient
+from coremark_core.matching import Match, page_picture
+from coremark_pipelines.related.second_hand import SecondHand
 
 PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
 PICTURE_QUALITY = 60
 OVERRULING_CARRIERS = 250  # half of what a mark id needs; a match of fewer may be just a shared letterhead
+
+FilledCopy = tuple[str, int]  # the hash of a source, and a page of it
+
+
+@dataclass(frozen=True)
+class MatchNote:
+    """What the suspect's pixels and the related pages of the catalog say about one match."""
+
+    partial: bool = False  # the suspect shows other text where the page has its own
+    look_alikes: tuple[str, ...] = ()  # ids of the pages that have all the wording that the suspect shows
+    filled: Mapping[FilledCopy | None, bool] = field(default_factory=dict)  # whether each fits; None is blank
+    second_hand: Mapping[Recipient, SecondHand] = field(default_factory=dict)  # for those who are proved
 
 
 @dataclass(frozen=True)
@@ -28,26 +41,20 @@ class PageReading:
     observation: Observation | None = None
     picture: bytes | None = None  # of the suspect, if there may be something to show
     error: str | None = None
+    notes: tuple[MatchNote, ...] = ()  # one for each match
+    look_alike_holders: int = 0  # comparisons that the bound must count besides those of the matches
 
 
-def read_page(
-    page: int,
-    grey: Grey,
-    key: Key,
-    blind: bool,
-    candidates: Sequence[Candidate],
-    reference: Callable[[str], bytes],
-) -> PageReading:
-    """Measure a page against its candidates in the catalog, or else, if `blind`, look for a mark id.
+def read_page(page: int, grey: Grey, key: Key, blind: bool, matches: Sequence[Match]) -> PageReading:
+    """Keep a page's matches in the catalog. If it has none and `blind` allows it, look for a mark id.
 
     A page that matches is not read blind: a mark id can be transplanted, so the fingerprint overrules it.
     """
-    matches = tuple(match_pages(grey, list(candidates), reference)) if candidates else ()
     matched = sum(len(match.measurements) for match in matches if match.primary)
     blind_tried = blind and matched < OVERRULING_CARRIERS
     observation = observe(grey, key) if blind_tried else None
     picture = _jpeg(grey) if matches or observation is not None else None
-    return PageReading(page, grey.shape, matches, blind_tried, observation, picture)
+    return PageReading(page, grey.shape, tuple(matches), blind_tried, observation, picture)
 
 
 def source_picture(reference: bytes) -> bytes:

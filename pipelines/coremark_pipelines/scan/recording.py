@@ -6,6 +6,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -17,8 +18,10 @@ from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.results import Finding, Reader, Results
 from coremark_pipelines.results.schemas import MEASUREMENTS
 from coremark_pipelines.scan.reading import PageReading, source_picture
-from coremark_pipelines.scan.verdict import Rules, Verdict
+from coremark_pipelines.scan.rules import Rules, Verdict
+from coremark_pipelines.scan.withholding import without
 from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.storage.threads import concurrently
 
 BUFFER_BYTES = 32 << 20  # of measurements and pictures, before they are written
 
@@ -62,6 +65,8 @@ class Recorder:
             for row, used in uses[reading.page]:
                 if used is not None:
                     match = reading.matches[used]
+                    if (left_out := verdicts[row].left_out.get((reading.page, used))) is not None:
+                        match = without(match, left_out)
                     agrees = self._agrees(match, verdicts[row])
                     findings[row] = _counted(findings[row], len(match.measurements), agrees)
                     pooled[row].append(_measurements(ids[row], reading.page, match, agrees))
@@ -74,9 +79,10 @@ class Recorder:
 
     def flush(self) -> None:
         """Write the evidence that is still held."""
+        writes = [partial(self._results.evidence.append, self._evidence)]
         if self._measurements:
-            self._results.measurements.append(pa.concat_tables(self._measurements))
-        self._results.evidence.append(self._evidence)
+            writes.append(partial(self._results.measurements.append, pa.concat_tables(self._measurements)))
+        concurrently(lambda write: write(), writes)
         self._measurements, self._evidence, self._buffered = [], [], 0
 
     def _agrees(self, match: Match, verdict: Verdict) -> Mask | None:

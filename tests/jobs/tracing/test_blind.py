@@ -16,7 +16,6 @@ from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.message import slot_bits
 from coremark_pipelines.keyfile import read_key
-from coremark_pipelines.scan.holders import Holders
 from coremark_pipelines.scan.reading import PageReading
 from coremark_pipelines.scan.verdict import Rules, decide
 from coremark_pipelines.storage.location import Location
@@ -88,7 +87,7 @@ def blind_verdicts(pages):
         PageReading(page, blind_tried=True, observation=None if soft is None else Observation(soft, 7.0))
         for page, soft in enumerate(pages, 1)
     ]
-    verdicts = decide(readings, Holders(None), Rules(KEY, 1e-6, 0.0, {}))
+    verdicts = decide(readings, None, Rules(KEY, 1e-6, 0.0, {}))
     return [verdict.finding for verdict in verdicts if verdict.finding.status == "traced"]
 
 

@@ -1,0 +1,67 @@
+"""The catalog's table of quotations: strokes that are known to have gone on in another document.
+
+A row is filed under a keyed digest of the quoted page's id, and not under the id. It can then outlive
+`forget`, and still protects the recipient if the same page is marked for them again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow.compute as pc
+
+from coremark_core.arrays import Mask
+from coremark_core.keys import Key, Recipient
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.storage.tables import Row
+
+FORGOTTEN = "a document that has since been forgotten"
+
+
+def page_key(key: Key, page_id: str) -> str:
+    """Return the name under which quotations of a page are filed."""
+    return key.stream("quoted page", bytes.fromhex(page_id), 16).hex()
+
+
+def quotation(key: Key, page_id: str, mark_id: int, carriers: Mask) -> Row:
+    """Return the columns that say whose strokes went on, and which."""
+    return {
+        "page_key": page_key(key, page_id),
+        "mark_id": mark_id,
+        "carriers": np.packbits(carriers).tobytes(),
+    }
+
+
+def nameless(rows: Iterable[Row]) -> list[Row]:
+    """Return rows of the table that say the same about strokes, and nothing about any page or document."""
+    hidden = dict.fromkeys(("page_id", "source", "source_root", "page", "source_sha256"))
+    hidden["time"] = datetime.now(UTC).replace(tzinfo=None)
+    kept = [{name: row[name] for name in ("page_key", "mark_id", "carriers")} for row in rows]
+    ids = [hashlib.blake2b(ascii(row).encode(), digest_size=8).hexdigest() for row in kept]
+    return [row | hidden | {"quotation_id": each} for row, each in zip(kept, ids, strict=True)]
+
+
+def recorded_strokes(
+    catalog: Catalog, key: Key, page_id: str, recipient: Recipient, carriers: int
+) -> list[tuple[str, Mask]]:
+    """Return each document in which a recipient's strokes of a page went on, with those strokes."""
+    return [
+        (_place(row), np.unpackbits(np.frombuffer(row["carriers"], np.uint8), count=carriers) > 0)
+        for row in catalog.quotations_of([page_key(key, page_id)])
+        if row["mark_id"] in (None, recipient.mark_id)
+    ]
+
+
+def went_on_unseen(catalog: Catalog, mark_id: int) -> bool:
+    """Tell whether a page that the catalog no longer has may bear this mark id at second hand."""
+    where = (pc.field("mark_id") == mark_id) & pc.field("source").is_null()
+    return bool(len(catalog.readers[catalog.quotations.format.name].select(None, where=where)))
+
+
+def _place(row: Row) -> str:
+    if row["source"] is None:
+        return FORGOTTEN
+    return f"{row['source']}, page {row['page']}" if row["page"] else str(row["source"])

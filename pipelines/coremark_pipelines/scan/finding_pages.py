@@ -1,0 +1,48 @@
+"""Find the catalogued pages that one suspect page shows, and measure them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from coremark_core.arrays import Grey
+from coremark_core.matching import Candidate, FormatError, Match, describe_suspect, match_pages
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.scan.steps import ScanContext
+
+
+def find_pages(scan: ScanContext, grey: Grey, candidates: Sequence[Candidate] | None) -> list[Match]:
+    """Look a suspect page up, unless its `candidates` are known already, and return its matches."""
+    if candidates is None:
+        candidates = scan.index.search(describe_suspect(grey)) if scan.index and scan.index.shards else []
+    references = _References(scan)
+    while True:
+        try:
+            return match_pages(grey, list(candidates), references.load) if candidates else []
+        except _Missing as missing:
+            candidates = [each for each in candidates if each.page_id != missing.page_id]
+        except FormatError as error:
+            raise CoreMarkError(f"Cannot use the catalog's reference {references.last}: {error}") from None
+
+
+class _Missing(Exception):
+    """A page has features but no reference: its `embed` was killed before any copy of it was written."""
+
+    def __init__(self, page_id: str) -> None:
+        self.page_id = page_id
+
+
+class _References:
+    def __init__(self, scan: ScanContext) -> None:
+        self._catalog, self.last = scan.catalog, ""
+
+    def load(self, page_id: str) -> bytes:
+        assert self._catalog is not None
+        self.last = str(self._catalog.reference_file(page_id))
+        try:
+            return self._catalog.reference(page_id)
+        except FileNotFoundError:
+            if self._catalog.issues([page_id]):
+                raise CoreMarkError(
+                    f"The catalog has lost {self.last}, which traces a page. Restore it from a backup."
+                ) from None
+            raise _Missing(page_id) from None
