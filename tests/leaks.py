@@ -17,7 +17,7 @@ from coremark_core.simulation.wording import paragraphs
 DPI = 300
 INCHES = (5, 4)  # about the smallest page with room for the mark id
 SLIDES = 6
-STRICT = 1e-13  # a threshold that no slide can pass alone, even if every carrier agrees
+STRICT = 1e-17  # a threshold that no slide can pass alone, even if every carrier agrees
 AUDIT, LEGAL, SALES, MARKUP = RECIPIENTS = ("Audit", "Legal", "Sales", '<img src=x onerror="alert(1)"> & Co')
 
 

@@ -19,6 +19,7 @@ from coremark_core.related.placements import REACH, Placement
 # fits a better map for the next. The last still allows for the mark's own shift.
 SLACKS = (0.4, 0.25, 0.2)
 ALONG_SLACK = 0.3  # text heights along the stroke, whose ends are less sharply defined than its edges
+USUAL_DISTANCE = 0.07  # text heights across the stroke; partners by chance lie 0.1 apart
 FEWEST_PARTNERS = 12
 PAIRED_SHARE = 0.45  # of the carriers in the shared text; other words in the same lines pair about a fifth
 RUN = 16  # neighbouring carriers, which make about three words
@@ -60,6 +61,8 @@ def pair_carriers(ours: CarrierLayout, theirs: CarrierLayout, placement: Placeme
             terms[paired], (ours.places[partner] - mapped)[paired], ours.text_height
         )
     if paired.sum() < PAIRED_SHARE * theirs.near(placement.theirs, 1, places).sum():
+        return None
+    if np.median(abs(apart.real[paired])) > USUAL_DISTANCE:
         return None
     kept = np.flatnonzero(paired)
     kept = kept[np.unique(partner[kept], return_index=True)[1]]  # each of our carriers is one bit

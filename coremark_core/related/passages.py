@@ -30,7 +30,10 @@ def shows_other_text(grey: Grey, match: Match, page: Reference) -> bool:
     height, width = page.picture.shape
     size = max(round(width * factor / page.aspect), TILE[1]), max(round(height * factor), TILE[0])
     rectified, inside = rectify(grey, match, size)
-    ours, theirs = _detail(cv2.resize(page.picture, size, interpolation=cv2.INTER_AREA)), _detail(rectified)
+    ours, theirs = (
+        word_shapes(cv2.resize(page.picture, size, interpolation=cv2.INTER_AREA)),
+        word_shapes(rectified),
+    )
     our_energy, their_energy = _tile_means(ours * ours), _tile_means(theirs * theirs)
     correlation = _tile_means(ours * theirs) / np.sqrt(our_energy * their_energy + 1e-6)
     compared = (our_energy > FAINTEST_TEXT**2) & (_tile_means(inside.astype(np.float32)) > 0.9)
@@ -43,9 +46,9 @@ def shows_other_text(grey: Grey, match: Match, page: Reference) -> bool:
     return bool(other.sum() >= needed and other.sum() * _share_not_nearby(ours, theirs, other) >= needed)
 
 
-def _detail(picture: Grey) -> Floats:
+def word_shapes(picture: Grey, sigma: float = 0.8) -> Floats:
     """Keep what changes both along and across the lines. Rules and the lines themselves are on any page."""
-    detail = blur(picture.astype(np.float32), 0.8)
+    detail = blur(picture.astype(np.float32), sigma)
     detail = detail - cv2.blur(detail, (2 * TEXT_PIXELS + 1, 1))
     return np.asarray(detail - cv2.blur(detail, (1, 2 * TEXT_PIXELS + 1)))
 

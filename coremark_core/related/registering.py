@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Ints, Mask
+from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Candidate, Pairs
 from coremark_core.matching.matches import match_pages
 from coremark_core.related.layout import CarrierLayout, inside_outline
-from coremark_core.related.placements import Placement
+from coremark_core.related.passages import TEXT_PIXELS, word_shapes
+from coremark_core.related.placements import REACH, Placement
 
 SMALL_TEXT_PIXELS = 6.0  # a picture in which our text is smaller is enlarged before it is registered
 MOST_SEEDS = 60  # of a placement's points; tracking spreads from them over the rest
-MARGIN = 3  # text heights around the measured carriers: a quotation may end in the middle of a line
+SAMPLED_POINTS = 12
+PATCH = (14 * TEXT_PIXELS, 3 * TEXT_PIXELS)  # the width and height of what is compared: three words of a line
+SEARCH_PIXELS = TEXT_PIXELS
+SAME_WORDS = 0.65  # correlation; other words reach about 0.5 somewhere within the search
+LEGIBLE_PIXELS = 3.0  # the least height of text whose words can be told apart
+PHRASE = 12  # text heights between the outermost points of about six words
+MARGINS = (
+    1,
+    3,
+)  # text heights around the measured carriers that count as shown: in a good picture, a poor one
 
 
 @dataclass(frozen=True)
@@ -28,10 +39,55 @@ class Reproduction:
     places: Floats  # of the measured ones, in the other page's picture
 
 
+def _confirmed_points(
+    ours: CarrierLayout, theirs: CarrierLayout, placement: Placement
+) -> tuple[Floats, float]:
+    """Compare the two pictures around some points, which the index may have paired by chance.
+
+    Return those places on our page at which the other shows the same words, and their share of all tried.
+    """
+    spread = np.lexsort((placement.ours.real, placement.ours.imag))
+    tried = spread[np.linspace(0, len(spread) - 1, min(len(spread), SAMPLED_POINTS)).astype(int)]
+    step, scale = ours.text_height / TEXT_PIXELS, abs(placement.turn)
+    coarseness = 0.6 / (step * scale)  # the blur that their pixels have, in those of a patch
+    down = placement.turn * (-1j if placement.mirrored else 1j)
+    alike = []
+    for row in tried:
+        words = _patch(ours.picture, placement.ours[row], step, step * 1j, 0)
+        around = _patch(
+            theirs.picture, placement.theirs[row], step * placement.turn, step * down, SEARCH_PIXELS
+        )
+        words, around = word_shapes(words, math.hypot(0.8, coarseness)), word_shapes(around)
+        fits = cv2.matchTemplate(-around if placement.inverted else around, words, cv2.TM_CCOEFF_NORMED)
+        alike.append(words.std() > 1 and fits.max() > SAME_WORDS)
+    return placement.ours[tried[alike]], float(np.mean(alike))
+
+
 def reproduction_on(
+    ours: CarrierLayout, reference: bytes, theirs: CarrierLayout, placement: Placement, trusted: bool
+) -> Reproduction | None:
+    """Return what the other page shows of ours at a placement, or None if it shows no more than a phrase.
+
+    Text that is the same but cannot be registered is returned as shown, with nothing measured. So is a
+    `trusted` placement at which the other page's picture is too coarse to compare.
+    """
+    points, share = _confirmed_points(ours, theirs, placement)
+    if trusted and ours.text_height * abs(placement.turn) < LEGIBLE_PIXELS:
+        points, share = placement.ours, 1.0
+    if not len(points):
+        return None
+    if (measured := _measured(ours, reference, theirs, placement)) is not None:
+        return measured
+    if np.abs(points - points[:, None]).max() < PHRASE * ours.text_height:
+        return None
+    points = placement.ours if share >= 0.5 else points
+    shown = ours.near(points, REACH) | inside_outline(points, ours.places)
+    return Reproduction(shown, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, complex))
+
+
+def _measured(
     ours: CarrierLayout, reference: bytes, theirs: CarrierLayout, placement: Placement
 ) -> Reproduction | None:
-    """Return what the other page shows of ours at a placement, or None if it cannot be registered there."""
     zoom = 2 if ours.text_height * abs(placement.turn) < SMALL_TEXT_PIXELS else 1
     picture = cv2.resize(theirs.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
     candidate = Candidate(ours.page.page_id, _seeds(placement, zoom, ours.text_height))
@@ -40,12 +96,27 @@ def reproduction_on(
         return None
     seen = match.measurements
     outline = ours.from_page(*match.page_outline.T)
-    shown = ours.near(np.r_[ours.places[seen.carrier], outline], MARGIN)
+    shown = ours.near(np.r_[ours.places[seen.carrier], outline], MARGINS[zoom - 1])
     enclosed = inside_outline(outline, ours.places)
     if enclosed[seen.carrier].sum() > enclosed.sum() / 2:  # gaps in one passage, not the body of a letter
         shown |= enclosed
     places = (seen.suspect_x + 0.5 + 1j * (seen.suspect_y + 0.5)) / zoom - 0.5 - 0.5j
     return Reproduction(shown, seen.carrier, seen.shift, places)
+
+
+def _patch(picture: Grey, centre: complex, right: complex, down: complex, margin: int) -> Grey:
+    """Sample a few words around a place, with these steps between pixels."""
+    fine = math.ceil(abs(right))  # samples along each side of a pixel, so that none of the picture is skipped
+    width, height = (side + 2 * margin for side in PATCH)
+    right, down = right / fine, down / fine
+    corner = centre - right * (width * fine - 1) / 2 - down * (height * fine - 1) / 2
+    affine = np.array([right, down, corner])
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    size = width * fine, height * fine
+    large = cv2.warpAffine(
+        picture, np.array([affine.real, affine.imag]), size, None, flags, cv2.BORDER_REPLICATE
+    )
+    return cv2.resize(large, (width, height), interpolation=cv2.INTER_AREA)
 
 
 def _seeds(placement: Placement, zoom: int, text_height: float) -> Pairs:

@@ -14,8 +14,8 @@ from coremark_core.arrays import Floats
 
 MOST_SHIFT = 2.5  # edits; larger shifts are outliers, and are cut to this
 NOISIEST = 1.4  # edits of noise a carrier. Up to here a reference shows at least 0.6 of a fingerprint.
-EXPLAINING_SHARE = 0.4  # of the fingerprint's strength on the suspect; a page with less is not its origin
-DOUBT_Z = 3.0  # standard errors that are added to the strength on the other page
+EXPLAINING_SHARE = 0.6  # of the fingerprint's strength on the suspect; a page with less is not its origin
+DOUBT_Z = 3.5  # standard errors that are added to the strength on the other page
 BEARING_Z = 5.0  # from here a fingerprint is certainly there, however faint
 UNMOVED = 0.02  # edits; a strength below this means that the strokes are those of the unmarked page
 FEWEST_CARRIERS = 8  # from which noise can be estimated

@@ -11,7 +11,7 @@ import numpy as np
 from coremark_core.arrays import Mask
 from coremark_core.matching import describe_suspect
 from coremark_core.matching.reference import read_reference
-from coremark_core.related.layout import CarrierLayout, inside_outline
+from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
 from coremark_core.related.placements import REACH, Placement, placements_of
 from coremark_core.related.registering import Reproduction, reproduction_on
@@ -32,6 +32,7 @@ class Relative:
     page_id: str
     placements: list[Placement]
     presumed: Mask  # our carriers that it is taken to show, until it has been compared
+    seen_together: bool = False  # the placements come from a suspect that shows both pages
     partners: dict[int, Partners | None] = field(default_factory=dict)  # by placement
     reproductions: dict[int, Reproduction | None] = field(default_factory=dict)
 
@@ -53,15 +54,10 @@ class Relations:
             if each.page_id != page_id and (placements := placements_of(each.pairs, layout.text_height))
         ]
 
-    def relative(self, page_id: str, placements: list[Placement]) -> Relative:
+    def relative(self, page_id: str, placements: list[Placement], seen_together: bool = False) -> Relative:
         """Return a relative that lies at these placements."""
         presumed = self.layout.near(np.concatenate([each.ours for each in placements]), REACH)
-        return Relative(page_id, placements, presumed)
-
-    def between(self, placement: Placement) -> Mask:
-        """Return our carriers around and between a placement's points."""
-        around = self.layout.near(placement.ours, REACH)
-        return around | inside_outline(placement.ours, self.layout.places)
+        return Relative(page_id, placements, presumed, seen_together)
 
     def opened(self, relatives: Sequence[Relative]) -> Iterator[tuple[Relative, CarrierLayout]]:
         """Yield relatives with their pages. One without a reference was never issued, and is left out."""
@@ -94,9 +90,10 @@ class Relations:
         return Partners.join(*found) if found else None
 
     def reproduction(self, relative: Relative, page: CarrierLayout, number: int) -> Reproduction | None:
-        """Return what a relative's picture shows of our page, at one of its placements."""
+        """Return what a relative's picture shows of our page at one of its placements, if anything."""
         if number not in relative.reproductions:
-            found = reproduction_on(self.layout, self._reference, page, relative.placements[number])
+            placement = relative.placements[number]
+            found = reproduction_on(self.layout, self._reference, page, placement, relative.seen_together)
             relative.reproductions[number] = found
         return relative.reproductions[number]
 

@@ -19,7 +19,6 @@ from coremark_core.related.strokes import Bearing, bearing, evidence_weights
 from coremark_pipelines.related.relations import Relations, Relative
 
 FIRST_RELATIVES = 6  # are compared even if the strokes that no relative may have are proof enough
-SURE_POINTS = 6  # a placement with so many is taken to be true, even if it cannot be registered
 EXPLAINED_SHARE = 0.8  # of a placement's points lie on text that has been compared already
 
 
@@ -94,15 +93,7 @@ class StrokeCheck:
                 return Bearing.CLEAR, self._seen, places
         reproduction = relations.reproduction(relative, page, number)
         if reproduction is None:
-            sure = partners is not None or len(placement.ours) >= SURE_POINTS
-            state = (
-                Bearing.CLEAR
-                if not sure
-                else Bearing.BEARS
-                if by_carriers is Bearing.BEARS
-                else Bearing.UNSURE
-            )
-            return state, relations.between(placement), np.zeros(0, complex)
+            return Bearing.CLEAR, self._seen, np.zeros(0, complex)
         state = (
             by_carriers
             if by_carriers is Bearing.BEARS

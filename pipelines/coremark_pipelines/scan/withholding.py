@@ -58,7 +58,7 @@ def second_hand_strokes(
         if (other.primary or other.page_id not in listed) and overlap(match, other):
             page = CarrierLayout(read_reference(related.catalog.reference(other.page_id)))
             if placement := placement_through(match, relations.layout, other, page):
-                neighbours.append(relations.relative(other.page_id, [placement]))
+                neighbours.append(relations.relative(other.page_id, [placement], seen_together=True))
     found = SecondHand(np.zeros(match.carrier_count, bool))
     for place, carriers in recorded_strokes(
         related.catalog, key, match.page_id, recipient, match.carrier_count

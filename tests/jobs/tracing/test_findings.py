@@ -103,7 +103,9 @@ def test_the_score_and_its_bound_follow_from_the_stored_measurements(owner, find
     z = np.where(bits[carrier], value, -value).sum() / np.linalg.norm(value)
     assert row["z"] == pytest.approx(z, rel=1e-3)
     assert (row["carriers"], row["agreeing"]) == (len(stored), sum(each["agrees"] for each in stored))
-    assert row["log10_p"] >= math.log10(len(RECIPIENTS)) - row["z"] ** 2 / 2 / math.log(10) - 1e-3
+    tilts = np.geomspace(0.01, 80, 2000)
+    chernoff = min(np.log(np.cosh(t * value)).sum() - t * z * np.linalg.norm(value) for t in tilts)
+    assert row["log10_p"] >= math.log10(len(RECIPIENTS)) + chernoff / math.log(10) - 0.01
 
 
 def test_the_stored_threshold_is_the_one_that_was_applied(owner, findings):
@@ -113,6 +115,7 @@ def test_the_stored_threshold_is_the_one_that_was_applied(owner, findings):
         for each in read_table(owner.home / "results/evidence")
         if each["finding_id"] == row["finding_id"]
     )
-    margin = (row["z"] ** 2 - evidence["threshold"] ** 2) / 2 / math.log(10)
-    assert row["log10_p"] + margin == pytest.approx(math.log10(STRICT), abs=0.01)
+    # Chernoff's bound is a little tighter than Hoeffding's, exp(-z²/2), for each of the four recipients.
+    hoeffding = math.sqrt(2 * math.log(len(RECIPIENTS) / STRICT))
+    assert 0.95 * hoeffding < evidence["threshold"] <= hoeffding < row["z"]
     assert len(evidence["scores"]) == len(RECIPIENTS)
