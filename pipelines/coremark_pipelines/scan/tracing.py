@@ -17,7 +17,7 @@ from coremark_pipelines.scan.verdict import decide
 
 
 def read_suspect_page(
-    scan: ScanContext, page: int, grey: Grey, candidates: Sequence[Candidate] | None
+    scan: ScanContext, page: int, grey: Grey, candidates: Sequence[Candidate] | None = None
 ) -> PageReading:
     """Look one page up, unless its `candidates` are known already, and measure it.
 
