@@ -10,7 +10,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Candidate, Pairs
-from coremark_core.matching.matches import match_pages
+from coremark_core.matching.matches import match_page
 from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_core.related.passages import TEXT_PIXELS, word_shapes
 from coremark_core.related.placements import REACH, Placement
@@ -91,7 +91,7 @@ def _measured(
     zoom = 2 if ours.text_height * abs(placement.turn) < SMALL_TEXT_PIXELS else 1
     picture = cv2.resize(theirs.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
     candidate = Candidate(ours.page.page_id, _seeds(placement, zoom, ours.text_height))
-    match = next(iter(match_pages(picture, [candidate], lambda _: reference)), None)
+    match = match_page(picture, candidate, reference)
     if match is None:
         return None
     seen = match.measurements
@@ -133,4 +133,5 @@ def _seeds(placement: Placement, zoom: int, text_height: float) -> Pairs:
         distance=np.zeros(count, np.float32),
         inverted=np.full(count, placement.inverted),
         mirrored=np.full(count, placement.mirrored),
+        span=np.full(count, PATCH[0] / TEXT_PIXELS * text_height, np.complex64),
     )

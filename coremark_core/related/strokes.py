@@ -41,6 +41,14 @@ def evidence_weights(shift: Floats, deviation: Floats) -> Floats:
     return np.asarray(np.maximum(sums - agreement, 0) ** 2 + 1e-3)
 
 
+def can_tell(theirs: Floats) -> bool:
+    """Tell whether shifts on another page are many and clean enough to show any usual fingerprint."""
+    if len(theirs) < FEWEST_CARRIERS:
+        return False
+    noise = np.std(np.clip(theirs, -MOST_SHIFT, MOST_SHIFT))
+    return bool(noise <= NOISIEST and 2 * DOUBT_Z * noise / np.sqrt(len(theirs)) <= EXPLAINING_SHARE)
+
+
 def bearing(theirs: Floats, suspect: Floats, deviation: Floats, weights: Floats) -> Bearing:
     """Compare the shifts of some carriers on another page with their shifts on the suspect."""
     if len(theirs) < FEWEST_CARRIERS:

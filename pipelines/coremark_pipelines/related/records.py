@@ -26,8 +26,8 @@ def page_key(key: Key, page_id: str) -> str:
     return key.stream("quoted page", bytes.fromhex(page_id), 16).hex()
 
 
-def quotation(key: Key, page_id: str, mark_id: int, carriers: Mask) -> Row:
-    """Return the columns that say whose strokes went on, and which."""
+def quotation(key: Key, page_id: str, mark_id: int | None, carriers: Mask) -> Row:
+    """Return the columns that say which strokes went on, and whose. None stands for anyone's."""
     return {
         "page_key": page_key(key, page_id),
         "mark_id": mark_id,
@@ -46,8 +46,11 @@ def nameless(rows: Iterable[Row]) -> list[Row]:
 
 def recorded_strokes(
     catalog: Catalog, key: Key, page_id: str, recipient: Recipient, carriers: int
-) -> list[tuple[str, Mask]]:
-    """Return each document in which a recipient's strokes of a page went on, with those strokes."""
+) -> list[tuple[str | None, Mask]]:
+    """Return each document in which a recipient's strokes of a page went on, with those strokes.
+
+    None stands for a forgotten document that was too poor a picture to tell whose strokes it had.
+    """
     return [
         (_place(row), np.unpackbits(np.frombuffer(row["carriers"], np.uint8), count=carriers) > 0)
         for row in catalog.quotations_of([page_key(key, page_id)])
@@ -61,7 +64,7 @@ def went_on_unseen(catalog: Catalog, mark_id: int) -> bool:
     return bool(len(catalog.readers[catalog.quotations.format.name].select(None, where=where)))
 
 
-def _place(row: Row) -> str:
+def _place(row: Row) -> str | None:
     if row["source"] is None:
-        return FORGOTTEN
+        return None if row["mark_id"] is None else FORGOTTEN
     return f"{row['source']}, page {row['page']}" if row["page"] else str(row["source"])

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Self
 
+import cv2
 import numpy as np
 
 from coremark_core.arrays import Mask
-from coremark_core.matching import describe_suspect
 from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
@@ -40,19 +41,28 @@ class Relative:
 class Relations:
     """One page, and its relatives."""
 
-    def __init__(self, catalog: Catalog, index: Index, page_id: str) -> None:
+    def __init__(self, catalog: Catalog, page_id: str) -> None:
         heartbeat()
         self._catalog, self._reference = catalog, catalog.reference(page_id)
-        self.layout = layout = CarrierLayout(read_reference(self._reference))
-        candidates = index.search(describe_suspect(layout.picture))
-        self.unsearched = layout.near(
-            np.zeros(0, complex), REACH
-        )  # too many pages share these to list them all
-        self.relatives = [
-            self.relative(each.page_id, placements)
-            for each in candidates
-            if each.page_id != page_id and (placements := placements_of(each.pairs, layout.text_height))
-        ]
+        self.layout = CarrierLayout(read_reference(self._reference))
+        self.relatives: list[Relative] = []
+        self.unsearched = np.zeros(len(self.layout.places), bool)  # too many pages share these to list them
+
+    def search(self, index: Index, zoom: int = 1) -> Self:
+        """Add the relatives that the index finds. A `zoom` finds the origins of our page's tiniest text."""
+        layout = self.layout
+        found = index.search_all(
+            cv2.resize(layout.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
+        )
+        self.unsearched |= layout.near(found.cut_short / zoom, REACH)
+        for each in found.candidates:
+            suspect = (each.pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j
+            pairs = replace(each.pairs, suspect=suspect, turn=each.pairs.turn / zoom)
+            if each.page_id != layout.page.page_id and (
+                placements := placements_of(pairs, layout.text_height)
+            ):
+                self.relatives.append(self.relative(each.page_id, placements))
+        return self
 
     def relative(self, page_id: str, placements: list[Placement], seen_together: bool = False) -> Relative:
         """Return a relative that lies at these placements."""
@@ -103,4 +113,6 @@ class RelatedPages:
 
     def __init__(self, catalog: Catalog, index: Index) -> None:
         self.catalog = catalog
-        self.of = lru_cache(CACHED_PAGES)(partial(Relations, catalog, index))
+        self.of: Callable[[str], Relations] = lru_cache(CACHED_PAGES)(
+            lambda page_id: Relations(catalog, page_id).search(index)
+        )

@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 
 from coremark_core.keys import Recipient
 from coremark_core.matching import Match, PageMeasurement, Scores, score_recipients
+from coremark_pipelines.related.holders import holders_of
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.related.second_hand import SecondHand
 from coremark_pipelines.results import Finding, Reader, Status
-from coremark_pipelines.scan.places import Places, holders_of
+from coremark_pipelines.scan.places import Places
 from coremark_pipelines.scan.reading import MatchNote
 from coremark_pipelines.scan.rules import POOLED, Rules, Verdict
 from coremark_pipelines.scan.withholding import (

@@ -17,9 +17,9 @@ from coremark_core.matching.reference import read_reference
 from coremark_core.related.annotations import fitting_copies
 from coremark_core.related.look_alikes import carry_over, fits_as_well
 from coremark_core.related.passages import shows_other_text
+from coremark_pipelines.related.holders import holders_of
 from coremark_pipelines.related.relations import RelatedPages, Relative
 from coremark_pipelines.related.second_hand import SecondHand
-from coremark_pipelines.scan.places import holders_of
 from coremark_pipelines.scan.reading import FilledCopy, MatchNote, PageReading
 from coremark_pipelines.scan.rules import Rules
 from coremark_pipelines.scan.withholding import overlap, second_hand_strokes, without

@@ -13,7 +13,7 @@ from coremark_pipelines.scan.steps import ScanContext
 def find_pages(scan: ScanContext, grey: Grey, candidates: Sequence[Candidate] | None) -> list[Match]:
     """Look a suspect page up, unless its `candidates` are known already, and return its matches."""
     if candidates is None:
-        candidates = scan.index.search(describe_suspect(grey)) if scan.index and scan.index.shards else []
+        candidates = scan.index.search(describe_suspect(grey)) if scan.index else []
     references = _References(scan)
     while True:
         try:

@@ -1,4 +1,4 @@
-"""Who was given the pages that a suspect shows, and in which documents and copies."""
+"""The documents, versions and copies in which the pages that a suspect shows have stood."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import cache, lru_cache
+from functools import lru_cache
 
 from coremark_core.keys import Recipient
 from coremark_pipelines.catalog import Catalog
@@ -16,18 +16,6 @@ from coremark_pipelines.scan.reading import MatchNote
 
 HELD_PAGES = 8  # whose records are in memory: a long book for thousands of recipients has millions
 LISTED_PLACES = 100  # in one cell of a finding; `other_sources` counts them all
-
-
-def holders_of(catalog: Catalog, page_ids: Collection[str]) -> dict[str, list[Recipient]]:
-    """Return everyone who was ever given each page, once however many of their documents have it."""
-    shared = cache(lambda name, mark_id, colluders: Recipient(name, mark_id).resisting(colluders))
-    given: dict[str, set[Recipient]] = {page_id: set() for page_id in page_ids}
-    for page_id, *holder in zip(*catalog.holders(page_ids).to_pydict().values(), strict=True):
-        given[page_id].add(shared(*holder))
-    return {
-        page_id: sorted(holders, key=lambda each: (each.name, each.mark_id, each.bias_levels))
-        for page_id, holders in given.items()
-    }
 
 
 @dataclass(frozen=True)

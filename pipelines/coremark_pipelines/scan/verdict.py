@@ -7,12 +7,12 @@ from collections.abc import Iterable, Sequence
 
 from coremark_core.blind.reader import Observation
 from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.related.holders import holders_of
 from coremark_pipelines.related.records import went_on_unseen
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.results import Finding, Status
 from coremark_pipelines.scan.by_fingerprint import FingerprintJudge, Host, Seen
 from coremark_pipelines.scan.by_mark_id import by_mark_id
-from coremark_pipelines.scan.places import holders_of
 from coremark_pipelines.scan.reading import PageReading
 from coremark_pipelines.scan.rules import Rules, Verdict
 

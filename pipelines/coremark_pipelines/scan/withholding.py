@@ -65,7 +65,7 @@ def second_hand_strokes(
     ):
         if carriers[seen.carrier].any():
             found.carriers |= carriers
-            found.recorded.append(place)
+            (found.recorded if place else found.unsure).append(place or "")
     StrokeCheck(relations, key, recipient, seen.carrier, seen.shift).run(found, neighbours, enough)
     return found
 

@@ -1,0 +1,87 @@
+"""While a source is marked, notice the issued copies that it quotes.
+
+A scan finds most quotations by itself, in the catalog's pictures of the pages. But those pictures are small,
+and they lack a PDF's attachments. At `embed` the whole source is at hand, so what it holds is recorded then.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from coremark_core.arrays import Grey
+from coremark_core.keys import Key
+from coremark_core.mark.analysis import PageAnalysis
+from coremark_core.matching import PageMeasurement, match_page, score_recipients
+from coremark_core.matching.reference import read_reference, square_pixels
+from coremark_core.related.layout import CarrierLayout
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.containers.within import pictures_within
+from coremark_pipelines.documents import Page
+from coremark_pipelines.index import Index
+from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.related.holders import holders_of
+from coremark_pipelines.related.records import quotation
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.tables import Row
+
+RECORDED_P = 1e-4  # the chance of recording a quotation that is none, which could only withhold a name
+MOST_PAGES = 16  # that are tried on one picture, the likeliest first
+TINY_TEXT = 0.45  # of the page's text height; the catalog's picture shows smaller text too poorly to find it
+TINY_CHARACTERS = 100  # on lines of their own, which is about what a name takes
+
+
+@dataclass(frozen=True)
+class QuotationFinder:
+    """The catalog as it was when a marking job began. It can be sent to workers."""
+
+    catalog: Catalog
+    index: Index
+    key: Key
+
+    def on_page(self, page: Page, analysis: PageAnalysis, always: bool) -> list[Row]:
+        """Return rows for the copies that a page shows.
+
+        Unless `always`, a page is searched only if it has parts that the catalog's picture may not show.
+        """
+        if not (always or page.unannotated is not None or _has_tiny_text(analysis)):
+            return []
+        return self._in_picture(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id)
+
+    def within_pdf(self, file: BinaryIO, opening: OpenOptions) -> list[Row]:
+        """Return rows for the copies that a PDF holds as pictures, however small, or as attachments."""
+        return [row for picture in pictures_within(file, opening) for row in self._in_picture(picture)]
+
+    def _in_picture(self, picture: Grey, own_id: str | None = None) -> list[Row]:
+        heartbeat()
+        found = self.index.search_all(picture).candidates
+        candidates = [each for each in found if each.page_id != own_id][:MOST_PAGES]
+        if not candidates:
+            return []
+        given = holders_of(self.catalog, [each.page_id for each in candidates])
+        references = self.catalog.references(page_id for page_id, holders in given.items() if holders)
+        rows = []
+        for candidate in candidates:
+            reference = references.get(page_id := candidate.page_id)
+            match = reference and match_page(picture, candidate, reference)
+            if not reference or not match:
+                continue
+            (scores,) = score_recipients(self.key, [PageMeasurement.of(1, match)], given)
+            for recipient in (scores.recipients[row] for row in scores.named(RECORDED_P)):
+                layout = CarrierLayout(read_reference(reference))
+                shown = layout.near(layout.places[match.measurements.carrier], 1)
+                copies = [each for each in self.catalog.issues([page_id]) if each.recipient == recipient.name]
+                quoted = min(f"{each.source}, page {each.page}," for each in copies)
+                said = {"page_id": page_id, "recipient": recipient.name, "quoted": quoted}
+                rows.append(quotation(self.key, page_id, recipient.mark_id, shown) | said)
+        return rows
+
+
+def _has_tiny_text(analysis: PageAnalysis) -> bool:
+    characters = analysis.characters
+    tiny = characters.bottom - characters.top < TINY_TEXT * analysis.text_height
+    line = np.unique(characters.block.astype(np.int64) << 32 | characters.line, return_inverse=True)[1]
+    counts, tiny_counts = np.bincount(line), np.bincount(line, tiny)
+    return bool(tiny_counts[(counts >= 10) & (tiny_counts > 0.6 * counts)].sum() >= TINY_CHARACTERS)
