@@ -1,6 +1,5 @@
 """Who is given copies: lists as people save them, who is who in a catalog, and a folder for each."""
 
-from coremark_core.keys import Key, Recipient
 from coremark_pipelines.recipients.entries import ListOptions, RecipientError, RecipientList
 from coremark_pipelines.recipients.folders import folder_names
 from coremark_pipelines.recipients.preview import preview
@@ -19,8 +18,3 @@ __all__ = [
     "read_list",
     "read_recipients",
 ]
-
-
-def read_recipients(key: Key, *, listing: bytes, encoding: str | None, known: object) -> list[Recipient]:
-    """Return whom a list's mark ids name. `Register.mark_id_holders` replaces this."""
-    return Register(key).mark_id_holders(read_list(listing, ListOptions(encoding)).entries)

@@ -6,18 +6,19 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from coremark_pipelines.recipients.entries import Entry, FormerName, make_entry
+from coremark_pipelines.recipients.entries import Entry, FormerName, RecipientError, make_entry
 from coremark_pipelines.recipients.former import former_columns
 from coremark_pipelines.recipients.headings import (
     Meaning,
     Role,
     exact_meaning,
+    is_about_a_person,
     is_about_another,
     languages_of,
     meaning,
     spelling,
 )
-from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in
+from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in, is_address
 from coremark_pipelines.recipients.names import extends, is_east_asian, is_one_word, join_name
 
 Cells = Sequence[str]  # a row's text, tidied, and as wide as its table
@@ -55,6 +56,14 @@ class Columns:
         """Return a row's name, which is empty if the row has none."""
         return self._text(cells, self.name_columns(cells))
 
+    def is_nobody(self, cells: Cells) -> bool:
+        """Return whether a row has no name because it is only a phone number, or a form's numbered line."""
+        if self.name(cells) or any(cells[column] for column in self._of(Role.MARK_ID)):
+            return False
+        return any(cells[column] for column in self._of(Kind.PHONE)) or not any(
+            map(str.isalpha, "".join(cells))
+        )
+
     def entry(self, cells: Cells, place: str) -> Entry:
         """Return a row's entry."""
         identifiers = [
@@ -63,9 +72,12 @@ class Columns:
             for column in self._of(kind)
             for value in (addresses_in(cells[column]) if kind is Kind.EMAIL else [cells[column]])
         ]
+        name = self.name(cells)
+        if name.count("<") > 1 and len(addresses_in(name)) > 1:
+            raise RecipientError(f"The name in {place} holds several people. Give each a row of their own.")
         former = join_name(cells[column] for column in self.former)
         return make_entry(
-            self.name(cells),
+            name,
             place,
             mark_id=join_name(cells[column] for column in self._of(Role.MARK_ID)),
             identifiers=identifiers,
@@ -106,11 +118,9 @@ def infer_columns(header: Cells, rows: Sequence[Cells]) -> Columns:
 
     whole = sorted(found[Role.FULL] + found[Role.NAME], key=lambda column: column not in columns.former)
     given, middle, family = (sorted(found[role]) for role in (Role.GIVEN, Role.MIDDLE, Role.FAMILY))
-    if not (given and family):
-        if whole or columns.former:  # half a name identifies less well than these, or than an address
-            return replace(columns, whole=tuple(whole or _only_name_like(found)))
-        if not (given or family):
-            return replace(columns, whole=_only_name_like(found))
+    if not (given and family) and (whole or columns.former or not (given or family)):
+        # Half a name identifies less well than a whole one, or than an address.
+        return replace(columns, whole=tuple(whole or _last_resort(found, header)))
     columns = replace(columns, whole=tuple(whole), parts=(*given, *middle, *family, *found[Role.SUFFIX]))
     if not any(language.family_first for column in family for language in languages_of(header[column])):
         return columns
@@ -119,9 +129,13 @@ def infer_columns(header: Cells, rows: Sequence[Cells]) -> Columns:
     return replace(columns, parts=(*family, *middle, *given))
 
 
-def _only_name_like(found: _ByMeaning) -> tuple[int, ...]:
-    alone = len(found[Role.NAME_LIKE]) == 1 and not (found[Role.GIVEN] or found[Role.FAMILY])
-    return tuple(found[Role.NAME_LIKE]) if alone else ()
+def _last_resort(found: _ByMeaning, header: Cells) -> list[int]:
+    """Return the one column that may hold whole names, if it is more likely to than the addresses are."""
+    if found[Kind.EMAIL]:
+        likely = [column for column in found[Role.NAME_LIKE] if is_about_a_person(header[column])]
+    else:
+        likely = found[Role.NAME_LIKE] or found[Role.PERSON]
+    return likely if len(likely) == 1 and not (found[Role.GIVEN] or found[Role.FAMILY]) else []
 
 
 def _settle_general_name(found: _ByMeaning, header: Cells, rows: Sequence[Cells]) -> None:
@@ -130,11 +144,16 @@ def _settle_general_name(found: _ByMeaning, header: Cells, rows: Sequence[Cells]
     if {"名前", "名"} & set(header) and "名字" in header and header.index("名字") in general:
         general.remove(header.index("名字"))  # a given name in Chinese, but a family name in Japanese
         family.append(header.index("名字"))
-    if not given and (
-        mostly_one_word([row[general[0]] for row in rows]) and not family if general else family
-    ):
-        given += found[Role.INITIALS][:1]
-    if general and bool(given) != bool(family):
+    if {"apelido", "sobrenome"} <= {spelling(header[column]) for column in family}:
+        family[:] = [each for each in family if spelling(header[each]) != "apelido"]  # in Brazil, a nickname
+    short = bool(general) and mostly_one_word([row[general[0]] for row in rows])
+    if not given and (short != bool(family)) and not (general and family):
+        given += [
+            column for column in found[Role.INITIALS] if family or any("." in row[column] for row in rows)
+        ]
+    # A heading such as "Family" says too little to make a name of several words into a part of one.
+    sure = short or any(exact_meaning(header[column]) for column in given + family)
+    if general and sure and bool(given) != bool(family):
         (family if given else given).append(general.pop(0))
 
 
@@ -149,11 +168,12 @@ def _meanings(header: Cells, rows: Sequence[Cells]) -> tuple[Meaning, ...]:
     meanings = []
     for column, heading in enumerate(header):
         found, values = meaning(heading), [row[column] for row in rows if row[column]]
-        if found in (Role.GIVEN, Role.FAMILY) and found in exact and not exact_meaning(heading):
+        spare = found in exact or len(former) > 1
+        if found in (Role.GIVEN, Role.FAMILY) and spare and not exact_meaning(heading):
             # "Apellido 2" continues "Apellido", but "Surname in capitals" does not continue "Surname".
-            found = found if exact_meaning(spelling(heading).rstrip("0123456789")) else Role.NAME_LIKE
+            found = found if any(map(str.isdigit, heading)) else Role.NAME_LIKE
         if values and column not in former and found is not Role.MARK_ID:
-            if 2 * sum(addresses_in(value) == [value.lower()] for value in values) > len(values):
+            if 2 * sum(map(is_address, values)) > len(values):
                 found = None if is_about_another(heading) else Kind.EMAIL
             elif isinstance(found, Role) and not any(map(str.isalpha, "".join(values))):
                 found = None  # "Nombre" is also French for a count

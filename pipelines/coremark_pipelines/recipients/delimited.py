@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from coremark_pipelines.recipients.entries import RecipientError, RecipientList, list_line, tidy
 from coremark_pipelines.recipients.former import former_columns
 from coremark_pipelines.recipients.lines import SEPARATORS, Line, SeveralColumnsError, read_lines
-from coremark_pipelines.recipients.table import Row, find_header, header_rank, read_table
+from coremark_pipelines.recipients.table import Row, find_header, header_rank, is_second_header, read_table
 
 # Comments, the fence of text pasted from a chat, and the rule under the header of a Markdown table.
 _NOT_DATA = re.compile(r"(?m)^(#( .*)?|```\w*|(?=.*---)[-|:+ ]+)$")
@@ -86,8 +86,8 @@ def _refuse_long_rows(split: _Split) -> None:
         return
     width = len(split.rows[split.header].cells)
     for row in split.rows[split.header :]:
-        if header_rank(row.cells) == 3 and len(row.cells) > width and "@" not in "".join(row.cells):
-            width = len(row.cells)  # the header of a second list
+        if len(row.cells) > width and is_second_header(row.cells):
+            width = len(row.cells)
         if any(row.cells[width:]):
             raise RecipientError(
                 f"There are more cells in {row.place} than in the header. "

@@ -60,6 +60,11 @@ class RecipientList:
     notes: list[str] = field(default_factory=list)  # such as the columns that were used
     warnings: list[str] = field(default_factory=list)  # what may have been misunderstood
 
+    def warn_of_nameless(self, places: Sequence[str]) -> None:
+        """Add a warning about the rows or cards that are left out because they are of nobody."""
+        if places:
+            self.warnings.append(f"Left out for want of a name or an address: {some(places)}.")
+
 
 def tidy(text: str) -> str:
     """Return text without the differences that nobody can see: spacing and Unicode composition."""

@@ -26,6 +26,7 @@ class Role(Enum):
     SUFFIX = auto()
     INITIALS = auto()
     NAME_LIKE = auto()  # it speaks of a name, in words that are not in the vocabulary
+    PERSON = auto()  # such as "Employee", which may hold a name or a yes or no
     MARK_ID = auto()
 
 
@@ -54,7 +55,6 @@ def _tables() -> tuple[dict[str, Role | Kind], dict[str, list[Language]]]:
     others = (Role.SUFFIX, Role.INITIALS, Role.MARK_ID, *(kind for kind in Kind if kind is not Kind.EMAIL))
     for other in others:
         meanings |= dict.fromkeys(_spellings(getattr(vocabulary, other.name)), other)
-    meanings |= dict.fromkeys(_spellings(vocabulary.PERSON), Role.NAME_LIKE)
     meanings |= dict.fromkeys(_spellings(vocabulary.EMAIL), Kind.EMAIL)
     return meanings, dict(languages)
 
@@ -67,7 +67,9 @@ _PATTERNS: tuple[tuple[str, Meaning], ...] = (
     (r"\b(first|last) (and )?(first|last) name", Role.FULL),
     (vocabulary.GIVEN_WORDS, Role.GIVEN),
     (vocabulary.FAMILY_WORDS, Role.FAMILY),
+    (vocabulary.MIDDLE_WORDS, Role.MIDDLE),
     (vocabulary.NAME_WORDS, Role.NAME_LIKE),
+    (f"^({vocabulary.PERSON_WORDS})s?$", Role.PERSON),
 )
 
 
@@ -88,6 +90,11 @@ def meaning(cell: str) -> Meaning:
 def is_about_another(cell: str) -> bool:
     """Return whether a heading speaks of somebody or something else, as "Manager" does."""
     return bool(re.search(vocabulary.OTHER_WORDS, _words(cell)))
+
+
+def is_about_a_person(cell: str) -> bool:
+    """Return whether a heading speaks of a person, as "Employee name" does and "Ship's name" does not."""
+    return bool(re.search(vocabulary.PERSON_WORDS, _words(cell)))
 
 
 def languages_of(cell: str) -> list[Language]:

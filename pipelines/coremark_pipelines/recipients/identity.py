@@ -81,6 +81,11 @@ def addresses_in(text: str) -> list[str]:
     return list(dict.fromkeys(found.strip("'.").lower() for found in _ADDRESS.findall(text)))
 
 
+def is_address(text: str) -> bool:
+    """Return whether a text is one e-mail address and nothing else."""
+    return bool(_ADDRESS.fullmatch(text))
+
+
 def display_name(text: str) -> str:
     """Return the name in `Ann Lee <ann@example.org>` and its like. A bare address has none."""
     addresses = addresses_in(text)

@@ -29,6 +29,7 @@ from coremark_pipelines.recipients.mailboxes import (
 SEPARATORS = "\t;,|"
 _TITLE_LINES = 5  # lines with text that may stand above the heading
 _COLUMNS = re.compile(r'[\t;|]|,\S|",|, *(\d+|\S+@\S+)$')  # "Acme, Inc." and "Lee, Ann" are names
+_NAMES_WITH_SEMICOLONS = re.compile(r'([^\s;"]+( [^\s;"]+)++(; |$)){2,}')
 
 
 class SeveralColumnsError(RecipientError):
@@ -55,8 +56,11 @@ def read_lines(lines: Sequence[Line], *, cells: bool = False) -> RecipientList:
     for group in groups:
         text = "".join(line.text for line in group)
         field = RECIPIENT_FIELD.match(text)
-        if field or len(addresses_in(text)) > 1:
-            result.entries += _mailbox_entries(group, text[field.end() if field else 0 :], field=bool(field))
+        # Outlook's "Ann Lee; Bo Ek" is likelier than a table of one row.
+        pasted = len(groups) == 1 and not cells and bool(_NAMES_WITH_SEMICOLONS.fullmatch(text.strip("; ")))
+        if field or pasted or len(addresses_in(text)) > 1:
+            people = text[field.end() if field else 0 :]
+            result.entries += _mailbox_entries(group, people, field=bool(field) or pasted)
         elif name := tidy(text if cells else _name(group[0].place, text.strip(SEPARATORS + " "))):
             former = FormerName(name, identifies=True)
             result.entries.append(make_entry(decode_words(name), group[0].place, former=former))
@@ -97,11 +101,25 @@ def _without_title(lines: Sequence[Line], result: RecipientList) -> list[Line]:
         heading = set_apart and exact_meaning(line.bare) in (*NAMING, Kind.COMPANY)
         if heading or (len(filled) <= _TITLE_LINES + 1 and was_single_heading(line.bare)):
             start = len(filled)
-    if start:
+    if not start and _first_stands_apart(lines):
+        if filled[0].bare.endswith(":") or (
+            "@" not in filled[0].text and all("@" in e.text for e in filled[1:])
+        ):
+            start = 1
+        taken = "a title" if start else "a name. If it is a title, put a line with the word 'name' below it"
+        result.warnings.append(f"The first line, {filled[0].bare[:80]!r}, is taken for {taken}.")
+    elif start:
         result.notes.append(
             f"Left out as a title or a heading: {quoted(line.bare for line in filled[:start])}."
         )
     return filled[start:]
+
+
+def _first_stands_apart(lines: Sequence[Line]) -> bool:
+    """Return whether the first line, and no other, is followed by a gap. It may then be a title."""
+    pattern = "".join("x" if tidy(line.bare) else " " for line in lines)
+    first = next((line.text for line in lines if tidy(line.bare)), "")
+    return bool(re.fullmatch(" *x +xx+ *", pattern)) and not ("@" in first or RECIPIENT_FIELD.match(first))
 
 
 def _unfolded(lines: Sequence[Line]) -> Iterator[list[Line]]:
@@ -120,10 +138,17 @@ def _continues(group: Sequence[Line], text: str) -> bool:
     last = group[-1].text.rstrip()
     if RECIPIENT_FIELD.match(text):
         return False
-    if RECIPIENT_FIELD.match(group[0].text) and (text[0].isspace() or last.endswith((",", ";"))):
+    folded = text[0].isspace() and "@" in text
+    if RECIPIENT_FIELD.match(group[0].text) and (folded or last.endswith((",", ";"))):
         return True
-    # A line may break between a name and its address, or in the middle of the name.
-    return "<" in text and bool(re.search(r">\s*[,;][^@]*[^@\s,;]$", last))
+    if folded and text.lstrip().startswith("<"):  # the line broke between a name and its address
+        return not last.endswith((">", ",", ";"))
+    # Or it broke in the middle of a name, unlike "Ann <a@example.org>, Audit" above its like.
+    return (
+        (folded or last.count("<") > 1)
+        and "<" in text
+        and bool(re.search(r'>\s*[,;]([^@]*[^@\s,;]|\s*"[^"]*)$', last))
+    )
 
 
 def _mailbox_entries(group: Sequence[Line], text: str, *, field: bool) -> Iterator[Entry]:
@@ -132,10 +157,12 @@ def _mailbox_entries(group: Sequence[Line], text: str, *, field: bool) -> Iterat
     mailboxes = split_mailboxes(whole[1].replace('""', '"') if whole else text, place)
     if not field and sum("<" in each for each in mailboxes) < 2 and not all(map(addresses_in, mailboxes)):
         raise _several_columns(place, text)
+    formers = [FormerName(tidy(line.bare), len(addresses_in(line.text)) == 1) for line in group]
+    index = 0  # of the line on which a mailbox ends
     for mailbox in mailboxes:
-        line = next((line for line in group if mailbox in line.text), group[0])
-        former = FormerName(tidy(line.bare), addresses_in(line.text) == addresses_in(mailbox) != [])
-        yield make_entry(decode_words(mailbox), line.place, former=former)
+        index = next((at for at in range(index, len(group)) if mailbox.split()[-1] in group[at].text), index)
+        former = formers[index] if "@" in mailbox else None
+        yield make_entry(decode_words(mailbox), group[index].place, former=former)
 
 
 def _name(place: str, text: str) -> str:

@@ -15,11 +15,15 @@ from coremark_pipelines.recipients.entries import RecipientError
 from coremark_pipelines.recipients.identity import addresses_in, display_name
 
 _TO = (
-    "to|cc|bcc|an|kopie|à|a|cci|ccn|cco|copie|para|aan|till|til|kopia|do|dw|komu|kime|кому|копия|"
+    "recipients?|an|kopie|à|a|cci|ccn|cco|copie|para|aan|till|til|kopia|do|dw|komu|kime|címzett|кому|копия|"
     "收件人|收件者|抄送|密送|副本|宛先|받는 사람|참조|required attendees|optional attendees|required|optional"
 )
-_FROM = "from|subject|von|betreff|de|objet|asunto|assunto|da|oggetto|van|onderwerp|от|тема|发件人|主题|件名"
-RECIPIENT_FIELD = re.compile(rf"\s*({_TO})\s?[:：]", re.IGNORECASE)
+_FROM = (
+    "from|subject|date|sent|reply-to|von|betreff|de|objet|asunto|assunto|da|oggetto|van|onderwerp|от|тема|"
+    "发件人|主题|差出人|件名"
+)
+# "A: Audit" is a name, so a field in another language must also look like one.
+RECIPIENT_FIELD = re.compile(rf"\s*((to|cc|bcc)\s?[:：]|({_TO})\s?[:：](?=.*[@;]|\s*$))", re.IGNORECASE)
 MESSAGE_FIELD = re.compile(rf"\s*({_FROM})\s?[:：]", re.IGNORECASE)
 
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|<[^<>]*>|\([^()]*\)|[^"<(,;\t|，；、]+|.', re.DOTALL)
@@ -36,7 +40,12 @@ def split_mailboxes(text: str, place: str) -> list[str]:
         # Where semicolons part the people, as in Outlook, a comma belongs to a name.
         single = len(chunks) > 1 and len(addresses_in(chunk)) < 2
         mailboxes += [chunk] if single else _split_at_commas(chunk, place)
-    return [bare for each in mailboxes for piece in _split_at_spaces(each) if (bare := piece.strip(" ,"))]
+    pieces = (
+        re.sub("^(and|&) ", "", piece.strip(", ").strip())
+        for each in mailboxes
+        for piece in _split_at_spaces(each)
+    )
+    return list(filter(None, pieces))
 
 
 def _split_at(text: str, separators: str) -> list[str]:
@@ -82,8 +91,12 @@ def _bare_addresses(text: str) -> list[str]:
 
 
 def may_be_two_names(text: str) -> bool:
-    """Return whether commas part a text into names of several words each, unlike "Acme Holdings, Inc."."""
+    """Return whether commas part a text into what could be names, as they do not in "Acme Ltd, Inc."."""
     pieces = _split_at(text, ",")
+    if (
+        len(pieces) > 2 and "@" not in text and not text.endswith(".")
+    ):  # "Ann, Bo, Cy", but not "Lee, Al, Jr."
+        return True
     return len(pieces) > 1 and all(len(display_name(piece).split()) > 1 for piece in pieces)
 
 

@@ -22,7 +22,7 @@ from coremark_pipelines.recipients.headings import (
     meaning,
     spelling,
 )
-from coremark_pipelines.recipients.identity import Kind, addresses_in
+from coremark_pipelines.recipients.identity import Kind, is_address
 from coremark_pipelines.recipients.names import includes
 
 TITLE_ROWS = 20  # rows with text that may stand above the header
@@ -48,7 +48,7 @@ def header_rank(cells: Cells) -> int:
     meanings = [found for found in map(meaning, cells) if found]
     if any(found in NAMING for found in meanings):
         return 3 if len(meanings) > 1 else 2
-    return int(Kind.COMPANY in meanings)
+    return int(Kind.COMPANY in meanings or Role.PERSON in meanings)
 
 
 def find_header(rows: Sequence[Row], columns: str | None = None) -> int | None:
@@ -80,7 +80,8 @@ def read_table(rows: Sequence[Row], header: int | None, columns: str | None) -> 
             use = infer_columns(head.cells, cells)
             result.warnings += _doubts(use, head, body)
         _refuse_twin_headings(use, head, by_number=bool(columns))
-        result.entries += [use.entry(row.cells, row.place) for row in body]
+        result.entries += [use.entry(row.cells, row.place) for row in body if not use.is_nobody(row.cells)]
+        result.warn_of_nameless([row.place for row in body if use.is_nobody(row.cells)])
         if used := dict.fromkeys(column for row in cells for column in use.name_columns(row)):
             result.notes.append(f"The names are taken from {quoted(head.cells[each] for each in used)}.")
     return result
@@ -92,12 +93,7 @@ def _sections(rows: Sequence[Row]) -> Iterator[tuple[Row, list[Row]]]:
     for row in rows[1:]:
         if list(map(spelling, row.cells)) == list(map(spelling, head.cells)):
             continue
-        exact = [found for found in map(exact_meaning, row.cells) if found]
-        if (
-            len(exact) > 1
-            and {Role.NAME, Role.FULL, Role.FAMILY} & set(exact)
-            and _is_all_headings(row, exact)
-        ):
+        if is_second_header(row.cells):
             yield head, body
             head, body = row, []
         else:
@@ -105,18 +101,18 @@ def _sections(rows: Sequence[Row]) -> Iterator[tuple[Row, list[Row]]]:
     yield head, body
 
 
-def _is_all_headings(row: Row, exact: Sequence[object]) -> bool:
-    """Tell a second header from the row of someone called Nimi or Ad who works in "Service"."""
-    return "@" not in "".join(row.cells) and (
-        Kind.EMAIL in exact or sum(isinstance(e, Role) for e in exact) > 1
-    )
+def is_second_header(cells: Cells) -> bool:
+    """Tell the header of another list from the row of someone called Nimi or Ad who works in "Service"."""
+    exact = list(map(exact_meaning, cells))
+    named = sum(found in (Role.FULL, Role.NAME, Role.GIVEN, Role.FAMILY) for found in exact)
+    return named + (Kind.EMAIL in exact) > 1 and "@" not in "".join(cells)
 
 
 def _read_without_header(rows: Sequence[Row], columns: str | None) -> RecipientList:
     blank = Row(rows[0].place, [""] * len(rows[0].cells))
     cells = [row.cells for row in rows]
     filled = [column for column in range(len(blank.cells)) if any(row[column] for row in cells)]
-    others = [column for column in filled if not all(addresses_in(row[column]) for row in cells)]
+    others = [column for column in filled if not all(is_address(row[column]) for row in cells)]
     if columns:
         chosen = _numbers(columns, blank, rows)
     elif (
@@ -150,7 +146,7 @@ def _doubts(use: Columns, head: Row, body: Sequence[Row]) -> Iterator[str]:
             neighbour = not named or (partial and bool({column - 1, column + 1} & {*use.whole, *use.parts}))
             if not (neighbour and _look_like_names(values)) or is_about_another(head.cells[column]):
                 continue
-        elif isinstance(found, Kind) or found in (Role.MARK_ID, Role.INITIALS):
+        elif isinstance(found, Kind) or found in (Role.MARK_ID, Role.INITIALS, Role.PERSON):
             continue
         yield f"The column {heading} looks like a part of each name, but is not used. {_FIX}"
 

@@ -35,12 +35,16 @@ def is_vcard(content: bytes) -> bool:
 
 def read_vcards(content: bytes, encoding: str | None) -> RecipientList:
     """Return an entry for each card. A property that states its character set overrules `encoding`."""
-    result, groups = RecipientList([], ["The list is read as vCards."]), list[str]()
+    result, groups, nameless = RecipientList([], ["The list is read as vCards."]), list[str](), list[str]()
     for line, card in _cards(content, encoding):
+        place = f"the card at {list_line(line)}"
         if any(value.strip().lower() == "group" for kind in _KINDS for value in card[kind]):
             groups.append(_first(card, "FN"))
+        elif entry := _entry(card, place):
+            result.entries.append(entry)
         else:
-            result.entries.append(_entry(card, f"the card at {list_line(line)}"))
+            nameless.append(place)
+    result.warn_of_nameless(nameless)
     if groups:
         result.warnings.append(f"The cards of groups are left out: {quoted(groups)}.")
     return result
@@ -101,7 +105,7 @@ def _decoded(name: str, parameters: bytes, value: bytes, encoding: str | None, l
         return ""  # an unreadable street is no reason to refuse the person
 
 
-def _entry(card: _Card, place: str) -> Entry:
+def _entry(card: _Card, place: str) -> Entry | None:
     company, department, *_ = [*_components(card, "ORG"), "", ""]
     addresses = [address for value in card["EMAIL"] for address in addresses_in(value)]
     identifiers = [
@@ -119,7 +123,7 @@ def _entry(card: _Card, place: str) -> Entry:
     if is_one_word(shown) and extends(parts, shown):
         shown = parts
     name = shown or parts or company or _first(card, "NICKNAME") or join_name(addresses[:1])
-    return make_entry(name, place, identifiers=identifiers)
+    return make_entry(name, place, identifiers=identifiers) if name else None
 
 
 def _first(card: _Card, name: str) -> str:

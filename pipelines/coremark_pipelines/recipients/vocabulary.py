@@ -21,9 +21,9 @@ class Language(NamedTuple):
 LANGUAGES = {
     "English": Language(
         "", "recipient, recipients, recipient name, full name, display name", "name, names",
-        "first name, first names, given name, given names, forename, forenames, first, given, fname",
-        "middle name, middle names, middle, middle initial, additional name, other names, patronymic",
-        "last name, family name, surname, surnames, second name, last, family, lname"),
+        "first name, first names, given name, given names, forename, forenames, fname",
+        "middle name, middle names, middle initial, additional name, other names, patronymic",
+        "last name, family name, surname, surnames, second name, lname, sn"),
     "German": Language(
         "cp1252", "empfänger, vollständiger name, anzeigename, vor- und nachname", "", "vorname, vornamen",
         "weitere vornamen, zweiter vorname", "nachname, familienname, zuname"),
@@ -48,6 +48,7 @@ LANGUAGES = {
     "Swedish, Danish and Norwegian": Language(
         "cp1252", "mottagare, modtager, mottaker, fullständigt namn, fulde navn, fullt navn", "namn, navn",
         "förnamn, fornavn", "mellannamn, mellemnavn, mellomnavn", "efternamn, efternavn, etternavn"),
+    "Icelandic": Language("cp1252", "fullt nafn", "nafn", "fornafn", "millinafn", "eftirnafn, kenninafn"),
     "Finnish": Language(
         "cp1252", "vastaanottaja, koko nimi", "nimi", "etunimi, etunimet", "toinen nimi", "sukunimi"),
     "Estonian, Latvian and Lithuanian": Language(
@@ -99,8 +100,6 @@ LANGUAGES = {
 
 INITIALS = "initials, initial, initialen, initiales, iniciales, voorletters, инициалы"
 SUFFIX = "suffix, name suffix, suffixe, sufijo, sufixo, achtervoegsel"
-# These head a whole name only where no other column does.
-PERSON = "person, employee, member, attendee, participant, reviewer, teilnehmer, mitarbeiter, сотрудник"
 MARK_ID = "mark id"
 EMAIL = "email, emails, email address, email addresses, mail, e-mail-adresse, courriel, correo electrónico"
 STAFF_NUMBER = (
@@ -137,14 +136,22 @@ EMAIL_WORDS = (
     r"\be ?mail|\bmail\b|\be ?post|courriel|messagerie|\bcorreo|correio|\bposta\b|sähköposti|почт|пошт"
     r"|邮件|邮箱|郵件|メール|메일|البريد|דואר אלקטרוני|อีเมล|ईमेल"
 )
-GIVEN_WORDS = r"\b(first ?name|given ?name|forename|vorname|pr[ée]nom)s?\b"
-FAMILY_WORDS = r"\b(last ?name|family ?name|surname|nachname|apellido|cognome?|sobrenome|фамилия)s?\b"
+GIVEN_WORDS = r"\b(first ?name|given ?name|forename|vorname|pr[ée]nom)s?\b|^(first|given)$"
+FAMILY_WORDS = (
+    r"\b(last ?name|family ?name|surname|nachname|apellido|cognome?|sobrenome|фамилия)s?\b|^(last|family)$"
+)
+MIDDLE_WORDS = r"^middle\b"
+PERSON_WORDS = (
+    r"person|contact|employee|staff|member|attendee|participant|reviewer|student|guest|recipient|full"
+    r"|teilnehmer|mitarbeiter|destinata|emplead|сотрудник|員|员"
+)
 NAME_WORDS = r"(\w*names?|\w*naam|\w*namn|\w*navn|\b(nm|noms?|nombres?|nome|имя|фио))\b|姓|氏名|名前|이름"
 # A heading with one of these is about somebody or something else, or is another way to say the same name.
 OTHER_WORDS = (
     r"manager|assist|asistente|supervisor|spouse|partner|child|mother|parent|emergency|sender|owner|vorgesetzt"
-    r"|responsable|director|nick|short|maiden|birth|former|previous|preferred|phonetic|yomi|prefix|screen|user"
+    r"|responsable|director|nick|short|maiden|birth|former|previous|phonetic|yomi|prefix|screen|user"
     r"|login|account|file|folder|document|project|product|group|team|list|company|organi[sz]ation|department"
     r"|street|city|country|host|domain|server|event|course|role|job|spitz|geburts|benutzer|datei|projekt"
+    r"|matter|\bcase\b|committee|code|principal"
     r"|firm|usuario|utilisateur|utente|gebruiker|bijnaam|roepnaam|フリガナ|ふりがな|カナ|拼音|助理|经理|秘書"
 )
