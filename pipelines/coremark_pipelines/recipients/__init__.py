@@ -16,5 +16,4 @@ __all__ = [
     "preview",
     "read_entries",
     "read_list",
-    "read_recipients",
 ]
