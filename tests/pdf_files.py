@@ -16,10 +16,14 @@ from image_files import ANN, KEY
 from pikepdf import Dictionary, Name
 
 from coremark_core.cores.moves import apply_moves
-from coremark_core.mark.analysis import analyze_page
+from coremark_core.keys import fingerprint
+from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.marking import mark_moves
 from coremark_core.simulation.wording import paragraphs
+from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, Page, open_document
+from coremark_pipelines.documents.model import OutlinePage
+from coremark_pipelines.index.lone_page import sight_page
 from coremark_pipelines.options import Limits, OpenOptions
 
 SIZE = (200, 110)  # points
@@ -93,37 +97,46 @@ class Builder:
         return file.getvalue()
 
 
-def opened(content: bytes, password: str | None = None, **limits) -> Document:
-    return open_document(io.BytesIO(content), "file.pdf", OpenOptions(Limits(**limits), password))
+def opened(content: bytes, password: str | None = None, *, rasterize: bool = False, **limits) -> Document:
+    return open_document(io.BytesIO(content), "file.pdf", OpenOptions(Limits(**limits), password, rasterize))
 
 
 @dataclass
 class Marked:
-    """A copy, with each of its source's pages and the pixels that the mark should give it."""
+    """A copy, with each of its source's pages and the analyses of those that bear a mark."""
 
     content: bytes
     pages: list[Page]
-    wanted: list[np.ndarray | None]
+    analyses: list[PageAnalysis | None]
     warnings: tuple[str, ...]
 
     @property
     def page(self) -> Page:
         return self.pages[0]
 
+    def wanted(self, index: int = 0) -> np.ndarray:
+        """Return the pixels that Ann's mark should give a scan or a mask."""
+        page = self.pages[index]
+        return apply_moves(page.grey, mark_moves(self.analyses[index], KEY, ANN, page.gain))
 
-def mark(content: bytes, recipient=ANN, password: str | None = None) -> Marked:
+
+def mark(
+    content: bytes, recipient=ANN, password=None, *, rasterize=False, strength=1.0, mark_id=True
+) -> Marked:
     """Encode with one opening of the file and assemble with another, as separate workers do."""
-    parts, wanted = [], []
-    with opened(content, password) as document:
+    parts, analyses = [], []
+    with opened(content, password, rasterize=rasterize) as document:
         pages = [document.page(index) for index in range(document.page_count)]
         for page in pages:
-            analysis = analyze_page(page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect)
-            markable = analysis.readable and not page.unmarkable
-            moves = mark_moves(analysis, KEY, recipient, page.gain) if markable else None
-            parts.append(page.encode(moves))
-            wanted.append(apply_moves(page.grey, moves) if markable else None)
+            analysis = analysis_of(page, Limits())
+            if analysis.readable and not page.unmarkable:
+                parts.append(encoded_page(page, analysis, KEY, recipient, strength, mark_id))
+                analyses.append(analysis)
+            else:
+                parts.append(page.encode(None))
+                analyses.append(None)
     with opened(content, password) as document:
-        return Marked(document.assemble(parts), pages, wanted, document.warnings)
+        return Marked(document.assemble(parts), pages, analyses, document.warnings)
 
 
 def shown(content: bytes, index: int = 0, dpi: float = 288, password: str | None = None) -> np.ndarray:
@@ -149,12 +162,26 @@ def assert_alike(source: bytes, copy: bytes, index: int = 0) -> None:
 
 
 def assert_bears_mark(marked: Marked, index: int = 0) -> None:
-    """The copy's own pixels have moved the way that the mark says, and by about as much."""
-    before, wanted = marked.pages[index].grey.astype(np.float64), marked.wanted[index]
-    assert wanted is not None, marked.pages[index].unmarkable
-    with opened(marked.content) as copy:
-        found = copy.page(index).grey
+    """The copy's own pixels, or the strokes of its live text, have moved the way that Ann's mark says."""
+    page, analysis = marked.pages[index], marked.analyses[index]
+    assert analysis is not None, page.unmarkable
+    with opened(marked.content, rasterize=True) as copy:
+        found = copy.view(index) if isinstance(page, OutlinePage) else copy.page(index).grey
+    if isinstance(page, OutlinePage):
+        shifts = agreeing_shifts(marked, found, index)
+        assert len(shifts) > 0.8 * len(analysis.carriers)
+        assert np.mean(shifts > 0) > 0.85
+        return
+    before, wanted = page.grey.astype(np.float64), marked.wanted(index)
     assert 0.6 < ((found - before) * (wanted - before)).sum() / np.square(wanted - before).sum() < 1.2
+
+
+def agreeing_shifts(marked: Marked, picture: np.ndarray, index: int = 0, recipient=ANN) -> np.ndarray:
+    """Return the scored shift of each carrier in a picture: positive if it is the recipient's."""
+    analysis = marked.analyses[index]
+    seen = sight_page(picture, analysis.page_id, record_of(marked.pages[index], analysis).reference)
+    bits = fingerprint(KEY, analysis.page_id, recipient, len(analysis.carriers))[seen.carrier]
+    return np.where(bits, seen.value, -seen.value)
 
 
 def without_images(content: bytes) -> bytes:

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
 from coremark_core.keys import Key, Recipient
-from coremark_core.mark.analysis import PageAnalysis, analyze_page
-from coremark_core.mark.marking import mark_moves
+from coremark_core.mark.analysis import PageAnalysis, analyze_page, with_carriers
+from coremark_core.mark.marking import carrier_edits, mark_moves
 from coremark_core.matching import PageRecord, describe_page
+from coremark_core.outlines.placing import holding
+from coremark_pipelines.catalog.schemas import CHARACTERS
 from coremark_pipelines.documents import Page
+from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.options import Limits
+
+_DTYPES = {pa.int32(): np.int32, pa.float32(): np.float32, pa.bool_(): np.bool_}
+_TEXT_HEIGHTS = (0.3, 1.1)  # in ems: outside these, the pixels' analysis has measured specks in a picture
 
 
 def analysis_of(page: Page, limits: Limits) -> PageAnalysis:
     """Return a page's characters and carriers. Raises TooManyComponents."""
-    return analyze_page(
+    analysis = analyze_page(
         page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect, max_components=limits.max_components
     )
+    if not isinstance(page, OutlinePage):
+        return analysis
+    if not page.scan_analyses and not _TEXT_HEIGHTS[0] <= analysis.text_height / page.em <= _TEXT_HEIGHTS[1]:
+        analysis = replace(analysis, text_height=page.em / 2)
+    analysis = with_carriers(analysis, page.carriers)
+    return replace(analysis, selected=holding(analysis.characters, analysis.carriers))
 
 
 def record_of(page: Page, analysis: PageAnalysis) -> PageRecord:
@@ -33,4 +50,24 @@ def encoded_page(
     page: Page, analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float, mark_id: bool = True
 ) -> bytes:
     """Return a page as one recipient gets it, as a part for `Document.assemble`."""
+    if isinstance(page, OutlinePage):
+        edits = carrier_edits(key, analysis.page_id, analysis.slots, recipient, mark_id)
+        return page.encode_edits(edits, strength)
     return page.encode(mark_moves(analysis, key, recipient, strength * page.gain, mark_id))
+
+
+def character_rows(analysis: PageAnalysis) -> pa.Table:
+    """Return a page's rows of the catalog's `characters` table."""
+    boxes, cores = analysis.characters, analysis.cores
+    columns = {name: getattr(boxes, name) for name in ("block", "line", "left", "top", "right", "bottom")}
+    columns |= {
+        f"core_{name}": getattr(cores, name) for name in ("vertical", "x", "y", "length", "thickness")
+    }
+    columns |= {"sub_line": analysis.sub_line, "selected": analysis.selected}
+    arrays = [
+        pa.repeat(analysis.page_id, len(boxes))
+        if field.name == "page_id"
+        else pa.array(np.asarray(columns[field.name], _DTYPES[field.type]))
+        for field in CHARACTERS.columns
+    ]
+    return pa.table(arrays, schema=CHARACTERS.columns)

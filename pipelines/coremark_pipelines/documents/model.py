@@ -5,10 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from enum import StrEnum
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Floats, Grey
+from coremark_core.cores.carriers import Carriers
 from coremark_core.cores.moves import Moves
+
+if TYPE_CHECKING:
+    from coremark_core.mark.analysis import PageAnalysis
+    from coremark_core.mark.marking import Edits
 
 
 class NotADocument(Exception):
@@ -44,11 +49,28 @@ class Page(ABC):
     method_reason: str | None = None  # why born-digital text is not marked as live text
     stand_in_fonts: str | None = None  # which fonts a copy embeds in place of those that the source lacks
     unannotated: Grey | None = None  # `appearance` without annotations; None if none of them shows
-    has_pictures: bool = False  # it draws a raster picture that is not the scan of the whole page
 
     @abstractmethod
     def encode(self, moves: Moves | None) -> bytes:
         """Return this page of one copy as a part for `Document.assemble`. None passes it through."""
+
+
+class OutlinePage(Page):
+    """A page of live text. It has found its own carriers, in its glyphs' outlines and not in `grey`."""
+
+    carriers: Carriers  # in the coordinates of `grey`
+    origins: Floats  # see `TextCarriers.origins`; NaN for a carrier in a scan
+    em: float  # the usual size of its text, in pixels
+    scan_analyses: list[PageAnalysis]  # of the scans that it shows, whose carriers are among its own
+
+    @abstractmethod
+    def encode_edits(self, edits: Edits, strength: float) -> bytes:
+        """Return this page of one copy as a part, given an edit for each carrier."""
+
+    def encode(self, moves: Moves | None) -> bytes:
+        if moves is not None:
+            raise TypeError("live text takes edits of its carriers, not moves of its pixels")
+        return b""
 
 
 class Document(ABC):
@@ -68,6 +90,10 @@ class Document(ABC):
     @abstractmethod
     def assemble(self, parts: Iterable[bytes]) -> bytes:
         """Return a whole copy from one part a page. Other processes may have encoded the parts."""
+
+    def excerpt(self, index: int, part: bytes) -> bytes | None:
+        """Return a file of one encoded page alone, if the format can make it without the other pages."""
+        return None
 
     @abstractmethod
     def close(self) -> None:

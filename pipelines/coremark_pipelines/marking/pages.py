@@ -4,21 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-import pyarrow as pa
-
 from coremark_core.blind.reader import find_own_mark
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.analysis import PageAnalysis, without_mark_id
-from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
-from coremark_pipelines.catalog.schemas import CHARACTERS, Status
+from coremark_core.related.annotations import pack_annotations
+from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
+from coremark_pipelines.catalog.schemas import Status
 from coremark_pipelines.documents import Document, DocumentError, Page
+from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
-
-_DTYPES = {pa.int32(): np.int32, pa.float32(): np.float32, pa.bool_(): np.bool_}
 
 
 class AlreadyMarked(DocumentError):
@@ -40,10 +37,10 @@ def mark_page(
     heartbeat()
     page = document.page(index)
     analysis = _analyze(job, page, index)
-    if not journal.knows(analysis.page_id):
-        record = record_of(page, analysis)
-        journal.add_page(analysis.page_id, record.reference, record.features, _characters(analysis))
+    journal.look_up(analysis.page_id)  # the answer is on its way while the copies are encoded
     row = page_row(page, index, analysis)
+    if page.unannotated is not None:
+        row["annotations"] = pack_annotations(page.appearance, page.unannotated)
     passed_through = page.encode(None) if recipients and row["status"] != Status.MARKED else None
     for recipient in recipients:
         heartbeat()
@@ -53,6 +50,9 @@ def mark_page(
             keep(recipient, encoded_page(page, analysis, job.key, who, policy.strength, policy.mark_id))
         else:
             keep(recipient, passed_through)
+    if not journal.knows(analysis.page_id):
+        record = record_of(page, analysis)
+        journal.add_page(analysis.page_id, record.reference, record.features, character_rows(analysis))
     return row
 
 
@@ -95,23 +95,8 @@ def _analyze(job: MarkingContext, page: Page, index: int) -> PageAnalysis:
         raise DocumentError(
             f"page {index + 1} has over {most:,} separate pieces of ink: raise --max-components"
         ) from None
-    if job.key is not None and not job.policy.allow_marked and (reading := find_own_mark(analysis, job.key)):
-        known = job.catalog.recipient_with_id(reading.mark_id)
-        raise AlreadyMarked(f"page {index + 1} bears the mark of {known or f'id {reading.mark_id}'}")
+    for part in (analysis, *(page.scan_analyses if isinstance(page, OutlinePage) else ())):
+        if job.key is not None and not job.policy.allow_marked and (reading := find_own_mark(part, job.key)):
+            known = job.catalog.recipient_with_id(reading.mark_id)
+            raise AlreadyMarked(f"page {index + 1} bears the mark of {known or f'id {reading.mark_id}'}")
     return analysis if job.policy.mark_id else without_mark_id(analysis)
-
-
-def _characters(analysis: PageAnalysis) -> pa.Table:
-    boxes, cores = analysis.characters, analysis.cores
-    columns = {name: getattr(boxes, name) for name in ("block", "line", "left", "top", "right", "bottom")}
-    columns |= {
-        f"core_{name}": getattr(cores, name) for name in ("vertical", "x", "y", "length", "thickness")
-    }
-    columns |= {"sub_line": analysis.sub_line, "selected": analysis.selected}
-    arrays = [
-        pa.repeat(analysis.page_id, len(boxes))
-        if field.name == "page_id"
-        else pa.array(np.asarray(columns[field.name], _DTYPES[field.type]))
-        for field in CHARACTERS.columns
-    ]
-    return pa.table(arrays, schema=CHARACTERS.columns)

@@ -83,7 +83,7 @@ def test_a_copy_is_as_protected_as_its_source(revision, given):
     lock = pikepdf.Encryption("owner", "reader", revision, allow, aes=modern, metadata=modern)
     source = letter().saved(encryption=lock)
     marked = mark(source, password=given)
-    assert marked.wanted[0] is not None
+    assert marked.analyses[0] is not None
     with pytest.raises(pikepdf.PasswordError):
         read(marked.content)
     with read(source, "owner") as before, read(marked.content, "owner") as after:
@@ -231,9 +231,9 @@ def test_a_suspect_portfolio_can_be_viewed():
 
 def test_a_wrong_cross_reference_table_is_mended_with_a_warning():
     marked = mark(letter().saved().replace(b"startxref\n", b"startxref\n1") + b"\0" * 3000)
-    assert marked.wanted[0] is not None
+    assert marked.analyses[0] is not None
     assert ["was repaired" in warning for warning in marked.warnings] == [True]
 
 
 def test_a_form_that_draws_itself_ends():
-    assert mark(Builder().form("/X", "/X Do").page(text() + "/X Do").saved()).wanted[0] is not None
+    assert mark(Builder().form("/X", "/X Do").page(text() + "/X Do").saved()).analyses[0] is not None

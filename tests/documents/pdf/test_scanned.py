@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 import pikepdf
 import pytest
-from image_files import deep, grey, saved
+from image_files import deep, from_sheet_feeder, grey, saved
 from pdf_files import (
     Builder,
     assert_alike,
@@ -116,16 +116,13 @@ def test_a_scan_is_analysed_as_the_page_shows_it(turns, mirrored):
     marked = mark(file.page(flip + place(size=size), size, Rotate=90 * turns).saved())
     assert np.array_equal(marked.page.grey > 0, PAPER)
     with opened(marked.content) as copy:
-        assert np.array_equal(copy.view(0), marked.wanted[0])
-
-
-def with_late_height(stated: int) -> bytes:
-    stream = jpeg(GREY).replace(struct.pack(">HH", HEIGHT, WIDTH), struct.pack(">HH", stated, WIDTH), 1)
-    return stream[:-2] + b"\xff\xdc\0\4" + struct.pack(">H", HEIGHT) + stream[-2:]
+        assert np.array_equal(copy.view(0), marked.wanted())
 
 
 @pytest.mark.parametrize(
-    "stream", [jpeg(GREY)[:-2], with_late_height(0), with_late_height(65_000)], ids=["no end", "0", "tall"]
+    "stream",
+    [jpeg(GREY)[:-2], from_sheet_feeder(jpeg(GREY), 0), from_sheet_feeder(jpeg(GREY), 65_000)],
+    ids=["no end", "0", "tall"],
 )
 def test_a_jpeg_without_its_end_or_with_its_height_after_the_data_is_marked(stream):
     def page(data: bytes) -> bytes:
@@ -265,7 +262,7 @@ def test_a_damaged_scan_is_an_error(broken):
 def test_a_damaged_illustration_does_not_stop_the_text_from_being_marked():
     file = Builder().image("/I", GREY, "/Filter /DCTDecode", jpeg(GREY)[:5000])
     marked = mark(file.page(place(size=(60, 33)) + text(lines=7, at=(10, 100), size=7, width=50)).saved())
-    assert marked.wanted[0] is not None
+    assert marked.analyses[0] is not None
     assert "cannot be decoded" in marked.page.caveat
 
 

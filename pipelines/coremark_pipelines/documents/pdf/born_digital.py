@@ -1,12 +1,9 @@
-"""Born-digital pages: their glyphs become stencil masks, which bear the mark, over invisible text."""
+"""Rasterized pages: born-digital glyphs become stencil masks, which bear the mark, over invisible text."""
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from dataclasses import replace
-
-import numpy as np
 
 from coremark_core.cores.moves import Moves, moved_values
 from coremark_pipelines.documents.codecs.group4 import encode_group4
@@ -17,14 +14,11 @@ from coremark_pipelines.documents.pdf.glyph_selection import letters
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
+from coremark_pipelines.documents.pdf.resolution import DPI, text_grid, text_size
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
 from coremark_pipelines.documents.pdf.state import Paint
 from coremark_pipelines.documents.pdf.stencils import Stencil, cut_stencil, mask_image, stencil_patch
 
-DPI = 600  # what an office printer resolves
-USUAL_PIXELS = 40_000_000  # a little over A4 at that resolution; larger pages get less, if their text allows
-_MOST_PIXELS = 140_000_000  # A0 at 300 dpi
-_GOOD_EM, _LEAST_EM = 60, 25  # pixels: from where a mask looks like the text, and below which it is ragged
 _MASK_BYTES = 260_000  # a page; with the mark's own cost, a copy then grows by under 300 kB
 _DENSE_EM, _LEAST_SHRINK = 33, 0.5  # pixels, and share: a dense page gives up no more than this to fit
 MAX_PAINTS = 12  # text in any further colour stays as it is
@@ -69,8 +63,8 @@ class LetteredPage(Page):
 
 def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
     """Rebuild a page with as many of these glyphs in stencils as leave it looking the same. Raises Unfit."""
-    groups, em = _by_paint(glyphs), _usual_em(glyphs)
-    grid = _grid(source, em)
+    groups, em = _by_paint(glyphs), text_size(glyphs)
+    grid = text_grid(source, em, DPI / POINTS_PER_INCH)
     cut = [cut_stencil(source, grid, alike, rank) for rank, alike in enumerate(groups)]
     if (shrink := _affordable(cut, em * grid.dpi[0] / POINTS_PER_INCH)) < 1:
         grid = grid.resized(round(grid.width * shrink), round(grid.height * shrink))
@@ -84,7 +78,7 @@ def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
         page = LetteredPage(source, grid, stencils, unseen)
         places = differences(original, page.appearance)
         if places is None:
-            page.unannotated = source.annotate(page.appearance, grid, original)
+            source.annotate(page, grid, original)
             return page
         del page
         blamed = glyphs_at(source, grid, [each for stencil in stencils for each in stencil.glyphs], places)
@@ -94,27 +88,10 @@ def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
     raise Unfit("its text cannot be redrawn without changing how the page looks")
 
 
-def _usual_em(glyphs: list[Glyphs]) -> float:
-    """Return the median size of the letters in points, or 0 if none is known."""
-    sizes = np.repeat([each.size for each in glyphs], [each.count if each.size else 0 for each in glyphs])
-    return float(np.median(sizes)) if len(sizes) else 0.0
-
-
 def _affordable(stencils: list[Stencil | None], em: float) -> float:
     """Return the share of the resolution at which the masks fit their budget. Their size follows it."""
     size = sum(len(encode_group4(stencil.pixels)) for stencil in stencils if stencil)
     return max(_MASK_BYTES / max(size, 1), _DENSE_EM / em if em else 0, _LEAST_SHRINK)
-
-
-def _grid(source: SourcePage, em: float) -> Grid:
-    area, limit = source.sheet.area, source.limits.max_pixels
-    scale = min(DPI / POINTS_PER_INCH, math.sqrt(USUAL_PIXELS / area))
-    wanted = max(scale, _GOOD_EM / em) if em else scale
-    allowed = min(wanted, math.sqrt(min(_MOST_PIXELS, limit) / area))
-    if allowed < wanted and (em * allowed < _LEAST_EM if em else 2 * allowed < wanted):
-        fix = ": raise --max-pixels" if limit < _MOST_PIXELS else ""
-        raise Unfit(f"its text is too small for the size of the page{fix}")
-    return source.sheet.grid(allowed)
 
 
 def _by_paint(glyphs: list[Glyphs]) -> list[list[Glyphs]]:

@@ -10,8 +10,8 @@ import numpy as np
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.bits import pack_rows
 from coremark_pipelines.documents.codecs.group4 import encode_group4
+from coremark_pipelines.documents.codecs.png_rows import compress_rows
 from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.formats.png import compress_rows
 from coremark_pipelines.documents.rate_control import trial_rows
 
 Coding = tuple[str, Callable[[], bytes]]  # the encoder takes the samples as they are when it is called

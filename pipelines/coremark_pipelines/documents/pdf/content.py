@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,26 @@ import pikepdf
 from pikepdf import Array, Dictionary, Matrix, Name, Object, Stream, String
 
 from coremark_pipelines.documents.model import DocumentError
-from coremark_pipelines.documents.pdf.drawing import Content, Drawing, Glyphs, Picture, named, resources_of
-from coremark_pipelines.documents.pdf.grid import area_of
+from coremark_pipelines.documents.pdf.drawing import (
+    Content,
+    Drawing,
+    Glyphs,
+    Picture,
+    ShownText,
+    named,
+    resources_of,
+)
+from coremark_pipelines.documents.pdf.grid import area_of, written
 from coremark_pipelines.documents.pdf.inline import is_inline_scan, unfold_inline_images, was_unfolded
-from coremark_pipelines.documents.pdf.state import CLIP_ONLY, FILL, INVISIBLE, Colour, Resource, State
+from coremark_pipelines.documents.pdf.state import (
+    CLIP_ONLY,
+    FILL,
+    INVISIBLE,
+    TEXT_OPERATORS,
+    Colour,
+    Resource,
+    State,
+)
 
 MAX_OPERATIONS = 3_000_000  # a page, with each form counted as often as it is drawn: about a gigabyte
 _MAX_DEPTH = 30  # forms within forms; viewers stop near here too
@@ -53,7 +70,7 @@ class _Reader:
         self._content, self._state, self._walk, self._outer = content, state, walk, optional
         self._saved: list[State] = []
         self._marked: list[Resource | None] = []
-        self._index, self._in_text, self._text_scale = 0, False, 1.0
+        self._index, self._in_text = 0, False
         self._path_start: int | None = None
         self._curves, self._curved, self._plain_path = 0, False, True
 
@@ -108,7 +125,7 @@ class _Reader:
         if (before := getattr(self._state, side)) is not None:
             values = [float(value) for value in operands]
             if before.space:
-                setattr(self._state, side, Colour(_numbers(values) + b" scn", before.space))
+                setattr(self._state, side, Colour(written(values, 5) + b" scn", before.space))
             else:
                 operator = next(name for name, size in _DEVICE_SPACES.values() if size == len(values))
                 setattr(self._state, side, _device_colour(values, operator))
@@ -126,7 +143,7 @@ class _Reader:
             self._content.strays.append(self._index)
 
     def begin_text(self, _: Any) -> None:
-        self._in_text, self._text_scale = True, 1.0
+        self._in_text, self._state.text = True, self._state.text.after(b"BT", [])
 
     def end_text(self, _: Any) -> None:
         self._in_text = False
@@ -134,31 +151,41 @@ class _Reader:
 
     def font(self, operands: Any) -> None:
         self._state.font = named(self._content.resources, "/Font", operands[0])
-        self._state.font_size = float(operands[1])
+        self._content.fonts[self._index] = str(operands[0])
+        self._state.font_size, self._state.font_is_named = float(operands[1]), True
 
-    def text_matrix(self, operands: Any) -> None:
-        self._text_scale = math.sqrt(area_of(Matrix(*map(float, operands))))
+    def text_state(self, operands: Any, operator: bytes) -> None:
+        self._state.text = self._state.text.after(operator, operands)
 
     def text_mode(self, operands: Any) -> None:
         if FILL <= int(operands[0]) <= CLIP_ONLY:
             self._state.mode = int(operands[0])
 
-    def show(self, operands: Any) -> None:
-        state, shown = self._state, operands[-1]
+    def show(self, operands: Any, operator: bytes | None = None) -> None:
+        state, shown, drawing = self._state, operands[-1], self._walk.drawing
+        if operator:
+            self.text_state(operands, operator)
         self._content.modes[self._index] = state.mode
         state.clipped |= state.mode > INVISIBLE
-        if state.mode == INVISIBLE:
-            return
-        strings = shown if isinstance(shown, Array) else [shown]
-        letters = sum(len(bytes(each).replace(b" ", b"")) for each in strings if isinstance(each, String))
+        items = [
+            bytes(each) if isinstance(each, String) else float(each)
+            for each in (shown if isinstance(shown, Array) else [shown])
+            if isinstance(each, String | int | Decimal | float)
+        ]
+        glyphs = None if state.mode == INVISIBLE else self._text(items)
+        drawing.text += [glyphs] if glyphs else []
+        drawing.shown.append(ShownText(self._content, self._index, copy(state), items, glyphs))
+        state.text = state.text._replace(at_line_start=False)
+
+    def _text(self, items: list[bytes | float]) -> Glyphs:
+        state = self._state
+        letters = sum(len(each.replace(b" ", b"")) for each in items if isinstance(each, bytes))
         kind = state.font.get("/Subtype") if isinstance(state.font, Dictionary) else None
-        size = abs(state.font_size) * self._text_scale * math.sqrt(area_of(state.matrix))
+        size = abs(state.font_size) * math.sqrt(area_of(state.text.line @ state.matrix))
         if kind == Name.Type0:
             letters = (letters + 1) // 2
         size = 0.0 if kind == Name.Type3 else size  # such a font's unit need not be an em
-        self._walk.drawing.text.append(
-            self._glyphs(state.mode, letters, size, font=state.font if kind else None)
-        )
+        return self._glyphs(state.mode, letters, size, font=state.font if kind else None)
 
     def move(self, _: Any) -> None:
         self._path_start = self._index if self._path_start is None else self._path_start
@@ -249,15 +276,11 @@ class _Reader:
             self._walk.drawing.gaps.append((self._index, self._state.matrix))
 
 
-def _numbers(values: list[float]) -> bytes:
-    return " ".join(f"{value:.5f}".rstrip("0").rstrip(".") for value in values).encode()
-
-
 def _device_colour(values: list[float], operator: bytes) -> Colour:
     """Spell the greys of RGB as greys, so that two spellings of black share one stencil mask."""
     if operator == b"rg" and len(set(values)) == 1:
         values, operator = values[:1], b"g"
-    return Colour(_numbers(values) + b" " + operator)
+    return Colour(written(values, 5) + b" " + operator)
 
 
 def _handlers() -> dict[bytes, Callable[[_Reader, Any], None]]:
@@ -271,9 +294,8 @@ def _handlers() -> dict[bytes, Callable[[_Reader, Any], None]]:
         b"BT": _Reader.begin_text,
         b"ET": _Reader.end_text,
         b"Tf": _Reader.font,
-        b"Tm": _Reader.text_matrix,
         b"Tr": _Reader.text_mode,
-        b"Tj TJ ' \"": _Reader.show,
+        b"Tj TJ": _Reader.show,
         b"m": _Reader.move,
         b"c v y": _Reader.curve,
         b"re": _Reader.rectangle,
@@ -284,6 +306,8 @@ def _handlers() -> dict[bytes, Callable[[_Reader, Any], None]]:
         b"sh": _Reader.artwork,
         b"Do": _Reader.draw,
     }
+    methods |= {operator: partial(_Reader.text_state, operator=operator) for operator in TEXT_OPERATORS}
+    methods |= {operator: partial(_Reader.show, operator=operator) for operator in (b"'", b'"')}
     for side, case in (("fill", bytes.lower), ("stroke", bytes.upper)):
         methods[case(b"cs")] = partial(_Reader.colour_space, side=side)
         methods[case(b"sc scn")] = partial(_Reader.colour, side=side)

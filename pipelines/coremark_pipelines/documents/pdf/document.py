@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import io
-import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import BinaryIO
 
 import pikepdf
@@ -15,25 +14,23 @@ import pikepdf
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.model import Document, DocumentError, Page
-from coremark_pipelines.documents.pdf.born_digital import USUAL_PIXELS
 from coremark_pipelines.documents.pdf.comparing import survives_rewriting
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.ending import without_padding
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.images import size_of
-from coremark_pipelines.documents.pdf.mosaics import find_mosaics
+from coremark_pipelines.documents.pdf.leftovers import may_hold
+from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
+from coremark_pipelines.documents.pdf.resolution import view_grid
 from coremark_pipelines.documents.pdf.source import SourcePage, reading
 from coremark_pipelines.options import OpenOptions
 
-_VIEW_DPI = 300  # of a suspect's page with no large image, where a mark could only be in drawn shapes
-_LEAST_VIEW_DPI = 150
-_VIEW_MARGIN = 1.2  # a page may have this many times the pixels of the large scan on it
 _UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpdf only warns of these
 _MENDED = re.compile("reconstruct|recover|unknown token|expected dictionary key|invalid character")
+_CID_FONTS_VERSION = "1.3"
 _REPAIRED = "it is damaged, and was repaired for the copies: look through one"
 
 
@@ -60,6 +57,7 @@ class PdfDocument(Document):
             self._renderer = opened.enter_context(Renderer(file, self._password))
             if self._renderer.page_count != self.page_count:
                 raise ValueError(f"it lists {self._renderer.page_count} pages and holds {self.page_count}")
+            self._fonts = None if opening.rasterize else SourceFonts(self._pdf)
             self._opened = opened.pop_all()
 
     @cached_property
@@ -74,7 +72,7 @@ class PdfDocument(Document):
         with reading():
             refuse_shells(self._pdf)
             source = self._source(index)
-            page = choose_page(source)
+            page = choose_page(source, self._fonts, partial(self._pictures_beside, index))
             self._damaged |= bool(self._pdf.get_warnings())
             if self._damaged and not survives_rewriting(source):
                 raise ValueError(f"page {index + 1} would look different once repaired")
@@ -83,7 +81,7 @@ class PdfDocument(Document):
     def view(self, index: int) -> Grey:
         with reading():
             source = self._source(index)
-            return source.render(_view_grid(source), annotations=True)
+            return source.render(view_grid(source), annotations=True)
 
     def assemble(self, parts: Iterable[bytes]) -> bytes:
         copy = io.BytesIO()
@@ -93,20 +91,41 @@ class PdfDocument(Document):
             for page, part in zip(list(pdf.pages), parts, strict=True):
                 if part:
                     patcher.apply(page.obj, from_part(part))
+            patcher.finish()
+            patcher.leftovers.remove(self._holders_in(pdf))
             # Only what the pages still lead to is written, so earlier revisions are left behind.
             pdf.save(
                 copy,
                 encryption=pdf.is_encrypted,
                 deterministic_id=not pdf.is_encrypted,
                 fix_metadata_version=False,
+                min_version=_CID_FONTS_VERSION if patcher.has_fonts else "",
             )
         return copy.getvalue()
+
+    def excerpt(self, index: int, part: bytes) -> bytes:
+        with reading():
+            return self._source(index).patched(from_part(part))
 
     def close(self) -> None:
         self._opened.close()
 
     def _fresh(self) -> pikepdf.Pdf:
         return _open(self._file, self._password)
+
+    @cached_property
+    def _holders(self) -> list[tuple[int, int]]:
+        with self._fresh() as pdf:
+            return [each.objgen for each in pdf.objects if may_hold(each)]
+
+    def _holders_in(self, pdf: pikepdf.Pdf) -> Iterator[pikepdf.Object]:
+        """Yield the objects that may refer to fonts and forms. They are looked for once, if at all."""
+        yield from (each for each in map(pdf.get_object, self._holders) if each is not None)
+
+    def _pictures_beside(self, index: int) -> set[tuple[int, int]]:
+        """Return the images that the two pages before this one, and the two after it, draw."""
+        others = (*self._pages[max(index - 2, 0) : index], *self._pages[index + 1 : index + 3])
+        return {picture.image.objgen for page in others for picture in read_drawing(page).pictures}
 
     def _source(self, index: int) -> SourcePage:
         page = self._pages[index]
@@ -123,16 +142,6 @@ class PdfDocument(Document):
         if not sheet.area > 0:
             raise ValueError(f"page {index + 1} has no size")
         return SourcePage(self._pdf, self._renderer, index, page.obj, sheet, drawing, self._limits)
-
-
-def _view_grid(source: SourcePage) -> Grid:
-    """A mark is in the pixels of a scan or of a stencil mask, so those of the finest are enough."""
-    dpi, pixels = float(_VIEW_DPI), USUAL_PIXELS
-    for finest in find_mosaics(source.drawing, source.sheet)[:1]:
-        dpi = max(*finest.grid.dpi, 0 if finest.share > 0.5 else _LEAST_VIEW_DPI)
-        pixels = max(pixels, round(_VIEW_MARGIN * finest.grid.width * finest.grid.height))
-    most = math.sqrt(min(pixels, source.limits.max_pixels) / source.sheet.area)
-    return source.sheet.grid(min(dpi / POINTS_PER_INCH, most))
 
 
 def _open(file: BinaryIO, password: str) -> pikepdf.Pdf:

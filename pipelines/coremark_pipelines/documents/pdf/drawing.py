@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import pikepdf
 from pikepdf import Dictionary, Matrix, Object
 
-from coremark_pipelines.documents.pdf.state import Paint
+from coremark_pipelines.documents.pdf.state import Paint, State
 
 
 @dataclass(eq=False)
@@ -23,6 +24,7 @@ class Content:
     unfolded: bool = False  # its inline images were made objects when it was read
     forms: dict[int, Content] = field(default_factory=dict)
     drawn: dict[int, str] = field(default_factory=dict)  # the name of each XObject
+    fonts: dict[int, str] = field(default_factory=dict)  # the name of each font that is selected
     artwork: dict[int, bytes] = field(default_factory=dict)  # what would paint nothing in its place
     modes: dict[int, int] = field(default_factory=dict)  # the rendering mode of each text operation
     strays: list[int] = field(default_factory=list)  # each Q or EMC that closes nothing
@@ -53,6 +55,17 @@ class Glyphs:
 
 
 @dataclass(frozen=True, eq=False)
+class ShownText:
+    """One operation that shows text, seen or not, and the state in which it does so."""
+
+    content: Content
+    index: int
+    state: State
+    items: list[bytes | float]  # strings, and the adjustments between them
+    glyphs: Glyphs | None  # None if its rendering mode is invisible
+
+
+@dataclass(frozen=True, eq=False)
 class Picture:
     """One drawing of an image."""
 
@@ -69,6 +82,7 @@ class Drawing:
 
     content: Content
     text: list[Glyphs] = field(default_factory=list)  # without invisible text
+    shown: list[ShownText] = field(default_factory=list)
     outlines: list[Glyphs] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     paintings: int = 0  # paths, shadings and images
@@ -88,3 +102,8 @@ def resources_of(owner: Object) -> Object | None:
     """Return the resources of a page or a form, if it has its own."""
     resources = owner.get("/Resources")
     return resources if isinstance(resources, Dictionary) else None
+
+
+def identity_of(value: Object) -> str:
+    """Return a name for an object that is the same in every process that opens the file."""
+    return str(value.objgen) if value.is_indirect else hashlib.sha256(value.unparse()).hexdigest()

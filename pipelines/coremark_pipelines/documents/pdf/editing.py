@@ -24,6 +24,8 @@ class Edits:
         self.ending = b""  # to add after all of them, in the page's initial state
         self.recoded: defaultdict[Content, list[Recoded]] = defaultdict(list)
         self.added: defaultdict[Content, list[Added]] = defaultdict(list)
+        self.fonts: dict[Content, dict[str, str]] = {}  # see `Patch`
+        self.occurrences: defaultdict[Content, list[int]] = defaultdict(list)
 
     def hide(self, glyphs: Glyphs) -> None:
         """Make text invisible, so that it can still be found and selected. Outlines are deleted."""
@@ -45,15 +47,22 @@ class Edits:
                 patch.forms[name].old_name = form.path[-1]
                 lines[index] = lines.get(index, b"") + f" {name} Do".encode()
         patch.kept = sorted(_still_drawn(content, lines))
+        patch.fonts, patch.occurrences = self.fonts.get(content), self.occurrences.get(content, [])
+        own = [line.replace(b"%", b"%%") for line in content.lines] if patch.occurrences else None
         if content.path and lines:
-            patch.content = zlib.compress(b"\n".join(_merged(content, lines, {})))
+            patch.content = zlib.compress(b"\n".join(_merged(own or content.lines, lines, {})))
         elif not content.path and (lines or self.after or self.ending):
-            body = [b"q", *_merged(content, lines, self.after), content.ending + b"Q", self.ending]
+            body = [
+                b"q",
+                *_merged(own or content.lines, lines, self.after),
+                content.ending + b"Q",
+                self.ending,
+            ]
             patch.content = zlib.compress(b"\n".join(body))
         return patch
 
     def _touches(self, content: Content) -> bool:
-        own = self.lines.get(content) or self.recoded.get(content)
+        own = self.lines.get(content) or self.recoded.get(content) or self.fonts.get(content)
         return bool(own) or any(map(self._touches, content.forms.values()))
 
 
@@ -101,8 +110,8 @@ def _unpainted(content: Content, index: int) -> bytes:
     return b"%d Tr %s %d Tr" % (CLIP_ONLY if mode > INVISIBLE else INVISIBLE, content.lines[index], mode)
 
 
-def _merged(content: Content, lines: Mapping[int, bytes], after: Mapping[int, bytes]) -> list[bytes]:
-    merged = content.lines.copy()
+def _merged(own: list[bytes], lines: Mapping[int, bytes], after: Mapping[int, bytes]) -> list[bytes]:
+    merged = own.copy()
     for index, line in lines.items():
         merged[index] = line
     for index, more in after.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, BinaryIO, Self
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pikepdf import Matrix
 
 from coremark_core.arrays import Grey
+from coremark_core.outlines.outline import CURVE, EM, Outline, Segment
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 
 _LOCK = threading.RLock()
@@ -77,6 +78,30 @@ class Renderer:
             finally:
                 pdfium.FPDFBitmap_Destroy(bitmap)
 
+    def glyphs(self, characters: Sequence[int]) -> tuple[bool, list[Outline], list[float]]:
+        """Return whether the file's first font is embedded, and its outline and width of each character."""
+        with self._page(0) as page:
+            text = pdfium.FPDFPage_GetObject(page, 0)
+            font = text and pdfium.FPDFTextObj_GetFont(text)
+            if not font:
+                raise ValueError("a font cannot be read")
+            outlines, widths, width = [], [], ctypes.c_float()
+            for character in characters:
+                outlines.append(_outline(pdfium.FPDFFont_GetGlyphPath(font, character, 1)))
+                pdfium.FPDFFont_GetGlyphWidth(font, character, EM, width)
+                widths.append(float(round(width.value)))
+            return pdfium.FPDFFont_GetIsEmbedded(font) == 1, outlines, widths
+
+    def characters(self, index: int) -> list[tuple[float, int]]:
+        """Return the y of the origin, in points, and the Unicode value of each character on a page."""
+        found, x, y = [], ctypes.c_double(), ctypes.c_double()
+        with self._page(index) as page, closing(page.get_textpage()) as text:
+            for each in range(text.count_chars()):
+                if not pdfium.FPDFText_IsGenerated(text, each):
+                    pdfium.FPDFText_GetCharOrigin(text, each, x, y)
+                    found.append((y.value, pdfium.FPDFText_GetUnicode(text, each)))
+        return found
+
     def _draw(self, index: int, grid: Grid, pixels: NDArray[Any], kind: int, flags: int) -> None:
         width, height = grid.width, grid.height
         inset = Matrix(1 - 2 * _INSET / width, 0, 0, 1 - 2 * _INSET / height, _INSET, _INSET)
@@ -97,6 +122,22 @@ class Renderer:
         # Closed here, since the garbage collector would close it on any thread and without the lock.
         with _engine(), closing(self._document[index]) as page:
             yield page
+
+
+def _outline(path: Any) -> Outline:
+    contours: list[list[Segment]] = []
+    points, x, y = [], ctypes.c_float(), ctypes.c_float()
+    for index in range(pdfium.FPDFGlyphPath_CountGlyphSegments(path) if path else 0):
+        segment = pdfium.FPDFGlyphPath_GetGlyphPathSegment(path, index)
+        pdfium.FPDFPathSegment_GetPoint(segment, x, y)
+        points.append((x.value * EM, y.value * EM))
+        kind = pdfium.FPDFPathSegment_GetType(segment)
+        if kind == pdfium.FPDF_SEGMENT_MOVETO:
+            contours.append([])
+        if kind != pdfium.FPDF_SEGMENT_BEZIERTO or len(points) == CURVE:
+            contours[-1].append(points)
+            points = []
+    return Outline.of(contours)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from enum import Enum
 
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from coremark_pipelines.documents.pdf.drawing import Glyphs
+from coremark_pipelines.documents.pdf.drawing import Glyphs, identity_of
 from coremark_pipelines.documents.pdf.editing import isolate
 from coremark_pipelines.documents.pdf.source import SourcePage
 
@@ -38,7 +38,7 @@ def fitness_of_text(source: SourcePage, text: list[Glyphs]) -> list[Fitness]:
     found = []
     for glyphs in text:
         font = glyphs.font
-        key = None if font is None else font.objgen if font.is_indirect else font.unparse()
+        key = None if font is None else identity_of(font)
         if key not in known:
             known[key] = Fitness.MISSING if font is None else _fitness(font)
         found.append(known[key])

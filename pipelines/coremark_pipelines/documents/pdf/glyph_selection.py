@@ -34,6 +34,7 @@ class Lettering:
     glyphs: list[Glyphs]
     visible: int
     obstacle: str | None
+    text: list[Glyphs]  # all live text, but for an OCR layer under its scan
 
 
 def letters(glyphs: Iterable[Glyphs]) -> int:
@@ -64,7 +65,7 @@ def choose_lettering(source: SourcePage) -> Lettering:
     if letters(outlines) >= enough:
         chosen = chosen + outlines
     worst = next((obstacle for obstacle, count in obstacles.most_common(1) if count), None)
-    return Lettering(chosen, letters(chosen) + obstacles.total(), worst)
+    return Lettering(chosen, letters(chosen) + obstacles.total(), worst, text)
 
 
 def _thickness(outline: Glyphs) -> float:

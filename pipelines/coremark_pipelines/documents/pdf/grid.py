@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pikepdf import Matrix, Rectangle
@@ -103,6 +104,6 @@ def area_of(matrix: Matrix) -> float:
     return abs(matrix.a * matrix.d - matrix.b * matrix.c)
 
 
-def written(matrix: Matrix) -> bytes:
-    """Return a matrix as the operands of `cm`. PDF has no exponents."""
-    return " ".join(f"{value:.9f}".rstrip("0").rstrip(".") for value in matrix.shorthand).encode()
+def written(numbers: Iterable[float], decimals: int = 9) -> bytes:
+    """Return numbers in PDF's syntax, which has no exponents."""
+    return " ".join(f"{value:.{decimals}f}".rstrip("0").rstrip(".") for value in numbers).encode()

@@ -56,6 +56,12 @@ class Mosaic:
     tiles: list[tuple[Window, Tile]]
     share: float  # of the page
 
+    def overlaps(self, other: Mosaic) -> bool:
+        """Whether the middle of the other one lies within this one."""
+        between = other.grid.to_pixels.inverse() @ self.grid.to_pixels
+        x, y = between.transform((other.grid.width / 2, other.grid.height / 2))
+        return 0 < x < self.grid.width and 0 < y < self.grid.height
+
 
 def find_mosaics(drawing: Drawing, sheet: Sheet) -> list[Mosaic]:
     """Return the mosaics that are large enough to be a scan, the finest first."""

@@ -17,8 +17,10 @@ from pikepdf import Dictionary, Name, Object
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.pdf.drawing import named, resources_of
 from coremark_pipelines.documents.pdf.inline import unfold_inline_images
+from coremark_pipelines.documents.pdf.leftovers import Leftovers
+from coremark_pipelines.documents.pdf.live.shared_fonts import FontPart, SharedFonts, TextPart
 
-_VERSION = 1
+_VERSION = 2
 _GROUP = b"<< /Type /XObject /Subtype /Form /BBox [0 0 1 1] /Group << /S /Transparency >> >>"
 _CODING_KEYS = ("/Filter", "/DecodeParms", "/DL")
 
@@ -67,9 +69,15 @@ class Patch:
     added: list[Added] = field(default_factory=list)
     borrowed: list[Borrowed] = field(default_factory=list)
     recoded: list[Recoded] = field(default_factory=list)
+    # Live text. `fonts` has every font that is still selected: the `FontPart` that replaces it, or "".
+    fonts: dict[str, str] | None = None
+    occurrences: list[int] = field(
+        default_factory=list
+    )  # start, stop, start, ...: each has a %04X in `content`
+    text: TextPart | None = None  # of the page and all its forms
 
 
-_KINDS = {kind.__name__: kind for kind in (Added, Borrowed, Recoded, Patch)}
+_KINDS = {kind.__name__: kind for kind in (Added, Borrowed, Recoded, Patch, FontPart, TextPart)}
 
 
 def to_part(patch: Patch) -> bytes:
@@ -99,21 +107,31 @@ def from_part(part: bytes) -> Patch:
 
 
 class Patcher:
-    """Applies patches to the pages of one open PDF."""
+    """Applies patches to the pages of one open PDF. The PDF is whole only after `finish`."""
 
     def __init__(self, pdf: pikepdf.Pdf) -> None:
         self._pdf = pdf
         self._streams: dict[object, Object] = {}  # pages that are alike share their images
         self._overwritten: set[tuple[int, int]] = set()
+        self._fonts, self.leftovers = SharedFonts(pdf), Leftovers(pdf)
+        self.has_fonts = False
 
     def apply(self, page: Object, patch: Patch) -> None:
         """Change a page."""
         if patch.unfolded:
             unfold_inline_images(pikepdf.Page(page), note=False)
-        resources = resources_of(page) or Dictionary()
+        if patch.text:
+            self._fonts.begin_page(patch.text)
+            self.has_fonts = True
+        self._page, resources = page, resources_of(page) or Dictionary()
         page.Resources = self._resources(page, resources, patch)
         if patch.content is not None:
             page.Contents = self._pdf.make_stream(patch.content, Filter=Name.FlateDecode)
+            self._fonts.fill_later(page.Contents, patch.occurrences)
+
+    def finish(self) -> None:
+        """Write the fonts that the pages share, and the text that uses them."""
+        self._fonts.write()
 
     def _resources(self, owner: Object, old: Object, patch: Patch) -> Object:
         """Return resources of the owner's own: the old ones may be every page's."""
@@ -123,6 +141,8 @@ class Patcher:
         for image in patch.recoded:
             xobjects[image.name] = self._image(xobjects[image.name] or old.XObject[image.name], image)
         changed: dict[str, dict[str, Any]] = {"/XObject": xobjects}
+        if patch.fonts is not None:
+            changed["/Font"] = {name: self._font(old.Font[name], key) for name, key in patch.fonts.items()}
         additions: list[tuple[Added | Borrowed, Object]] = [(each, self._new(each)) for each in patch.added]
         for each, value in additions + [(each, _lent(owner, old, each)) for each in patch.borrowed]:
             if each.category not in changed:
@@ -133,6 +153,12 @@ class Patcher:
             category: self._shared(value) for category, value in old.items() if category not in changed
         }
         return Dictionary(entries | {category: Dictionary(values) for category, values in changed.items()})
+
+    def _font(self, old: Object, key: str) -> Object:
+        if not key:
+            return old
+        self.leftovers.font_replaced(old)
+        return self._fonts.font(key)
 
     def _shared(self, value: Any) -> Any:
         """A dictionary of a thousand fonts must not be written out again for every page."""
@@ -147,6 +173,8 @@ class Patcher:
             copy = self._copy(form)
         else:
             copy = self._copy(form, patch.content, Dictionary(Filter=Name.FlateDecode))
+        self._fonts.fill_later(copy, patch.occurrences)
+        self.leftovers.form_replaced(self._page, form, copy)
         own = resources_of(form)
         copy.Resources = self._resources(form, outer if own is None else own, patch)
         return copy

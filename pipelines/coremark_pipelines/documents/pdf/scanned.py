@@ -12,6 +12,7 @@ from coremark_core.cores.moves import Moves
 from coremark_core.layout.binarize import binarize, dark_on_light
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.layout.segment import segment
+from coremark_core.mark.analysis import PageAnalysis, analyze_page
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences
@@ -44,6 +45,7 @@ class ScannedPage(Page):
             )
             for _, tile in mosaic.tiles
         ]
+        self._is_mended = any(each.mended for each in self._decoded)
         self._planes = [RasterPage(each.raster, each.raster.write) for each in self._decoded]
         windows = [window for window, _ in mosaic.tiles]
         self.grey = overlay(grid, [(w, plane.grey) for w, plane in zip(windows, self._planes, strict=True)])
@@ -66,6 +68,11 @@ class ScannedPage(Page):
         lettered = np.count_nonzero(layout.row_character >= 0) / max(len(layout.row_character), 1)
         return round(len(layout.characters) * min(lettered / _MOSTLY_TEXT, 1))
 
+    @cached_property
+    def analysis(self) -> PageAnalysis:
+        """The carriers of the images, for a page on which live text bears the mark too."""
+        return analyze_page(self.grey, bilevel=self.bilevel, pixel_aspect=self.pixel_aspect)
+
     def shows(self) -> bool:
         """Whether the page shows these images. Raises Unfit if encoding them again changes its look."""
         source, grid = self._source, self.mosaic.grid
@@ -82,12 +89,12 @@ class ScannedPage(Page):
                 raise Unfit("its scan cannot be encoded again without changing how the page looks")
         if not alone:
             self.appearance = self._as_it_is(grid)
-            self.unannotated = source.annotate(self.appearance, grid)
+            source.annotate(self, grid, source.render(grid) if self._is_mended else self.appearance)
         return True
 
     def _as_it_is(self, grid: Grid) -> Grey:
         """Draw the source's page as a viewer does that copes with all of its JPEG streams."""
-        if not any(each.mended for each in self._decoded):
+        if not self._is_mended:
             return self._source.render(grid)
         edits = Edits()
         for (_, tile), decoded in zip(self.mosaic.tiles, self._decoded, strict=True):

@@ -15,6 +15,7 @@ from pikepdf import Array, Dictionary, Name, Object
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.faults import decoding, unsupported
+from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
 from coremark_pipelines.documents.pdf.editing import Edits
 from coremark_pipelines.documents.pdf.engine import Renderer
@@ -43,31 +44,32 @@ class SourcePage:
         """Draw the page as it is."""
         return self.renderer.grey(self.index, grid, annotations=annotations)
 
-    def annotate(self, appearance: Grey, grid: Grid, plain: Grey | None = None) -> Grey | None:
-        """Draw the annotations on a picture of the page. Return the picture as it was, if any of them shows.
-
-        `plain` is the source's own page without them, if it has been drawn already.
-        """
+    def annotate(self, page: Page, grid: Grid, plain: Grey) -> None:
+        """Add the annotations that show to a page's appearance. `plain` is the source's page without them."""
         if not self._has_visible_annotations():
-            return None
+            return
         annotated = self.render(grid, annotations=True)
-        changed = cv2.compare(self.render(grid) if plain is None else plain, annotated, cv2.CMP_NE)
-        if not changed.any():
-            return None
-        before = appearance.copy()
-        cv2.copyTo(annotated, changed, appearance)
-        return before
+        changed = cv2.compare(plain, annotated, cv2.CMP_NE)
+        if changed.any():
+            page.unannotated = page.appearance
+            page.appearance = cv2.copyTo(annotated, changed, page.appearance.copy())
 
     def proof(self, patch: Patch) -> Renderer:
+        """Open the page as a patch would leave it, to draw it."""
+        return Renderer(self.patched(patch))
+
+    def patched(self, patch: Patch) -> bytes:
         """Return a PDF of this page alone, patched, and without its annotations."""
         with pikepdf.new() as scratch:
             extract = scratch.copy_foreign(self._extract)
             if "/OCProperties" in extract:
                 scratch.Root.OCProperties = extract.OCProperties
             extract.Leaf.Type = Name.Page  # only now, since qpdf does not follow references to pages
-            Patcher(scratch).apply(extract.Leaf, patch)
+            patcher = Patcher(scratch)
+            patcher.apply(extract.Leaf, patch)
+            patcher.finish()
             scratch.pages.append(pikepdf.Page(extract.Leaf))
-            return Renderer(saved(scratch))
+            return saved(scratch)
 
     def _has_visible_annotations(self) -> bool:
         """Whether it has stamps, highlights or the like. Links do not show."""

@@ -41,6 +41,41 @@ class Paint(NamedTuple):
     optional: tuple[Resource, ...]  # the optional content that it belongs to
 
 
+class TextState(NamedTuple):
+    """What decides, beside the font and its size, where the next glyph goes."""
+
+    line: Matrix = Matrix()
+    at_line_start: bool = True  # if not, the next glyph follows the last one that was shown
+    character_spacing: float = 0.0
+    word_spacing: float = 0.0
+    stretch: float = 1.0
+    leading: float = 0.0
+    rise: float = 0.0
+
+    def after(self, operator: bytes, operands: Any) -> TextState:
+        """Return the state after one of `TEXT_OPERATORS`. For ' and ", that is before their text is shown."""
+        if operator in _TEXT_PARAMETERS:
+            value: Any = float(operands[0]) / (100 if operator == b"Tz" else 1)
+            return self._replace(**{_TEXT_PARAMETERS[operator]: value})
+        if operator in (b"BT", b"Tm"):
+            return self._replace(line=Matrix(*map(float, operands)), at_line_start=True)
+        x, y = map(float, operands) if operator in (b"Td", b"TD") else (0, -self.leading)
+        state = self._replace(line=Matrix(1, 0, 0, 1, x, y) @ self.line, at_line_start=True)
+        if operator == b'"':
+            return state._replace(word_spacing=float(operands[0]), character_spacing=float(operands[1]))
+        return state._replace(leading=-y) if operator == b"TD" else state
+
+
+_TEXT_PARAMETERS = {
+    b"Tc": "character_spacing",
+    b"Tw": "word_spacing",
+    b"Tz": "stretch",
+    b"TL": "leading",
+    b"Ts": "rise",
+}
+TEXT_OPERATORS = (*_TEXT_PARAMETERS, b"Tm", b"Td", b"TD", b"T*")
+
+
 @dataclass
 class State:
     """What `q` saves. A colour of None is a pattern."""
@@ -60,7 +95,9 @@ class State:
     group_mask: bool = False
     font: Object | None = None
     font_size: float = 0.0
+    font_is_named: bool = True  # by Tf, and not by a graphics state dictionary
     mode: int = FILL
+    text: TextState = field(default_factory=TextState)
 
     def paint(self, mode: int, optional: tuple[Resource, ...]) -> Paint | None:
         """Return the one flat paint of what is drawn in a text rendering mode, or None if it has none."""
@@ -86,6 +123,7 @@ class State:
             self.soft_mask = isinstance(values["/SMask"], Dictionary)
         if "/Font" in values:
             self.font, self.font_size = values["/Font"][0], float(values["/Font"][1])
+            self.font_is_named = False
 
     def enter_group(self) -> None:
         """Begin a transparency group, which is blended as a whole."""

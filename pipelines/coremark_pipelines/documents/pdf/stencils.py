@@ -89,7 +89,7 @@ def stencil_patch(drawing: Drawing, grid: Grid, stencils: list[Stencil]) -> tupl
             f"q {state} gs",
             f"{borrow(paint.colour.space, '/ColorSpace')} cs" if paint.colour.space else "",
             paint.colour.setting.decode(),
-            written(_placement(stencil.window, grid) @ matrix.inverse()).decode(),
+            written((_placement(stencil.window, grid) @ matrix.inverse()).shorthand).decode(),
             f"cm {image} Do Q",
             "EMC " * (1 + len(paint.optional)),
         ]

@@ -1,13 +1,15 @@
-"""Born-digital pages."""
+"""Born-digital pages whose text is marked as a picture."""
 
 from __future__ import annotations
 
 import io
 import shutil
 import subprocess
+from functools import partial
 
 import cv2
 import numpy as np
+import pdf_files
 import pikepdf
 import pytest
 from image_files import ANN, KEY, grey
@@ -17,7 +19,6 @@ from pdf_files import (
     assert_bears_mark,
     distance,
     image_streams,
-    mark,
     opened,
     place,
     searchable,
@@ -28,6 +29,8 @@ from pdf_files import (
 from PIL import Image
 
 from coremark_core.blind.reader import decode, observe
+
+mark = partial(pdf_files.mark, rasterize=True)
 
 SPOT = "[/Separation /Spot /DeviceRGB << /FunctionType 2 /Domain [0 1] /N 1 /C0 [1 1 1] /C1 [0 .4 0] >>]"
 SHADING = (
@@ -226,7 +229,7 @@ def test_a_standard_font_with_western_letters_of_its_own_choice_is_marked():
 
 def test_a_blank_page_is_left_for_the_analysis_to_name():
     marked = mark(Builder().page("").saved())
-    assert (marked.page.unmarkable, marked.wanted) == (None, [None])
+    assert (marked.page.unmarkable, marked.analyses) == (None, [None])
 
 
 def test_text_in_more_colours_than_get_masks_is_reported():
@@ -249,7 +252,7 @@ def test_a_form_that_pages_share_is_hidden_only_where_a_mask_replaces_it():
     file = Builder().form("/X", text(lines=1, at=(10, 5)))
     source = file.page(text() + "/X Do").page(text(setup="2 Tr 1 0 0 RG .2 w", lines=6) + "/X Do").saved()
     marked = mark(source)
-    assert [wanted is None for wanted in marked.wanted] == [False, True]
+    assert [each is None for each in marked.analyses] == [False, True]
     assert_alike(source, marked.content, 0)
     assert np.array_equal(shown(marked.content, 1), shown(source, 1))
 

@@ -1,0 +1,153 @@
+"""Choose a glyph's carriers, once for all its occurrences, and find the points that move their edges.
+
+A variant only moves points that the outline already has, as a type designer would. Straight edges
+therefore stay straight and curves stay smooth, however far a reader zooms in.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Ints, Mask
+from coremark_core.cores.carriers import Carriers
+from coremark_core.cores.strokes import trace_strokes
+from coremark_core.layout.runs import column_runs, pack_ink, row_runs
+from coremark_core.layout.segment import Characters, Layout
+from coremark_core.outlines.outline import CURVE, EM, MOVE, PIECES, Outline, filled
+
+MOST_CARRIERS = 4  # in one glyph; each one multiplies the number of its variants
+STILL = 2 * MOST_CARRIERS  # in `Glyph.edges`, for a point that no edge moves
+STEP = 1 / 7  # of a stroke's thickness
+LARGEST_STEP = 22  # units: two pixels of 11 pt type at 600 dpi
+SHORTEST, THINNEST = 170, 28  # units; a lesser stroke cannot be measured on a screen
+
+_PIXEL = 8  # units to a pixel of the picture in which strokes are traced
+_MARGIN = 3  # pixels of paper around that picture
+_X_HEIGHT = 450  # units
+_LARGEST_GLYPH = 4 * EM
+_WIDEST_JOINT = 200  # units: two pieces of one stroke, such as the stem of an H, are no further apart
+_ROWS = np.linspace(-0.9, 0.9, 9)  # where an edge is looked for, from -1 to 1 along its stroke
+_NEAR = 1.25  # a point this far along a stroke, where its end is 1, still belongs to it
+_LEAST_MOVED = 0.6  # share of a step by which an edge must move, on average, once its points do
+
+
+@dataclass(frozen=True)
+class Glyph:
+    """An outline and its carriers, which are in the outline's units."""
+
+    outline: Outline
+    carriers: Carriers
+    # (points, 2): the edge that moves each point's x, and its y. Carrier k has edges 2k (low) and 2k + 1.
+    edges: Ints
+
+
+def find_glyph_carriers(outline: Outline) -> Glyph:
+    """Return a glyph with its strongest strokes as carriers. No two of them move the same coordinate."""
+    edges = np.full(outline.points.shape, STILL, np.uint8)
+    left, bottom, right, top = outline.box
+    if not SHORTEST <= max(right - left, top - bottom) <= _LARGEST_GLYPH:
+        return Glyph(outline, _table(np.zeros((0, 7))), edges)
+    chains, nodes = outline.flattened(), outline.nodes()
+    strokes, chosen = _strokes(chains), list[int]()
+    for index in np.argsort(-strokes.length * strokes.step, kind="stable").tolist():
+        axis = int(not strokes.vertical[index])
+        low, high = _edge_points(outline, chains, nodes, strokes, index)
+        if low.any() and high.any() and not (low & high).any() and (edges[low | high, axis] == STILL).all():
+            edges[low, axis], edges[high, axis] = 2 * len(chosen), 2 * len(chosen) + 1
+            chosen.append(index)
+            if len(chosen) == MOST_CARRIERS:
+                break
+    return Glyph(outline, strokes.take(np.array(chosen, np.intp)), edges)
+
+
+def moved(outline: Outline, edges: Ints, displacements: Ints) -> Outline:
+    """Return a variant of an outline. `displacements` has an entry for each edge, in units."""
+    return replace(outline, points=outline.points + np.append(displacements, 0)[edges])
+
+
+def _strokes(chains: Floats) -> Carriers:
+    """Trace the strokes in a picture of the glyph, as they are traced on a scanned page."""
+    corner = chains.min(axis=(0, 1)) - (_MARGIN - 0.5) * _PIXEL
+    in_pixels = (chains - corner) / _PIXEL
+    width, height = (in_pixels.max(axis=(0, 1)) + _MARGIN).astype(int).tolist()
+    picture = filled(in_pixels, (height, width))
+    ink = pack_ink((~picture).view(np.uint8))
+    rows = row_runs(ink)
+    columns, _ = column_runs(ink, rows)
+    in_rows, in_columns = (np.zeros(len(runs.start), np.int32) for runs in (rows, columns))
+    nobody = Characters(*np.zeros((6, 0), np.int64))
+    layout = Layout(
+        picture.shape, ink, rows, in_rows, columns, in_columns, nobody, _X_HEIGHT / _PIXEL, 0, False
+    )
+    found, _ = trace_strokes(layout)
+    centres = found.centre_first, found.centre_middle, found.centre_last
+    pieces = np.column_stack([found.vertical, found.start - 0.5, found.length, *centres, found.thickness])
+    table = np.array(_joined(pieces.tolist(), picture)).reshape(-1, 7)
+    vertical = table[:, 0] > 0
+    table[:, 1:] *= _PIXEL
+    table[:, 1] += np.where(vertical, corner[1], corner[0]) + 0.5
+    table[:, 3:6] += np.where(vertical, corner[0], corner[1])[:, None]
+    return _table(table[(table[:, 2] >= SHORTEST) & (table[:, 6] >= THINNEST)])
+
+
+def _table(rows: Floats) -> Carriers:
+    vertical, start, length, first, middle, last, thickness = rows.T
+    step = np.minimum(np.rint(STEP * thickness), LARGEST_STEP)
+    return Carriers(vertical > 0, start, length, first, middle, last, thickness, step)
+
+
+def _joined(pieces: list[list[float]], picture: Mask) -> list[list[float]]:
+    """Join the pieces of a straight stroke that other strokes meet or cross: they share their edges."""
+    strokes: list[list[float]] = []
+    for piece in sorted(pieces):
+        vertical, start, length, first, _, last, thickness = piece
+        for stroke in strokes:
+            stop, whole = stroke[1] + stroke[2], start + length - stroke[1]
+            if stroke[0] != vertical or not 0 <= start - stop <= _WIDEST_JOINT / _PIXEL:
+                continue
+            slant = (last - stroke[3]) / whole
+            bends = stroke[3] + slant * stroke[2] - stroke[5], last - slant * length - first
+            joint = round((stop + start) / 2), round((stroke[5] + first) / 2)
+            inked = picture[joint if vertical else joint[::-1]]
+            if inked and max(*map(abs, bends), abs(stroke[6] - thickness)) <= max(thickness / 6, 1):
+                stroke[2], stroke[4], stroke[5] = whole, (stroke[3] + last) / 2, last
+                break
+        else:
+            strokes.append(piece)
+    return strokes
+
+
+def _edge_points(outline: Outline, chains: Floats, nodes: Ints, strokes: Carriers, index: int) -> list[Mask]:
+    """Return the points that move a stroke's low edge, and its high edge. None do if it cannot be moved."""
+    axis, thickness = int(not strokes.vertical[index]), strokes.thickness[index]
+    first, middle, last = (
+        strokes.centre_first[index],
+        strokes.centre_middle[index],
+        strokes.centre_last[index],
+    )
+    along = 2 * (chains[..., 1 - axis] - strokes.start[index]) / strokes.length[index] - 1
+    # Each crossing of the outline with one of a few rows across the stroke.
+    past = along > _ROWS[:, None, None]
+    row, segment, piece = np.nonzero(past[..., 1:] != past[..., :-1])
+    at, before, after = _ROWS[row], (segment, piece), (segment, piece + 1)
+    part = (at - along[before]) / (along[after] - along[before])
+    across = chains[..., axis][before] * (1 - part) + chains[..., axis][after] * part
+    across -= middle + at * (last - first) / 2 + at**2 * ((first + last) / 2 - middle)
+    drawn = outline.kinds != MOVE
+    kinds, ends = outline.kinds[drawn], outline.ends[drawn]
+    tips = nodes[np.column_stack([ends - kinds, ends])]
+    within = np.abs(along) <= _NEAR
+    # A line moves whole. A curve does so only if most of it lies along the stroke.
+    movable = within[:, [0, -1]] | ((kinds != CURVE) | (within.mean(axis=1) > 0.7))[:, None]
+    time = (piece + part) / PIECES
+    share = np.where(kinds[segment] == CURVE, time**2 * (3 - 2 * time), time)
+    found = []
+    for side in (-1, 1):
+        hit = np.abs(across - side * thickness / 2) < thickness / 3
+        moves = np.zeros(len(nodes), bool)
+        moves[tips[segment[hit]][movable[segment[hit]]]] = True
+        reached = moves[tips[segment, 0]] * (1 - share) + moves[tips[segment, 1]] * share
+        found.append(moves[nodes] & (reached[hit].sum() >= _LEAST_MOVED * max(hit.sum(), len(_ROWS) * 0.8)))
+    return found

@@ -1,0 +1,132 @@
+"""Cut the last references to fonts and forms that a copy has replaced, so that they are not written.
+
+They hold the clean outlines and the unmarked text. Many writers give every page, form and field one
+dictionary of resources, which would keep them all in the file although nothing draws them.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pikepdf
+from pikepdf import Array, Dictionary, Name, Object, Stream
+
+from coremark_pipelines.documents.pdf.drawing import identity_of, resources_of
+
+_NAME = re.compile(rb"/[^\s\0/\[\]()<>{}%]*")
+_CATEGORIES = ("/Font", "/XObject")
+
+
+class Leftovers:
+    """The objects that the patches of one copy have replaced."""
+
+    def __init__(self, pdf: pikepdf.Pdf) -> None:
+        self._pdf, self._replaced = pdf, set[str]()
+        self._tagged: dict[tuple[int, int], dict[tuple[int, int], Object]] = {}  # by old form, then by page
+
+    def font_replaced(self, font: Object) -> None:
+        """Note that a page no longer uses a font."""
+        self._replaced.add(identity_of(font))
+
+    def form_replaced(self, page: Object, old: Object, new: Object) -> None:
+        """Note that a page draws a changed copy of a form."""
+        self._replaced.add(identity_of(old))
+        self._tagged.setdefault(old.objgen, {}).setdefault(page.objgen, new)
+
+    def remove(self, holders: Iterable[Object]) -> None:
+        """Cut the references. `holders` are the objects of the source for which `may_hold` is true."""
+        if not self._replaced:
+            return
+        form, appearances = self._pdf.Root.get("/AcroForm"), []
+        for each in holders:
+            if (resources := resources_of(each)) is not None and self._are_in(resources):
+                each.Resources = self._pruned(resources, _drawn(each, resources))
+            appearances += _default_appearances(each)
+            if self._tagged:
+                self._move_tags(each, each.get("/Pg"))
+        if isinstance(form, Dictionary) and isinstance(resources := form.get("/DR"), Dictionary):
+            form.DR = self._pruned(resources, [*appearances, *_default_appearances(form)])
+
+    def _are_in(self, resources: Object) -> bool:
+        return any(
+            self._is_replaced(value) for key in _CATEGORIES for value in _entries(resources, key).values()
+        )
+
+    def _is_replaced(self, value: object) -> bool:
+        return isinstance(value, Object) and identity_of(value) in self._replaced
+
+    def _pruned(self, resources: Object, contents: list[bytes] | None) -> Object:
+        if contents is None:
+            return resources
+        names = {Object.parse(name).unparse() for name in set(_NAME.findall(b" ".join(contents)))}
+        pruned = Dictionary(dict(resources.items()))
+        for category in filter(resources.__contains__, _CATEGORIES):
+            entries = _entries(resources, category).items()
+            pruned[category] = Dictionary(
+                {
+                    key: value
+                    for key, value in entries
+                    if not self._is_replaced(value) or Name(key).unparse() in names
+                }
+            )
+        return pruned
+
+    def _move_tags(self, element: Object, page: Object | None) -> None:
+        """Point a structure element's references to marked content at the forms that now hold it."""
+        page = element.get("/Pg", page)
+        for key in ("/Stm", "/Obj"):
+            old = element.get(key)
+            if isinstance(old, Stream) and (copies := self._tagged.get(old.objgen)):
+                element[key] = (
+                    copies.get(page.objgen, old) if isinstance(page, Object) else next(iter(copies.values()))
+                )
+        kids = element.get("/K")
+        for kid in kids.as_list() if isinstance(kids, Array) else [kids]:
+            if isinstance(kid, Dictionary) and not kid.is_indirect:
+                self._move_tags(kid, page)
+
+
+def may_hold(value: Object) -> bool:
+    """Whether an object may refer to a font or a form, other than by drawing it."""
+    if not isinstance(value, Dictionary | Stream):
+        return False
+    if any(key in value for key in ("/Resources", "/DA", "/Stm", "/Obj", "/Fields")):
+        return True
+    return "/K" in value and re.search(rb"/(Stm|Obj) ", value.unparse(resolved=True)) is not None
+
+
+def _entries(resources: Object, category: str) -> dict[str, Object]:
+    entries = resources.get(category)
+    return dict(entries.items()) if isinstance(entries, Dictionary) else {}
+
+
+def _drawn(owner: Object, resources: Object) -> list[bytes] | None:
+    """Return the streams that draw from an owner's resources, or None if one of them cannot be read."""
+    own: Any = owner if isinstance(owner, Stream) else owner.get("/Contents", owner.get("/CharProcs"))
+    if isinstance(own, Dictionary):  # the glyphs of a Type 3 font
+        streams = list(own.values())
+    else:
+        streams = list(own.as_list()) if isinstance(own, Array) else [own]
+    forms = (each for each in _entries(resources, "/XObject").values() if isinstance(each, Stream))
+    borrowers = [each for each in forms if each.get("/Subtype") == Name.Form and "/Resources" not in each]
+    try:
+        contents = [each.read_bytes() for each in streams if isinstance(each, Stream)]
+        return (
+            contents + [each.read_bytes() for each in borrowers] if b"Do" in b"".join(contents) else contents
+        )
+    except pikepdf.PdfError:
+        return None
+
+
+def _default_appearances(owner: Object) -> list[bytes]:
+    """Return what names the fonts in which a viewer writes a field's new value."""
+    parts = [
+        each
+        for key in ("/Annots", "/Fields", "/Kids")
+        if isinstance(part := owner.get(key), Array)
+        for each in part.as_list()
+    ]
+    found = [each.get("/DA") for each in (owner, *parts) if isinstance(each, Dictionary)]
+    return [bytes(each) for each in found if isinstance(each, pikepdf.String)]

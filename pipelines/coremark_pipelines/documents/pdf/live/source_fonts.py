@@ -1,0 +1,191 @@
+"""A font of the source, read once: each code that its pages use becomes a glyph with carriers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import pikepdf
+from pikepdf import Array, Dictionary, Name, Object, Stream
+
+from coremark_core.outlines.glyph import Glyph, find_glyph_carriers
+from coremark_core.outlines.outline import Outline
+from coremark_pipelines.documents.pdf.drawing import identity_of
+from coremark_pipelines.documents.pdf.live import codes
+from coremark_pipelines.documents.pdf.live.font_writing import GlyphRecord
+from coremark_pipelines.documents.pdf.live.probing import Probed, probe
+from coremark_pipelines.documents.pdf.live.stand_ins import Style, stand_in_glyph
+from coremark_pipelines.documents.pdf.source import Unfit
+
+_UNREADABLE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    re.error,
+    pikepdf.PdfError,
+)
+_PROGRAMS = ("/FontFile", "/FontFile2", "/FontFile3")
+_METRICS = (
+    "/Flags",
+    "/ItalicAngle",
+    "/Ascent",
+    "/Descent",
+    "/CapHeight",
+    "/XHeight",
+    "/StemV",
+    "/FontWeight",
+)
+_SYMBOLIC = 4  # in a font descriptor's flags
+_IN_PDFIUM = re.compile("(Symbol|ZapfDingbats)(MT)?(,.*)?")  # it has these two, under its own BSD licence
+_PICTOGRAPHS = re.compile("dings|dingbats|symbol", re.IGNORECASE)
+_STANDARD = re.compile(
+    r"(Arial|Helvetica|Times|Courier|Symbol|ZapfDingbats)(New|Roman|PS|MT|[-,]|Bold|Italic|Oblique)*"
+)
+# Text extractors take a standard font's ascent and descent from Adobe's metrics, and order lines by them.
+_STANDARD_HEIGHTS = {
+    "Arial": (718, -207),
+    "Helvetica": (718, -207),
+    "Times": (683, -217),
+    "Courier": (629, -157),
+    "Symbol": (1010, -293),
+    "ZapfDingbats": (820, -143),
+}
+_KEPT_FONTS = 256  # of one document; past that, those read first are read again when they are needed
+
+
+@dataclass(frozen=True, eq=False)
+class SourceGlyph:
+    """What one code of a font draws."""
+
+    glyph: Glyph
+    record: GlyphRecord
+    packed: bytes  # the record, as a part holds it
+    stand_ins: frozenset[str] | None  # the families that it comes from; None if the font is embedded
+
+
+class SourceFont:
+    """A TrueType, CFF, Type 1 or CID font of the source. Raises Unfit, whose message begins with "in a"."""
+
+    def __init__(self, pdf: pikepdf.Pdf, font: Object) -> None:
+        self._pdf, self._font, self.key = pdf, font, identity_of(font)
+        self._glyphs: dict[bytes, SourceGlyph] = {}
+        if font.get("/Subtype") == Name.Type3:
+            raise Unfit("in a Type 3 font")
+        self._composite = font.get("/Subtype") == Name.Type0
+        owner = font.DescendantFonts if self._composite else font
+        owner = owner[0] if isinstance(owner, Array) else owner
+        descriptor: dict[str, Any] = dict(owner.get("/FontDescriptor", Dictionary()).items())
+        self.embedded = any(isinstance(descriptor.get(key), Stream) for key in _PROGRAMS)
+        spelled = font.get("/BaseFont", Name.Font).unparse().decode("latin-1")
+        self.name = re.sub(r"^/([A-Z]{6}\+)?|#..|[^\w,.-]", "", spelled, flags=re.ASCII)[:60] or "Font"
+        self.metrics = {
+            key: float(descriptor[key]) for key in _METRICS if isinstance(descriptor.get(key), int | Decimal)
+        }
+        standard = not (self.embedded or self._composite) and _STANDARD.fullmatch(self.name)
+        if standard:
+            self.metrics["/Ascent"], self.metrics["/Descent"] = _STANDARD_HEIGHTS[standard[1]]
+        self._texts = codes.read_to_unicode(font)
+        self._names: dict[int, str] = {}
+        self._widths: dict[int, float] | None = None
+        self.vertical, self._collection, pattern = False, "", codes.ONE_BYTE
+        if self._composite:
+            pattern = self._read_composite(owner)
+        else:
+            own = self.embedded or bool(_IN_PDFIUM.fullmatch(self.name))
+            self._names = codes.named_texts(font, has_own_encoding=own)
+            self._widths = codes.simple_widths(font, float(descriptor.get("/MissingWidth", 0)))
+        self._code = re.compile(pattern, re.DOTALL)
+
+    def _read_composite(self, owner: Object) -> bytes:
+        encoding = self._font.Encoding
+        embedded = isinstance(encoding, Stream)
+        self.vertical = encoding.get("/WMode") == 1 if embedded else str(encoding).endswith("V")
+        self._collection = str(owner.get("/CIDSystemInfo", Dictionary()).get("/Ordering", "Identity"))
+        self._upright = [float(each) for each in owner.get("/DW2", Array([880, -1000])).as_list()]
+        self._default_width, self._heights = float(owner.get("/DW", 1000)), {}
+        if not embedded and str(encoding).startswith("/Identity"):  # only then is a code its own CID
+            self._widths = {cid: width for cid, (width,) in codes.cid_metrics(owner.get("/W"), 1).items()}
+            self._heights = codes.cid_metrics(owner.get("/W2"), 3)
+        return codes.code_pattern(encoding)
+
+    def split(self, string: bytes) -> list[bytes]:
+        """Return the codes of a string."""
+        found: list[bytes] = self._code.findall(string)
+        if sum(map(len, found)) != len(string) or (self._composite and max(map(len, found), default=0) > 2):
+            raise Unfit(f"in a font whose character codes cannot be read ({self.name})")
+        return found
+
+    def glyphs(self, wanted: Iterable[bytes]) -> dict[bytes, SourceGlyph]:
+        """Return the glyphs of these codes, in the order of the codes' values."""
+        wanted = sorted(wanted)
+        if new := [code for code in wanted if code not in self._glyphs]:
+            try:
+                for code, probed in zip(new, probe(self._pdf, self._font, new), strict=True):
+                    self._glyphs[code] = self._read(int.from_bytes(code), probed)
+            except _UNREADABLE:
+                raise Unfit(f"in a font that cannot be read ({self.name})") from None
+        return {code: self._glyphs[code] for code in wanted}
+
+    def _read(self, code: int, probed: Probed) -> SourceGlyph:
+        width = probed.width
+        if self._widths is not None:
+            width = self._widths.get(code, self._default_width) if self._composite else self._widths[code]
+        named = self._names.get(code, probed.text)
+        if self._composite and self._collection in ("Identity", "UCS"):
+            named = chr(code)  # it has no meaning, and text extractors give the code itself
+        elif not named and not len(probed.outline.points) and (code == 32 or self._composite):
+            named = " "  # PDFium gives no text for a glyph without ink
+        text = named.encode("utf-16-be", "ignore")
+        if self._texts is not None:
+            text = self._texts.get(code, b"" if self._composite else text)
+        outline, families = probed.outline, None
+        if not (self.embedded and probed.embedded):
+            outline, families = self._stand_in(code, probed, named, width)
+        upright = None
+        if self.vertical:
+            upright = self._heights.get(code, (self._upright[1], width / 2, self._upright[0]))
+        glyph = find_glyph_carriers(outline)
+        record = GlyphRecord(width, code, upright, text, outline, glyph.edges)
+        return SourceGlyph(glyph, record, record.pack(), families)
+
+    def _stand_in(
+        self, code: int, probed: Probed, named: str, width: float
+    ) -> tuple[Outline, frozenset[str]]:
+        if not self._composite and _IN_PDFIUM.fullmatch(self.name):
+            return probed.outline, frozenset([f"PDFium's {self.name}"])
+        flags, known = int(self.metrics.get("/Flags", 0)), not _PICTOGRAPHS.search(self.name)
+        if self._collection in ("Identity", "UCS"):
+            named = (self._texts or {}).get(code, b"").decode("utf-16-be", "ignore")
+            known = known and bool(named)
+        elif not self._composite and flags & _SYMBOLIC and not _STANDARD.fullmatch(self.name):
+            known = known and "/Encoding" in self._font
+        if named.isspace() or (known and not self._composite and not named.isprintable()):
+            named, known = "", True
+        if not known:
+            raise Unfit(f"in a font that is not embedded ({self.name}): embed the fonts and export it again")
+        style = Style(self.name, flags, self.metrics.get("/FontWeight", 400), self._collection, self.vertical)
+        outline, families = stand_in_glyph(style, named, width)
+        return outline, frozenset(families)
+
+
+class SourceFonts:
+    """The fonts of one open source. Each is read when a page first uses it."""
+
+    def __init__(self, pdf: pikepdf.Pdf) -> None:
+        self._pdf, self._known = pdf, dict[str, SourceFont]()
+
+    def get(self, font: Object) -> SourceFont:
+        """Return a font. Raises Unfit."""
+        if (key := identity_of(font)) not in self._known:
+            if len(self._known) >= _KEPT_FONTS:
+                del self._known[next(iter(self._known))]
+            try:
+                self._known[key] = SourceFont(self._pdf, font)
+            except _UNREADABLE:
+                raise Unfit("in a font that cannot be read") from None
+        return self._known[key]
