@@ -51,7 +51,8 @@ def compare(ours: Collection[Identifier], theirs: Collection[Identifier]) -> Com
     for kind in Kind:
         first, second = ({_plain(each) for each in side if each.kind is kind} for side in (ours, theirs))
         if first and second:
-            if first.isdisjoint(second):
+            # Where each has an address that the other lacks, the one in common may be their office's.
+            if not (first <= second or second <= first):
                 return Comparison.DIFFERENT
             if kind in PERSONAL:
                 return Comparison.SAME
@@ -91,7 +92,8 @@ def display_name(text: str) -> str:
     addresses = addresses_in(text)
     if not addresses:
         return text
-    if text.count("(") <= 1:  # the parser recurses into nested comments
+    # The parser would read only the first of several people, and it recurses into nested comments.
+    if len(addresses) == 1 and text.count("(") <= 1:
         name, address = parseaddr(text)
         if name and address.lower() in addresses:
             return name
@@ -110,5 +112,5 @@ def qualified_names(name: str, identifiers: Iterable[Identifier]) -> list[str]:
     return [
         f"{name} <{value}>" if kind is Kind.EMAIL else f"{name} ({value})"
         for kind, value in ordered
-        if value.casefold() not in name.casefold()
+        if value not in addresses_in(name)
     ]

@@ -102,10 +102,7 @@ def _without_title(lines: Sequence[Line], result: RecipientList) -> list[Line]:
         if heading or (len(filled) <= _TITLE_LINES + 1 and was_single_heading(line.bare)):
             start = len(filled)
     if not start and _first_stands_apart(lines):
-        if filled[0].bare.endswith(":") or (
-            "@" not in filled[0].text and all("@" in e.text for e in filled[1:])
-        ):
-            start = 1
+        start = int(filled[0].bare.endswith(":") or all("@" in line.text for line in filled[1:]))
         taken = "a title" if start else "a name. If it is a title, put a line with the word 'name' below it"
         result.warnings.append(f"The first line, {filled[0].bare[:80]!r}, is taken for {taken}.")
     elif start:

@@ -17,6 +17,7 @@ from coremark_pipelines.recipients.identity import (
     PERSONAL,
     Comparison,
     Identifier,
+    addresses_in,
     compare,
     name_words,
     qualified_names,
@@ -42,7 +43,7 @@ class Person:
 def describe(who: Entry | Person) -> str:
     """Return a name with what best tells its bearer from a namesake."""
     details = [value for _, value in sorted(who.identifiers, key=lambda each: each.kind not in PERSONAL)]
-    unsaid = details and not any(value.casefold() in who.name.casefold() for value in details)
+    unsaid = details and not addresses_in(who.name) and f"({details[0]})" not in who.name
     return f"{who.name!r} ({details[0]})" if unsaid else repr(who.name)
 
 
@@ -59,7 +60,9 @@ class People:
         self.by_name = {person.name: person for person in people}
         self._by_listed_name: dict[str, list[Person]] = defaultdict(list)
         self._by_words: dict[tuple[str, ...], list[Person]] = defaultdict(list)
+        self._by_identifier: dict[Identifier, Person] = {}
         for person in self.by_name.values():
+            self._by_identifier |= {each: person for each in person.identifiers if each.kind in PERSONAL}
             names = {person.name, *person.listed_as}
             for name in names:
                 self._by_listed_name[name].append(person)
@@ -77,6 +80,11 @@ class People:
         return max(
             same, key=lambda each: (each.name == entry.name, entry.name in each.listed_as), default=None
         )
+
+    def renamed(self, entry: Entry) -> Person | None:
+        """Return who has an entry's staff number or address under another name."""
+        found = (self._by_identifier.get(each) for each in entry.identifiers)
+        return next((each for each in found if each and entry.name not in each.listed_as), None)
 
     def misread(self, entry: Entry) -> Person | None:
         """Return whom version 0.1.0 may have enrolled for an entry that it read differently."""
@@ -188,10 +196,9 @@ class Matching:
 
     def warnings(self) -> list[str]:
         """Return what the user should check before the copies are handed out."""
-        pairs = zip(self._entries, self.persons, strict=True)
-        misread = [
-            (entry, old) for entry, found in pairs if not found and (old := self._people.misread(entry))
-        ]
+        new = [entry for entry, found in zip(self._entries, self.persons, strict=True) if not found]
+        misread = [(entry, old) for entry in new if (old := self._people.misread(entry))]
+        renamed = [(entry, old) for entry in new if (old := self._people.renamed(entry))]
         warnings = []
         if self._assumed and not self._trusting:
             warnings.append(
@@ -205,6 +212,12 @@ class Matching:
                 "An earlier version may have misread this list: the catalog has "
                 f"{quoted(dict.fromkeys(old.name for _, old in misread))}. Those copies are still traced, "
                 f"but {quoted(entry.name for entry, _ in misread)} now get their own."
+            )
+        elif renamed:
+            warnings.append(
+                f"The catalog has the address or staff number of {some([describe(e) for e, _ in renamed])} "
+                "under another name. They get copies of their own. If it is one person, say so, as in "
+                f"{same_person_option(*renamed[0])}."
             )
         return warnings
 

@@ -12,9 +12,15 @@ from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.recipients.entries import Entry, RecipientError, make_entry, some
 from coremark_pipelines.recipients.folders import folder_names
-from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in, qualified_names
+from coremark_pipelines.recipients.identity import (
+    Comparison,
+    Identifier,
+    Kind,
+    addresses_in,
+    compare,
+    qualified_names,
+)
 from coremark_pipelines.recipients.matching import (
-    EVERYONE,
     Matching,
     People,
     Person,
@@ -132,13 +138,20 @@ class Register:
         version that read the list differently, so each name that they could have been given is tried.
         """
         entries = without_repeats(entries)
-        listed, _ = self._assign(entries, Matching(entries, self._people, [EVERYONE]))
-        names = [each.name for each in self._people.by_name.values() if self._is_derived(each.recipient)]
+        known = [each for each in self._people.by_name.values() if self._is_derived(each.recipient)]
+        names = []
         for entry in (each for each in entries if each.mark_id is None):
             names += [entry.name, *qualified_names(entry.name, entry.identifiers)]
             names += [entry.former.name] if entry.former else []
+            known += [
+                person
+                for person in self._people.called(entry.name)
+                if compare(entry.identifiers, person.identifiers) is not Comparison.DIFFERENT
+            ]
+        numbered = [each for each in entries if each.mark_id is not None and each.mark_id not in self.retired]
+        known += self._assign(numbered, Matching(numbered, self._people))[0].values()
         holders = {self._key.mark_id(name): name for name in names}
-        holders |= {person.recipient.mark_id: name for name, person in listed.items()}
+        holders |= {person.recipient.mark_id: person.name for person in known}
         return [Recipient(name, number) for number, name in holders.items() if number not in self.retired]
 
     def _is_derived(self, recipient: Recipient) -> bool:

@@ -104,6 +104,22 @@ def test_the_same_person_in_another_form_of_list(office, text):
 
 def test_two_people_who_share_a_mailbox_stay_two(office):
     assert office.enrol(AUDIT) + office.enrol(AUDIT.replace("Jo ", "Al ")) == [JO, "Al Example"]
+    assert "--same-person 'Al Example=Jo Example'" in office.warned
+
+
+def test_an_office_mailbox_beside_their_own_does_not_join_two_namesakes(office):
+    first, second = (
+        office.enrol(f"Name,Email,Email 2\n{JO},jo@{team}.example,office@example.org")
+        for team in ("audit", "sales")
+    )
+    assert first + second == [JO, JO_SALES]
+
+
+def test_a_line_that_the_first_release_took_for_one_person_is_neither_of_them(office):
+    people = [JO_AUDIT, "Bo Ek <b@example.org>"]
+    office.from_first_release(", ".join(people))
+    assert office.enrol(people[0]) + office.enrol(", ".join(people)) == [JO_AUDIT, *people]
+    assert "may have misread" in office.warned
 
 
 def test_namesakes_on_one_list_and_a_person_who_is_on_it_twice(office):
@@ -197,8 +213,9 @@ def test_nobody_inherits_from_a_forgotten_recipient(office, text, name, own_id):
         table.folder.remove_tree()
     assert office.enrol(text) == office.enrol(text) == [name]
     assert office.last.recipients[0].mark_id != gone.mark_id and office.last.folders != (JO,)
-    holders = office.register.mark_id_holders(read_list(text.encode()).entries)
-    assert gone.mark_id not in {each.mark_id for each in holders}
+    for listing in (text, f"Name,Mark id\n{JO},{own_id}"):
+        holders = office.register.mark_id_holders(read_list(listing.encode()).entries)
+        assert gone.mark_id not in {each.mark_id for each in holders}
     with pytest.raises(RecipientError, match="forgotten"):
         office.enrol(f"Name,Mark id\nAnn,{gone.mark_id}")
 
