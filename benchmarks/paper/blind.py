@@ -7,20 +7,18 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from benchmarks.paper.readers import votes
+from benchmarks.paper.likelihood import log_odds
 from coremark_core import Parameters
-from coremark_core.arrays import Floats, Grey, Mask
+from coremark_core.arrays import Grey, Mask
 from coremark_core.blind.geometry import fit_sheet
 from coremark_core.blind.picture import flatten, resize, working_picture
 from coremark_core.layout.binarize import measure_light
-from coremark_core.published.slots import Slots, find_slots
+from coremark_core.published.slots import find_slots
 
 TEXT_HEIGHTS = (50, 75)  # pixels: a blind read works at about the detail at which the page was marked
 # Shares of the ink's darkness. Which stroke is the core turns on a few pixels, so each level has a vote.
 # They are under a half, because a hairline that breaks stops being the core.
 INK_LEVELS = (0.23, 0.29, 0.35, 0.41, 0.48)
-DOUBT = 0.1  # of the selection threshold: about what a channel changes a round core's length by
-LEAST_SAY = 0.3
 
 
 def read_blind(grey: Grey, parameters: Parameters, count: int) -> Mask:
@@ -35,14 +33,8 @@ def read_blind(grey: Grey, parameters: Parameters, count: int) -> Mask:
     # A view in which a line has come apart has lost step, and it shows in the number of sub-lines.
     capacities = [view.capacity for view in views]
     usual = max(capacities, key=lambda capacity: (capacities.count(capacity), capacity))
-    return (
-        sum(votes(darkness, view, count, detail, _say(view)) for view in views if view.capacity == usual) >= 0
-    )
-
-
-def _say(view: Slots) -> Floats:
-    """Return each character's weight. One that is only just selected may not have been when it was marked."""
-    return np.clip(LEAST_SAY + (view.cores.length / max(view.length_threshold, 1) - 1) / DOUBT, LEAST_SAY, 1)
+    views = [view for view in views if view.capacity == usual]
+    return sum(log_odds(darkness, view, parameters.sub_lines, count, detail) for view in views) >= 0
 
 
 def _straightened(grey: Grey) -> tuple[Grey, float] | None:

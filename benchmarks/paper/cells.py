@@ -139,7 +139,7 @@ def _sources(cell: Cell) -> tuple[str, ...]:
         if isinstance(cell.method, Published):
             sources += ["readers.py"]
             sources += ["thickness.py", "core/blind/picture.py"] * (cell.measure in (GIVEN, BLIND))
-            sources += ["blind.py", "core/blind/geometry.py", "core/cores/strokes.py"] * (
+            sources += ["blind.py", "likelihood.py", "core/blind/geometry.py", "core/cores/strokes.py"] * (
                 cell.measure == BLIND
             )
     return tuple(sources)

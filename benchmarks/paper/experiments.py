@@ -27,6 +27,8 @@ def scheme(**parameters: float) -> Published:
     return Published(Parameters(**parameters))
 
 
+LEAST_SHARE = 0.55  # chosen on pages with seeds from 100
+PARTIAL = scheme(edit_share=LEAST_SHARE)
 PLAIN, MODULATED, UNSELECTIVE = scheme(), scheme(modulator=True), scheme(selection=False)
 WAYS = {"positions given": (PLAIN, GIVEN), "blind, ES": (MODULATED, BLIND), "in order": (PLAIN, IN_ORDER)}
 
@@ -130,6 +132,7 @@ def quality() -> Iterator[Table]:
             rows += [
                 quotation(measure, bar),
                 row(measure, "published", (PLAIN, measure), settings, SOME, bar, bar=True),
+                row(measure, "partial edits", (PARTIAL, measure), settings, SOME, bar, bar=True),
                 row(measure, "without selection", (UNSELECTIVE, measure), settings, FEW, bar, bar=True),
                 row(measure, "at 10 pt", (PLAIN, measure), small, FEW, bar, bar=True),
                 row(measure, "the product, full page", (Product(), measure), settings, 1),
@@ -137,6 +140,23 @@ def quality() -> Iterator[Table]:
             for label, method in BASELINES.items():
                 rows.append(row(measure, label, (method, measure), settings, 1, paper.get((measure, label))))
         yield Table(name, fonts, rows)
+
+
+def partial_edits() -> Iterator[Table]:
+    """What editing only the middle of a core costs in accuracy, on the channel that blurs most."""
+    paper = {
+        font: quoted.BY_SIZE[font, "print-camera", "CoreMark"][quoted.SIZES.index(papers_size(font))]
+        for font in PAIR
+    }
+    paper |= dict(zip(quoted.FONTS, quoted.BY_FONT["print-camera", "CoreMark"], strict=True))
+    figures = [paper[font] for font in quoted.NINE_FONTS]
+    settings = [([font], papers_size(font), Attack("print-camera")) for font in quoted.NINE_FONTS]
+    ways = {
+        "positions given": (PARTIAL, GIVEN),
+        "blind, ES": (scheme(modulator=True, edit_share=LEAST_SHARE), BLIND),
+    }
+    rows = [row("print-camera", label, way, settings, SOME, figures, bar=True) for label, way in ways.items()]
+    yield Table("partial-edits", quoted.NINE_FONTS, [quotation("print-camera", figures), *rows])
 
 
 def _pair(attacks: Sequence[Attack]) -> list[Setting]:
@@ -239,6 +259,7 @@ def all_tables() -> list[Table]:
         remedies,
         fonts_and_languages,
         quality,
+        partial_edits,
         digital,
         camera,
         devices,

@@ -7,36 +7,55 @@ the ink summed across the stroke says more, since blur does not change it.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
+from coremark_core.cores.find import Cores
 from coremark_core.published.slots import Slots
 
 LEVELS = np.linspace(0.4, 0.65, 6)  # shares of the stroke's own darkness at which it is binarised
 PLAY = 4  # pixels by which a character may lie beside its box
 COARSE = 1.8  # capture pixels: at this thickness the summed ink and Algorithm 1 are equally sure
 QUANTILE = 0.3  # along a stroke: joints and crossings only ever add ink
+DRIFT = 0.2  # of the threshold: how far the baseline's mean moves when some of its cores are other strokes
+DRIFT_COST = 0.18  # the share of the cores that a gap so far away must avoid, to be preferred
+GAP_WIDTH = 0.08  # of the threshold: in large type, thin and thick cores are little further apart
 
 
-def margins(darkness: Grey, slots: Slots, wanted: Mask, detail: float) -> Floats:
-    """Return by how many pixels each wanted character's core is thinner than the baseline's mean.
+def margins(darkness: Grey, slots: Slots, wanted: Sequence[tuple[Cores, Mask]], detail: float) -> Floats:
+    """Return a row for each set of cores: how much thinner than the baseline's mean each wanted one is.
 
-    `detail` is the capture's pixels for one pixel of `darkness`.
+    The margins are shares of the threshold, and NaN where nothing was measured. `detail` is the capture's
+    pixels for one pixel of `darkness`.
     """
-    baseline = slots.baseline & (slots.cores.thickness > 0)
-    found = np.zeros((len(wanted), 2))
-    measured = np.flatnonzero((wanted & (slots.cores.thickness > 0)) | baseline)
     reach = int(1.6 * slots.thickness_threshold) + 2 * PLAY
-    for character in measured:
-        found[character] = _measure(darkness, slots, character, reach)
-    trust = (COARSE / (slots.thickness_threshold * detail)) ** 2
+    found = np.zeros((1 + len(wanted), len(slots.slot), 2))
+    for row, (cores, chosen) in enumerate([(slots.cores, slots.baseline), *wanted]):
+        for character in np.flatnonzero(chosen & (cores.thickness > 0)):
+            found[row, character] = _measure(darkness, slots, cores, character, reach)
+    # In a curved stroke only a few runs line up, so its summed ink is well above them, and says less.
+    runs, ink = found[0].sum(axis=0) + 1e-9
+    trust = (COARSE / (slots.thickness_threshold * detail) * min(runs / ink, 1)) ** 2
     thickness = found @ np.array([1, trust]) / (1 + trust)
-    return np.where(thickness > 0, thickness[baseline].mean() - thickness, 0)
+    usual = thickness[0].sum() / max(np.count_nonzero(thickness[0]), 1)
+    return np.where(thickness > 0, (usual - thickness) / slots.thickness_threshold, np.nan)[1:]
 
 
-def _measure(darkness: Grey, slots: Slots, character: int, reach: int) -> tuple[float, float]:
+def gap(margin: Floats) -> float:
+    """Return the middle of the gap between thin and thick cores. Encrypted bits make both common."""
+    margin = margin[~np.isnan(margin)]
+    if not len(margin):
+        return 0.0
+    shifts = np.clip(np.linspace(-DRIFT, DRIFT, 41), *np.quantile(margin, [0.25, 0.75]))
+    crowding = np.exp(-2 * ((margin[:, None] - shifts) / GAP_WIDTH) ** 2).mean(axis=0)
+    return float(shifts[np.argmin(crowding + DRIFT_COST * (shifts / DRIFT) ** 2)])
+
+
+def _measure(darkness: Grey, slots: Slots, cores: Cores, character: int, reach: int) -> tuple[float, float]:
     """Return one core's mean count of runs and its summed ink. The names are for a horizontal core."""
-    cores, boxes = slots.cores, slots.layout.characters
+    boxes = slots.layout.characters
     page, row, start, ends = darkness, cores.y[character], cores.x[character], (boxes.left, boxes.right)
     if cores.vertical[character]:
         page, row, start, ends = darkness.T, start, row, (boxes.top, boxes.bottom)

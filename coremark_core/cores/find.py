@@ -30,17 +30,21 @@ class Cores(Columns):
 
 def find_cores(layout: Layout, tolerance: int) -> Cores:
     """Return the core of every character. `tolerance` is the paper's T_c, in pixels."""
-    boxes = layout.characters
-    across = _cores(
-        layout.rows, layout.row_character, boxes.top, boxes.bottom, boxes.left, boxes.right, tolerance
-    )
-    down = _cores(
-        layout.columns, layout.column_character, boxes.left, boxes.right, boxes.top, boxes.bottom, tolerance
-    )
+    (across,), (down,) = _clusters(layout, tolerance, 1)
     vertical = across[0] <= down[0]
-    _, line, start, length, thickness = np.where(vertical, down, across)
-    x, y = np.where(vertical, line, start), np.where(vertical, start, line)
-    return Cores(vertical, x.astype(np.int64), y.astype(np.int64), length, thickness.astype(np.int64))
+    return _as_cores(vertical, np.where(vertical, down, across))
+
+
+def rival_cores(layout: Layout, tolerance: int, count: int) -> list[tuple[Cores, Floats]]:
+    """Return every character's `count` longest horizontal clusters, and then as many vertical ones.
+
+    Each comes with the paper's U/K for its direction. A little blur can make any of them the core.
+    """
+    return [
+        (_as_cores(np.full(len(layout.characters), vertical), found), ranked[0][0])
+        for vertical, ranked in zip((False, True), _clusters(layout, tolerance, count), strict=True)
+        for found in ranked
+    ]
 
 
 def length_threshold(lengths: Floats, share: float = SELECTION_SHARE) -> float:
@@ -49,13 +53,32 @@ def length_threshold(lengths: Floats, share: float = SELECTION_SHARE) -> float:
     return float(np.partition(lengths, rank - 1)[rank - 1]) if rank > 0 else 0.0
 
 
-def _cores(
-    runs: Runs, owner: Ints, top: Ints, bottom: Ints, left: Ints, right: Ints, tolerance: int
-) -> Floats:
-    """Find cores along one axis. The names are for row runs; column runs come with the box transposed."""
-    offset = np.r_[0, np.cumsum(bottom - top)]
-    start, length = _candidates(runs.first, runs.start, runs.stop, owner, offset, top, left, right)
-    return _best_clusters(start, length, offset, top, tolerance)
+def _as_cores(vertical: Mask, found: Floats) -> Cores:
+    _, line, start, length, thickness = found
+    x, y = np.where(vertical, line, start), np.where(vertical, start, line)
+    return Cores(vertical, x.astype(np.int64), y.astype(np.int64), length, thickness.astype(np.int64))
+
+
+def _clusters(layout: Layout, tolerance: int, count: int) -> tuple[list[Floats], list[Floats]]:
+    """Return the `count` best clusters of row runs, and of column runs, as `_best_clusters` gives them."""
+
+    def along(runs: Runs, owner: Ints, top: Ints, bottom: Ints, left: Ints, right: Ints) -> list[Floats]:
+        # The names are for row runs. Column runs come with the box transposed.
+        offset = np.r_[0, np.cumsum(bottom - top)]
+        start, length = _candidates(runs.first, runs.start, runs.stop, owner, offset, top, left, right)
+        ranked = [_best_clusters(start, length, offset, top, tolerance)]
+        while len(ranked) < count:
+            firsts, sizes = (offset[:-1] + ranked[-1][1] - top).astype(int), ranked[-1][4].astype(int)
+            for first, size in zip(firsts, sizes, strict=True):
+                length[first : first + size] = 0
+            ranked.append(_best_clusters(start, length, offset, top, tolerance))
+        return ranked
+
+    boxes = layout.characters
+    return (
+        along(layout.rows, layout.row_character, boxes.top, boxes.bottom, boxes.left, boxes.right),
+        along(layout.columns, layout.column_character, boxes.left, boxes.right, boxes.top, boxes.bottom),
+    )
 
 
 @kernel

@@ -7,7 +7,7 @@ core; a vertical one is edited on the transposed glyph.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -18,6 +18,7 @@ from coremark_core.layout.runs import column_runs, pack_ink, row_runs
 from coremark_core.layout.segment import Characters, Layout
 
 MOST_EDITS = 4  # to one glyph: a reduced core may give way to another stroke, which then needs its own
+TAPER = 2  # pixels by which each further run of a partial edit is shorter at both ends, which rounds it off
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Goal:
     thickness: int  # at most this if `thin`, and otherwise at least this
     shortest: float  # it must stay longer than this, or the reader would not select it
     tolerance: int
+    share: float = 1.0  # of a run's length that an edit covers; the paper edits all of it
 
     def excess(self, thickness: int) -> int:
         """Return how many runs a core has too many or too few."""
@@ -60,7 +62,19 @@ def core_of(glyph: Mask, tolerance: int) -> Core:
 
 
 def edited(glyph: Mask, free: Mask, goal: Goal) -> list[Mask]:
-    """Return the ways to meet the goal with the fewest edits, the paper's first. Ink may go where `free`.
+    """Return the ways to meet the goal with the fewest edits. Ink may go where `free`.
+
+    Of whole edits the paper's comes first, and of partial ones that which changes the fewest pixels.
+    """
+    ways = _ways(glyph, free, goal)
+    if goal.share == 1:
+        return ways
+    ways = ways or _ways(glyph, free, replace(goal, share=1.0))
+    return sorted(ways, key=lambda way: np.count_nonzero(way != glyph))
+
+
+def _ways(glyph: Mask, free: Mask, goal: Goal) -> list[Mask]:
+    """Search for the fewest edits that meet the goal.
 
     The paper's edit does not always take: the core that is found afterwards may be another stroke, or
     may run on into a curve. So the other side is tried too, and then further edits.
@@ -81,20 +95,26 @@ def box_of(glyph: Mask) -> Sequence[int]:
     return cv2.boundingRect(np.ascontiguousarray(glyph).view(np.uint8))
 
 
-def reduce(glyph: Mask, row: int, outward: int, count: int) -> Mask:
+def reduce(glyph: Mask, row: int, outward: int, count: int, goal: Goal) -> Mask:
     """Remove `count` runs, from `row` inward. A pixel with ink outside it stays, which keeps joints whole."""
     glyph = glyph.copy()
-    for k in range(row, row - outward * count, -outward):
+    for depth in range(count):
+        k = row - outward * depth
         run = _longest_run(glyph[k])
+        if goal.share < 1:
+            run = _trimmed(run, _spare(run, goal.share) - TAPER * (count - 1 - depth))
         glyph[k, run] &= glyph[k + outward, run]
     return glyph
 
 
-def expand(glyph: Mask, row: int, outward: int, count: int) -> Mask:
+def expand(glyph: Mask, row: int, outward: int, count: int, goal: Goal) -> Mask:
     """Add `count` copies of the run in `row` outside it."""
-    glyph = glyph.copy()
-    rows = slice(row + 1, row + 1 + count) if outward > 0 else slice(max(row - count, 0), row)
-    glyph[rows, _longest_run(glyph[row])] = True
+    glyph, run = glyph.copy(), _longest_run(glyph[row])
+    # A run that is shorter by more than the tolerance would not count as part of the core.
+    spare = min(_spare(run, goal.share), goal.tolerance // 2)
+    for depth in range(count):
+        if 0 <= (k := row + outward * (depth + 1)) < len(glyph):
+            glyph[k, _trimmed(run, spare + TAPER * depth if spare else 0)] = True
     return glyph
 
 
@@ -104,7 +124,7 @@ def _edits(glyph: Mask, core: Core, free: Mask, goal: Goal) -> Iterator[Mask]:
     sides = [(core.first, -1), (core.first + core.thickness - 1, 1)]
     sides.sort(key=lambda side: level[side[0], _longest_run(level[side[0]])].size, reverse=not goal.thin)
     for row, outward in sides:
-        after = (reduce if goal.thin else expand)(level, row, outward, goal.excess(core.thickness))
+        after = (reduce if goal.thin else expand)(level, row, outward, goal.excess(core.thickness), goal)
         after = (after.T if core.vertical else after) & (glyph | free)
         if not np.array_equal(after, glyph):
             yield after
@@ -114,6 +134,14 @@ def _longest_run(row: Mask) -> slice:
     ends = np.flatnonzero(row[1:] != row[:-1]) + 1
     best = 2 * int(np.argmax(ends[1::2] - ends[::2]))
     return slice(ends[best], ends[best + 1])
+
+
+def _spare(run: slice, share: float) -> int:
+    return int((run.stop - run.start) * (1 - share) / 2)
+
+
+def _trimmed(run: slice, pixels: int) -> slice:
+    return slice(run.start + max(pixels, 0), max(run.stop - max(pixels, 0), 0))
 
 
 def _pieces(glyph: Mask) -> int:

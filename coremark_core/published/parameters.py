@@ -17,6 +17,8 @@ class Parameters:
             12 pt text at 600 dpi, and scales with the size of the text.
         modulator: Whether the ES modulator is on: a bit for each sub-line, not for each character.
         sub_lines: N_s, the sub-lines into which the ES modulator cuts a line.
+        edit_share: The share of a core's length that an edit covers, in its middle. The paper edits
+            the whole length, which is 1. Extraction does not need it.
     """
 
     selection: bool = True
@@ -25,10 +27,13 @@ class Parameters:
     tolerance: float = 10
     modulator: bool = False
     sub_lines: int = 9
+    edit_share: float = 1.0
 
     def __post_init__(self) -> None:
         if not 0 < self.selection_share <= 1:
             raise ValueError(f"selection_share must be above 0 and at most 1, not {self.selection_share}")
+        if not 0.5 < self.edit_share <= 1:
+            raise ValueError(f"edit_share must be above 0.5 and at most 1, not {self.edit_share}")
         if not 0 <= self.tolerance < float("inf"):
             raise ValueError(f"tolerance must be 0 or more, not {self.tolerance}")
         for name, value in (("strength", self.strength), ("sub_lines", self.sub_lines)):

@@ -51,7 +51,7 @@ def embed_bits(
         marked, slots = binary.copy(), original
         rng = np.random.default_rng(attempt) if attempt else None
         for _ in range(MOST_PASSES if attempt else 1):
-            write_bits(marked, slots, wanted, int(parameters.strength), rng)
+            write_bits(marked, slots, wanted, parameters, rng)
             slots = find_slots(marked, parameters)
             read = slots.bits()[: len(wanted)]
             if np.array_equal(read, wanted):

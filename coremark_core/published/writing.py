@@ -11,6 +11,7 @@ from numpy.random import Generator
 from coremark_core.arrays import Grey, Mask
 from coremark_core.layout.segment import Layout
 from coremark_core.published.edits import Goal, box_of, edited
+from coremark_core.published.parameters import Parameters
 from coremark_core.published.slots import Slots
 
 
@@ -19,18 +20,19 @@ def target_thickness(threshold: float, thin: bool, strength: int) -> int:
     return max(int(threshold) - strength, 1) if thin else int(threshold) + strength + 1
 
 
-def write_bits(page: Grey, slots: Slots, bits: Mask, strength: int, rng: Generator | None) -> None:
+def write_bits(page: Grey, slots: Slots, bits: Mask, parameters: Parameters, rng: Generator | None) -> None:
     """Edit, in place, each core that does not yet hold its bit.
 
-    Without `rng`, an edit is made on the paper's side of the core. With it, on the side that keeps the
+    Without `rng`, an edit is made in the first way that `edited` finds. With it, on the side that keeps the
     character's box, on which segmentation depends; chance breaks ties, so that retries do not go in circles.
     """
-    threshold = slots.thickness_threshold
+    threshold, strength = slots.thickness_threshold, int(parameters.strength)
     room = target_thickness(threshold, False, strength)
     for character in np.flatnonzero((slots.slot >= 0) & (slots.slot < len(bits))).tolist():
         thin, thickness = bool(bits[slots.slot[character]]), slots.cores.thickness[character]
         shortest = slots.length_threshold if slots.cores.length[character] > slots.length_threshold else 0
-        goal = Goal(thin, target_thickness(threshold, thin, strength), shortest, slots.tolerance)
+        target = target_thickness(threshold, thin, strength)
+        goal = Goal(thin, target, shortest, slots.tolerance, parameters.edit_share)
         if not goal.excess(thickness):
             continue
         window, glyph, free = cut_out(page, slots.layout, character, room)

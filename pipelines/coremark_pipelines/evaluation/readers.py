@@ -10,10 +10,9 @@ from coremark_core.arrays import Grey
 from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Key, Recipient
 from coremark_core.matching import (
+    PageIndex,
     PageMeasurement,
     PageRecord,
-    Shard,
-    build_shard,
     describe_suspect,
     match_pages,
     score_recipients,
@@ -46,7 +45,7 @@ class Readers:
         self.recipient = self._everyone[0]
         self._key, self._page_id, self._reference = key, page_id, record.reference
         self._colluders = self._everyone[:colluders]
-        self._index = Shard.from_bytes(build_shard([(page_id, record.features)]))
+        self._index = PageIndex.of([(page_id, record.features)])
 
     def with_catalog(self, grey: Grey) -> Attempt:
         """Read a capture by its fingerprint."""

@@ -78,3 +78,12 @@ def test_a_sub_line_is_held_by_its_complete_selected_characters_or_a_stand_in():
     length = np.array([9.0, 9, 2, 9, 9, 8, 3])
     slots = sub_line_slots(np.zeros(7, int), start, stop, np.ones(7, bool), length > 5, length, 3)
     assert slots.tolist() == [0, 0, -1, -1, 1, 2, -1]
+
+
+@pytest.mark.parametrize(("thin", "thickness"), [(True, 4), (False, 8)])
+def test_a_partial_edit_meets_the_same_goal_with_fewer_pixels(thin, thickness):
+    bar = np.pad(np.ones((6, 60), bool), 4)
+    free = np.pad(np.ones_like(bar[2:, 2:]), 1)
+    whole, partial = (edited(bar, free, Goal(thin, thickness, 0, 10, share))[0] for share in (1, 0.6))
+    assert core_of(whole, 10).thickness == core_of(partial, 10).thickness == thickness
+    assert (partial != bar).sum() <= 0.8 * (whole != bar).sum()
