@@ -65,8 +65,15 @@ def _measure(darkness: Grey, slots: Slots, cores: Cores, character: int, reach: 
     band = page[middle - reach : middle + reach + 1]
     glyph = np.ascontiguousarray(band[:, max(ends[0][character] - PLAY, 0) : ends[1][character] + PLAY])
     stroke = np.ascontiguousarray(band[:, start + int(0.1 * length) : start + int(0.9 * length) + 1])
-    peak = float(np.median(stroke[reach - PLAY + 1 : reach + PLAY].max(axis=0)))
-    return _mean_runs(glyph, LEVELS * peak, slots.tolerance), _summed_ink(stroke)
+    return _mean_runs(glyph, LEVELS * _peak(stroke), slots.tolerance), _summed_ink(stroke)
+
+
+@kernel
+def _peak(stroke: Grey) -> float:
+    """Return the stroke's usual darkness along its middle."""
+    middle = len(stroke) // 2
+    darkest = [stroke[middle - PLAY + 1 : middle + PLAY, x].max() for x in range(stroke.shape[1])]
+    return float(np.median(np.array(darkest, np.float64)))
 
 
 @kernel
@@ -108,15 +115,34 @@ def _candidates(glyph: Grey, level: float) -> tuple[Ints, Ints]:
     return start, length
 
 
+@kernel
 def _summed_ink(stroke: Grey) -> float:
     """Return the ink across the stroke in the middle rows, out to the paper or to the next stroke."""
-    rank = int(QUANTILE * stroke.shape[1])
-    profile, middle = np.partition(stroke, rank, axis=1)[:, rank], len(stroke) // 2
-    top = middle - PLAY + 1 + int(np.argmax(profile[middle - PLAY + 1 : middle + PLAY]))
+    rank, middle = int(QUANTILE * stroke.shape[1]), len(stroke) // 2
+    profile = np.array([_ranked(row, rank) for row in stroke])
+    top = middle - PLAY + 1 + np.argmax(profile[middle - PLAY + 1 : middle + PLAY])
     first, last = top - _foot(profile[top::-1]), top + _foot(profile[top:])
-    return float(np.partition(stroke[first : last + 1].sum(axis=0), rank)[rank]) / 255
+    sums = stroke[first : last + 1].astype(np.int64).sum(axis=0)
+    return float(np.sort(sums)[rank]) / 255
 
 
-def _foot(slope: Grey) -> int:
-    falling = (slope[1:] < slope[:-1]) & (slope[:-1] > 0.08 * slope[0])
-    return int(np.argmin(np.r_[(slope[:-1] > 0.5 * slope[0]) | falling, False]))
+@kernel
+def _ranked(row: Grey, rank: int) -> int:
+    """Return the grey level that has this place when the row is sorted."""
+    counts = np.zeros(256, np.int32)
+    for pixel in row:
+        counts[pixel] += 1
+    level, below = 0, counts[0]
+    while below <= rank:
+        level += 1
+        below += counts[level]
+    return level
+
+
+@kernel
+def _foot(slope: Ints) -> int:
+    for at in range(len(slope) - 1):
+        falling = slope[at + 1] < slope[at] and slope[at] > 0.08 * slope[0]
+        if not (slope[at] > 0.5 * slope[0] or falling):
+            return at
+    return len(slope) - 1
