@@ -19,6 +19,7 @@ def environment(folder: Path) -> dict[str, str]:
 
 def dask_setup(_worker) -> None:
     from coremark_pipelines import analysis, sources
+    from coremark_pipelines.documents.salvage import suspect
     from coremark_pipelines.runner.worker import heartbeat
 
     folder, open_document, mark_moves = Path(os.environ["FAULTS"]), sources.open_document, analysis.mark_moves
@@ -43,7 +44,8 @@ def dask_setup(_worker) -> None:
             trail.write(f"{os.getpid()}\n")
         return mark_moves(*arguments, **options)
 
-    sources.open_document, analysis.mark_moves = faulty_open, counted_moves
+    sources.open_document = suspect.open_document = faulty_open
+    analysis.mark_moves = counted_moves
 
 
 def _wait_at_gate(gate: Path) -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, open_document
+from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import downloaded, heartbeat
@@ -21,10 +22,12 @@ _CHUNK_BYTES = 8 << 20
 
 @dataclass(frozen=True)
 class Source:
-    """An open document, and the hash of its file."""
+    """An open document, with its file and the hash of that."""
 
     document: Document
     sha256: str
+    file: BinaryIO
+    is_pdf: bool
 
 
 @contextmanager
@@ -36,11 +39,10 @@ def opened(
         status, reason = entry.refusal
         raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
     too_large = entry.size > opening.limits.max_file_bytes  # then its header is enough to say what it is
-    with (
-        open_file(folder, entry, whole=not too_large) as file,
-        open_document(file, entry.label, opening) as document,
-    ):
-        yield Source(document, sha256 or file_hash(file))
+    with open_file(folder, entry, whole=not too_large) as file:
+        is_pdf = sniff(file.read(HEAD_BYTES), entry.label) == "PDF"
+        with open_document(file, entry.label, opening) as document:
+            yield Source(document, sha256 or file_hash(file), file, is_pdf)
 
 
 def open_file(folder: Location, entry: Entry, *, whole: bool = True) -> BinaryIO:

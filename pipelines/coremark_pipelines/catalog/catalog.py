@@ -136,7 +136,8 @@ class Catalog:
     def holders(self, page_ids: Iterable[str]) -> pa.Table:
         """Return the distinct `page_id`, `recipient`, `mark_id` and `colluders` of these pages' copies."""
         columns = ["page_id", "recipient", "mark_id", "colluders"]
-        return self._select(self.issued, page_ids, columns).group_by(columns, use_threads=False).aggregate([])
+        rows = self.readers[schemas.ISSUED.name].stored(page_ids, columns)
+        return rows.group_by(columns, use_threads=False).aggregate([])
 
     def sources(self, page_ids: Iterable[str]) -> list[Row]:
         """Return the `pages` rows that show these pages now. Those of a blank page may be left out."""

@@ -6,13 +6,14 @@ import hashlib
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 
 from coremark_pipelines.catalog.schemas import Status, marking_row
 from coremark_pipelines.catalog.upgrade import upgrade
-from coremark_pipelines.index import grow_index
+from coremark_pipelines.index import complete_index, grow_index
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.plan import Planner
 from coremark_pipelines.marking.settings import recorded
@@ -54,17 +55,30 @@ def drive(job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check) ->
     tasks: Iterator[FileTask] = iter(Planner(job, tree, driver.summary, runner.progress))
     first = list(islice(tasks, LOOKAHEAD))
     if first:
+        job = _with_quotation_finder(job, runner)
         job.known_pages.list_if_few()
         _record_settings(job)
-        # It is needed at the end, and this is the time when the driver would wait for workers.
-        import_module("coremark_core.matching.index")
+        # Indexing needs it at the end, and the driver would now only wait for its workers.
+        import_module("coremark_core.matching.segments")
         with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
-            driver.mark(chain(first, tasks), tree)
+            driver.mark(job, chain(first, tasks), tree)
         check_lock()
     indexing = runner.in_background(partial(grow_index, catalog, runner))
     compact_all(catalog.compacted_tables, runner)
     indexing.result()
     return driver.summary
+
+
+def _with_quotation_finder(job: MarkingContext, runner: Runner) -> MarkingContext:
+    """Let the workers search sources for the copies that have been issued so far, if there are any."""
+    catalog = job.catalog
+    if job.key is None or all(file.rows == 0 for file in catalog.readers["issued"].pin()):
+        return job
+    from coremark_pipelines.related.quoting import QuotationFinder  # it loads the kernels
+
+    grow_index(catalog, runner)
+    index = complete_index(catalog, catalog.staging / "index", runner)
+    return replace(job, quotation_finder=QuotationFinder(catalog, index, job.key))
 
 
 def _record_settings(job: MarkingContext) -> None:
@@ -101,13 +115,13 @@ class _Driver:
         self._job, self._runner, self._check_lock, self._journal = job, runner, check_lock, Journal(job)
         self._split_files = SplitFiles(self._journal)
         self.summary = self._journal.summary
+        catalog = job.catalog
         # Planning and the workers look in these, as they are now. So their files stay until the end.
-        looked_in = [job.catalog.copies, job.catalog.outputs] if job.key else [job.catalog.pages]
+        looked_in = [catalog.copies, catalog.outputs, catalog.issued] if job.key else [catalog.pages]
         self._pinned = {file.name for files in concurrently(self._pin, looked_in) for file in files}
 
-    def mark(self, tasks: Iterator[FileTask], tree: Tree) -> None:
+    def mark(self, job: MarkingContext, tasks: Iterator[FileTask], tree: Tree) -> None:
         """Run the tasks, and all that follows from them."""
-        job = self._job
         backlog: Backlog[Work] = Backlog(tasks, weight, file_of)
         needs = [job.catalog.manifest, tree.location]
         if job.output and not job.output.url:  # or a worker would fill a disk of its own
@@ -119,7 +133,7 @@ class _Driver:
             needs=needs,
             secret=job.key is not None or job.opening.password is not None,
             reads=partial(_source_file, job),
-            prepare=_look_up_hash if job.key and job.catalog.folder.url else None,
+            prepare=_look_up_hash if job.quotation_finder and job.catalog.folder.url else None,
         )
         merging: Future[None] | None = None
         shards = 0
@@ -145,6 +159,7 @@ class _Driver:
         self._check_lock()
         for table in self._job.catalog.compacted_tables:
             consolidate(table, self._runner, self._pinned)
+        grow_index(self._job.catalog, self._runner)
 
     def _done(self, done: Done[Work, ShardResult]) -> list[Work]:
         self.summary += done.result.summary

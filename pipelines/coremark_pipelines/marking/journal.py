@@ -70,11 +70,7 @@ class Journal:
             if patches := page.get("annotations"):
                 rows["annotations"].append(page | common | {"patches": patches})
                 self._batch.size += len(patches)
-            for quoted in page.get("quotations") or ():
-                identity = ascii((sha256, page["page"], quoted["mark_id"], quoted["carriers"])).encode()
-                name = hashlib.blake2b(identity, digest_size=12).hexdigest()
-                rows["quotations"].append(quoted | common | {"page": page["page"], "quotation_id": name})
-                summary.quotations.add(label, _quotation_note(page["page"], quoted))
+            self.add_quotations(task, sha256, page["page"], page.get("quotations") or [])
         if not task.leads:
             return
         rows["pages"] += [page | common for page in pages]
@@ -90,6 +86,17 @@ class Journal:
         if warning:
             summary.warnings.add(label, warning)
         log.info("%s: %d of %d pages can be traced.", label, common["marked_pages"], len(pages))
+
+    def add_quotations(self, task: FileTask, sha256: str, page: int | None, quotations: list[Row]) -> None:
+        """Record the issued copies that a page shows. Without a page, the file holds them out of sight."""
+        for each in quotations:
+            identity = ascii((sha256, page, each["page_key"], each["mark_id"], each["carriers"])).encode()
+            name = hashlib.blake2b(identity, digest_size=12).hexdigest()
+            place = {"page": page, "source_sha256": sha256, "quotation_id": name}
+            self._batch.rows["quotations"].append(each | self._file_columns(task) | place)
+            how = f"page {page} quotes" if page else "it holds, as a picture or an attachment,"
+            note = f"{how} the copy of {each['quoted']} that was issued to {each['recipient']}"
+            self.summary.quotations.add(task.entry.label, note)
 
     def add_copy(self, copy: Copy) -> None:
         """Record a copy, to be published after its rows."""
@@ -197,9 +204,3 @@ def now() -> datetime:
 
 def _page_counts(pages: list[Row]) -> Row:
     return {"pages": len(pages), "marked_pages": sum(page["status"] == Status.MARKED for page in pages)}
-
-
-def _quotation_note(page: int, quotation: Row) -> str:
-    if recipient := quotation.get("recipient"):
-        return f"page {page} quotes the copy of {quotation['quoted']} that was issued to {recipient}"
-    return f"page {page} quotes {quotation['quoted']}, perhaps from a marked copy"

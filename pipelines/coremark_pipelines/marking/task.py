@@ -12,7 +12,7 @@ from functools import partial
 from itertools import groupby, islice
 
 from coremark_pipelines.catalog.schemas import Status
-from coremark_pipelines.documents import DocumentError, NotADocument
+from coremark_pipelines.documents import Document, DocumentError, NotADocument
 from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.marking.batch import Copy
 from coremark_pipelines.marking.journal import NO_MARKED_PAGE, Journal
@@ -89,6 +89,9 @@ class _ShardWorker:
         with spooling() as spool:
             try:
                 self._refuse_own_copy(source)
+                if self.job.quotation_finder and source.is_pdf:
+                    held = self.job.quotation_finder.within_pdf(source.file, self.job.opening)
+                    self.journal.add_quotations(task, source.sha256, None, held)
                 if document.page_count > LONG_PAGES:
                     self.result.split_files.append(
                         SplitFile(task, secrets.token_hex(8), document.page_count, source.sha256)
@@ -146,22 +149,27 @@ class _ShardWorker:
     ) -> None:
         """Make each recipient's copy from its encoded pages."""
         warning = _warning(self.job, source, pages)
+        unchecked: Document | None = source.document  # an outside decoder compares one copy with its source
         for recipient in recipients:
             heartbeat()
             try:
                 content = source.document.assemble(spool.parts(recipient))
-                rows = self._read_back(task, recipient, content, pages) if self.job.policy.verify else pages
+                rows = pages
+                if self.job.policy.verify:
+                    rows, unchecked = self._read_back(task, recipient, content, pages, unchecked), None
             except Exception as error:
                 self.journal.add_failure(task, Status.ERROR, _reason(error), [recipient])
                 continue
             sha256 = hashlib.sha256(content).hexdigest()
             self.journal.add_copy(Copy(task, recipient, content, sha256, source.sha256, rows, warning))
 
-    def _read_back(self, task: FileTask, recipient: int, content: bytes, pages: list[Row]) -> list[Row]:
+    def _read_back(
+        self, task: FileTask, recipient: int, content: bytes, pages: list[Row], source: Document | None
+    ) -> list[Row]:
         from coremark_pipelines.marking.verify import read_back  # only --verify pays for loading the readers
 
         who = self.job.recipients[recipient]
-        return read_back(self.job, task.entry.label, who, content, pages, self.journal.reference)
+        return read_back(self.job, task.entry.label, who, content, pages, self.journal.reference, source)
 
     def _withhold(self, task: FileTask, reason: str) -> None:
         if task.replaces:  # a run without --strict has passed it through

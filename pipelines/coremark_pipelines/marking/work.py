@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
@@ -18,6 +18,9 @@ from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import Row
+
+if TYPE_CHECKING:
+    from coremark_pipelines.related.quoting import QuotationFinder
 
 TASK_RECIPIENTS = 16  # few enough to balance; a worker joins neighbouring tasks and analyses once for all
 JOINED_TASKS = 8  # at most; their encoded pages wait in a temporary file
@@ -53,6 +56,7 @@ class MarkingContext:
     recipients: tuple[Recipient, ...] = ()
     folders: tuple[str, ...] = ()  # one for each recipient
     policy: Policy = Policy()
+    quotation_finder: QuotationFinder | None = None  # None if no copy had been issued when the job began
 
     @cached_property
     def known_pages(self) -> KnownPages:

@@ -7,7 +7,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.storage.cache import Cache
@@ -30,7 +29,7 @@ class TableReader:
         self._table = table
         self._files: list[TableFile] | None = None
         self._footers = Cache(CACHE_BYTES, ParquetReader.memory)
-        self._groups: Cache[pa.Table] = Cache(CACHE_BYTES, _memory)
+        self._groups: Cache[bytes] = Cache(CACHE_BYTES, len)
 
     def pin(self) -> list[TableFile]:
         """Return the files that this reader sees, and list them if that has not happened yet."""
@@ -51,28 +50,30 @@ class TableReader:
         `where`, a pyarrow expression on `columns`, saves memory. It must keep a row of every group.
         """
         form = self._table.format
-        keys = None if values is None else sorted(set(values))
         names = list(dict.fromkeys([*(columns or form.schema.names), *form.identity]))
+        return form.current_rows(self.stored(values, names, where)).select(columns or form.schema.names)
+
+    def stored(self, values: Iterable[str] | None, columns: list[str], where: Any = None) -> pa.Table:
+        """Return rows like `select` but quicker: unsorted, and with any that repeat or are superseded.
+
+        The first key column must be among `columns`.
+        """
+        keys = None if values is None else sorted(set(values))
         for _ in range(_ATTEMPTS):
             try:
-                pieces = list(self._pieces(keys, names, where)) or [form.schema.empty_table().select(names)]
+                pieces = list(self._pieces(keys, columns, where))
+                return pa.concat_tables(pieces or [self._table.format.schema.empty_table().select(columns)])
             except FileNotFoundError:
                 self.refresh()
-                continue
-            return form.current_rows(pa.concat_tables(pieces)).select(columns or form.schema.names)
         raise StorageError(
             f"The files of {self._table.folder} keep changing. Try again when its job has ended."
         )
 
     def _pieces(self, keys: list[str] | None, columns: list[str], where: Any) -> Iterator[pa.Table]:
-        first = self._table.format.key[0]
         wanted = None if keys is None else pa.array(keys, pa.string())
 
         def read(place: tuple[ParquetReader, list[int]]) -> pa.Table:
-            file, groups = place
-            load = partial(file.read, groups, columns)
-            rows = self._groups.get((file.location, *groups, *columns), load) if len(groups) == 1 else load()
-            rows = rows if wanted is None else rows.filter(pc.is_in(rows[first], wanted))
+            rows = place[0].read(place[1], columns, wanted, self._groups if self._table.folder.url else None)
             return rows if where is None else rows.filter(where)
 
         each = streaming if self._table.folder.url else map
@@ -86,7 +87,3 @@ class TableReader:
 
     def _open(self, file: TableFile) -> ParquetReader:
         return self._footers.get(file.name, partial(self._table.open, file))
-
-
-def _memory(rows: pa.Table) -> int:
-    return int(rows.get_total_buffer_size())

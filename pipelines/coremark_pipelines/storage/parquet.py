@@ -7,13 +7,15 @@ import json
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from coremark_pipelines.errors import StorageError
+from coremark_pipelines.storage.cache import Cache
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.table_format import TableFormat
 
@@ -90,23 +92,45 @@ class ParquetReader:
         if stretch:
             yield stretch
 
-    def read(self, groups: Sequence[int], columns: Sequence[str] | None = None) -> pa.Table:
-        """Return ascending row groups as they stand, from at most one request."""
-        names = list(columns or self._form.schema.names)
+    def read(
+        self,
+        groups: Sequence[int],
+        columns: Sequence[str] | None = None,
+        keys: pa.Array | None = None,
+        cache: Cache[bytes] | None = None,
+    ) -> pa.Table:
+        """Return ascending row groups as they stand, from at most one request.
+
+        With `keys`, return only the rows that have one of them in the first key column, which must be among
+        `columns`. The other columns of a row group without such a row are not decoded.
+        """
+        names, first = list(columns or self._form.schema.names), self._form.key[0]
         if not groups:
             return self._form.schema.empty_table().select(names)
-        leaves = [index for index, name in enumerate(self._leaves) if name in names] or [0]
-        start, end = self._extent(groups[0], leaves[0])[0], self._extent(groups[-1], leaves[-1])[1]
-        if start >= self._start:
-            window = _Window(self._tail, self._start)
-        else:
-            window = _Window(self.location.read(start, end), start)
+        window = self._window(groups, names, cache)
         with self._decoding():
             file = pq.ParquetFile(
                 window, metadata=self.metadata, pre_buffer=False, page_checksum_verification=True
             )
-            rows = file.read_row_groups(groups, names, use_threads=False)
-        return self._form.widened(rows, names)
+            read = partial(file.read_row_groups, use_threads=False)
+            if keys is None:
+                return self._form.widened(read(groups, names), names)
+            found = pc.is_in(read(groups, [first])[first], keys).to_numpy()
+            masks = np.split(found, np.cumsum([self.group_rows[group] for group in groups[:-1]], dtype=int))
+            hits = {group: mask for group, mask in zip(groups, masks, strict=True) if mask.any()}
+            if not hits:
+                return self.read([], names)
+            return self._form.widened(
+                read(list(hits), names).filter(np.concatenate(list(hits.values()))), names
+            )
+
+    def _window(self, groups: Sequence[int], names: list[str], cache: Cache[bytes] | None) -> _Window:
+        leaves = [index for index, name in enumerate(self._leaves) if name in names] or [0]
+        start, end = self._extent(groups[0], leaves[0])[0], self._extent(groups[-1], leaves[-1])[1]
+        if start >= self._start:
+            return _Window(self._tail, self._start)
+        fetch = partial(self.location.read, start, end)
+        return _Window(cache.get((self.location, start, end), fetch) if cache else fetch(), start)
 
     def _extent(self, group: int, leaf: int) -> tuple[int, int]:
         chunk = self.metadata.row_group(group).column(leaf)

@@ -135,9 +135,3 @@ class Table:
     def reader(self) -> TableReader:
         """Return an object for lookups, which sees the files that exist at its first one."""
         return TableReader(self)
-
-
-def footer(table: Table, name: str) -> tuple[Any, object]:
-    """Return a file's Parquet metadata and ranges. Use `Table.open` instead."""
-    parquet = table.open(name)
-    return parquet.metadata, parquet.spans

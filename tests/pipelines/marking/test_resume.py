@@ -1,6 +1,7 @@
 """A second run does only what is missing, and nothing that went out becomes untraceable."""
 
 import itertools
+import os
 import shutil
 
 import pytest
@@ -123,7 +124,7 @@ def test_whichever_write_is_the_last_every_copy_is_traceable_and_the_next_run_co
         copies_at_the_end.add(len(copies))
         owner.embed("ann", "bob")
         assert owner.state() == calm.state()
-        assert len(list(owner.catalog.glob("index/*"))) == 1
+        assert len(os.listdir(owner.catalog / "index")) == len(os.listdir(calm.catalog / "index"))
         for folder in (owner.catalog, owner.output):
             shutil.rmtree(folder)
         shutil.copytree(fresh, owner.catalog)
