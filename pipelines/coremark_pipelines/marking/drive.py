@@ -34,9 +34,9 @@ from coremark_pipelines.marking.work import (
 from coremark_pipelines.progress import counting
 from coremark_pipelines.runner.backlog import LOOKAHEAD, Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
-from coremark_pipelines.runner.downloads import Download
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.compaction import compact_all, consolidate
+from coremark_pipelines.storage.downloads import Download
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.lock import Check
 from coremark_pipelines.storage.parts import TableFile

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.runner.downloads import Download
+from coremark_pipelines.storage.downloads import Download
 
 SHARD_SECONDS = 10.0  # long enough to hide a shard's fixed cost, short enough to lose little to a kill
 LOOKAHEAD = 20_000  # items listed ahead of the work

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from coremark_pipelines.errors import ClusterError
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.backlog import SHARD_SECONDS, Backlog, Report, Shard
-from coremark_pipelines.runner.downloads import Download
+from coremark_pipelines.storage.downloads import Download
 
 if TYPE_CHECKING:
     from coremark_pipelines.runner.pool import WorkerPool
@@ -63,6 +63,7 @@ class Dispatcher:
         self._said_waiting = False
 
     def __iter__(self) -> Iterator[Done[Any, Any] | Failed[Any]]:
+        self._submit_more()
         while self._unfinished():
             for shard, report in self.pool.wait():
                 self._settle(shard, report)

@@ -30,7 +30,6 @@ log = logging.getLogger(__name__)
 
 QUIET_SECONDS = 10.0  # after this long without an event, the scheduler is asked whether all is well
 SCHEDULER_SECONDS = 60.0  # a scheduler that does not answer in this time is lost
-PAUSED_SECONDS = 60.0  # a worker that Dask has paused for this long, for want of memory, loses its shards
 _ATTEMPTS = 3  # to give the job to a worker that stays in the cluster
 
 News = list[tuple[Shard, Report | None]]  # no report: the shard's worker was lost
@@ -49,16 +48,15 @@ class WorkerPool:
         self._client, self._assignment, self._needs, self._admit = client, assignment, needs, admit
         self._events: queue.SimpleQueue[Callable[[], News | None]] = queue.SimpleQueue()
         self._futures: dict[str, tuple[Shard, Future[Report]]] = {}
-        self._checks: dict[str, futures.Future[str | None]] = {}  # by worker, like the next three
+        self._checks: dict[str, futures.Future[str | None]] = {}  # by worker, like the next two
         self._failed_checks: Counter[str] = Counter()
-        self._paused_since: dict[str, float] = {}
-        self.threads: dict[str, int] = {}  # of those that are not paused
-        self._stale = True
+        self.threads: dict[str, int] = {}  # of the workers that take tasks
 
     def start(self) -> None:
         name = self._assignment.name
         self._ask(self._client.subscribe_topic, name, self._hear)
         self._ask(self._client.register_plugin, RunPlugin(name, self._client.id))
+        self._list_workers()
 
     @property
     def shards(self) -> list[Shard]:
@@ -82,12 +80,11 @@ class WorkerPool:
 
     def wait(self) -> News:
         """Wait for one event, and return what it says of the shards."""
-        if self._stale and self._events.empty():
-            return self._list_workers()
         try:
             return self._events.get(timeout=QUIET_SECONDS)() or []
         except queue.Empty:
-            return self._list_workers()
+            self._list_workers()
+            return []
 
     def close(self, seconds: float) -> None:
         """Stop what is running and take the key back from the workers, waiting so long for them at most."""
@@ -100,9 +97,7 @@ class WorkerPool:
             for _ in range(1 if all(check.done() for check in checks) else 2):
                 client.run(shards.dismiss, name, on_error="ignore")
                 futures.wait(checks)
-            client.subscribe_topic(
-                name, id
-            )  # the client keeps a topic's handler for good, and ours has the key
+            client.subscribe_topic(name, id)  # a client keeps its handlers for good, and ours has the key
             client.unsubscribe_topic(name)
             client.unregister_scheduler_plugin(name)
 
@@ -115,27 +110,23 @@ class WorkerPool:
         kind, subject, *details = event[1]
         if kind == "log":
             logging.getLogger(subject).log(details[0], "%s", details[1])
-        elif kind in {"changed", "unassigned"}:
-            self._later(self._worker_changed, subject, kind == "changed")
+        elif kind == "threads":
+            self._later(self._threads_changed, subject, *details)
         else:
-            self._later(self._shard_changed, subject, time.monotonic(), details)
+            self._later(self._shard_changed, subject, kind, time.monotonic(), *details)
 
     def _later(self, handler: Callable[..., News | None], *arguments: object) -> None:
         self._events.put(partial(handler, *arguments))
 
-    def _worker_changed(self, address: str, came_or_went: bool) -> None:
-        if came_or_went:
-            self._checks.pop(address, None)
-        self._stale |= address not in self._checks
-
-    def _shard_changed(self, key: str, when: float, timing: Sequence[Any]) -> News:
+    def _shard_changed(self, key: str, kind: str, when: float, taken: int = 0, seconds: float = 0.0) -> News:
         if key not in self._futures:
             return []
-        shard = self._futures[key][0]
-        if timing:
-            return [(shard, Report(timing[0], timing[1], storing=True))]
-        shard.began = when
-        return []
+        if kind == "began":
+            self._futures[key][0].began = when
+            return []
+        if kind == "stuck":
+            return [(self._futures.pop(key)[0], None)]
+        return [(self._futures[key][0], Report(taken, seconds, storing=True))]
 
     def _watch(self, future: Future[Report]) -> None:
         future.add_done_callback(lambda done: self._later(self._ended, done.key))
@@ -149,11 +140,11 @@ class WorkerPool:
             report = future.result(QUIET_SECONDS)
         except TimeoutError:  # the result was lost with its worker, and Dask is making it again
             self._watch(future)
-            return self._list_workers()
+            return []
         except KilledWorker as error:
             log.warning("The worker at %s was lost. Its work is done again.", error.last_worker.address)
         except (Exception, futures.CancelledError) as error:  # the cluster's fault, if either of these raises
-            self._ask(self._client.nthreads)
+            self._list_workers()
             for address, check in list(self._checks.items()):
                 futures.wait([check], SCHEDULER_SECONDS)
                 self._checked(address, check)
@@ -161,27 +152,23 @@ class WorkerPool:
         self._futures.pop(key)[1].release()
         return [(shard, report)]
 
-    def _list_workers(self) -> News:
-        """Check the workers that are new, and give up the shards of those that stay paused."""
-        self._stale, now, client = False, time.monotonic(), self._client
-        present, self.threads = (
-            self._ask(
-                lambda name=name: client.sync(
-                    getattr(client.scheduler, name), callback_timeout=SCHEDULER_SECONDS
-                )
-            )
-            for name in ("ncores", "ncores_running")
-        )
-        for address in self.threads.keys() - self._checks.keys():
+    def _list_workers(self) -> None:
+        running = getattr(self._client.scheduler, "ncores_running", None)  # a closed client has no scheduler
+        for address, threads in self._ask(
+            self._client.sync, running, callback_timeout=SCHEDULER_SECONDS
+        ).items():
+            self._threads_changed(address, threads)
+
+    def _threads_changed(self, address: str, threads: int) -> None:
+        """Check a worker that is new, and forget one that takes no more tasks."""
+        if not threads:
+            self.threads.pop(address, None)
+            self._checks.pop(address, None)
+        elif address not in self._checks:
             self._admit(address)
+            self.threads[address] = threads
             check = self._checks[address] = in_background(partial(self._check, address))
             check.add_done_callback(partial(self._later, self._checked, address))
-        self._paused_since = {
-            each: self._paused_since.get(each, now) for each in present.keys() - self.threads
-        }
-        stuck = [address for address, since in self._paused_since.items() if now - since > PAUSED_SECONDS]
-        held = self._ask(client.processing, stuck).values() if stuck else ()
-        return [(self._futures.pop(key)[0], None) for keys in held for key in keys if key in self._futures]
 
     def _check(self, address: str) -> str | None:
         """Check a worker's version with nothing but the standard library, and then give it the job."""
@@ -204,7 +191,8 @@ class WorkerPool:
             self._failed_checks[address] += 1
             if self._failed_checks[address] >= _ATTEMPTS:
                 raise ClusterError(f"The worker at {address} cannot run this job: {describe(error)}")
-            self._worker_changed(address, came_or_went=True)
+            del self._checks[address]
+            self._threads_changed(address, self.threads[address])
         elif refusal := check.result():
             raise ClusterError(f"The worker at {address} {refusal}")
 

@@ -14,8 +14,8 @@ from coremark_pipelines.errors import ClusterError, CoreMarkError
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Dispatcher, Done, Failed
-from coremark_pipelines.runner.downloads import Download
 from coremark_pipelines.runner.execution import CLOSE_SECONDS, Execution
+from coremark_pipelines.storage.downloads import Download
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import in_background
 

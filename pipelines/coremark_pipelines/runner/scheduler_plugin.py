@@ -5,11 +5,14 @@ from __future__ import annotations
 import asyncio
 from typing import Any
 
-from distributed import Scheduler, SchedulerPlugin
+from distributed import Scheduler, SchedulerPlugin, Status
+from distributed.scheduler import WorkerState
+
+PAUSED_SECONDS = 60.0  # a worker that Dask has paused for this long, for want of memory, loses its shards
 
 
 class RunPlugin(SchedulerPlugin):
-    """Tells the driver of workers that come and go, and tidies up after a driver that was killed."""
+    """A plugin that tells the driver of workers that come and go, and tidies up if the driver is killed."""
 
     def __init__(self, name: str, client: str) -> None:
         self.name, self._client = name, client
@@ -17,11 +20,16 @@ class RunPlugin(SchedulerPlugin):
     async def start(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
 
-    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        scheduler.log_event(self.name, ["changed", worker])
+    def log_event(self, topic: str, msg: Any) -> None:
+        """Hear of a worker that has begun to run, or has paused or is retiring. The topic is its address."""
+        worker = self._scheduler.workers.get(topic)
+        if worker and isinstance(msg, dict) and msg.get("action") == "worker-status-change":
+            self._tell("threads", topic, worker.nthreads if worker.status == Status.running else 0)
+            if worker.status == Status.paused:
+                asyncio.get_running_loop().call_later(PAUSED_SECONDS, self._give_up_on, worker)
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
-        scheduler.log_event(self.name, ["changed", worker])
+        self._tell("threads", worker, 0)
 
     def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
         """Have a shard fail at the first death of its worker. Dask would let it kill three more."""
@@ -34,3 +42,11 @@ class RunPlugin(SchedulerPlugin):
             scheduler.remove_plugin(self.name)
             request = {"op": "plugin-remove", "name": self.name}
             self._dismissal = asyncio.create_task(scheduler.broadcast(msg=request, on_error="ignore"))
+
+    def _give_up_on(self, worker: WorkerState) -> None:
+        """A shard holds nothing that Dask could spill, so this worker might never go on."""
+        for task in worker.processing if worker.status == Status.paused else ():
+            self._tell("stuck", task.key)
+
+    def _tell(self, *event: object) -> None:
+        self._scheduler.log_event(self.name, list(event))

@@ -19,8 +19,8 @@ from distributed.utils import sync
 from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.runner import watchdog
 from coremark_pipelines.runner.backlog import Report, Shard
-from coremark_pipelines.runner.downloads import Downloads
 from coremark_pipelines.runner.worker import BEAT_SECONDS, OUT_OF_MEMORY, Abandoned, running_shard
+from coremark_pipelines.storage.downloads import Downloads
 from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.threads import concurrently
 
@@ -85,7 +85,7 @@ def run_shard(run: str, shard: Shard) -> Report:
     worker = get_worker()
     assignment = worker.plugins.get(run)
     if not isinstance(assignment, Assignment):
-        worker.log_event(run, ["unassigned", worker.address])
+        worker.log_event(run, ["threads", worker.address, worker.state.nthreads])
         time.sleep(_BOUNCE_SECONDS)
         raise Reschedule
     try:

@@ -7,14 +7,15 @@ from functools import partial
 import pytest
 import tasks
 from archives import wait_for
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 from coremark_pipelines.errors import ClusterError, CoreMarkError, StorageError
-from coremark_pipelines.runner import cluster, dispatch, downloads, pool
+from coremark_pipelines.runner import cluster, dispatch, pool, scheduler_plugin
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage import downloads
 from coremark_pipelines.storage.location import Location
 
 
@@ -113,6 +114,25 @@ def test_an_adaptive_cluster_grows_from_nothing_and_every_worker_gets_work(monke
                     break
         assert len(workers) == 3
         assert client.submit(sum, [1, 2]).result() == 3  # the caller's client is still open
+
+
+def test_the_shards_of_a_worker_that_stays_paused_go_to_another(monkeypatch):
+    monkeypatch.setattr(scheduler_plugin, "PAUSED_SECONDS", 0.1)
+    monkeypatch.setattr(tasks, "TRAIL", trail := [])
+    monkeypatch.setattr(tasks, "GATE", gate := threading.Event())
+    with (
+        own_cluster(1) as one,
+        Client(one, set_as_default=False) as client,
+        Runner(Execution(client=client)) as runner,
+    ):
+        job = runner.in_background(lambda: list(runner.run(tasks.store_slowly, None, [1])))
+        wait_for(lambda: "storing" in trail)
+        client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
+        wait_for(lambda: one.scheduler.unrunnable)
+        gate.set()
+        one.scale(2)
+        assert results(job.result()) == [1]
+        assert trail.count("computed") == 2
 
 
 def test_the_next_shard_computes_while_the_last_one_stores_but_only_one_may_wait(monkeypatch):
