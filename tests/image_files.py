@@ -72,6 +72,25 @@ def tiff(samples: np.ndarray, **settings) -> bytes:
     return file.getvalue()
 
 
+def bmp(bits: int, compression: int, table: bytes, rows: bytes, sign: int = 1) -> bytes:
+    height, width = grey().shape
+    colours = len(table) // 4 if bits <= 8 else 0
+    header = struct.pack(
+        "<IiiHH6I", 40, width, sign * height, 1, bits, compression, len(rows), 0, 0, colours, 0
+    )
+    start = 54 + len(table)
+    return b"BM" + struct.pack("<III", start + len(rows), 0, start) + header + table + rows
+
+
+def run_length_bmp(bits: int) -> bytes:
+    rows = b""
+    for row in (grey()[::-1] > 127).astype(int):
+        starts = sorted({*np.flatnonzero(np.diff(row)) + 1, *range(0, len(row), 200)})
+        runs = zip(np.diff([*starts, len(row)]), row[starts] * (0x11 if bits == 4 else 1), strict=True)
+        rows += bytes(int(value) for run in runs for value in run) + b"\0\0"
+    return bmp(bits, 1 if bits == 8 else 2, b"\x40\0\0\0\xe0\xf0\xff\0", rows + b"\0\1")
+
+
 def from_sheet_feeder(whole: bytes, stated: int) -> bytes:
     """Return the stream with a wrong height in its header, and the right one after its first scan."""
     width, height = Image.open(io.BytesIO(whole)).size

@@ -17,6 +17,7 @@ from image_files import (
     BOB,
     KEY,
     assert_marked,
+    bmp,
     deep,
     grey,
     in_mode,
@@ -24,6 +25,7 @@ from image_files import (
     moves_for,
     opened,
     rgb,
+    run_length_bmp,
     saved,
     shown,
 )
@@ -175,24 +177,9 @@ def test_grey_of_few_bits_stays_so(bits):
     assert_marked(bytes(source), copy)
 
 
-def bmp(bits: int, compression: int, table: bytes, rows: bytes, sign: int = 1) -> bytes:
-    height, width = grey().shape
-    colours = len(table) // 4 if bits <= 8 else 0
-    header = struct.pack(
-        "<IiiHH6I", 40, width, sign * height, 1, bits, compression, len(rows), 0, 0, colours, 0
-    )
-    start = 54 + len(table)
-    return b"BM" + struct.pack("<III", start + len(rows), 0, start) + header + table + rows
-
-
-@pytest.mark.parametrize(("bits", "compression"), [(8, 1), (4, 2)])
-def test_a_run_length_bmp_stays_one(bits, compression):
-    rows = b""
-    for row in (grey()[::-1] > 127).astype(int):
-        starts = sorted({*np.flatnonzero(np.diff(row)) + 1, *range(0, len(row), 200)})
-        runs = zip(np.diff([*starts, len(row)]), row[starts] * (0x11 if bits == 4 else 1), strict=True)
-        rows += bytes(int(value) for run in runs for value in run) + b"\0\0"
-    source = bmp(bits, compression, b"\x40\0\0\0\xe0\xf0\xff\0", rows + b"\0\1")
+@pytest.mark.parametrize("bits", [8, 4])
+def test_a_run_length_bmp_stays_one(bits):
+    source = run_length_bmp(bits)
     copy = marked(source)
     assert described(copy) == described(source)
     assert_marked(source, copy)

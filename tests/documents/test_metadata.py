@@ -9,8 +9,10 @@ import struct
 import numpy as np
 import pillow_heif
 import pytest
-from image_files import assert_marked, grey, in_mode, marked, opened, saved, shown
+from image_files import assert_marked, grey, in_mode, marked, opened, saved, shown, tiff
+from outside_readers import assert_opens_wherever
 from PIL import Image
+from tiff_files import by_hand
 
 from coremark_pipelines.documents.codecs.jpeg_segments import segment
 
@@ -67,6 +69,7 @@ def test_every_other_preview_in_a_jpeg_is_dropped():
     xmp = b"http://ns.adobe.com/xap/1.0/\0<dc:title>Minutes</dc:title><g:image>" + coded + b"</g:image>"
     photoshop = b"Photoshop 3.0\08BIM" + struct.pack(">HHI", 1036, 0, len(PREVIEW)) + PREVIEW
     segments = segment(0xE0, b"JFXX\0\x10" + PREVIEW) + segment(0xE1, xmp) + segment(0xED, photoshop)
+    segments += segment(0xFE, PREVIEW)
     pair = saved("RGB", "MPO", save_all=True, append_images=[in_mode("RGB")])
     source = pair[:2] + segments + pair[2:] + PREVIEW
     copy = marked(source)
@@ -81,6 +84,25 @@ def test_a_preview_in_a_private_tiff_tag_is_dropped():
     assert SCAN_DATA in source
     assert SCAN_DATA not in marked(source)
     assert b"Minutes" in marked(source)
+
+
+@pytest.mark.parametrize(
+    "others", [b"", b"8BIM\x04\x04\0\0\0\0\0\x08Minutes."], ids=["alone", "with a caption"]
+)
+@pytest.mark.parametrize("resource", [1033, 1036, 4000])
+def test_a_photoshop_thumbnail_is_dropped_from_a_tiff_that_still_opens(resource, others):
+    block = others + b"8BIM" + struct.pack(">HHI", resource, 0, len(PREVIEW)) + PREVIEW
+    source = tiff(grey(), extratags=[(34377, 1, len(block), block, True)])
+    assert SCAN_DATA not in marked(source)
+    assert others in marked(source)
+    assert_opens_wherever(source, marked(source))
+
+
+def test_exif_that_held_only_a_makers_note_leaves_no_empty_directory():
+    exif = struct.pack("<HHHIII", 1, 37500, 7, len(PREVIEW), 26, 0) + PREVIEW
+    source = by_hand({34665: (4, [8])}, [grey().tobytes()], exif)
+    assert SCAN_DATA not in marked(source)
+    assert 34665 not in Image.open(io.BytesIO(marked(source))).tag_v2
 
 
 def test_a_heic_thumbnail_is_dropped():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import shutil
 import struct
 import subprocess
 import sys
@@ -43,12 +44,33 @@ def small(kind: str) -> bytes:
         ("all.zip", b"PK\x03\x04", "unpack it"),
         ("letter.eml", b"From: a@example.org", "mail"),
         ("shot.dng", b"II*\0\x08\0\0\0", "camera raw"),
+        ("deed.pdf.p7m", b"MIAGCSqG", "unwrap it first"),
+        ("deed.asice", b"PK\x03\x04", "unwrap it first"),
+        ("deed.pdf.p7s", b"\x30\x80", "a signature for another file"),
         ("README", b"", "not an image or a PDF"),
     ],
 )
 def test_other_files_are_skipped_with_a_reason(name, content, reason):
     with pytest.raises(NotADocument, match=reason):
         opened(content, name)
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="OpenSSL is not installed")
+@pytest.mark.parametrize("form", ["DER", "DER -stream", "PEM", "DER | openssl base64"])
+def test_the_advice_for_a_signed_envelope_unwraps_it(form, tmp_path):
+    def run(command: str) -> None:
+        subprocess.run(command, shell=True, cwd=tmp_path, check=True, capture_output=True)
+
+    (tmp_path / "deed").write_bytes(document := b"%PDF-1.4\n" + bytes(range(256)) * 9)
+    run("openssl ecparam -genkey -name prime256v1 -out key")
+    run("openssl req -x509 -key key -subj /CN=a -out cert")
+    run(f"openssl cms -sign -nodetach -binary -in deed -signer cert -inkey key -outform {form} > FILE.p7m")
+    envelope = (tmp_path / "FILE.p7m").read_bytes()
+    for name, kind in [("deed.pdf.p7m", NotADocument), ("deed", NotADocument), ("deed.pdf", DocumentError)]:
+        with pytest.raises(kind, match="a signed envelope: unwrap it first") as refusal:
+            opened(envelope, name)
+    run(str(refusal.value).split("`")[1])
+    assert (tmp_path / "FILE").read_bytes() == document
 
 
 @pytest.mark.parametrize("name", ["page.jpg", "PAGE.PNG", "page.txt", "page", "a.b/odd [1] *名 é\n.TIF"])
@@ -90,7 +112,7 @@ def test_a_flipped_bit_in_a_png_is_corruption():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", KINDS + TIFF_CODES)
+@pytest.mark.parametrize("kind", ["WEBP", "AVIF", "HEIF"])  # the fuzzer has the others
 def test_damage_anywhere_gives_a_page_or_a_reason(kind, capfd):
     whole, random = small(kind), np.random.default_rng(0)
     for _ in range(25):

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import io
 import logging
+import re
+import threading
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -29,6 +31,7 @@ _TOLERANCE = 0.25  # of the range of a sample; lossy codecs ring by less
 _STRAY = 100  # samples of a band: fewer than a letter has
 _MOST_PLANES = 8
 _CORRELATED = 1 << 20  # about so many pixels, in rows from all over the page
+_FAITHFUL = 0.9  # the least correlation of a marked page with its source
 _MISREAD = 0.02  # of correlation; a mark can only lower it
 
 # It warns of every odd tag, and a logger without a handler prints.
@@ -43,9 +46,9 @@ def _pillow(module: str, name: str, content: bytes, index: int) -> Samples:
 
 _READERS: dict[str, list[tuple[str, _Reader]]] = {
     "TIFF": [
-        ("libtiff", lambda content, index: imagecodecs.tiff_decode(content, index)),
+        ("libtiff", lambda content, index: imagecodecs.tiff_decode(content, index, verbose=1)),
         # Palette indices, and samples in another layout, can only be compared as the colours that they show.
-        ("libtiff", lambda content, index: imagecodecs.tiff_decode(content, index, asrgb=True)),
+        ("libtiff", lambda content, index: imagecodecs.tiff_decode(content, index, asrgb=True, verbose=1)),
         (
             "tifffile",
             lambda content, index: tifffile.TiffFile(io.BytesIO(content)).pages[index].asarray(maxworkers=1),
@@ -75,21 +78,31 @@ def cross_check(source: Document, copy: Document, reach: int, between_pages: Cal
     before, after = source.content(), copy.content()
     for index in range(source.page_count if before != after else 0):
         between_pages()
-        problem = None
-        for name, read in _READERS.get(source.kind, []):
-            if (original := _attempt(read, before, source.image_index(index))) is None:
-                continue
-            if (marked := _attempt(read, after, copy.image_index(index))) is None:
-                raise DocumentError(f"{name} opens page {index + 1} of the source, but not of the copy")
-            if looks_the_same(original, marked, reach):
-                break
-            truth = source.raster(index)
-            if _likeness(marked, truth) > _likeness(original, truth) + _MISREAD:
-                break  # it shows the source wrongly, and the plainer copy rightly
-            problem = f"{name} shows page {index + 1} of the copy differently from the source"
-        else:
-            if problem:
-                raise DocumentError(problem)
+        if problem := _compare(source, copy, index, (before, after), reach):
+            raise DocumentError(problem)
+
+
+def _compare(
+    source: ImageDocument, copy: ImageDocument, index: int, contents: tuple[bytes, bytes], reach: int
+) -> str | None:
+    """Return what is wrong with one page, by the first decoder that can judge it."""
+    problem, page = None, f"page {index + 1}"
+    for name, read in _READERS.get(source.kind, []):
+        original, known = _attempt(read, contents[0], source.image_index(index))
+        if original is None:
+            continue
+        marked, complaints = _attempt(read, contents[1], copy.image_index(index))
+        if marked is None:
+            return f"{name} opens {page} of the source, but not of the copy"
+        if new := complaints.keys() - known.keys():  # libtiff goes on, but programs that use it may not
+            return f"{name} finds a fault in {page} of the copy that the source lacks: {complaints[min(new)]}"
+        if looks_the_same(original, marked, reach):
+            return None
+        truth = source.raster(index)
+        if _likeness(marked, truth) > max(_likeness(original, truth) + _MISREAD, _FAITHFUL):
+            return None  # it shows the source wrongly, and the plainer copy rightly
+        problem = f"{name} shows {page} of the copy differently from the source"
+    return problem
 
 
 def looks_the_same(original: Samples, marked: Samples, reach: int) -> bool:
@@ -104,13 +117,26 @@ def looks_the_same(original: Samples, marked: Samples, reach: int) -> bool:
     )
 
 
-def _attempt(read: _Reader, content: bytes, index: int) -> Samples | None:
+def _attempt(read: _Reader, content: bytes, index: int) -> tuple[Samples | None, dict[str, str]]:
+    """Return a page, or None if it is refused, and the decoder's complaints, keyed without their numbers."""
+    complaints, thread, logger = {}, threading.get_ident(), logging.getLogger("imagecodecs")
+
+    def collect(record: logging.LogRecord) -> bool:
+        if mine := threading.get_ident() == thread:
+            message = record.getMessage().removeprefix("memtif: ")
+            if "JPEG" not in message:  # some of those are given for sound strips, and the pixels will tell
+                complaints[re.sub(r"\d", "", message)] = message
+        return not mine
+
+    logger.addFilter(collect)
     try:
-        return np.asarray(read(content, index))
+        return np.asarray(read(content, index)), complaints
     except MemoryError:
         raise
     except Exception:  # each library has its own ways of refusing a file
-        return None
+        return None, complaints
+    finally:
+        logger.removeFilter(collect)
 
 
 def _likeness(decoded: Samples, truth: Raster) -> float:

@@ -25,8 +25,6 @@ from coremark_pipelines.documents.metadata import clean_exif, clean_xmp, exif_ge
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 from coremark_pipelines.documents.rate_control import Fitting, trial_rows
 
-__all__ = ["PngDocument", "compress_rows"]
-
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 # The chunks that describe the picture. A private one may hold an editor's copy of it.
 _KEPT = b"PLTE tRNS gAMA cHRM sRGB iCCP cICP mDCV cLLI sBIT bKGD pHYs oFFs sCAL tIME tEXt zTXt iTXt"

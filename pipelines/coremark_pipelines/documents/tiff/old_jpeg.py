@@ -6,6 +6,7 @@ or at the start of the first strip. The strips are bare coded data, or all lie i
 
 from __future__ import annotations
 
+import io
 import struct
 from contextlib import suppress
 
@@ -23,6 +24,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     START,
     Structure,
     read_frame,
+    read_segments,
     segment,
 )
 from coremark_pipelines.documents.tiff.directory import Directory, TiffReader, stated_places
@@ -79,7 +81,9 @@ def _whole_stream(layout: Layout, reader: TiffReader, start: int) -> bytes | Non
         in_one = follows_header and (len(places) <= 1 or first.restart_interval)
         covers = structure.frame.width >= layout.width and not 0 < structure.frame.height < layout.height
         if covers and (in_one or stated_end >= start + last.end > start + first.start):
-            return stream[: last.end] + END
+            file = io.BytesIO(stream)  # the header and the strips may lie some bytes apart
+            header = [segment(*each) for each in read_segments(file)]
+            return b"".join([START, *header, stream[file.tell() - 2 : last.end], END])
     return None
 
 
