@@ -19,7 +19,8 @@ from coremark_core.outlines.outline import CURVE, EM, MOVE, PIECES, Outline, fil
 
 MOST_CARRIERS = 4  # in one glyph; each one multiplies the number of its variants
 STILL = 2 * MOST_CARRIERS  # in `Glyph.edges`, for a point that no edge moves
-STEP = 1 / 7  # of a stroke's thickness
+INK_BUDGET = 0.07  # share of a glyph's ink that its carriers' steps cover: the type then varies as a mask's does
+STEP_SHARES = (1 / 9, 1 / 7)  # of a stroke's thickness: the least and the most, whatever the budget
 LARGEST_STEP = 22  # units: two pixels of 11 pt type at 600 dpi
 SHORTEST, THINNEST = 170, 28  # units; a lesser stroke cannot be measured on a screen
 
@@ -28,6 +29,7 @@ _MARGIN = 3  # pixels of paper around that picture
 _X_HEIGHT = 450  # units
 _LARGEST_GLYPH = 4 * EM
 _WIDEST_JOINT = 200  # units: two pieces of one stroke, such as the stem of an H, are no further apart
+_JOIN = 1  # units
 _ROWS = np.linspace(-0.9, 0.9, 9)  # where an edge is looked for, from -1 to 1 along its stroke
 _NEAR = 1.25  # a point this far along a stroke, where its end is 1, still belongs to it
 _LEAST_MOVED = 0.6  # share of a step by which an edge must move, on average, once its points do
@@ -43,23 +45,30 @@ class Glyph:
     edges: Ints
 
 
-def find_glyph_carriers(outline: Outline) -> Glyph:
-    """Return a glyph with its strongest strokes as carriers. No two of them move the same coordinate."""
+def find_glyph_carriers(outline: Outline, width: float) -> Glyph:
+    """Return a glyph with its strongest strokes as carriers. No two of them move the same coordinate.
+
+    Points at either end of its `width` stay at their height, since Arabic letters and dashes join there.
+    """
     edges = np.full(outline.points.shape, STILL, np.uint8)
     left, bottom, right, top = outline.box
     if not SHORTEST <= max(right - left, top - bottom) <= _LARGEST_GLYPH:
         return Glyph(outline, _table(np.zeros((0, 7))), edges)
     chains, nodes = outline.flattened(), outline.nodes()
-    strokes, chosen = _strokes(chains), list[int]()
-    for index in np.argsort(-strokes.length * strokes.step, kind="stable").tolist():
+    joins = np.abs(outline.points[nodes, 0] - width / 2) >= width / 2 - _JOIN
+    (strokes, ink), chosen = _strokes(chains), list[int]()
+    for index in np.argsort(-strokes.length * strokes.thickness, kind="stable").tolist():
         axis = int(not strokes.vertical[index])
         low, high = _edge_points(outline, chains, nodes, strokes, index)
-        if low.any() and high.any() and not (low & high).any() and (edges[low | high, axis] == STILL).all():
+        taken = (edges[:, axis] != STILL) | (low & high) | (joins & bool(axis))
+        if low.any() and high.any() and not taken[low | high].any():
             edges[low, axis], edges[high, axis] = 2 * len(chosen), 2 * len(chosen) + 1
             chosen.append(index)
             if len(chosen) == MOST_CARRIERS:
                 break
-    return Glyph(outline, strokes.take(np.array(chosen, np.intp)), edges)
+    carriers = strokes.take(np.array(chosen, np.intp))
+    share = np.clip(INK_BUDGET * ink / max(carriers.length @ carriers.thickness, 1), *STEP_SHARES)
+    return Glyph(outline, replace(carriers, step=np.minimum(np.rint(share * carriers.thickness), LARGEST_STEP)), edges)
 
 
 def moved(outline: Outline, edges: Ints, displacements: Ints) -> Outline:
@@ -67,8 +76,8 @@ def moved(outline: Outline, edges: Ints, displacements: Ints) -> Outline:
     return replace(outline, points=outline.points + np.append(displacements, 0)[edges])
 
 
-def _strokes(chains: Floats) -> Carriers:
-    """Trace the strokes in a picture of the glyph, as they are traced on a scanned page."""
+def _strokes(chains: Floats) -> tuple[Carriers, float]:
+    """Return the strokes in a picture of the glyph, traced as on a scanned page, and the area of its ink."""
     corner = chains.min(axis=(0, 1)) - (_MARGIN - 0.5) * _PIXEL
     in_pixels = (chains - corner) / _PIXEL
     width, height = (in_pixels.max(axis=(0, 1)) + _MARGIN).astype(int).tolist()
@@ -89,13 +98,13 @@ def _strokes(chains: Floats) -> Carriers:
     table[:, 1:] *= _PIXEL
     table[:, 1] += np.where(vertical, corner[1], corner[0]) + 0.5
     table[:, 3:6] += np.where(vertical, corner[0], corner[1])[:, None]
-    return _table(table[(table[:, 2] >= SHORTEST) & (table[:, 6] >= THINNEST)])
+    usable = (table[:, 2] >= SHORTEST) & (table[:, 6] >= THINNEST)
+    return _table(table[usable]), float(picture.sum()) * _PIXEL**2
 
 
 def _table(rows: Floats) -> Carriers:
     vertical, start, length, first, middle, last, thickness = rows.T
-    step = np.minimum(np.rint(STEP * thickness), LARGEST_STEP)
-    return Carriers(vertical > 0, start, length, first, middle, last, thickness, step)
+    return Carriers(vertical > 0, start, length, first, middle, last, thickness, np.zeros(len(rows)))
 
 
 def _joined(pieces: list[list[float]], picture: Mask) -> list[list[float]]:
