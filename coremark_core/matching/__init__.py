@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from coremark_core.matching.candidates import Candidate
     from coremark_core.matching.features import sound, usable
-    from coremark_core.matching.index import PageIndex, SearchResult, Shard, build_shard, merge_candidates
+    from coremark_core.matching.index import PageIndex, SearchResult, Shard, build_shard
     from coremark_core.matching.matches import Match, match_page, match_pages
     from coremark_core.matching.measuring import Measurements
     from coremark_core.matching.query import Query, describe_suspect
@@ -46,7 +46,6 @@ __all__ = [
     "features_from",
     "match_page",
     "match_pages",
-    "merge_candidates",
     "merged_page_ids",
     "merged_part",
     "page_picture",
@@ -59,7 +58,7 @@ __all__ = [
 _MODULES = {
     "candidates": ("Candidate",),
     "features": ("sound", "usable"),
-    "index": ("PageIndex", "SearchResult", "Shard", "build_shard", "merge_candidates"),
+    "index": ("PageIndex", "SearchResult", "Shard", "build_shard"),
     "matches": ("Match", "match_page", "match_pages"),
     "measuring": ("Measurements",),
     "query": ("Query", "describe_suspect"),

@@ -93,6 +93,25 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
     return [found[index] for index in np.argsort(-votes, kind="stable")]
 
 
+def undisputed(pairs: Pairs) -> Pairs:
+    """Drop the pairs that put another part of the page where better supported ones have put theirs.
+
+    A page may repeat a phrase, but one place on a suspect shows only one of the repetitions.
+    """
+    place = np.where(pairs.mirrored, pairs.page.conj(), pairs.page)
+    kept, left = np.zeros(len(pairs), bool), np.ones(len(pairs), bool)
+    while left.any():
+        best = int(left.argmax())
+        step, turn = place - place[best], pairs.turn[best]
+        error = pairs.suspect - pairs.suspect[best] - turn * step - pairs.shear[best] * step.conj()
+        agreeing = left & (abs(error / turn) <= 3 * pairs.sigma + 0.3 * abs(step))
+        kept |= agreeing
+        left &= ~agreeing
+        apart = abs(pairs.suspect[left, None] - pairs.suspect[agreeing]).min(1, initial=np.inf)
+        left[left] = apart > abs(turn * pairs.span[left])
+    return pairs.take(kept)
+
+
 def _thinned(group: Ints, pairs: Pairs) -> Ints:
     """Return the rows that are worth comparing, by group and then from the top of the page down."""
     key = group << 22 | pairs.feature
@@ -129,7 +148,7 @@ def _agreement(
             for slack in _SLACKS:
                 spread = _STIFFNESS * size**2
                 skew, along, against = 0j, spread * turns[one], spread * shears[one]
-                first, last, lines = 0.0, 0.0, 0
+                first, last, lines, count = 0.0, 0.0, 0, 0
                 for other in range(
                     max(one - NEIGHBOURS, bounds[group]), min(one + NEIGHBOURS + 1, bounds[group + 1])
                 ):
@@ -143,7 +162,8 @@ def _agreement(
                     ):
                         spread, skew = spread + _squared(step), skew + step * step
                         along, against = along + seen * np.conj(step), against + seen * step
-                        if aside > 2.5 * size + 0.03 * abs(ahead):
+                        count += 1
+                        if aside > 2.5 * size + 0.08 * abs(ahead):
                             lines += 1
                         else:
                             half = np.sqrt(_squared(span[other])) / 2
@@ -151,7 +171,7 @@ def _agreement(
                 determinant = spread**2 - _squared(skew)
                 turn = (along * spread - against * np.conj(skew)) / determinant
                 shear = (against * spread - along * skew) / determinant
-                extents[one] = (last - first) / (LONG * size) + lines
+                extents[one] = (last - first) / (LONG * size) + lines if count > 1 else 0
             fitted[one], sheared[one] = turn, shear
     return extents, fitted, sheared
 

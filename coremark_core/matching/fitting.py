@@ -45,6 +45,7 @@ class Fit:
     inked: Mask
     likeness: Floats  # correlation with the page; 0 for a blank cell, or one that was not seen
     foreign: Mask  # where the suspect has ink that is not the page's
+    whole: Mask  # nearly all of the cell was seen
 
 
 def fit(reference: Reference, suspect: Suspect, track: Track, inverted: bool) -> Fit:
@@ -63,6 +64,11 @@ def fit(reference: Reference, suspect: Suspect, track: Track, inverted: bool) ->
     sigma = math.hypot(SMOOTHING, 0.5 / scale)
     for remaining in reversed(range(PASSES)):
         seen, inside = _warp(source, shrunk(places, factor).astype(np.float32), cell)
+        if track.text is not None:
+            text, text_factor = track.text
+            inside &= (
+                _warp(text.astype(np.float32), shrunk(places, text_factor).astype(np.float32), cell)[0] > 0.5
+            )
         model = blur(ink, sigma)
         sums = _cell_sums(model, seen, inside, near, np.zeros((cell, _SEEN + 1, model.shape[1]), np.float32))
         inked, likeness, variance = _likeness(sums)
@@ -85,7 +91,8 @@ def fit(reference: Reference, suspect: Suspect, track: Track, inverted: bool) ->
     floor = max(0.25 * float(np.median(contrast[good])), 0.01) if good.any() else 1.0
     residual = _residual(model, seen, inside, near, weights, 1 / np.maximum(contrast, floor))
     busy = variance > (BUSY_SHARE**2 * np.median(variance[good]) if good.any() else 0)
-    return Fit(corner, cell, residual, inside, sigma, places, inked, likeness, busy & ~good)
+    whole = sums[..., _ONE, _ONE] > 0.8 * cell**2
+    return Fit(corner, cell, residual, inside, sigma, places, inked, likeness, busy & ~good, whole)
 
 
 def _tracked_part(picture: Grey, track: Track, cell: int) -> tuple[Grey, tuple[int, int], Mask]:

@@ -21,7 +21,7 @@ from coremark_core.matching.candidates import (
 from coremark_core.matching.features import frames_of
 from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
 from coremark_core.matching.pictures import unshrunk
-from coremark_core.matching.query import Batch, Query
+from coremark_core.matching.query import FIRST_WINDOWS, Batch, Query
 from coremark_core.matching.segments import build_segment
 from coremark_core.matching.versions import Segment
 
@@ -69,8 +69,8 @@ class PageIndex:
         votes.add(query.further(unexplained, effort), FURTHER, effort * query.pages * unexplained.mean())
         found = votes.candidates(least)
         if all(each.extent < PAGE_EXTENT for each in found):
-            for batch in query.unsquashed():
-                votes.add(batch, FIRST, effort * query.pages)
+            for batch in query.restored():
+                votes.add(batch, FIRST, effort * len(batch.windows) / FIRST_WINDOWS)
             found = votes.candidates(least)
         return found[:MOST_CANDIDATES]
 
@@ -159,7 +159,3 @@ class Shard:
 
 
 build_shard = list
-
-
-def merge_candidates(lists: Sequence[Sequence[Candidate]]) -> list[Candidate]:
-    return ranked(each for found in lists for each in found)

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Mask
-from coremark_core.matching.candidates import Candidate
+from coremark_core.matching.candidates import Candidate, undisputed
 from coremark_core.matching.fitting import ALIKE, Fit, fit
 from coremark_core.matching.measuring import Measurements, measure
 from coremark_core.matching.pictures import unshrunk
@@ -21,7 +21,8 @@ FEWEST_CELLS = 25  # of one text height, that look like the page: about five wor
 PHRASE_CARRIERS = 300  # about three lines: a smaller match must be clean to count as the page
 MISFIT_SHARE = 0.25  # cells that differ, in and around a clean match, for each that fits
 FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
-RIVAL_SHARE = 0.2  # a page with fewer pairs than this share of a match in the same place only shares phrases
+MOST_LOOK_ALIKES = 4  # pages that are registered in one place; the verdict finds the others from these
+RIVAL_SHARE = 0.3  # a page with fewer pairs than this share of a match in the same place only shares phrases
 MAP_SIDE = 128  # of the rough map of a suspect on which matches claim their places
 OWN_SHARE = 0.5  # of a primary match lies where no better one does
 
@@ -55,12 +56,15 @@ def match_pages(
 ) -> list[Match]:
     """Return the candidates that the suspect shows, the best first. `reference` loads one by its page id.
 
-    Look-alike pages are all returned: only the fingerprint can tell which of them was leaked.
+    Of pages that look alike, the best few are returned: only the fingerprint can tell which was leaked.
     """
     suspect, misses = Suspect(grey), 0
     found: list[_Found] = []
     for candidate in candidates:
-        if any(_outdone(candidate, each, grey.shape) for each in found):
+        rivals = [each for each in found if _lies_within(candidate, each, grey.shape)]
+        if len(rivals) >= MOST_LOOK_ALIKES or any(
+            len(candidate.pairs) < RIVAL_SHARE * each.pairs for each in rivals
+        ):
             continue
         if result := _match(suspect, candidate, read_reference(reference(candidate.page_id))):
             found.append(result)
@@ -82,12 +86,10 @@ def match_page(grey: Grey, candidate: Candidate, reference: bytes) -> Match | No
     return found.match if found else None
 
 
-def _outdone(candidate: Candidate, rival: _Found, shape: tuple[int, ...]) -> bool:
-    if len(candidate.pairs) >= RIVAL_SHARE * rival.pairs:
-        return False
+def _lies_within(candidate: Candidate, rival: _Found, shape: tuple[int, ...]) -> bool:
     seen = candidate.pairs.suspect
     column, row = _on_map(np.column_stack([seen.real, seen.imag]), shape).T
-    return bool(rival.claim[row, column].mean() > 0.8)
+    return bool(cv2.dilate(rival.claim.astype(np.uint8), np.ones((5, 5), np.uint8))[row, column].mean() > 0.8)
 
 
 def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
@@ -95,7 +97,7 @@ def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | None:
-    pairs = candidate.pairs
+    pairs = undisputed(candidate.pairs)
     tracked = track(page, suspect, pairs)
     if tracked is None:
         return None
@@ -105,7 +107,7 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
         return None
     measurements = measure(page, fitted)
     # A few words amid other words are a shared phrase or heading, or a quotation: worth only a score.
-    misfits = (fitted.foreign | (fitted.inked & ~alike)).sum()
+    misfits = ((fitted.foreign | (fitted.inked & ~alike)) & fitted.whole).sum()
     clean = misfits <= MISFIT_SHARE * alike.sum() and tracked.contradicted <= tracked.locked.sum()
     phrase = len(measurements) < PHRASE_CARRIERS and not clean
     if phrase and len(measurements) < FEWEST_TO_NAME:
@@ -127,7 +129,7 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     cv2.fillConvexPoly(claim, cv2.convexHull(_on_map(suspect_outline, suspect.shape)), 1)
     # The area of the suspect that the page explains, less where the page has other words.
     merit = float((fitted.likeness[fitted.inked] - ALIKE).sum()) * (fitted.cell * tracked.scale) ** 2
-    return _Found(match, len(pairs), claim > 0, merit)
+    return _Found(match, len(candidate.pairs), claim > 0, merit)
 
 
 def _outlines(page: Reference, fitted: Fit, alike: Mask) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey, Mask
@@ -22,7 +23,10 @@ MOST_SCROLLED = 12  # pages' worth of pixels and of windows, for a long and narr
 FIRST_WINDOWS = 200  # enough to find a whole page
 FURTHER_WINDOWS = 2500
 SQUASHED_WINDOWS = 200
-FRAGMENT_WINDOWS = 250  # a suspect with fewer of the surest shows a few lines, and is tried in every way
+FRAGMENT_WINDOWS = 250  # a suspect with fewer of the surest shows only a few lines
+SPARSE_TILES = 1500  # with so little detail, as in a dozen lines, every possible window can be tried
+CLEANED_WINDOWS = 1000
+BLOT_PIXELS = 7  # at half size: dark areas that are wider than this are streaks or stains, not strokes
 
 LIKELY = Rule(coherence=0.15, peak=0.8, slack=0.85, partners=2, clearness=1.2)
 # The border of a crop or a streak outweighs the text beside it, so that no scale stands out there.
@@ -57,8 +61,12 @@ class Query:
 
     @property
     def fragment(self) -> bool:
-        """Whether it shows so little text that every window of it can be tried."""
+        """Whether it shows only a few lines of clear text."""
         return len(self._surest) < FRAGMENT_WINDOWS
+
+    @property
+    def _sparse(self) -> bool:
+        return not self._levels or self._levels[0].busy < SPARSE_TILES
 
     def first(self) -> Batch:
         """Return a few sure windows from all over the suspect."""
@@ -66,19 +74,25 @@ class Query:
 
     def further(self, within: Mask | None, effort: float = 1.0) -> Batch:
         """Return many windows, the less sure ones too, from the part that a coarse map marks."""
-        rule = POSSIBLE if self.fragment or effort > 1 else LIKELY
+        rule = POSSIBLE if self._sparse or effort > 1 else LIKELY
         windows = find_windows(self._levels, rule, (LONG, SHORT), within)
         if len(self._surest) < FEWEST_FEATURES:
             windows = Windows.join(windows, drawing_windows(self._levels, FURTHER_WINDOWS // 2))
         return _batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS)
 
-    def unsquashed(self) -> Iterator[Batch]:
-        """Yield windows of the suspect as it would be if its pixels were twice as high, or twice as wide.
+    def restored(self) -> Iterator[Batch]:
+        """Yield windows of the suspect as it may have been before it was squashed, or streaked.
 
-        A standard fax has such pixels, and many viewers show them square.
+        A standard fax has pixels that are twice as high as wide, and many viewers show them square.
         """
         if min(self.grey.shape) < 2 * self._factor or not len(self._surest):
             return
+        if self.fragment and not self._sparse:
+            small = shrink(self.grey, 2 * self._factor, 2 * self._factor)
+            ground = cv2.morphologyEx(small, cv2.MORPH_CLOSE, np.ones((BLOT_PIXELS, BLOT_PIXELS), np.uint8))
+            levels = scale_space(255 - (ground - small), 2)
+            batch = _batch(levels, find_windows(levels, LIKELY, (LONG, SHORT)), self.pages * CLEANED_WINDOWS)
+            yield replace(batch, stretch=(2 * self._factor, 2 * self._factor))
         for across, down in ((2, 1), (1, 2)):
             stretch = (across * self._factor, down * self._factor)
             levels = scale_space(shrink(self.grey, *stretch), 2)

@@ -22,6 +22,7 @@ SHARP_SIGMA = 0.9  # pixels of the octave below: enough blur that sampling a win
 TILE = 8  # pixels of a level that share one direction
 NEIGHBOURHOOD_SIGMAS = 7.0  # over which the direction is averaged
 FAINTEST_LINE = 0.5  # grey levels a sigma, root mean square; body text has about 10
+BUSY_TILE = 3.0  # the same, for a tile that shows more than noise
 _BOX_SIGMA = 0.29  # pixels: the blur that shrinking has already given
 _SHORTEST_SIDE = 30  # pixels of an octave: less has no room for a window
 
@@ -36,6 +37,7 @@ class Level:
     factor: int  # pixels of the picture in one of `blurred`
     sharp_factor: int  # and in one of `sharp`
     direction: Floats  # of the lines, as a complex number of length 1
+    busy: int  # the number of tiles that show any detail
     coherence: Floats  # 1 where all gradients are parallel, 0 where they have no direction or are too faint
     peak: Floats  # the lines' energy over the greater of that at the two adjacent scales
 
@@ -55,7 +57,8 @@ def scale_space(grey: Grey, factor: int, most: int | None = None) -> list[Level]
         angle = np.arctan2(-own[..., 1], -own[..., 0]) / 2
         direction = (np.cos(angle) + 1j * np.sin(angle)).astype(np.complex64)
         coherence, peak = energy / (own[..., 2] + FAINTEST_LINE**2), energy / np.maximum(rival, 0.1 * energy)
-        levels.append(Level(blurred, sharp, sigma, shrunk_by, sharp_factor, direction, coherence, peak))
+        busy = int(np.count_nonzero(tensors[number][..., 2] > BUSY_TILE**2))
+        levels.append(Level(blurred, sharp, sigma, shrunk_by, sharp_factor, direction, busy, coherence, peak))
     return levels
 
 

@@ -13,12 +13,17 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Pairs
+from coremark_core.matching.lines import detail_along, line_directions, text_mask
 from coremark_core.matching.pictures import blur, shrink, shrunk, unshrunk
 from coremark_core.matching.reference import Reference
 from coremark_core.matching.window_alignment import SPACING, grow
 
 TEXT_PIXELS = 4.5  # the text's height while tracking: words are shapes, and a lock pulls in from two pixels
 FEWEST_LOCKS = 4
+SURE_LOCKS = 40  # about a line and a half: no phrase has so many, whatever lies around them
+PAGE_LOCKS = 150  # about eight lines
+SEEN_SHARE = 0.35  # of a window's detail must be inside the suspect
+LINE_SEEN_SHARE = 0.12  # the same where the suspect may show one line of its three
 HOMOGRAPHY_SLACK = 2 * SPACING  # pixels: curl takes a window this far from a flat sheet
 
 
@@ -31,6 +36,7 @@ class Track:
     contradicted: int  # windows, anywhere on the page, where the suspect shows something else
     spacing: float  # between windows, in pixels of the reference; the first is half of that from the corner
     scale: float  # suspect pixels in one of the reference
+    text: tuple[Mask, int] | None = None  # all of the suspect that counts, and by how much this map is shrunk
 
     def places(self, x: Floats, y: Floats) -> Floats:
         """Return x and y on the suspect, along the last axis, for a grid of points on the reference."""
@@ -60,29 +66,53 @@ class Suspect:
 
 
 def track(reference: Reference, suspect: Suspect, pairs: Pairs) -> Track | None:
-    """Return the map, or None if the suspect does not show this page after all."""
+    """Return the map, or None if the suspect does not show this page after all.
+
+    A window spans nearly three lines. If few lock, the suspect may be a crop of fewer lines or be streaked,
+    and it is tracked again on its lines of text alone.
+    """
+    whole = _track(reference, suspect, pairs, by_line=False)
+    if whole is not None and whole.locked.sum() >= PAGE_LOCKS:
+        return whole
+    lines = _track(reference, suspect, pairs, by_line=True)
+    return (
+        lines if lines is not None and (whole is None or lines.locked.sum() > whole.locked.sum()) else whole
+    )
+
+
+def _track(reference: Reference, suspect: Suspect, pairs: Pairs, by_line: bool) -> Track | None:
     factor = max(round(reference.text_height / TEXT_PIXELS), 1)
     if min(reference.picture.shape) < 4 * factor:
         return None
     scale = float(np.median(abs(pairs.turn)))
     small, seen_factor = suspect.shrunk_by(scale * factor * 0.9)
-    page = _detail(shrink(reference.picture, factor, factor), 1.0)
-    seen = _detail(small, scale * factor / seen_factor) * np.float32(-1 if pairs.inverted[0] else 1)
+    size, shown = scale * factor / seen_factor, None
+    if by_line:
+        on_page, on_suspect = line_directions(pairs, reference.aspect)
+        page = detail_along(shrink(reference.picture, factor, factor), 1.0, on_page)
+        seen = detail_along(small, size, on_suspect)
+        shown = text_mask(small, size, on_suspect, (pairs.suspect + 0.5 + 0.5j) / seen_factor)
+        seen[~shown] = np.nan
+    else:
+        page, seen = _detail(shrink(reference.picture, factor, factor), 1.0), _detail(small, size)
+    seen *= np.float32(-1 if pairs.inverted[0] else 1)
     shape = (-(-page.shape[0] // SPACING), -(-page.shape[1] // SPACING))
     page = cv2.copyMakeBorder(page, SPACING, 2 * SPACING, SPACING, 2 * SPACING, cv2.BORDER_CONSTANT)
     maps, quality = np.zeros((*shape, 2, 3)), np.zeros(shape)
-    grow(page, seen, maps, quality, *_seeds(pairs, reference.aspect, factor, seen_factor, shape))
+    share = LINE_SEEN_SHARE if by_line else SEEN_SHARE
+    grow(page, seen, share, maps, quality, *_seeds(pairs, reference.aspect, factor, seen_factor, shape))
     # A shared phrase, or a margin that happens to fit, is ringed by more windows of other words than it has.
-    if (quality > 0).sum() < max(FEWEST_LOCKS, (quality < 0).sum()):
+    if (quality > 0).sum() < max(FEWEST_LOCKS, min((quality < 0).sum(), SURE_LOCKS)):
         return None
-    grow(page, seen, maps, quality, *_across_gaps(maps, quality > 0))
+    grow(page, seen, share, maps, quality, *_across_gaps(maps, quality > 0))
     # From steps around a window's centre in small pixels, to places in whole pictures.
     linear = maps[..., :2] * seen_factor / factor
     centres = unshrunk(_centres(shape), factor)
     offset = unshrunk(maps[..., 2], seen_factor) - np.einsum("...ij,...j->...i", linear, centres)
     whole = _blend(np.concatenate([linear, offset[..., None]], axis=-1), quality > 0)
     scale = float(np.sqrt(np.median(abs(np.linalg.det(linear[quality > 0])))))
-    return Track(whole.astype(np.float32), quality > 0, int((quality < 0).sum()), SPACING * factor, scale)
+    contradicted, text = int((quality < 0).sum()), None if shown is None else (shown, seen_factor)
+    return Track(whole.astype(np.float32), quality > 0, contradicted, SPACING * factor, scale, text)
 
 
 def _detail(picture: Grey, scale: float) -> Floats:

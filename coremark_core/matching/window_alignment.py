@@ -13,7 +13,6 @@ from coremark_core.arrays import Floats, Ints, sum_kernel
 
 SPACING = 14  # pixels between windows, which overlap by half
 LOCKED = 0.7  # correlation, both along and across the lines; other words in the same lines reach about 0.5
-SEEN_SHARE = 0.35  # of a window's detail must be inside the suspect
 FAINTEST_DETAIL = 1.5  # grey levels a pixel, root mean square: a window with less is blank
 STIFFNESS = 0.02  # of a window's shape, against its evidence: one line of text cannot fix a shear
 STEPS = 8  # the most for one window; two or three are usual
@@ -26,8 +25,13 @@ _TERMS = np.stack([_STEPS_X, _STEPS_Y, np.ones_like(_STEPS_X)])
 
 
 @sum_kernel
-def grow(page: Floats, seen: Floats, maps: Floats, quality: Floats, windows: Ints, guesses: Floats) -> None:
-    """Try the guesses, then the neighbours of whatever locks. Fill in `maps` and `quality`."""
+def grow(
+    page: Floats, seen: Floats, share: float, maps: Floats, quality: Floats, windows: Ints, guesses: Floats
+) -> None:
+    """Try the guesses, then the neighbours of whatever locks. Fill in `maps` and `quality`.
+
+    Where `seen` is not a number, the suspect shows nothing. It must show this `share` of a window's detail.
+    """
     rows, columns = quality.shape
     attempts = np.zeros((rows, columns), np.int64)
     work = np.zeros((6, (2 * SPACING) ** 2), np.float32)
@@ -38,7 +42,7 @@ def grow(page: Floats, seen: Floats, maps: Floats, quality: Floats, windows: Int
             attempts[row, column] += 1
             for k in range(6):
                 maps[row, column, k // 3, k % 3] = guesses[index, k // 3, k % 3]
-            quality[row, column] = _lock(page, seen, row, column, maps[row, column], work)
+            quality[row, column] = _lock(page, seen, share, row, column, maps[row, column], work)
             if quality[row, column] > 0:
                 heapq.heappush(queue, (-quality[row, column], row, column))
     while queue:
@@ -54,13 +58,15 @@ def grow(page: Floats, seen: Floats, maps: Floats, quality: Floats, windows: Int
                     moved = source[axis, 0] * (column - from_column) + source[axis, 1] * (row - from_row)
                     guess[axis, 0], guess[axis, 1] = source[axis, 0], source[axis, 1]
                     guess[axis, 2] = source[axis, 2] + SPACING * moved
-                quality[row, column] = _lock(page, seen, row, column, guess, work)
+                quality[row, column] = _lock(page, seen, share, row, column, guess, work)
                 if quality[row, column] > 0:
                     heapq.heappush(queue, (-quality[row, column], row, column))
 
 
 @sum_kernel
-def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, work: Floats) -> float:
+def _lock(
+    page: Floats, seen: Floats, share: float, row: int, column: int, affine: Floats, work: Floats
+) -> float:
     """Improve one window's map in place (Lucas and Kanade). Return its correlation if it locks.
 
     Otherwise return -1 if the suspect shows something else there, and 0 if there is nothing to compare.
@@ -79,7 +85,7 @@ def _lock(page: Floats, seen: Floats, row: int, column: int, affine: Floats, wor
     _sample(seen, affine, got, inside)
     for k in range(len(dx)):
         dx[k], dy[k] = dx[k] * inside[k], dy[k] * inside[k]
-    if _dot(dx, dx) + _dot(dy, dy) < SEEN_SHARE * detail:
+    if _dot(dx, dx) + _dot(dy, dy) < share * detail:
         return 0.0
     normal = _normal_matrix(dx, dy)
     for step in range(STEPS):
@@ -135,7 +141,8 @@ def _sample(seen: Floats, affine: Floats, got: Floats, inside: Floats) -> None:
             u, v = x - np.float32(i), y - np.float32(j)
             upper = seen[j, i] + u * (seen[j, i + one] - seen[j, i])
             lower = seen[j + one, i] + u * (seen[j + one, i + one] - seen[j + one, i])
-            got[k], inside[k] = upper + v * (lower - upper), 1
+            if not np.isnan(upper + lower):
+                got[k], inside[k] = upper + v * (lower - upper), 1
 
 
 @sum_kernel

@@ -104,7 +104,7 @@ def build_segments(catalog: Catalog, manifest: IndexManifest, builds: list[Build
         manifest.segments.append(segment)
         manifest.done.update(build.labels)
         finished += build.pages
-        getattr(runner.progress, "stage", slice)("Indexing", finished, total)
+        runner.progress.stage("Indexing", finished, total)
         if time.monotonic() - saved > SAVE_SECONDS:
             manifest.write()
             saved = time.monotonic()
@@ -141,7 +141,7 @@ def _run(
     if sum(weights) <= DRIVER_PAGES:
         yield from _build_all((catalog, folder), iter(builds))
         return
-    getattr(runner.progress, "stage", slice)("Indexing", 0, sum(build.pages for build in builds))
+    runner.progress.stage("Indexing", 0, sum(build.pages for build in builds))
     for outcome in runner.run(_build_all, (catalog, folder), builds, needs=[catalog.manifest], secret=False):
         if isinstance(outcome, Failed):  # going on would report these pages as not ours
             raise CoreMarkError(f"Cannot build the index in {folder}: {outcome.reason}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow.compute as pc
 
@@ -46,10 +46,6 @@ class Index:
 
     def __reduce__(self) -> tuple[type[Index], tuple[object, ...]]:
         return Index, (self._manifests, self._named)
-
-    resident = True
-    shards: Any = True
-    load: Any = None
 
     def search(self, query: Query) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first. If sources were named, only theirs."""

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from coremark_core.arrays import Grey
-from coremark_core.matching import Candidate, FormatError, Match, describe_suspect, match_pages
+from coremark_core.matching import FormatError, Match, describe_suspect, match_pages
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.scan.steps import ScanContext
 
 
-def find_pages(scan: ScanContext, grey: Grey, candidates: Sequence[Candidate] | None) -> list[Match]:
-    """Look a suspect page up, unless its `candidates` are known already, and return its matches."""
-    if candidates is None:
-        candidates = scan.index.search(describe_suspect(grey)) if scan.index else []
+def find_pages(scan: ScanContext, grey: Grey, _: object = None) -> list[Match]:
+    """Look a suspect page up, and return its matches."""
+    candidates = scan.index.search(describe_suspect(grey)) if scan.index else []
     references = _References(scan)
     while True:
         try:
-            return match_pages(grey, list(candidates), references.load) if candidates else []
+            return match_pages(grey, candidates, references.load)
         except _Missing as missing:
             candidates = [each for each in candidates if each.page_id != missing.page_id]
         except FormatError as error:

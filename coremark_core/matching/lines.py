@@ -1,0 +1,57 @@
+"""See only the lines of text in a picture, for a suspect that shows a line or two, or is streaked.
+
+Beside such lines there is blank paper, the border of the crop or a streak, where the page has more text.
+All of those are even along the line, and text is not.
+"""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Floats, Grey, Mask
+from coremark_core.matching.candidates import Pairs
+from coremark_core.matching.pictures import blur
+
+# Lengths are in pixels of the page while it is tracked, where the text is about 4.5 high.
+LETTER_SIGMA = 0.8
+MEAN_REACH = 4.0  # the mean along a line is taken this far to either side
+TEXT_SHARE = 0.4  # of the detail at the pairs: a place with less is not text
+
+
+def line_directions(pairs: Pairs, aspect: float) -> tuple[complex, complex]:
+    """Return the usual direction of the pairs' lines in the reference picture, and in the suspect."""
+    span = np.where(pairs.mirrored, pairs.span.conj(), pairs.span)
+    seen, page = (
+        pairs.turn * span + pairs.shear * span.conj(),
+        pairs.span.real + 1j * pairs.span.imag / aspect,
+    )
+    on_page, on_suspect = (complex(np.exp(0.5j * np.angle((each**2).sum()))) for each in (page, seen))
+    return on_page, on_suspect
+
+
+def detail_along(picture: Grey, size: float, direction: complex) -> Floats:
+    """Keep what changes along the lines. `size` is the picture's pixels in one of the page's."""
+    fine = blur(picture.astype(np.float32), max(LETTER_SIGMA * size, 0.3))
+    reach = max(round(MEAN_REACH * size), 1)
+    steps = np.arange(-reach, reach + 1) * direction
+    x, y = (
+        np.maximum(1 - abs(np.arange(-reach, reach + 1) - each[:, None]), 0)
+        for each in (steps.real, steps.imag)
+    )
+    stroke = (y.T @ x / len(steps)).astype(np.float32)
+    return np.asarray(fine - cv2.filter2D(fine, -1, stroke, borderType=cv2.BORDER_REPLICATE))
+
+
+def text_mask(picture: Grey, size: float, direction: complex, places: Floats) -> Mask:
+    """Return where a picture changes both along and across the lines, nearly as much as at these places."""
+    fine = blur(picture.astype(np.float32), max(LETTER_SIGMA * size, 0.3))
+    cos, sin = (direction**2).real, (direction**2).imag
+    mixed = np.array(
+        [[cos / 4, sin / 2, -cos / 4], [-sin / 2, 0, -sin / 2], [-cos / 4, sin / 2, cos / 4]], np.float32
+    )
+    energy = blur(abs(cv2.filter2D(fine, -1, mixed, borderType=cv2.BORDER_REPLICATE)), 1.2 * size)
+    x, y = np.clip([places.real, places.imag], 0, np.array(picture.shape)[::-1, None] - 1).astype(int)
+    text = (energy > TEXT_SHARE * np.median(energy[y, x])).astype(np.uint8)
+    side = 2 * round(2 * size) + 1
+    return np.asarray(cv2.morphologyEx(text, cv2.MORPH_CLOSE, np.ones((side, side), np.uint8)) > 0)
