@@ -9,17 +9,20 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from fontTools.misc.bezierTools import linePointAtT, splitCubicAtT
 
 from coremark_core.arrays import Floats, Ints, Mask
 from coremark_core.cores.carriers import Carriers
 from coremark_core.cores.strokes import trace_strokes
 from coremark_core.layout.runs import column_runs, pack_ink, row_runs
 from coremark_core.layout.segment import Characters, Layout
-from coremark_core.outlines.outline import CURVE, EM, MOVE, PIECES, Outline, filled
+from coremark_core.outlines.outline import CURVE, EM, MOVE, PIECES, Outline, Segment, filled
 
 MOST_CARRIERS = 4  # in one glyph; each one multiplies the number of its variants
 STILL = 2 * MOST_CARRIERS  # in `Glyph.edges`, for a point that no edge moves
-INK_BUDGET = 0.07  # share of a glyph's ink that its carriers' steps cover: the type then varies as a mask's does
+INK_BUDGET = (
+    0.07  # share of a glyph's ink that its carriers' steps cover: the type then varies as a mask's does
+)
 STEP_SHARES = (1 / 9, 1 / 7)  # of a stroke's thickness: the least and the most, whatever the budget
 LARGEST_STEP = 22  # units: two pixels of 11 pt type at 600 dpi
 SHORTEST, THINNEST = 170, 28  # units; a lesser stroke cannot be measured on a screen
@@ -29,7 +32,7 @@ _MARGIN = 3  # pixels of paper around that picture
 _X_HEIGHT = 450  # units
 _LARGEST_GLYPH = 4 * EM
 _WIDEST_JOINT = 200  # units: two pieces of one stroke, such as the stem of an H, are no further apart
-_JOIN = 1  # units
+_EASING = 70  # units over which a moved edge returns to the height at which it joins the next glyph
 _ROWS = np.linspace(-0.9, 0.9, 9)  # where an edge is looked for, from -1 to 1 along its stroke
 _NEAR = 1.25  # a point this far along a stroke, where its end is 1, still belongs to it
 _LEAST_MOVED = 0.6  # share of a step by which an edge must move, on average, once its points do
@@ -50,30 +53,61 @@ def find_glyph_carriers(outline: Outline, width: float) -> Glyph:
 
     Points at either end of its `width` stay at their height, since Arabic letters and dashes join there.
     """
+    outline = _eased(outline, width)
     edges = np.full(outline.points.shape, STILL, np.uint8)
     left, bottom, right, top = outline.box
     if not SHORTEST <= max(right - left, top - bottom) <= _LARGEST_GLYPH:
         return Glyph(outline, _table(np.zeros((0, 7))), edges)
     chains, nodes = outline.flattened(), outline.nodes()
-    joins = np.abs(outline.points[nodes, 0] - width / 2) >= width / 2 - _JOIN
+    joins = _joins(outline.points[nodes, 0], width)
     (strokes, ink), chosen = _strokes(chains), list[int]()
     for index in np.argsort(-strokes.length * strokes.thickness, kind="stable").tolist():
         axis = int(not strokes.vertical[index])
-        low, high = _edge_points(outline, chains, nodes, strokes, index)
-        taken = (edges[:, axis] != STILL) | (low & high) | (joins & bool(axis))
+        low, high = _edge_points(outline, chains, nodes, ~joins | (not axis), strokes, index)
+        taken = (edges[:, axis] != STILL) | (low & high)
         if low.any() and high.any() and not taken[low | high].any():
             edges[low, axis], edges[high, axis] = 2 * len(chosen), 2 * len(chosen) + 1
             chosen.append(index)
             if len(chosen) == MOST_CARRIERS:
                 break
     carriers = strokes.take(np.array(chosen, np.intp))
-    share = np.clip(INK_BUDGET * ink / max(carriers.length @ carriers.thickness, 1), *STEP_SHARES)
-    return Glyph(outline, replace(carriers, step=np.minimum(np.rint(share * carriers.thickness), LARGEST_STEP)), edges)
+    share = np.clip(INK_BUDGET * ink / max(float(carriers.length @ carriers.thickness), 1), *STEP_SHARES)
+    return Glyph(
+        outline, replace(carriers, step=np.minimum(np.rint(share * carriers.thickness), LARGEST_STEP)), edges
+    )
 
 
 def moved(outline: Outline, edges: Ints, displacements: Ints) -> Outline:
     """Return a variant of an outline. `displacements` has an entry for each edge, in units."""
     return replace(outline, points=outline.points + np.append(displacements, 0)[edges])
+
+
+def _joins(x: Ints, width: float) -> Mask:
+    return np.asarray((x <= 1) | (x >= width - 1))
+
+
+def _eased(outline: Outline, width: float) -> Outline:
+    """Add a point where a level segment nears the next glyph, so that the rest of it can move."""
+    ends, sizes = outline.ends, outline.kinds.astype(np.intp)
+    first, last = outline.points[ends - sizes].astype(float), outline.points[ends].astype(float)
+    run, rise = np.abs(last - first).T
+    cut = np.column_stack([_joins(first[:, 0], width), _joins(last[:, 0], width)])
+    cut &= ((run > 2.5 * _EASING) & (rise < run / 2))[:, None]
+    if not cut.any():
+        return outline
+    contours: list[list[Segment]] = []
+    for end, size, ends_cut, length in zip(ends, sizes, cut, run, strict=True):
+        points = outline.points[end - size : end + 1].tolist()
+        times = np.array([_EASING, length - _EASING])[ends_cut] / max(length, 1)
+        if size == MOVE:
+            contours.append([points])
+        elif size == CURVE:
+            contours[-1] += (
+                [piece[1:] for piece in splitCubicAtT(*points, *times)] if len(times) else [points[1:]]
+            )
+        else:
+            contours[-1] += [[linePointAtT(*points, time)] for time in (*times, 1)]
+    return Outline.of(contours)
 
 
 def _strokes(chains: Floats) -> tuple[Carriers, float]:
@@ -128,7 +162,9 @@ def _joined(pieces: list[list[float]], picture: Mask) -> list[list[float]]:
     return strokes
 
 
-def _edge_points(outline: Outline, chains: Floats, nodes: Ints, strokes: Carriers, index: int) -> list[Mask]:
+def _edge_points(
+    outline: Outline, chains: Floats, nodes: Ints, free: Mask, strokes: Carriers, index: int
+) -> list[Mask]:
     """Return the points that move a stroke's low edge, and its high edge. None do if it cannot be moved."""
     axis, thickness = int(not strokes.vertical[index]), strokes.thickness[index]
     first, middle, last = (
@@ -157,6 +193,7 @@ def _edge_points(outline: Outline, chains: Floats, nodes: Ints, strokes: Carrier
         hit = np.abs(across - side * thickness / 2) < thickness / 3
         moves = np.zeros(len(nodes), bool)
         moves[tips[segment[hit]][movable[segment[hit]]]] = True
+        moves &= free
         reached = moves[tips[segment, 0]] * (1 - share) + moves[tips[segment, 1]] * share
         found.append(moves[nodes] & (reached[hit].sum() >= _LEAST_MOVED * max(hit.sum(), len(_ROWS) * 0.8)))
     return found

@@ -41,6 +41,8 @@ def mark_page(
     row = page_row(page, index, analysis)
     if page.unannotated is not None:
         row["annotations"] = pack_annotations(page.appearance, page.unannotated)
+    if job.quotation_finder:
+        row["quotations"] = job.quotation_finder.on_page(page, analysis, always=job.policy.allow_marked)
     passed_through = page.encode(None) if recipients and row["status"] != Status.MARKED else None
     for recipient in recipients:
         heartbeat()

@@ -33,7 +33,10 @@ class Content:
     @cached_property
     def lines(self) -> list[bytes]:
         """Each operation in PDF's syntax."""
-        lines = [pikepdf.unparse_content_stream([operation]) for operation in self.operations]
+        try:
+            lines = [pikepdf.unparse_content_stream([operation]) for operation in self.operations]
+        except AttributeError:  # pikepdf parses an inline image without data, but cannot write it
+            raise ValueError("an inline image has no data") from None
         for index in self.strays:
             lines[index] = b""
         return lines

@@ -150,7 +150,7 @@ class SourceFont:
         if self.vertical:
             upright = self._heights.get(code, (self._upright[1], width / 2, self._upright[0]))
         glyph = find_glyph_carriers(outline, width)
-        record = GlyphRecord(width, code, upright, text, outline, glyph.edges)
+        record = GlyphRecord(width, code, upright, text, glyph.outline, glyph.edges)
         return SourceGlyph(glyph, record, record.pack(), families)
 
     def _stand_in(
