@@ -211,7 +211,8 @@ class Matching:
             warnings.append(
                 "An earlier version may have misread this list: the catalog has "
                 f"{quoted(dict.fromkeys(old.name for _, old in misread))}. Those copies are still traced, "
-                f"but {quoted(entry.name for entry, _ in misread)} now get their own."
+                f"but new ones are made for {quoted(entry.name for entry, _ in misread)}. To go on with an "
+                f"earlier name and folder, say so, as in {same_person_option(*misread[0])}."
             )
         elif renamed:
             warnings.append(

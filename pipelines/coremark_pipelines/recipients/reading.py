@@ -32,7 +32,7 @@ def read_entries(
 ) -> RecipientList:
     """Return the recipients in `names`, and then those in `content`, the bytes of a list file."""
     result = RecipientList([]) if content is None else read_list(content, options)
-    result.entries[:0] = [make_entry(name, f"recipient {number}") for number, name in enumerate(names, 1)]
+    result.entries[:0] = [make_entry(name, f"--recipient number {n}") for n, name in enumerate(names, 1)]
     return result
 
 
