@@ -32,10 +32,10 @@ from coremark_pipelines.scan.journal import Journal
 from coremark_pipelines.scan.options import LOOSEST_MAX_P
 from coremark_pipelines.scan.outcomes import SuspectResult
 from coremark_pipelines.scan.rows import RowWriter
+from coremark_pipelines.scan.rules import Rules
 from coremark_pipelines.scan.steps import ScanContext, Step, Walk, WalkPart, WalkStored, group, weight
 from coremark_pipelines.scan.summary import ScanSummary, Tally
 from coremark_pipelines.scan.tasks import scan_shard
-from coremark_pipelines.scan.verdict import Rules
 from coremark_pipelines.storage.listing import Entry, Tree
 from coremark_pipelines.storage.location import Location
 

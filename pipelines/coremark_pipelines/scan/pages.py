@@ -31,7 +31,7 @@ def read(scan: ScanContext, document: Document, opened: SuspectDocument, index: 
         grey, damage = opened.view(index)
     except DocumentError as reason:
         return Page(PageReading(number, error=str(reason)))
-    return Page(read_suspect_page(scan, number, grey, None), damage)
+    return Page(read_suspect_page(scan, number, grey), damage)
 
 
 def stage(
@@ -77,7 +77,9 @@ def conclude(
             yield reading
 
     found = (
-        trace_document(scan, document.sha256, readings, recorder, document.label) if document.pages else []
+        trace_document(scan, document.sha256, readings, recorder, document.label, document.host)
+        if document.pages
+        else []
     )
     if document.frames is None:
         return with_damage(found, damages)

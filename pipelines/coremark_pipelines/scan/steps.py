@@ -7,17 +7,19 @@ beyond that back as further steps: the parts of a container, its staged members,
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.containers import Member, Position
 from coremark_pipelines.index import Index
 from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.results import Results
 from coremark_pipelines.scan.duplicates import Duplicates
 from coremark_pipelines.scan.outcomes import Host, SuspectResult
 from coremark_pipelines.scan.recording import Recorded
+from coremark_pipelines.scan.rules import Rules
 from coremark_pipelines.scan.staging import Staging
-from coremark_pipelines.scan.verdict import Rules
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
 
@@ -42,6 +44,11 @@ class ScanContext:
     @property
     def staging(self) -> Staging:
         return Staging(self.results.staging, self.rules.key, self.basis)
+
+    @cached_property
+    def related(self) -> RelatedPages | None:
+        """The relations between catalogued pages, which each worker keeps for itself."""
+        return RelatedPages(self.catalog, self.index) if self.catalog and self.index else None
 
     def folder_of(self, file: StoredFile) -> Location:
         """Return the folder that a stored file's entry is relative to."""
