@@ -72,7 +72,7 @@ def full_page(name: str, points: float, seed: int) -> Grey:
 @lru_cache(maxsize=4)
 def strip(name: str, points: float, seed: int, lines: int) -> Grey:
     """Return the first lines of that page, without most of its margins: simulating blank paper is costly."""
-    height = (lines + 0.01) * _leading(name) * points / 72
+    height = (lines + 0.01) * leading_of(name) * points / 72
     inches = (A4_INCHES[0] - 2 * (MARGIN - STRIP_MARGIN), height + 2 * STRIP_MARGIN)
     page = _typeset(name, points, seed, inches, STRIP_MARGIN)
     page.flags.writeable = False
@@ -85,12 +85,12 @@ def _typeset(name: str, points: float, seed: int, inches: tuple[float, float], m
         dpi=DPI,
         points=points,
         margin=margin,
-        leading=_leading(name),
+        leading=leading_of(name),
         bilevel=True,
         font=load_font(name),
         text=paragraphs(FACES[name].language, seed),
     )
 
 
-def _leading(name: str) -> float:
+def leading_of(name: str) -> float:
     return 1.5 if FACES[name].language in {"zh", "ja", "ko", "ar"} else 1.25

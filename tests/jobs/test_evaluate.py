@@ -66,7 +66,7 @@ def test_the_options_of_the_mark_show_what_they_cost_and_resist(source, evaluate
 
 def test_a_copy_without_a_mark_is_not_counted_as_traced(source, evaluate, monkeypatch):
     (source / "letter.tif").write_bytes(tiff(page(0, LETTER)))
-    monkeypatch.setattr(task, "_through_its_format", lambda job, copy, document, *_: document.view(0))
+    monkeypatch.setattr(task, "_through_its_format", lambda job, copy, document, *_: [document.view(0)] * 2)
     _, rows = evaluate()
     assert {row["reader"]: row["status"] for row in rows} == {"catalog": "recognized", "blind": "not_found"}
 
@@ -112,7 +112,8 @@ def test_a_page_of_a_long_file_is_marked_without_writing_the_file(source, evalua
     ]
 
 
-def test_a_born_digital_pdf_is_traced_and_compared_at_one_size(source, evaluate):
+@pytest.mark.parametrize(("pages", "options"), [(1, {"rasterize": True}), (9, {"mark_id": False})])
+def test_a_born_digital_pdf_is_traced_and_compared_at_one_size(source, evaluate, pages, options):
     pdf = pikepdf.new()
     sheet = pdf.add_blank_page(page_size=(220, 100))
     font = pikepdf.Dictionary(
@@ -121,8 +122,10 @@ def test_a_born_digital_pdf_is_traced_and_compared_at_one_size(source, evaluate)
     sheet.Resources = pikepdf.Dictionary(Font=pikepdf.Dictionary(F=font))
     lines = "".join(f"({line}) ' " for line in textwrap.wrap(next(paragraphs(0)), 40)[:6])
     sheet.Contents = pdf.make_stream(f"BT /F 10 Tf 13 TL 10 95 Td {lines} ET".encode())
+    pdf.pages.extend([sheet] * (pages - 1))
     pdf.save(source / "memo.pdf")
-    summary, _ = evaluate()
+    summary, _ = evaluate(pages=1, **options)
+    assert (summary.unevenness[1] < 0.01) == ("mark_id" in options)
     assert summary.traced[1, "jpeg", "catalog"] == 1
     assert 20 < summary.psnr[1] < 40
 
@@ -160,7 +163,7 @@ def test_the_default_output_keeps_out_of_the_source(source, evaluate, tmp_path, 
 
 def test_the_command_needs_only_a_source(tmp_path):
     page(0, (1.5, 0.5)).convert("L").save(tmp_path / "word.jpg", dpi=(300, 300))
-    status, printed = command("evaluate", "word.jpg", cwd=tmp_path)
+    status, printed = command("evaluate", "word.jpg", "--workers", 1, cwd=tmp_path)
     assert status == 0, printed
     assert printed.count("print_camera") == 2
     assert len(read_table(tmp_path / "coremark-evaluation" / "captures")) == 3 * 5 * 2

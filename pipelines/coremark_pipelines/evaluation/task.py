@@ -5,22 +5,23 @@ from __future__ import annotations
 import hashlib
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey
 from coremark_core.cores.moves import apply_moves
-from coremark_core.keys import Key, Recipient
+from coremark_core.keys import Key
 from coremark_core.layout.components import TooManyComponents
-from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.unevenness import unevenness
 from coremark_core.simulation import A4_INCHES, capture
 from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, Page, open_document
+from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.evaluation.options import Plan
 from coremark_pipelines.evaluation.pictures import side_by_side
 from coremark_pipelines.evaluation.readers import Readers
@@ -96,14 +97,11 @@ def _try(job: EvaluationContext, copy: SampleCopy, document: Document) -> CopyRe
     if page.unmarkable or not analysis.readable:
         return CopyResult(copy, [copy.row(status=UNMARKED, reason=page.unmarkable or analysis.reason)])
     record = record_of(page, analysis)
-    plan, encoded = job.plan, document.page_count <= MOST_ENCODED_PAGES
+    plan, encoded = job.plan, document.page_count <= MOST_ENCODED_PAGES or isinstance(page, OutlinePage)
     readers = Readers(job.key, analysis.page_id, record, plan.colluders)
     if encoded:
-        original = document.view(copy.index)
-        marked = _through_its_format(job, copy, document, page, analysis, readers.recipient)
-        if original.shape != marked.shape:  # drawn text is viewed more finely once it is marked
-            finer = page.appearance if page.appearance.size > original.size else original
-            original = cv2.resize(finer, marked.shape[::-1], interpolation=cv2.INTER_AREA)
+        encode = partial(encoded_page, page, analysis, job.key, readers.recipient, mark_id=plan.mark_id)
+        original, marked = _through_its_format(job, copy, document, page, encode)
     else:
         moves = mark_moves(analysis, job.key, readers.recipient, copy.strength, plan.mark_id)
         pair = page.appearance, apply_moves(page.appearance, moves)
@@ -130,21 +128,28 @@ def _try(job: EvaluationContext, copy: SampleCopy, document: Document) -> CopyRe
 
 
 def _through_its_format(
-    job: EvaluationContext,
-    copy: SampleCopy,
-    document: Document,
-    page: Page,
-    analysis: PageAnalysis,
-    recipient: Recipient,
-) -> Grey:
-    """Write the copy as `embed` would, in memory, and return the page as its recipient sees it."""
-    marked = encoded_page(page, analysis, job.key, recipient, copy.strength, job.plan.mark_id)
-    indices = range(document.page_count)
-    parts = [marked if index == copy.index else document.page(index).encode(None) for index in indices]
+    job: EvaluationContext, copy: SampleCopy, document: Document, page: Page, encode: Callable[[float], bytes]
+) -> tuple[Grey, Grey]:
+    """Write the copy as `embed` would, in memory. Return the page of the source and of the copy, as seen."""
     # A copy may be a little larger than a source that was just within the limit.
     opening = replace(job.opening, limits=replace(job.opening.limits, max_file_bytes=sys.maxsize))
-    with open_document(io.BytesIO(document.assemble(parts)), copy.entry.label, opening) as written:
-        return written.view(copy.index)
+
+    def view(content: bytes | None, index: int) -> Grey:
+        assert content is not None
+        with open_document(io.BytesIO(content), copy.entry.label, opening) as written:
+            return written.view(index)
+
+    part = encode(copy.strength)
+    if document.page_count > MOST_ENCODED_PAGES:  # live text, which can be written without the other pages
+        original, marked = (view(document.excerpt(copy.index, each), 0) for each in (encode(0), part))
+    else:
+        indices = range(document.page_count)
+        parts = [part if index == copy.index else document.page(index).encode(None) for index in indices]
+        original, marked = document.view(copy.index), view(document.assemble(parts), copy.index)
+    if original.shape != marked.shape:  # text that was rasterized is viewed more finely
+        finer = page.appearance if page.appearance.size > original.size else original
+        original = cv2.resize(finer, marked.shape[::-1], interpolation=cv2.INTER_AREA)
+    return original, marked
 
 
 def _longer_side_inches(page: Page) -> float:

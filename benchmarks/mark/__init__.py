@@ -1,0 +1,1 @@
+"""Measure the choices of the mark: how much each shows, and what it resists."""
