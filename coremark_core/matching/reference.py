@@ -32,6 +32,7 @@ _EDGE_BYTES = 0.7  # the least that a grey pixel takes with 16 levels, which sav
 PAPER_GRAIN = 0.1  # share of the contrast that still counts as paper, which then compresses to nothing
 _DEFLATE_LEVEL = 2
 _QUARTERS, _STEP_PARTS = 4, 64  # to a page pixel: how finely a carrier's shape and its step are stored
+_ORIGIN_PARTS, _NO_ORIGIN = 32, -(1 << 30)  # the same for a glyph's origin, and what stands for none
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Reference:
     text_height: float  # in pixels of `picture`
     picture: Grey  # full ink is 0, and paper is 255
     carriers: Carriers  # in page pixels
+    origins: Floats | None = None  # of each carrier's glyph in live text, across the carrier; NaN in a scan
 
 
 def describe_page(
@@ -63,6 +65,7 @@ def describe_page(
     text_height: float,
     bilevel: bool,
     pixel_aspect: float = 1.0,
+    origins: Floats | None = None,
 ) -> PageRecord:
     """Return what is needed to find an unmarked page again, and to measure its carriers."""
     if text_height <= 0:
@@ -85,6 +88,9 @@ def describe_page(
         "levels": levels,
     }
     arrays = {"picture": stored, "carriers": stored_carriers}
+    if origins is not None and len(carriers):
+        parts = np.nan_to_num(np.rint(origins * _ORIGIN_PARTS), nan=_NO_ORIGIN)
+        arrays["origins"] = _deflate(np.diff(parts, prepend=0).astype("<i4"))
     features = page_features(square_pixels(picture, aspect), height * aspect)
     return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), features)
 
@@ -94,6 +100,10 @@ def read_reference(blob: bytes) -> Reference:
     fields, arrays = unpack(blob, _KIND, REFERENCE_VERSION)
     (height, width), (across, down) = fields["page_shape"], fields["factors"]
     packed = np.frombuffer(zlib.decompress(arrays["picture"].data), np.uint8)
+    origins = None
+    if "origins" in arrays:
+        parts = np.cumsum(np.frombuffer(zlib.decompress(arrays["origins"].data), "<i4"))
+        origins = np.where(parts == _NO_ORIGIN, np.nan, parts / _ORIGIN_PARTS)
     return Reference(
         fields["page_id"],
         (height, width),
@@ -102,6 +112,7 @@ def read_reference(blob: bytes) -> Reference:
         fields["text_height"],
         _unpack_levels(packed.reshape(-1, width // across), fields["levels"])[: height // down],
         _unpack_carriers(arrays["carriers"]),
+        origins,
     )
 
 
