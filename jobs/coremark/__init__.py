@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from coremark.api.keygen import keygen
     from coremark.api.report import report
     from coremark.api.scan import scan
+    from coremark.api.upkeep import check, forget
     from coremark_pipelines.errors import CoreMarkError
     from coremark_pipelines.evaluation.summary import EvaluationSummary
     from coremark_pipelines.marking.summary import MarkingSummary
@@ -24,40 +25,52 @@ if TYPE_CHECKING:
     from coremark_pipelines.results import Finding
     from coremark_pipelines.runner.execution import Execution
     from coremark_pipelines.scan.summary import ScanSummary
+    from coremark_pipelines.upkeep.forget_summary import ForgetSummary
+    from coremark_pipelines.upkeep.problems import CheckSummary, Problem
 
 LOGGER_NAMES = ("coremark", "coremark_pipelines", "coremark_core")
 for _name in LOGGER_NAMES:  # or Python would print warnings for a caller who has not set up logging
     logging.getLogger(_name).addHandler(logging.NullHandler())
 
 _HOMES = {
+    "CheckSummary": "coremark_pipelines.upkeep.problems",
     "CoreMarkError": "coremark_pipelines.errors",
     "EvaluationSummary": "coremark_pipelines.evaluation.summary",
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
+    "ForgetSummary": "coremark_pipelines.upkeep.forget_summary",
     "Limits": "coremark_pipelines.options",
     "MarkingSummary": "coremark_pipelines.marking.summary",
+    "Problem": "coremark_pipelines.upkeep.problems",
     "Progress": "coremark_pipelines.progress",
     "ScanSummary": "coremark_pipelines.scan.summary",
     "analyze": "coremark.api.analyze",
+    "check": "coremark.api.upkeep",
     "embed": "coremark.api.embed",
     "evaluate": "coremark.api.evaluate",
+    "forget": "coremark.api.upkeep",
     "keygen": "coremark.api.keygen",
     "report": "coremark.api.report",
     "scan": "coremark.api.scan",
 }
 
 __all__ = [
+    "CheckSummary",
     "CoreMarkError",
     "EvaluationSummary",
     "Execution",
     "Finding",
+    "ForgetSummary",
     "Limits",
     "MarkingSummary",
+    "Problem",
     "Progress",
     "ScanSummary",
     "analyze",
+    "check",
     "embed",
     "evaluate",
+    "forget",
     "keygen",
     "report",
     "scan",

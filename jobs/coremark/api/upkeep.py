@@ -1,0 +1,116 @@
+"""The `check` and `forget` jobs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from coremark.api.arguments import Place, key_from, names_from, runner_for
+from coremark_pipelines.options import Limits, OpenOptions
+from coremark_pipelines.progress import Progress
+from coremark_pipelines.runner.execution import Execution
+from coremark_pipelines.storage.location import Location
+from coremark_pipelines.upkeep.check import run_check
+from coremark_pipelines.upkeep.forget_summary import ForgetSummary
+from coremark_pipelines.upkeep.problems import CheckSummary
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def check(
+    catalog: Place,
+    *,
+    copies: Place | None = None,
+    repair: bool = False,
+    password: str | None = None,
+    limits: Limits | None = None,
+    client: Client | None = None,
+    execution: Execution | None = None,
+    progress: Progress | None = None,
+) -> CheckSummary:
+    """Verify a catalog, and say what is wrong with it and how to mend that. It needs no key.
+
+    Args:
+        catalog: The catalog's folder, as a path or a URL.
+        copies: An output folder of `embed`. If it is given, every file in the recipients' folders is
+            hashed and compared with the catalog.
+        repair: Whether to rebuild what can be derived again. Otherwise nothing is changed.
+        password: The password of protected PDFs, for a repair that has to read a source again.
+        limits: The largest source that a repair may read.
+        client: Your own Dask client, which is left open.
+        execution: The cluster to start or to use, if there is no `client`.
+        progress: An object that is told how far the job is.
+
+    Returns:
+        A summary whose `problems` are empty if all is sound.
+
+    Raises:
+        CoreMarkError: The check cannot run, as when there is no catalog or another job is using it.
+
+    Example:
+        >>> [problem.kind for problem in coremark.check("catalog", copies="copies").problems]
+        []
+    """
+    output = None if copies is None else Location.parse(copies)
+    opening = OpenOptions(limits or Limits(), password)
+    return run_check(
+        Location.parse(catalog), output, repair, opening, runner_for(client, execution, progress)
+    )
+
+
+def forget(
+    catalog: Place,
+    *,
+    key: Place,
+    sources: str | Iterable[str] = (),
+    recipients: str | Iterable[str] = (),
+    confirm: bool | Callable[[ForgetSummary], bool] = False,
+    password: str | None = None,
+    limits: Limits | None = None,
+    client: Client | None = None,
+    execution: Execution | None = None,
+    progress: Progress | None = None,
+) -> ForgetSummary:
+    """Remove documents or recipients from a catalog for good. Without `confirm`, only say what would go.
+
+    Args:
+        catalog: The catalog's folder, as a path or a URL.
+        key: The catalog's key file.
+        sources: The documents. Name each as the column `source` of the table `pages` does, or by its whole
+            path. A name that ends in a slash stands for every document in that folder.
+        recipients: The recipients, by name.
+        confirm: True goes ahead, and False changes nothing. A function is given the summary of what would
+            go, and returns whether to go ahead.
+        password: The password of protected PDFs. A form that stays is read again if it shares its stored
+            picture with a form that goes.
+        limits: The largest such form that may be read.
+        client: Your own Dask client, which is left open.
+        execution: The cluster to start or to use, if there is no `client`.
+        progress: An object that is told how far the job is.
+
+    Returns:
+        A summary of what goes. Its `forgotten` tells whether it has gone.
+
+    Raises:
+        CoreMarkError: The job cannot run, or a name fits nothing in the catalog.
+
+    Example:
+        >>> summary = coremark.forget("catalog", key="owner.key", recipients=["bob"], confirm=True)
+        >>> summary.forgotten, summary.recipients
+        (True, ('bob',))
+    """
+    from coremark_pipelines.upkeep.forget import run_forget  # here, so that `check` starts without it
+
+    runner = runner_for(client, execution, progress)
+    opening = OpenOptions(limits or Limits(), password)
+    agreed = confirm if callable(confirm) else bool(confirm)
+    return run_forget(
+        Location.parse(catalog),
+        key_from(key),
+        names_from(sources),
+        names_from(recipients),
+        agreed,
+        opening,
+        runner,
+    )

@@ -1,0 +1,1 @@
+"""Looking after a catalog: checking it, repairing it, and forgetting documents and recipients."""
