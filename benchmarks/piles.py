@@ -141,9 +141,7 @@ def main() -> None:
         short, long = (
             bench.scan(partial(filmed, shot=bench.leak, seconds=n), 1) for n in (1, 1 + options.film_seconds)
         )
-        print(
-            f"A minute of a still page at 1080p: {60 * (long - short) / options.film_seconds:.1f} s more than a second of it"
-        )
+        print(f"A minute of a still page at 1080p: {60 * (long - short) / options.film_seconds:.1f} s")
 
 
 if __name__ == "__main__":

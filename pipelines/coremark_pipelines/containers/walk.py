@@ -10,7 +10,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import BinaryIO, cast
 
-from coremark_pipelines.containers.budget import MEMBER_BYTES, Budget, check_memory, too_deep, too_large
+from coremark_pipelines.containers.budget import (
+    MEMBER_BYTES,
+    REPEAT_BYTES,
+    Budget,
+    check_memory,
+    too_deep,
+    too_large,
+)
 from coremark_pipelines.containers.formats import FILM, appendix_of, identify
 from coremark_pipelines.containers.model import HEAD_BYTES, Access, Container, Format, Member, Names, Unopened
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of, damage_of
@@ -65,6 +72,7 @@ class Walker:
     def __init__(self, opening: OpenOptions, budget: Budget, toward: str | None = None) -> None:
         """With `toward`, only the members are opened that may lead to the one with this path."""
         self._opening, self._budget, self._toward = opening, budget, toward
+        self._opened: set[str] = set()  # the hashes of the containers so far
 
     def file(self, file: BinaryIO, name: str) -> Iterator[Found]:
         """Yield all that a file holds, or the file itself."""
@@ -183,6 +191,8 @@ class Walker:
             if isinstance(kind, str):
                 yield Leaf(position, name, kind, file, sha256)
             else:
+                self._budget.unpacked += REPEAT_BYTES if sha256 in self._opened else 0
+                self._opened.add(sha256)
                 yield from self._container(kind, file, name, position)
 
     def _streamed(self, kind: Format, stream: ChunkReader, name: str, here: Position) -> Iterator[Found]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 from coremark_pipelines.containers import Member, Position
 from coremark_pipelines.containers.budget import too_many
@@ -15,7 +14,7 @@ from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.options import Limits
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.scan.journal import Journal
-from coremark_pipelines.scan.outcomes import Findings, SuspectResult, host_of, refusal, result_at
+from coremark_pipelines.scan.outcomes import Findings, SuspectResult, host_of, refusal, result_at, shared
 from coremark_pipelines.scan.steps import (
     Conclusion,
     LongDocument,
@@ -66,7 +65,6 @@ class Assembly:
         self._limits, self._journal, self._progress, self._finish = limits, journal, progress, finish
         self._files: dict[str, _File] = {}
         self._long: dict[object, _Long] = {}  # by the document's key, so that identical ones are read once
-        self._shared = lru_cache(maxsize=4096)(_same)
 
     def start(self, step: Walk) -> list[Step]:
         """Return the first steps of a file."""
@@ -111,7 +109,9 @@ class Assembly:
 
     def _walked(self, step: Walk, outcome: Walked) -> list[Step]:
         file = self._files[step.entry.name]
-        file.results += [replace(result, found=self._shared(result.found)) for result in outcome.results]
+        file.results += [
+            SuspectResult(each.member, each.sha256, shared(each.found)) for each in outcome.results
+        ]
         file.unpacked += outcome.unpacked
         file.parts.extend(enumerate(outcome.parts))
         if file.parts and len(file.results) > self._limits.max_members:
@@ -172,7 +172,3 @@ class Assembly:
         share = file.share_left * share_of_step / (file.steps + len(file.parts))
         file.share_left -= share
         self._progress.advance(share)
-
-
-def _same(found: Findings) -> Findings:
-    return found

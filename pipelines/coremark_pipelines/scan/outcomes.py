@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from coremark_pipelines.containers import Position
 from coremark_pipelines.containers.model import Unopened
@@ -34,8 +35,14 @@ def result_at(position: Position, sha256: str | None, found: Findings) -> Suspec
         damage = Damage(position.damage, lost=False)
         found = tuple(each if each.finding.damaged else _damaged(each, damage) for each in found)
     # An id serves only to find evidence. Without it, the findings of most pictures are equal.
-    found = tuple(each if each.finding.reader else replace(each, finding_id="") for each in found)
-    return SuspectResult(position.member, sha256, found)
+    found = tuple(each if each.finding.reader else Recorded(each.finding, "") for each in found)
+    return SuspectResult(position.member, sha256, shared(found))
+
+
+@lru_cache(maxsize=256)
+def shared(found: Findings) -> Findings:
+    """Return one object for findings that are equal, so that a million icons take little memory."""
+    return found
 
 
 def refusal(cause: NotADocument | DocumentError) -> Findings:

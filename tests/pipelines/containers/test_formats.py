@@ -111,6 +111,16 @@ def web_archive():
     )
 
 
+def signed():
+    """A signed envelope as a streaming writer makes it: of unstated lengths, with its content in pieces."""
+    head = bytes.fromhex("308006092a864886f70d010702a08030800201013100308006092a864886f70d010701a0802480")
+    return (
+        head
+        + b"".join(b"\4\x82" + struct.pack(">H", len(each)) + each for each in (PNG[:999], PNG[999:]))
+        + bytes(12)
+    )
+
+
 def mhtml():
     head = "From: <Saved by Blink>\nContent-Type: multipart/related;\n\tboundary=B\n\n--B\n"
     part = "Content-Transfer-Encoding: base64\nContent-Location: http://example.org/one.png\n\n"
@@ -166,6 +176,7 @@ CASES = {
         {"Inbox/1.eml/x": PNG, "Inbox/2.eml/x": JPEG},
     ),
     "msg": (outlook_message, {"one.png": PNG, "Fwd/два.jpg": JPEG}),
+    "p7m": (signed, {"file": PNG}),
     "winmail.dat": (winmail, {"one.png": PNG}),
     "html": (
         lambda: f"<p style='background:url({URL})'><img src={data_url(JPEG)}>".encode(),

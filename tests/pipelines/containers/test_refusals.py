@@ -59,7 +59,7 @@ def test_the_size_of_a_member(pack):
 
 
 def test_the_total_stops_a_nested_bomb_and_not_the_picture_after_it(monkeypatch):
-    monkeypatch.setattr(budget, "LEAST_COUNTED_BYTES", 50_000)
+    monkeypatch.setattr(budget, "LEAST_COUNTED_BYTES", 100_000)
     bomb = b""
     for _ in range(8):
         bomb = zipped(dict.fromkeys("0123456789", bomb))  # a hundred million members
@@ -136,9 +136,10 @@ def test_an_encrypted_zip_archive(digits):
             zipped({"mimetype": b"", "META-INF/manifest.xml": b"<manifest:encryption-data>"}),
             ("encrypted", "OpenDocument"),
         ),
-        (b"From: a\nContent-Type: application/pkcs7-mime\n\nMIAG", ("encrypted", "mail program")),
+        (b"From: a\nContent-Type: multipart/encrypted\n\n", ("encrypted", "mail program")),
+        (bytes.fromhex("308006092a864886f70d010703a080"), ("encrypted", "envelope")),
     ],
-    ids=["rar", "pst", "docx", "odt", "s/mime"],
+    ids=["rar", "pst", "docx", "odt", "pgp", "s/mime"],
 )
 def test_what_cannot_be_opened_is_named_with_what_to_do(content, words):
     for found in (walked(content), walked(zipped({"member": content}))):

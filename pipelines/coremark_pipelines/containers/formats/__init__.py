@@ -7,6 +7,7 @@ from typing import BinaryIO
 from coremark_pipelines.containers.films.video import is_video
 from coremark_pipelines.containers.formats import (
     compressed,
+    envelope,
     mail,
     mbox,
     metafile,
@@ -28,23 +29,10 @@ from coremark_pipelines.documents.sniff import sniff
 
 FILM = "film"
 # The first that matches is taken. A tar archive begins with a member's name, which could be any signature.
-FORMATS: tuple[Format, ...] = tuple(
-    module.FORMAT
-    for module in (
-        tar,
-        zip_archive,
-        sevenzip,
-        compressed,
-        ole,
-        tnef,
-        warc,
-        mbox,
-        mail,
-        webarchive,
-        rtf,
-        metafile,
-    )
-)
+FORMATS: list[Format] = [
+    *(module.FORMAT for module in (tar, zip_archive, sevenzip, compressed, envelope, ole)),
+    *(module.FORMAT for module in (tnef, warc, mbox, mail, webarchive, rtf, metafile)),
+]
 
 
 def identify(head: bytes, name: str) -> Format | str:

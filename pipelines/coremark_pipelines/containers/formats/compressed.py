@@ -23,6 +23,9 @@ _SIGNATURES = {
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
     "lz4": rb"\x04\x22\x4d\x18",
 }
+_SIGNATURE = re.compile(
+    b"|".join(b"(?P<%s>%s)" % (name.encode(), each) for name, each in _SIGNATURES.items()), re.DOTALL
+)
 _EXTENSION = re.compile(r"\.(gz|bz2|xz|lzma|zst|lz4|br)$", re.IGNORECASE)
 _ARROW_STEP = 1 << 14  # bytes; of a damaged stream, Arrow drops what it has decoded in the last step
 
@@ -52,9 +55,8 @@ def inflated(packed: Iterable[bytes], window_bits: int) -> Iterator[bytes]:
 
 
 def _codec(head: bytes, name: str) -> str | None:
-    for codec, signature in _SIGNATURES.items():
-        if re.match(signature, head, re.DOTALL):
-            return codec
+    if signature := _SIGNATURE.match(head):
+        return signature.lastgroup
     return "brotli" if name.lower().endswith(".br") else None  # it has no signature
 
 

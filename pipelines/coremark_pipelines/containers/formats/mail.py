@@ -23,10 +23,7 @@ _KNOWN = re.compile(
     rb"arc-seal|x-gm-thrid):",
     re.IGNORECASE | re.MULTILINE,
 )
-_SEALED = ("multipart/encrypted", "application/pkcs7-mime", "application/x-pkcs7-mime")
-_SEALED_REASON = encrypted(
-    "message (or it is sealed with S/MIME)", "save its attachments from a mail program"
-)
+_ENCRYPTED = encrypted("message", "open it in a mail program, and save its attachments")
 _CUT = "the end of its mail message is missing"
 
 
@@ -49,8 +46,8 @@ def _parts(part: Message, folder: str, names: Names, damage: str | None) -> Iter
     kind, name = part.get_content_type(), _name(part)
     if any(isinstance(defect, CloseBoundaryNotFoundDefect) for defect in part.defects):
         damage = _CUT
-    if kind in _SEALED:
-        yield Member(folder + (name or "message"), Refused(_SEALED_REASON))
+    if kind == "multipart/encrypted":
+        yield Member(folder + (name or "message"), Refused(_ENCRYPTED))
     elif not part.is_multipart():
         body = kind.startswith(("text/", "multipart/")) and part.get_content_disposition() != "attachment"
         name = name or ("body" if body else "attachment") + (mimetypes.guess_extension(kind) or "")

@@ -41,10 +41,14 @@ _BY_EXTENSION = {  # these begin with nothing to tell them by
         "unpack all parts with 7-Zip, and scan the folder",
     ),
 }
+_ANY_SIGNATURE = re.compile(b"|".join(_BY_SIGNATURE), re.DOTALL)
+_ANY_EXTENSION = re.compile(rf"\.({'|'.join(_BY_EXTENSION)})$")
 
 
 def refuse_unsupported(head: bytes, name: str) -> None:
     """Raise Unopened for a container of a kind that is not read."""
+    if not (_ANY_SIGNATURE.match(head) or _ANY_EXTENSION.search(name.lower())):
+        return
     known = [each for pattern, each in _BY_SIGNATURE.items() if re.match(pattern, head, re.DOTALL)]
     known += [each for pattern, each in _BY_EXTENSION.items() if re.search(rf"\.({pattern})$", name.lower())]
     for what, fix in known:
