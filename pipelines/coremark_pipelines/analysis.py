@@ -43,6 +43,7 @@ def record_of(page: Page, analysis: PageAnalysis) -> PageRecord:
         text_height=analysis.text_height,
         bilevel=page.bilevel and page.appearance is page.grey,
         pixel_aspect=page.pixel_aspect,
+        origins=page.origins if isinstance(page, OutlinePage) else None,
     )
 
 

@@ -36,7 +36,12 @@ def remove_extras(pdf: pikepdf.Pdf) -> list[str]:
         XFA: _drop(form, "/XFA"),
         EDITING_DATA: _drop(pdf.trailer, "/AdditionalStreams"),  # LibreOffice's hybrid PDF
     }
+    pages = {page.obj.objgen for page in pdf.pages}
     for each in _dictionaries(pdf):
+        if (
+            each.get("/Type") == Name.Page and each.objgen not in pages
+        ):  # deleted, but a link still leads to it
+            _drop(each, "/Contents", "/Resources")
         if "/EF" in each:  # a file's content, wherever it is referred to from
             told[ATTACHMENTS] |= _drop(each, "/EF", "/RF")
         told[EDITING_DATA] |= "/Illustrator" in _dictionary(each, "/PieceInfo")

@@ -39,15 +39,18 @@ class Leftovers:
         """Cut the references. `holders` are the objects of the source for which `may_hold` is true."""
         if not self._replaced:
             return
-        form, appearances = self._pdf.Root.get("/AcroForm"), []
+        fields = []
         for each in holders:
             if (resources := resources_of(each)) is not None and self._are_in(resources):
                 each.Resources = self._pruned(resources, _drawn(each, resources))
-            appearances += _default_appearances(each)
+            fields += _fields(each)
             if self._tagged:
-                self._move_tags(each, each.get("/Pg"))
-        if isinstance(form, Dictionary) and isinstance(resources := form.get("/DR"), Dictionary):
-            form.DR = self._pruned(resources, [*appearances, *_default_appearances(form)])
+                self._move_tags(each, None)
+        # A default appearance names the font in which a viewer writes a field's new value.
+        appearances = [bytes(each.DA) for each in fields if isinstance(each.get("/DA"), pikepdf.String)]
+        for each in fields:
+            if isinstance(resources := each.get("/DR"), Dictionary) and self._are_in(resources):
+                each.DR = self._pruned(resources, appearances)
 
     def _are_in(self, resources: Object) -> bool:
         return any(
@@ -92,7 +95,10 @@ def may_hold(value: Object) -> bool:
     """Whether an object may refer to a font or a form, other than by drawing it."""
     if not isinstance(value, Dictionary | Stream):
         return False
-    if any(key in value for key in ("/Resources", "/DA", "/Stm", "/Obj", "/Fields")):
+    if any(
+        key in value
+        for key in ("/Resources", "/DA", "/DR", "/Stm", "/Obj", "/AcroForm", "/Fields", "/Annots")
+    ):
         return True
     return "/K" in value and re.search(rb"/(Stm|Obj) ", value.unparse(resolved=True)) is not None
 
@@ -120,13 +126,15 @@ def _drawn(owner: Object, resources: Object) -> list[bytes] | None:
         return None
 
 
-def _default_appearances(owner: Object) -> list[bytes]:
-    """Return what names the fonts in which a viewer writes a field's new value."""
-    parts = [
-        each
-        for key in ("/Annots", "/Fields", "/Kids")
-        if isinstance(part := owner.get(key), Array)
-        for each in part.as_list()
+def _fields(owner: Object) -> list[Object]:
+    """Return an object and the form, fields and annotations written inside it, if they deal with fonts."""
+    inside = [owner.get("/AcroForm")]
+    for key in ("/Annots", "/Fields", "/Kids"):
+        inside += part.as_list() if isinstance(part := owner.get(key), Array) else []
+    nested = [
+        found
+        for each in inside
+        if isinstance(each, Dictionary) and not each.is_indirect
+        for found in _fields(each)
     ]
-    found = [each.get("/DA") for each in (owner, *parts) if isinstance(each, Dictionary)]
-    return [bytes(each) for each in found if isinstance(each, pikepdf.String)]
+    return [owner, *nested] if "/DA" in owner or "/DR" in owner else nested
