@@ -31,6 +31,13 @@ class CarrierLayout:
         """The page's picture, with square pixels."""
         return square_pixels(self.page.picture, self.page.aspect)
 
+    @cached_property
+    def line_direction(self) -> complex:
+        """The direction in which the lines of text run, as a step of one pixel."""
+        steps = np.diff(self.places)  # carriers are in reading order
+        total = complex(steps[abs(steps) < 4 * self.text_height].sum())
+        return total / abs(total) if total else 1
+
     def from_page(self, x: Floats, y: Floats) -> Floats:
         """Return the places of points that are given in the page's own pixels."""
         return np.asarray(shrunk(x, self._factors[0]) + 1j * shrunk(y, self._factors[1]))

@@ -15,6 +15,9 @@ from coremark_core.related.layout import CarrierLayout
 REACH = 6  # text heights around a point of a placement, within which the two pages may still be alike
 POINT_SLACK, DRIFT = 1.0, 0.03  # how far a point may be off: in text heights, plus a share of its distance
 FEWEST_POINTS = 2
+WINDOW = 12  # text heights: the length of the text that the index compares around a point
+PHRASE_LINES = 2  # two shared phrases may lie alike on both pages by chance; three hardly ever do
+SMALL_TEXT_PIXELS = 6.0  # the height below which text is poorly seen in a reference picture
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,25 @@ class Placement:
     turn: complex  # a step on our page is this multiple of it on theirs; if mirrored, of its conjugate
     mirrored: bool
     inverted: bool
+    from_suspect: bool = False  # the points come from a suspect that shows both pages, and not from the index
+
+    def lines(self, page: CarrierLayout) -> float:
+        """Return on how many of our lines the index found points. A suspect's points are not counted."""
+        across = np.sort((self.ours / page.line_direction).imag)
+        return np.inf if self.from_suspect else 1 + np.count_nonzero(np.diff(across) > page.text_height)
+
+    def phrase(self, page: CarrierLayout) -> Mask | None:
+        """Return our carriers around the points, or None if the pages may share more than a phrase or two.
+
+        The index finds only bits of very small text, so those are never taken for a phrase.
+        """
+        small = page.text_height * abs(self.turn) < SMALL_TEXT_PIXELS
+        return None if small or self.lines(page) > PHRASE_LINES else along_lines(page, self.ours)
 
     def reversed(self) -> Placement:
         """Return the same placement as the other page sees it."""
         turn = 1 / (self.turn.conjugate() if self.mirrored else self.turn)
-        return Placement(self.theirs, self.ours, turn, self.mirrored, self.inverted)
+        return Placement(self.theirs, self.ours, turn, self.mirrored, self.inverted, self.from_suspect)
 
     def affine(self, centre: complex) -> Floats:
         """Return the weights of a step from `centre`, of its conjugate and of 1, that give their place."""
@@ -38,6 +55,12 @@ class Placement:
         offsets = self.theirs - self.turn * steps
         offset = np.median(offsets.real) + 1j * np.median(offsets.imag)
         return np.array([0, self.turn, offset] if self.mirrored else [self.turn, 0, offset])
+
+
+def along_lines(page: CarrierLayout, points: Floats) -> Mask:
+    """Return the carriers of the few words on either side of each point."""
+    steps = np.arange(-WINDOW, WINDOW + 1, 2) * page.text_height * page.line_direction
+    return page.near((points[:, None] + steps).ravel(), 1)
 
 
 def placements_of(pairs: Pairs, text_height: float) -> list[Placement]:
@@ -75,7 +98,7 @@ def placement_through(
     here, there = page.places[ours.measurements.carrier][on_sheet], there[on_sheet] @ [1, 1j]
     mirrored = ours.mirrored != theirs.mirrored
     turn = _turn(np.conj(here) if mirrored else here, there, 1, 1e-9)
-    return Placement(here, there, turn, mirrored, ours.inverted != theirs.inverted) if turn else None
+    return Placement(here, there, turn, mirrored, ours.inverted != theirs.inverted, True) if turn else None
 
 
 def _fitting(pairs: Pairs, seed: int, left: Mask, text_height: float) -> tuple[Mask, complex]:

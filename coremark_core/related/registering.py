@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -13,9 +13,8 @@ from coremark_core.matching.candidates import Candidate, Pairs
 from coremark_core.matching.matches import match_page
 from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_core.related.passages import TEXT_PIXELS, word_shapes
-from coremark_core.related.placements import REACH, Placement
+from coremark_core.related.placements import REACH, SMALL_TEXT_PIXELS, WINDOW, Placement
 
-SMALL_TEXT_PIXELS = 6.0  # a picture in which our text is smaller is enlarged before it is registered
 MOST_SEEDS = 60  # of a placement's points; tracking spreads from them over the rest
 SAMPLED_POINTS = 12
 PATCH = (14 * TEXT_PIXELS, 3 * TEXT_PIXELS)  # the width and height of what is compared: three words of a line
@@ -63,16 +62,28 @@ def _confirmed_points(
     return placement.ours[tried[alike]], float(np.mean(alike))
 
 
+def goes_on(ours: CarrierLayout, theirs: CarrierLayout, placement: Placement) -> bool:
+    """Tell whether two pages also share the lines above or below a placement, or more of the same line."""
+    points, step = placement.ours, ours.text_height * ours.line_direction
+    along = (points / step).real
+    ends = np.array([along.argmin(), along.argmax()])
+    probes = np.r_[np.repeat(ends, 4), ends]
+    offsets = step * np.r_[np.tile([-5j, -3j, 3j, 5j], 2), -2 * WINDOW, 2 * WINDOW]
+    moved = placement.turn * (np.conj(offsets) if placement.mirrored else offsets)
+    beyond = replace(placement, ours=points[probes] + offsets, theirs=placement.theirs[probes] + moved)
+    return bool(len(_confirmed_points(ours, theirs, beyond)[0]))
+
+
 def reproduction_on(
-    ours: CarrierLayout, reference: bytes, theirs: CarrierLayout, placement: Placement, trusted: bool
+    ours: CarrierLayout, reference: bytes, theirs: CarrierLayout, placement: Placement
 ) -> Reproduction | None:
     """Return what the other page shows of ours at a placement, or None if it shows no more than a phrase.
 
     Text that is the same but cannot be registered is returned as shown, with nothing measured. So is a
-    `trusted` placement at which the other page's picture is too coarse to compare.
+    placement that a suspect gave, if the other page's picture is too coarse there to compare.
     """
     points, share = _confirmed_points(ours, theirs, placement)
-    if trusted and ours.text_height * abs(placement.turn) < LEGIBLE_PIXELS:
+    if placement.from_suspect and ours.text_height * abs(placement.turn) < LEGIBLE_PIXELS:
         points, share = placement.ours, 1.0
     if not len(points):
         return None

@@ -28,6 +28,8 @@ from coremark_pipelines.storage.tables import Row
 
 __all__ = ["nameless", "record_before_forgetting"]
 
+LEAST_EXTENT = 3.0  # half a line, as the index measures it; any two pages share shorter phrases
+
 
 @dataclass(frozen=True)
 class _Context:
@@ -58,13 +60,13 @@ def _shared_strokes(context: _Context, page_id: str) -> Iterator[Row]:
         going = Relations(context.catalog, page_id).search(context.index).search(context.index, zoom=2)
     except FileNotFoundError:  # no copy of it was ever written
         return
-    for relative, page in going.opened(going.relatives):
-        if _unmoved(going, relative, page):
+    for relative, page in going.opened([each for each in going.relatives if each.extent >= LEAST_EXTENT]):
+        if not relative.placements or _unmoved(going, relative, page):
             continue
         yield from _taken(context, going, relative, page)
         other = Relations(context.catalog, relative.page_id)
         placements = [each.reversed() for each in relative.placements]
-        yield from _taken(context, other, other.relative(page_id, placements), going.layout)
+        yield from _taken(context, other, other.relative_at(page_id, placements), going.layout)
 
 
 def _unmoved(relations: Relations, relative: Relative, page: CarrierLayout) -> bool:

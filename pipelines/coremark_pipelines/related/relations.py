@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import Self
 
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Mask
+from coremark_core.matching.candidates import Pairs
 from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
-from coremark_core.related.placements import REACH, Placement, placements_of
+from coremark_core.related.placements import REACH, Placement, along_lines, placements_of
 from coremark_core.related.registering import Reproduction, reproduction_on
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
@@ -23,19 +25,49 @@ from coremark_pipelines.runner.worker import heartbeat
 
 CACHED_PAGES = 4  # whose relations a worker keeps: a pile often holds several captures of one page
 MOST_PLACEMENTS = 8  # of a look-alike, whose carriers are paired with ours
+PHRASE_EXTENT = 4.0  # about 60 letters, as the index measures it
 BATCH_PAGES = 64  # references that are fetched at once
 
 
-@dataclass(eq=False)
 class Relative:
-    """Another page that the index says may show part of ours. It is compared with ours only on demand."""
+    """Another page that may show part of ours. All is worked out on demand, since there can be thousands.
 
-    page_id: str
-    placements: list[Placement]
-    presumed: Mask  # our carriers that it is taken to show, until it has been compared
-    seen_together: bool = False  # the placements come from a suspect that shows both pages
-    partners: dict[int, Partners | None] = field(default_factory=dict)  # by placement
-    reproductions: dict[int, Reproduction | None] = field(default_factory=dict)
+    It is `found` as the pairs of a search, or as placements that are known in another way.
+    """
+
+    def __init__(
+        self, ours: CarrierLayout, page_id: str, found: Pairs | list[Placement], extent: float
+    ) -> None:
+        self.page_id, self._ours, self._found = page_id, ours, found
+        self.extent = extent  # of the longest stretch of shared text, as the index measures it
+        self.partners: dict[int, Partners | None] = {}  # by placement
+        self.reproductions: dict[int, Reproduction | None] = {}
+
+    @cached_property
+    def placements(self) -> list[Placement]:
+        """Where it shows our text, the largest part first."""
+        found = self._found
+        return placements_of(found, self._ours.text_height) if isinstance(found, Pairs) else found
+
+    @cached_property
+    def presumed(self) -> Mask:
+        """Our carriers that it is taken to show, until it has been compared."""
+        found = self._found
+        points = found.suspect if isinstance(found, Pairs) else np.concatenate([each.ours for each in found])
+        return self._ours.near(points, REACH)
+
+    @cached_property
+    def phrases(self) -> Mask | None:
+        """Our carriers in and beside the phrases that it shares, or None if it may share more than that."""
+        found = self._found
+        if isinstance(found, Pairs) and self.extent < PHRASE_EXTENT:
+            return along_lines(self._ours, found.suspect)
+        phrases = np.zeros(len(self._ours.places), bool)
+        for placement in self.placements:
+            if (phrase := placement.phrase(self._ours)) is None:
+                return None
+            phrases |= phrase
+        return phrases
 
 
 class Relations:
@@ -56,18 +88,18 @@ class Relations:
         )
         self.unsearched |= layout.near(found.cut_short / zoom, REACH)
         for each in found.candidates:
-            suspect = (each.pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j
-            pairs = replace(each.pairs, suspect=suspect, turn=each.pairs.turn / zoom)
-            if each.page_id != layout.page.page_id and (
-                placements := placements_of(pairs, layout.text_height)
-            ):
-                self.relatives.append(self.relative(each.page_id, placements))
+            pairs = each.pairs
+            if zoom != 1:
+                pairs = replace(
+                    pairs, suspect=(pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j, turn=pairs.turn / zoom
+                )
+            if each.page_id != layout.page.page_id:
+                self.relatives.append(Relative(layout, each.page_id, pairs, each.extent))
         return self
 
-    def relative(self, page_id: str, placements: list[Placement], seen_together: bool = False) -> Relative:
-        """Return a relative that lies at these placements."""
-        presumed = self.layout.near(np.concatenate([each.ours for each in placements]), REACH)
-        return Relative(page_id, placements, presumed, seen_together)
+    def relative_at(self, page_id: str, placements: list[Placement]) -> Relative:
+        """Return a relative whose placements are known without the index."""
+        return Relative(self.layout, page_id, placements, math.inf)
 
     def opened(self, relatives: Sequence[Relative]) -> Iterator[tuple[Relative, CarrierLayout]]:
         """Yield relatives with their pages. One without a reference was never issued, and is left out."""
@@ -103,7 +135,7 @@ class Relations:
         """Return what a relative's picture shows of our page at one of its placements, if anything."""
         if number not in relative.reproductions:
             placement = relative.placements[number]
-            found = reproduction_on(self.layout, self._reference, page, placement, relative.seen_together)
+            found = reproduction_on(self.layout, self._reference, page, placement)
             relative.reproductions[number] = found
         return relative.reproductions[number]
 

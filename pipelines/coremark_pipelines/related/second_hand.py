@@ -5,20 +5,25 @@ All of this looks at the recipient's bits, so it may only ever take strokes out 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from coremark_core.arrays import Floats, Ints, Mask
 from coremark_core.keys import Key, Recipient
+from coremark_core.matching import Measurements
 from coremark_core.matching.scoring import page_fingerprints
 from coremark_core.related.layout import CarrierLayout
-from coremark_core.related.placements import Placement
+from coremark_core.related.placements import PHRASE_LINES, Placement, along_lines
+from coremark_core.related.registering import goes_on
 from coremark_core.related.strokes import Bearing, bearing, evidence_weights
 from coremark_pipelines.related.relations import Relations, Relative
 
+AMPLE = 4.0  # powers of ten to spare, since the comparisons on a long file's other pages count too
 FIRST_RELATIVES = 6  # are compared even if the strokes that no relative may have are proof enough
+MINOR_SHARE = 0.35  # of the evidence; a page whose phrases in common make up less is not compared
+DOUBTFUL_SHARE = 0.6  # and if they make up less than this, they count unless the strokes are found there
 EXPLAINED_SHARE = 0.8  # of a placement's points lie on text that has been compared already
 
 
@@ -33,52 +38,109 @@ class SecondHand:
 
 
 class StrokeCheck:
-    """A check of one recipient's strokes on one page, as one suspect shows them."""
+    """A check of one recipient's strokes on one page, as one suspect shows them.
+
+    `margin` tells by how many powers of ten the recipient is proved, or is not, without some carriers.
+    """
 
     def __init__(
-        self, relations: Relations, key: Key, recipient: Recipient, carrier: Ints, shift: Floats
+        self,
+        relations: Relations,
+        key: Key,
+        recipient: Recipient,
+        seen: Measurements,
+        margin: Callable[[Mask], float],
     ) -> None:
-        self._relations = relations
+        self._relations, self._margin = relations, margin
         count = len(relations.layout.places)
         bits, bias = page_fingerprints(key, relations.layout.page.page_id, [recipient], count)
         self._deviation = bits[0] - bias
         self._seen, self._shift, self._weights = np.zeros(count, bool), np.zeros(count), np.zeros(count)
-        self._seen[carrier], self._shift[carrier] = True, shift
-        self._weights[carrier] = evidence_weights(shift, self._deviation[carrier])
+        self._seen[seen.carrier], self._shift[seen.carrier] = True, seen.shift
+        self._weights[seen.carrier] = evidence_weights(seen.shift, self._deviation[seen.carrier])
 
-    def run(self, found: SecondHand, beside: Sequence[Relative], enough: Callable[[Mask], bool]) -> None:
-        """Add to `found` by comparing relatives, until the proof is `enough` without the doubtful carriers.
+    def run(self, found: SecondHand, beside: Sequence[Relative]) -> None:
+        """Add to `found` by comparing relatives, until the rest of them can no longer change the verdict.
 
         A relative that was not compared keeps all the strokes that it may show out of the evidence. So a
         letterhead that thousands of pages share costs nothing, as long as the body is proof enough.
-        `beside` are pages that the suspect itself shows in the same place, and are always compared.
+        `beside` are pages that the suspect itself shows in the same place.
         """
         found.carriers |= self._relations.unsearched
-        waiting = self._by_urgency(self._relations.relatives)
-        batch, waiting = [*beside, *waiting[:FIRST_RELATIVES]], waiting[FIRST_RELATIVES:]
+        waiting = self._by_urgency(
+            [each for each in self._relations.relatives if not self._minor(each.phrases)]
+        )
+        batch, waiting = [*waiting[:FIRST_RELATIVES], *beside], waiting[FIRST_RELATIVES:]
         while True:
             for relative, page in self._relations.opened(batch):
-                for state, carriers in self.compare(relative, page):
-                    found.carriers |= carriers
-                    (found.bearing if state is Bearing.BEARS else found.unsure).append(relative.page_id)
+                if (
+                    relative.page_id not in found.bearing
+                    or (relative.presumed & self._seen & ~found.carriers).any()
+                ):
+                    self._compare(relative, page, found)
             waiting = [each for each in waiting if (each.presumed & self._seen & ~found.carriers).any()]
             at_worst = np.logical_or.reduce([found.carriers, *(each.presumed for each in waiting)])
-            if not waiting or enough(at_worst):
+            if not waiting or self._margin(at_worst) >= AMPLE or self._margin(found.carriers) < 0:
                 found.carriers = at_worst & self._seen
                 return
             size = 4 * max(len(batch), FIRST_RELATIVES)
             batch, waiting = waiting[:size], waiting[size:]
 
-    def compare(self, relative: Relative, page: CarrierLayout) -> Iterator[tuple[Bearing, Mask]]:
-        """Yield the seen carriers that a relative bears or may bear, for each place where it shows ours."""
+    def _compare(self, relative: Relative, page: CarrierLayout, found: SecondHand) -> None:
+        """Add the seen carriers that a relative bears or may bear, in any place where it shows our text."""
+        layout, phrases = self._relations.layout, {}
         compared = np.zeros(0, complex)  # places on the other page
-        for number, placement in enumerate(relative.placements):
+
+        def at(number: int) -> tuple[Bearing, Mask]:
+            nonlocal compared
+            placement = relative.placements[number]
             if len(compared) and page.near(compared, 3, placement.theirs).mean() >= EXPLAINED_SHARE:
-                continue  # the same words stand elsewhere on our page too
+                return Bearing.CLEAR, self._seen  # the same words stand elsewhere on our page too
             state, shown, places = self._at(relative, page, number, placement)
             compared = np.r_[compared, places]
+            return state, shown
+
+        def note(state: Bearing, shown: Mask) -> None:
             if state is not Bearing.CLEAR and (shown & self._seen).any():
-                yield state, shown & self._seen
+                found.carriers |= shown & self._seen
+                (found.bearing if state is Bearing.BEARS else found.unsure).append(relative.page_id)
+
+        for number, placement in enumerate(relative.placements):
+            phrase = placement.phrase(layout)
+            if (
+                phrase is None
+                and placement.lines(layout) <= PHRASE_LINES
+                and not goes_on(layout, page, placement)
+            ):
+                phrase = along_lines(layout, placement.ours)
+            if phrase is None:
+                note(*at(number))
+            elif (phrase & self._seen).any():
+                phrases[number] = phrase
+        in_phrases = np.logical_or.reduce([np.zeros_like(self._seen), *phrases.values()])
+        if (
+            self._minor(in_phrases)
+            or self._margin(found.carriers) < 0
+            or self._margin(found.carriers | in_phrases) >= AMPLE
+        ):
+            return
+        doubtful = np.zeros_like(self._seen)  # phrases that are too short to clear
+        for number, phrase in phrases.items():
+            state, shown = at(number)
+            if state is Bearing.UNSURE and (shown & ~phrase).sum() <= phrase.sum() / 2:
+                doubtful |= shown & self._seen
+            else:
+                note(state, shown)
+        if doubtful.sum() >= DOUBTFUL_SHARE * self._seen.sum():
+            note(Bearing.UNSURE, doubtful)
+
+    def _minor(self, phrases: Mask | None) -> bool:
+        """Tell whether all the phrases that one page shares with ours are a small part of the evidence.
+
+        Any two pages share some phrases. A suspect that goes on with our words where the other page has
+        different ones was not taken from that page.
+        """
+        return phrases is not None and bool(self._weights[phrases].sum() < MINOR_SHARE * self._weights.sum())
 
     def _at(
         self, relative: Relative, page: CarrierLayout, number: int, placement: Placement

@@ -184,7 +184,7 @@ class FingerprintJudge:
             each.match for each, _ in self._pages[seen.page] if each.match.page_id != seen.match.page_id
         ]
         return second_hand_strokes(
-            self._related, self._rules.key, seen.match, recipient, beside, lambda _: False
+            self._related, self._rules.key, seen.match, recipient, beside, lambda _: 0.0
         )
 
     def _without(self, seen: Sequence[Seen], found: Sequence[SecondHand]) -> Scores:

@@ -5,20 +5,22 @@ This is the costly part of a verdict. It is done page by page, so that many work
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from coremark_core.arrays import Grey, Mask
 from coremark_core.keys import Recipient
-from coremark_core.matching import Match, PageMeasurement, score_recipients
+from coremark_core.matching import Match, PageMeasurement, Scores, score_recipients
 from coremark_core.matching.reference import read_reference
 from coremark_core.related.annotations import fitting_copies
 from coremark_core.related.look_alikes import carry_over, fits_as_well
 from coremark_core.related.passages import shows_other_text
 from coremark_pipelines.related.holders import holders_of
-from coremark_pipelines.related.relations import RelatedPages, Relative
+from coremark_pipelines.related.relations import PHRASE_EXTENT, RelatedPages, Relative
 from coremark_pipelines.related.second_hand import SecondHand
 from coremark_pipelines.scan.reading import FilledCopy, MatchNote, PageReading
 from coremark_pipelines.scan.rules import Rules
@@ -26,7 +28,7 @@ from coremark_pipelines.scan.withholding import overlap, second_hand_strokes, wi
 from coremark_pipelines.storage.tables import Row
 
 LOOK_ALIKE_SHARE = 0.5  # of a match's carriers that another page must seem to have, to be tried in its place
-HEADROOM = 10_000  # pages that the file may turn out to have; their comparisons count against this one too
+EXTENT_CARRIERS = 30  # twice those in one unit of extent: a page that shares less cannot have half of them
 
 
 def examine_page(reading: PageReading, grey: Grey, related: RelatedPages, rules: Rules) -> PageReading:
@@ -71,8 +73,8 @@ class _Examination:
             # The catalog's picture of a form shows the values of one copy only.
             other_copy = any(fitting.values()) and not all(fitting.values())
             page = read_reference(self._related.catalog.reference(match.page_id))
-            partial = not other_copy and shows_other_text(grey, match, page)
-            notes[place] = MatchNote(partial, as_well.get(place, ()), fitting, self._second_hand[place])
+            passage = not other_copy and shows_other_text(grey, match, page)
+            notes[place] = MatchNote(passage, as_well.get(place, ()), fitting, self._second_hand[place])
         return replace(
             self._reading,
             matches=tuple(self._matches),
@@ -82,7 +84,14 @@ class _Examination:
 
     def _look_alikes(self, match: Match) -> list[Relative]:
         relatives, seen = self._related.of(match.page_id).relatives, match.measurements.carrier
-        return [each for each in relatives if each.presumed[seen].mean() >= LOOK_ALIKE_SHARE]
+        possible = (
+            each for each in relatives if each.extent >= min(len(seen) / EXTENT_CARRIERS, PHRASE_EXTENT)
+        )
+        return [
+            each
+            for each in possible
+            if (each.presumed if each.phrases is None else each.phrases)[seen].mean() >= LOOK_ALIKE_SHARE
+        ]
 
     def _try_look_alikes(self, match: Match, relatives: Sequence[Relative]) -> tuple[str, ...]:
         """Score the holders of each look-alike. Return the ids of those that fit as well as the match."""
@@ -102,25 +111,28 @@ class _Examination:
             self._check(len(self._matches) - 1, proved)
         return tuple(as_well)
 
-    def _proved(self, match: Match, recipient: Recipient | None = None, headroom: int = 1) -> list[Recipient]:
-        """Return who is proved on a match, if this page were the whole file. Its verdict can name no more."""
-        given = self._given if recipient is None else {match.page_id: [recipient]}
+    def _scores(self, match: Match, given: Mapping[str, Sequence[Recipient]]) -> Scores:
+        """Score a match as if this page were the whole file. The file's verdict can name no more."""
         (scores,) = score_recipients(self._rules.key, [PageMeasurement.of(1, match)], given)
-        scores = self._rules.counted(scores, self._comparisons * headroom)
+        return self._rules.counted(scores, self._comparisons)
+
+    def _proved(self, match: Match) -> list[Recipient]:
+        scores = self._scores(match, self._given)
         return [scores.recipients[row] for row in scores.named(self._rules.max_p)]
+
+    def _margin(self, match: Match, recipient: Recipient, left_out: Mask) -> float:
+        scores = self._scores(without(match, left_out), {match.page_id: [recipient]})
+        return math.log10(self._rules.max_p) - float(scores.log10_p[0])
 
     def _check(self, place: int, proved: Sequence[Recipient]) -> None:
         match = self._matches[place]
         beside = [each for each in self._reading.matches if each.page_id != match.page_id]
         self._second_hand[place] = {}
         for recipient in proved:
-
-            def enough(left_out: Mask, recipient: Recipient = recipient) -> bool:
-                return bool(self._proved(without(match, left_out), recipient, HEADROOM))
-
-            found = second_hand_strokes(self._related, self._rules.key, match, recipient, beside, enough)
+            margin = partial(self._margin, match, recipient)
+            found = second_hand_strokes(self._related, self._rules.key, match, recipient, beside, margin)
             self._second_hand[place][recipient] = found
-            if self._proved(without(match, found.carriers), recipient):
+            if margin(found.carriers) >= 0:
                 self._named.append(match)
 
 

@@ -43,13 +43,13 @@ def second_hand_strokes(
     match: Match,
     recipient: Recipient,
     beside: Sequence[Match],
-    enough: Callable[[Mask], bool],
+    margin: Callable[[Mask], float],
 ) -> SecondHand:
     """Return the strokes of a match that others may have been given, and where.
 
     `beside` are the other pages that the same suspect page shows. One of them may quote this page in a
-    picture that is too poor for the index, and the suspect then shows where. `enough` tells whether the
-    recipient would be proved without some carriers.
+    picture that is too poor for the index, and the suspect then shows where. `margin` tells by how many
+    powers of ten the recipient would be proved without some carriers.
     """
     relations, seen = related.of(match.page_id), match.measurements
     listed = {each.page_id for each in relations.relatives}
@@ -58,7 +58,7 @@ def second_hand_strokes(
         if (other.primary or other.page_id not in listed) and overlap(match, other):
             page = CarrierLayout(read_reference(related.catalog.reference(other.page_id)))
             if placement := placement_through(match, relations.layout, other, page):
-                neighbours.append(relations.relative(other.page_id, [placement], seen_together=True))
+                neighbours.append(relations.relative_at(other.page_id, [placement]))
     found = SecondHand(np.zeros(match.carrier_count, bool))
     for place, carriers in recorded_strokes(
         related.catalog, key, match.page_id, recipient, match.carrier_count
@@ -66,7 +66,7 @@ def second_hand_strokes(
         if carriers[seen.carrier].any():
             found.carriers |= carriers
             (found.recorded if place else found.unsure).append(place or "")
-    StrokeCheck(relations, key, recipient, seen.carrier, seen.shift).run(found, neighbours, enough)
+    StrokeCheck(relations, key, recipient, seen, margin).run(found, neighbours)
     return found
 
 
@@ -80,7 +80,7 @@ def withheld(finding: Finding, recipient: Recipient, found: Sequence[SecondHand]
     else:
         cause = "too many pages share this text to check that none of them passed these strokes on"
     reason = f"the strokes are those of the copy issued to {recipient.name}, but {cause}"
-    documents = tuple([*certain, *doubtful][:LISTED_PLACES]) or None
+    documents = tuple((certain or doubtful)[:LISTED_PLACES]) or None
     return replace(finding, reason=reason, strokes_of=recipient.name, passed_on_in=documents)
 
 
@@ -95,11 +95,10 @@ def partly_passed_on(finding: Finding, found: Sequence[SecondHand], places: Plac
 
 
 def _documents(found: Sequence[SecondHand], places: Places) -> tuple[list[str], list[str]]:
-    """Return the places in the archive that bear the strokes, and those that may."""
+    """Return the places in the archive that bear the strokes, or else those that may."""
     recorded = [place for each in found for place in each.recorded]
     certain = sorted({*recorded, *places.names([page for each in found for page in each.bearing])})
-    doubtful = places.names([page for each in found for page in each.unsure])
-    return certain, [each for each in doubtful if each not in certain]
+    return certain, [] if certain else places.names([page for each in found for page in each.unsure])
 
 
 def _some(documents: Sequence[str]) -> str:
