@@ -9,7 +9,7 @@ from coremark_pipelines.options import Limits
 
 LEAST_COUNTED_BYTES = 50_000_000  # a smaller file may unpack to as much as one of this size
 MEMBER_BYTES = 64_000  # what opening a member is charged, so that millions of empty ones are not free
-REPEAT_BYTES = 4_000_000  # and opening the same container once more, which is what a ZIP bomb consists of
+REPEAT_BYTES = 4_000_000  # and opening the same nested archive again, which a ZIP bomb consists of
 
 
 @dataclass

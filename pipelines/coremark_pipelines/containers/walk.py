@@ -191,7 +191,8 @@ class Walker:
             if isinstance(kind, str):
                 yield Leaf(position, name, kind, file, sha256)
             else:
-                self._budget.unpacked += REPEAT_BYTES if sha256 in self._opened else 0
+                if sha256 in self._opened and kind.access is Access.RANDOM and here.member is not None:
+                    self._budget.unpacked += REPEAT_BYTES
                 self._opened.add(sha256)
                 yield from self._container(kind, file, name, position)
 

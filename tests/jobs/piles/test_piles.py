@@ -168,14 +168,26 @@ def test_a_member_that_brings_its_step_down_fails_alone(kind, scan, monkeypatch)
     assert "memory" in summary.failures[0].reason
 
 
-def test_a_long_pdf_in_an_archive_is_read_page_by_page_and_then_its_attachment(scan, shots):
-    Image.fromarray(shots[0]).save(file := io.BytesIO(), "PDF", save_all=True, append_images=[blank()] * 4)
-    with pikepdf.open(file) as pdf:
-        pdf.attachments["b.tif"] = tiff(*[blank()] * 4, Image.fromarray(shots[1]).convert("1"))
-        pdf.save(whole := io.BytesIO())
-    _, rows = scan({"dump": zipped({"a.pdf": whole.getvalue()})})
-    traced = {place: who for place, who in outcomes(rows).items() if who != "not_found"}
-    assert (traced, len(rows)) == ({("dump", "a.pdf", 1): AUDIT, ("dump", "a.pdf/b.tif", 5): LEGAL}, 10)
+def test_a_pdf_is_traced_before_its_attachment_which_names_nobody_if_the_pdf_is_ours(scan, shots):
+    attached = tiff(*[blank()] * 4, Image.fromarray(shots[1]).convert("1"))
+
+    def pdf_of(*shown):
+        shown[0].save(file := io.BytesIO(), "PDF", save_all=True, append_images=shown[1:])
+        with pikepdf.open(file) as pdf:
+            pdf.attachments["b.tif"] = attached
+            pdf.save(whole := io.BytesIO())
+        return whole.getvalue()
+
+    ours = Image.fromarray(shots[0])
+    members = {"long": pdf_of(ours, *[blank()] * 4), "short": pdf_of(ours), "other": pdf_of(blank())}
+    _, rows = scan({"dump": zipped(members)})
+    assert {place[1:]: who for place, who in outcomes(rows).items() if who != "not_found"} == {
+        ("long", 1): AUDIT,
+        ("long/b.tif", 5): "recognized",
+        ("short", 1): AUDIT,
+        ("short/b.tif", 5): "recognized",
+        ("other/b.tif", 5): LEGAL,
+    }
 
 
 def test_a_film_gives_one_finding_for_each_page_and_recipient_with_its_time(scan, leaker, shots, tmp_path):

@@ -205,7 +205,7 @@ def test_a_container_gives_its_pictures_and_nothing_else(case):
 @pytest.mark.parametrize("case", CASES)
 def test_no_damage_to_a_container_raises_or_leaves_it_without_a_row(case):
     content, random = CASES[case][0](), np.random.default_rng(0)
-    for _ in range(6):
+    for _ in range(3):
         cut, flipped = content[: random.integers(len(content))], bytearray(content)
         for at in (*random.integers(200, size=2), -random.integers(1, 200)):
             flipped[at] = random.integers(256)

@@ -8,6 +8,7 @@ import numpy as np
 import pikepdf
 import pytest
 from archives import page
+from image_files import tiff
 from packing import encoded
 from PIL import Image
 
@@ -87,6 +88,24 @@ def test_a_file_that_is_cut_short_gives_its_upper_rows_and_is_no_source(whole):
     assert damage.lost
     with pytest.raises(DocumentError):
         open_document(io.BytesIO(cut(whole)), "", OpenOptions()).page(0)
+
+
+def test_a_compressed_tiff_gives_its_whole_pages_and_strips():
+    content = tiff(
+        np.stack([GREY, GREY[::-1], GREY]), compression="zlib", rowsperstrip=16, photometric="minisblack"
+    )
+    content = content[: len(content) // 2]
+    assert np.array_equal(viewed(content)[0], GREY)
+    grey, damage = viewed(content, 1)
+    assert 16 < len(grey) < len(GREY)
+    assert np.array_equal(grey, GREY[::-1][: len(grey)])
+    assert damage.lost
+
+
+def test_a_gif_keeps_its_colours():
+    whole = encoded(COLOUR, "GIF")
+    grey, _ = viewed(cut(whole))
+    assert np.abs(grey - viewed(whole)[0][: len(grey)].astype(int)).max() <= 1
 
 
 def test_a_bitmap_is_stored_from_the_bottom():

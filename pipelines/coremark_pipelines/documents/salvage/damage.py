@@ -28,4 +28,5 @@ def trailing(count: int) -> Damage | None:
 
 
 NO_END = Damage("its end marker is missing, but all its pixels were decoded", lost=False)
+LATER_PAGES_LOST = Damage("it is cut short or corrupt, so later pages may be lost", lost=True)
 DETAIL_LOST = Damage("a part of its data is missing or corrupt, so some detail is lost", lost=True)

@@ -10,7 +10,8 @@ from coremark_core.arrays import Grey
 from coremark_pipelines.documents.faults import decoding
 from coremark_pipelines.documents.model import Document, DocumentError
 from coremark_pipelines.documents.opening import open_document
-from coremark_pipelines.documents.salvage import jpeg, png, rows
+from coremark_pipelines.documents.raster import ImageDocument
+from coremark_pipelines.documents.salvage import jpeg, png, rows, tiff
 from coremark_pipelines.documents.salvage.damage import Damage
 from coremark_pipelines.options import OpenOptions
 
@@ -60,10 +61,10 @@ class SuspectDocument:
 
     def _reopen(self, name: str) -> int:
         """Return the number of pages that may be saved."""
+        if self._kind == "TIFF":
+            return tiff.count_images(self._file, self._opening.limits)
         if self._kind != "PDF":
-            if self._kind in rows.FORMATS and self._fits_in_memory():
-                return rows.count_pages(self._content(), self._kind, self._opening.limits)
-            return int(self._kind in _WHOLE_FILES)
+            return int(self._kind in _WHOLE_FILES or self._kind in rows.FORMATS)
         from coremark_pipelines.documents.pdf.source import reading
         from coremark_pipelines.documents.salvage import pdf
 
@@ -79,12 +80,12 @@ class SuspectDocument:
         if self._kind in _WHOLE_FILES and not index:
             saved: tuple[Grey, Damage] = _WHOLE_FILES[self._kind].salvage(self._content(), limits)
             return saved
-        if self._kind in rows.FORMATS and self._fits_in_memory():
-            return rows.salvage(self._content(), self._kind, index, limits)
+        if self._kind in rows.FORMATS and not index:
+            return rows.salvage(self._content(), self._kind, limits)
+        if self._kind == "TIFF":
+            image = self._document.image_index(index) if isinstance(self._document, ImageDocument) else index
+            return tiff.salvage(self._file, image, limits)
         raise EOFError
-
-    def _fits_in_memory(self) -> bool:
-        return self._file.seek(0, 2) <= self._opening.limits.max_member_bytes
 
     def _content(self) -> bytes:
         self._file.seek(0)
