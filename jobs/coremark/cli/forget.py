@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import coremark
 from coremark.cli.output import Outcome
+from coremark.cli.progress import showing_progress
 from coremark.cli.shared import KeyFile, job
 from coremark.cli.words import counted, harmless, listed
 from coremark_pipelines.errors import CoreMarkError
@@ -19,6 +21,7 @@ from coremark_pipelines.runner.execution import Execution
 if TYPE_CHECKING:
     from coremark import ForgetSummary
 
+_LABEL = "Going through the catalog"
 _LEFT_OVER = (
     "Only the catalog was changed. The copies, scan results, reports, logs, backups and earlier versions of "
     "objects in a bucket are yours to delete."
@@ -53,21 +56,31 @@ def forget(
     It shows what would go, and asks first. Leaks of a forgotten document, or of a forgotten recipient's
     copies, can no longer be traced.
     """
-    summary = coremark.forget(
-        catalog,
-        key=key,
-        sources=source or (),
-        recipients=recipient or (),
-        confirm=False if dry_run else yes or _ask,
-        password=opening.password,
-        limits=opening.limits,
-        execution=execution,
-    )
+    with ExitStack() as shown:
+        progress = shown.enter_context(showing_progress(_LABEL))
+
+        def ask(summary: ForgetSummary) -> bool:
+            shown.close()  # or the progress would be drawn over the question
+            _require_agreement(summary)
+            shown.enter_context(showing_progress(_LABEL, progress))
+            return True
+
+        summary = coremark.forget(
+            catalog,
+            key=key,
+            sources=source or (),
+            recipients=recipient or (),
+            confirm=False if dry_run else yes or ask,
+            password=opening.password,
+            limits=opening.limits,
+            execution=execution,
+            progress=progress,
+        )
     closing = _LEFT_OVER if summary.forgotten else "Nothing was changed."
     return Outcome(summary, [*_lines(summary), closing], summary.exit_code)
 
 
-def _ask(summary: ForgetSummary) -> bool:
+def _require_agreement(summary: ForgetSummary) -> None:
     """Ask on standard error, so that the question is seen even if the result is piped into a file."""
     for line in _lines(summary):
         typer.echo(harmless(line), err=True)
@@ -77,7 +90,6 @@ def _ask(summary: ForgetSummary) -> bool:
         typer.echo(err=True)
     if answer.strip().lower() not in {"y", "yes"}:
         raise CoreMarkError("Nothing was forgotten, because you did not agree. In a script, pass --yes.")
-    return True
 
 
 def _lines(summary: ForgetSummary) -> Iterator[str]:

@@ -78,12 +78,15 @@ def duration(seconds: float) -> str:
 
 
 @contextmanager
-def showing_progress(label: str) -> Iterator[Progress]:
-    """Show the progress of the job that is given what this yields. `label` is, say, "Marking"."""
+def showing_progress(label: str, earlier: Progress | None = None) -> Iterator[Progress]:
+    """Show the progress of the job that is given what this yields. `label` is, say, "Marking".
+
+    To go on after a pause, pass what this yielded `earlier`.
+    """
     if OUTPUT_OPTIONS.get().quiet:
         yield Progress()
         return
-    meter, stop = Meter(label), threading.Event()
+    meter, stop = earlier if isinstance(earlier, Meter) else Meter(label), threading.Event()
     show = _show_bar if sys.stderr.isatty() else _show_lines
     painter = threading.Thread(target=show, args=(meter, stop), name="coremark-progress", daemon=True)
     painter.start()

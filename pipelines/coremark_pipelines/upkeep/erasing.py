@@ -54,7 +54,7 @@ def erase(catalog: Catalog, targets: Targets, survey: Survey, check_lock: Check,
         "quotations": pages,
     }
     if survey.page_ids:
-        log.info("Removing the references of %d pages, and their place in the index", len(survey.page_ids))
+        log.info("Removing the pages from the index, and deleting their references")
         remove_from_index(catalog, survey.page_ids, runner)  # first, because that may need the references
         files = batches(map(catalog.reference_file, survey.page_ids))
         list(on_workers(runner, _remove_files, None, files, catalog.folder))
@@ -79,7 +79,7 @@ def remove_from_index(catalog: Catalog, page_ids: list[str], runner: Runner) -> 
 def _remove(table: Table, unwanted: _Unwanted, runner: Runner) -> None:
     columns = [name for name in table.format.columns.names if name in (*_TARGET_COLUMNS, *unwanted.values)]
     removed = remove_rows(table, unwanted, runner, columns or table.format.key)
-    log.info("Removed %d rows from %s", removed, table.folder)
+    log.info("Rows removed from %s: %d", table.folder, removed)
 
 
 def _remove_files(_: None, files: list[Location]) -> None:

@@ -121,18 +121,18 @@ UNREAD = Problem(
     "Some files could not be checked.",
     "Check their permissions. If a worker ran out of memory or time, raise --memory-limit or --timeout.",
 )
-_EMBED_AGAIN = "Delete them, and run the same `coremark embed` again to replace them."
 MISPLACED_COPY = Problem(
     "misplaced_copy",
     "Some copies lie in the folder of another recipient. A leak of one names the person it was made for, "
     "and not the person who got it.",
-    f"{_EMBED_AGAIN} If one was already handed out, keep a record of who got it.",
+    "Delete them, and run the same `coremark embed` again to replace them. If one was already handed out, "
+    "keep a record of who got it.",
 )
 UNKNOWN_COPY = Problem(
     "unknown_copy",
     "Some files in the recipients' folders are not the copies that the catalog records there. They were "
     "changed or added, or their document was forgotten, and a leak of them may not be traced.",
-    _EMBED_AGAIN,
+    "Delete them. Then run the same `coremark embed` again, to make the right copies where any belong.",
 )
 MISSING_COPY = Problem(
     "missing_copy",

@@ -94,5 +94,5 @@ def damaged_references(folder: Location, names: list[str]) -> tuple[int, dict[st
             if read_reference(content).page_id != page_id_of(name):
                 damage[name] = "it is the reference of another page"
         except FormatError as error:
-            damage[name] = str(error)
+            damage[name] = str(error) if content else "it is empty"
     return len(names), damage

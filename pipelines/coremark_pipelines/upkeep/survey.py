@@ -78,6 +78,7 @@ def take_survey(catalog: Catalog, targets: Targets, runner: Runner) -> Survey:
     going = _Going()
     for found in on_workers(runner, _going, targets, parts, catalog.folder):
         going.update(found)
+        runner.progress.advance(1)
 
     # A job that fails in the middle of a document leaves pages that no row leads to, and so does a source
     # that has changed. Any of them may be of a forgotten document, so all of them go.
@@ -88,6 +89,7 @@ def take_survey(catalog: Catalog, targets: Targets, runner: Runner) -> Survey:
     output_hashes, sharing, mentions = set(going.output_hashes), set[str](), set[str]()
     context = (targets, sorted(going.page_ids), sorted(going.output_hashes))
     for staying in on_workers(runner, _staying, context, parts, catalog.folder):
+        runner.progress.advance(1)
         pages.subtract(staying.page_ids)
         sources.subtract(staying.source_hashes)
         output_hashes -= staying.output_hashes
