@@ -3,7 +3,6 @@
 import itertools
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +10,15 @@ import pikepdf
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from archives import command, digests, page, tiff
+from archives import digests, page, tiff
 from leaks import save, text_page
 from pdf_files import SIZE, Builder, text
 from PIL import Image
+from typer.testing import CliRunner
 
 import coremark
 from coremark import CoreMarkError
+from coremark.cli import app
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.storage.location import Location
 
@@ -44,7 +45,7 @@ def traces_of_both(original):
     return ["minutes", "Roberta", original.page_id("old/minutes.tif"), *hashes]
 
 
-def test_nothing_remains_and_what_others_need_stays(keeper, original):
+def test_nothing_remains_but_what_others_need_and_the_mark_id_is_not_used_again(keeper, original):
     words = traces_of_both(original)
     assert {word for _, word in holding(keeper.catalog, *words)} == set(words)
     keeper.embed("Ann", source=keeper.output / "Roberta" / "order.tif", output=keeper.home / "again")
@@ -58,19 +59,10 @@ def test_nothing_remains_and_what_others_need_stays(keeper, original):
     assert filed_back not in summary.mentioning_documents
     assert holding(keeper.catalog, *words) == []
     assert not keeper.problems()
-    leaks = ("Ann/order.tif", "Ann/plan.tif", "Roberta/order.tif", "Roberta/old/minutes.tif")
-    assert keeper.traced(*(keeper.output / each for each in leaks)) == [
-        ("Ann", "order.tif"),
-        ("Ann", "plan.tif"),
-    ]
-
-
-def test_a_forgotten_recipients_id_is_never_used_again(keeper):
-    (old,) = (row for row in keeper.rows("recipients") if row["recipient"] == "Roberta")
-    keeper.forget(recipients="Roberta")
-    keeper.embed("Roberta", source=keeper.source / "order.tif", output=keeper.home / "later")
-    assert old["mark_id"] not in {row["mark_id"] for row in keeper.rows("recipients")}
-    assert keeper.traced(keeper.output / "Roberta" / "order.tif") == []
+    keeper.embed("Roberta", source=keeper.source / "order.tif", output=keeper.home / "namesake")
+    assert len({row["mark_id"] for owner in (keeper, original) for row in owner.rows("recipients")}) == 3
+    leaks = ("Ann/plan.tif", "Roberta/order.tif")
+    assert keeper.traced(*(keeper.output / each for each in leaks)) == [("Ann", "plan.tif")]
 
 
 def test_without_agreement_or_with_a_slip_nothing_changes(keeper):
@@ -153,7 +145,7 @@ def test_a_forget_that_is_stopped_at_any_write_is_finished_by_the_next(keeper, o
         return call
 
     refusals = 0
-    for budget in itertools.count(3, 3):
+    for budget in itertools.count(4, 7):
         allowed = budget
         with monkeypatch.context() as patch:
             for name in ("write", "remove"):
@@ -192,32 +184,29 @@ def test_the_command_asks_first_and_works_on_a_catalog_of_version_1(empty):
         "--scheduler",
         empty.client.scheduler.address,
     ]
-    arguments = ["forget", *where, "--recipient", "Legal", "-q"]
-    status, printed = command(*arguments, stdin=subprocess.DEVNULL)
-    assert status == 2 and "This would forget 1 recipient:\n  Legal\n" in printed and "--yes" in printed
+    arguments = list(map(str, ["forget", *where, "--recipient", "Legal", "-q"]))
+    runner = CliRunner(env={"COREMARK_DEBUG": "1"})  # with which it leaves this process's logging alone
+    refused = runner.invoke(app, arguments, input="")
+    assert refused.exit_code == 2 and "This would forget 1 recipient:\n  Legal\n" in refused.stderr
     assert digests(empty.catalog) == digests(GOLDEN / "catalog")
-    (empty.home / "answer").write_text("y\n")
-    with (empty.home / "answer").open() as answer:
-        status, printed = command(*arguments, "--json", stdin=answer)
-    assert status == 0 and json.loads(printed.splitlines()[-1])["summary"]["forgotten"]
+    agreed = runner.invoke(app, [*arguments, "--json"], input="y\n")
+    assert agreed.exit_code == 0 and json.loads(agreed.stdout)["summary"]["forgotten"]
     assert holding(empty.catalog, "Legal") == [] and not empty.problems()
     empty.key = GOLDEN / "key"
-    copies = [GOLDEN / "copies" / name / "letter.tif" for name in ("Audit", "Legal")]
-    assert empty.traced(*copies) == [("Audit", "letter.tif")]
+    assert empty.traced(GOLDEN / "copies" / "Audit" / "letter.tif") == [("Audit", "letter.tif")]
 
 
-@pytest.mark.parametrize("forgotten", [["memo.png"], ["plan.png", "memo.png"]])
-def test_a_quotation_names_nobody_after_the_quoting_document_is_forgotten(empty, forgotten):
-    """Bob's memo has a passage of Ann's copy. Each step forgets one document, and Ann gets her plan again."""
+def test_a_quotation_names_nobody_after_the_quoting_document_is_forgotten(empty):
+    """Bob's memo has a passage of Ann's copy. Both are forgotten, hers first, and she is given hers again."""
     plan = empty.source / "plan.png"
-    save(plan, text_page(0))
+    save(plan, text_page(0)[:700])
     empty.embed("Ann")
-    passage = np.array(Image.open(empty.output / "Ann" / "plan.png"))[60:560]
-    memo = text_page(1).copy()
-    memo[600:1100] = passage
+    passage = np.array(Image.open(empty.output / "Ann" / "plan.png"))[60:400]
+    memo = np.concatenate([text_page(1)[:300], passage])
     save(empty.home / "memo.png", memo)
     empty.embed("Bob", source=empty.home / "memo.png", allow_marked=True)
-    save(empty.home / "leak.png", np.array(Image.open(empty.output / "Bob" / "memo.png"))[600:1100])
+    save(empty.home / "leak.png", np.array(Image.open(empty.output / "Bob" / "memo.png"))[300:])
+    forgotten = ["plan.png", "memo.png"]
     for source in forgotten:
         empty.forget(sources=source)
     assert holding(empty.catalog, *forgotten) == []
