@@ -34,7 +34,7 @@ class Placement:
     def lines(self, page: CarrierLayout) -> float:
         """Return on how many of our lines the index found points. A suspect's points are not counted."""
         across = np.sort((self.ours / page.line_direction).imag)
-        return np.inf if self.from_suspect else 1 + np.count_nonzero(np.diff(across) > page.text_height)
+        return np.inf if self.from_suspect else 1 + int(np.sum(np.diff(across) > page.text_height))
 
     def phrase(self, page: CarrierLayout) -> Mask | None:
         """Return our carriers around the points, or None if the pages may share more than a phrase or two.

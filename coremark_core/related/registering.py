@@ -13,7 +13,14 @@ from coremark_core.matching.candidates import Candidate, Pairs
 from coremark_core.matching.matches import match_page
 from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_core.related.passages import TEXT_PIXELS, word_shapes
-from coremark_core.related.placements import REACH, SMALL_TEXT_PIXELS, WINDOW, Placement
+from coremark_core.related.placements import (
+    PHRASE_LINES,
+    REACH,
+    SMALL_TEXT_PIXELS,
+    WINDOW,
+    Placement,
+    along_lines,
+)
 
 MOST_SEEDS = 60  # of a placement's points; tracking spreads from them over the rest
 SAMPLED_POINTS = 12
@@ -62,7 +69,15 @@ def _confirmed_points(
     return placement.ours[tried[alike]], float(np.mean(alike))
 
 
-def goes_on(ours: CarrierLayout, theirs: CarrierLayout, placement: Placement) -> bool:
+def phrase_at(ours: CarrierLayout, theirs: CarrierLayout, placement: Placement) -> Mask | None:
+    """Return our carriers in and beside a placement if it is only a phrase or two, and else None."""
+    phrase = placement.phrase(ours)
+    if phrase is None and placement.lines(ours) <= PHRASE_LINES and not _goes_on(ours, theirs, placement):
+        return along_lines(ours, placement.ours)
+    return phrase
+
+
+def _goes_on(ours: CarrierLayout, theirs: CarrierLayout, placement: Placement) -> bool:
     """Tell whether two pages also share the lines above or below a placement, or more of the same line."""
     points, step = placement.ours, ours.text_height * ours.line_direction
     along = (points / step).real

@@ -73,7 +73,12 @@ class Exhibits:
         same_file = (pc.field("path") == finding["path"]) & (
             pc.field("suspect_root") == finding["suspect_root"]
         )
-        siblings = self._findings.filter(same_file)
+        member = (
+            pc.field("member").is_null()
+            if finding["member"] is None
+            else pc.field("member") == finding["member"]
+        )
+        siblings = self._findings.filter(same_file & member)
         traced = siblings.filter(pc.field("status") == Status.TRACED).select(["mark_id", "page"]).to_pylist()
         named = {row["mark_id"] for row in traced} - {finding["mark_id"]}
         further = {row["page"] for row in traced if row["mark_id"] == finding["mark_id"]} - {finding["page"]}

@@ -7,8 +7,10 @@ import hashlib
 import importlib.metadata
 import math
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib.resources import files
+from typing import Any
 
 import jinja2
 
@@ -33,6 +35,8 @@ def render(template: str, **values: object) -> str:
         "moment": moment,
         "one_in": one_in,
         "share": share,
+        "suspect": suspect_name,
+        "position": position,
         "base64": lambda data: base64.b64encode(data).decode(),
     }
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
@@ -51,6 +55,18 @@ def render(template: str, **values: object) -> str:
 def visible(value: object) -> str:
     """Return a name, a path or a reason, with the characters that cannot be seen spelled out."""
     return "" if value is None else _UNSEEN.sub(lambda found: ascii(found[0])[1:-1], str(value))
+
+
+def suspect_name(finding: Mapping[str, Any]) -> str:
+    """Return a suspect's path, followed by its path inside that file if it is a member of one."""
+    return str(finding["path"]) if finding["member"] is None else f"{finding['path']} > {finding['member']}"
+
+
+def position(finding: Mapping[str, Any]) -> str:
+    """Return where in a suspect a finding is: "page 3", or "at 1:05" in a film."""
+    if finding["seconds"] is None:
+        return f"page {finding['page']}"
+    return "at {}:{:02}".format(*divmod(int(finding["seconds"]), 60))
 
 
 def moment(time: datetime) -> str:

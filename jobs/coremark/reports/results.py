@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from coremark.reports.exhibits import Exhibits
 from coremark.reports.listing import Listing
 from coremark.reports.options import Selection
-from coremark.reports.rendering import render
+from coremark.reports.rendering import position, render, suspect_name
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.results import Reader, Results, Status
 from coremark_pipelines.storage.manifest import read_manifest
@@ -45,17 +45,20 @@ def results_report(results: Results, selection: Selection) -> str:
     # One folder can hold scans of several catalogs, in which one number is two people.
     parts = everything["mark_id"].cast(pa.string()), everything["recipient"].fill_null("")
     everything = everything.append_column("who", pc.binary_join_element_wise(*parts, " "))
-    order = ["rank", "log10_p", *_FILE, "finding_id"]
+    order = ["rank", "log10_p", *_FILE, "member", "finding_id"]
     findings = _select(everything, selection).sort_by([(name, "ascending") for name in order])
     shown = _worth_showing(findings, selection)
     exhibits = Exhibits(results, everything)
-    numbers = {row["finding_id"]: number for number, row in enumerate(shown, 1)}
+    numbers = {row["finding_id"]: number for number, row in reversed(list(enumerate(shown, 1)))}
     traced = findings.filter(pc.field("status") == Status.TRACED)
     listing = Listing(("Suspect", "Page", "Result", "Recipient", "Source", "log₁₀ p", "Note"), numeric=(1, 5))
     listing.extend(_listed(findings), len(findings))
-    # Whatever is selected, every file that was scanned was a chance to name someone wrongly.
-    files = _files(everything)
-    tested = files.filter(pc.less(files["rank_min"], len(_TESTED)))
+    # Whatever is selected, every suspect that was scanned was a chance to name someone wrongly.
+    examined = everything.filter((pc.field("rank") < len(_TESTED)) | pc.field("damaged"))
+    tested = examined.group_by([*_FILE, "member"]).aggregate([("max_p", "max")])
+    closed = findings.filter(pc.field("unopened")).select(["path", "member", "reason"])
+    unopened = Listing(("File", "Why, and what to do"))
+    unopened.extend(((suspect_name(row), row["reason"]) for row in closed.to_pylist()), len(closed))
     bound = min(1.0, pc.sum(tested["max_p_max"]).as_py() or 0.0)
     return render(
         "results.html",
@@ -75,6 +78,8 @@ def results_report(results: Results, selection: Selection) -> str:
         not_shown=len(traced) - sum(row["status"] == Status.TRACED for row in shown),
         exhibits=[exhibits.of(row) for row in shown],
         listing=listing,
+        unopened=unopened,
+        withheld=len(findings) - findings["strokes_of"].null_count,
     )
 
 
@@ -94,7 +99,7 @@ def _select(findings: pa.Table, selection: Selection) -> pa.Table:
 
 
 def _files(findings: pa.Table) -> pa.Table:
-    return findings.group_by(_FILE).aggregate([("rank", "min"), ("max_p", "max")])
+    return findings.group_by(_FILE).aggregate([("rank", "min")])
 
 
 def _count_files(findings: pa.Table) -> dict[str, int]:
@@ -119,6 +124,8 @@ def _worth_showing(findings: pa.Table, selection: Selection) -> list[Row]:
     pooled = traced.filter(pc.field("page").is_null() & (pc.field("reader") == Reader.CATALOG))["path"]
     files = pc.unique(pooled)
     recognized = findings.filter((pc.field("status") == Status.RECOGNIZED) & ~pc.field("path").isin(files))
+    # A withheld name needs explaining more than a page that proves nothing does.
+    recognized = recognized.take(np.argsort(pc.is_null(recognized["strokes_of"]).to_numpy(), kind="stable"))
     return [*rows, *recognized[: most - len(rows)].to_pylist()]
 
 
@@ -130,18 +137,16 @@ def _named(traced: pa.Table, numbers: dict[str, int]) -> list[Named]:
 
 
 def _listed(findings: pa.Table) -> Iterator[tuple[object, ...]]:
-    names = ("path", "page", "status", "recipient", "mark_id", "source", "source_page", "log10_p", "reason")
-    for batch in findings.select(names).to_batches(10_000):
-        columns = (column.to_pylist() for column in batch.columns)
-        for path, page, status, name, mark_id, source, source_page, log10_p, reason in zip(
-            *columns, strict=True
-        ):
+    names = ["path", "member", "page", "seconds", "status", "recipient", "mark_id", "log10_p", "reason"]
+    for batch in findings.select([*names, "source", "source_page"]).to_batches(10_000):
+        for row in batch.to_pylist():
+            name, mark_id, log10_p = row["recipient"], row["mark_id"], row["log10_p"]
             yield (
-                path,
-                page,
-                status.replace("_", " "),
+                suspect_name(row),
+                row["page"] if row["seconds"] is None else position(row),
+                row["status"].replace("_", " "),
                 f"mark id {mark_id}" if name is None and mark_id is not None else name,
-                f"{source}, page {source_page}" if source_page else source,
+                f"{row['source']}, page {row['source_page']}" if row["source_page"] else row["source"],
                 None if log10_p is None else f"{log10_p:.1f}".replace("-", "−"),
-                reason,
+                row["reason"],
             )

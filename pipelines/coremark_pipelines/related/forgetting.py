@@ -15,6 +15,7 @@ from coremark_core.arrays import Floats, Ints, Mask
 from coremark_core.keys import Key
 from coremark_core.matching import PageMeasurement, score_recipients
 from coremark_core.related.layout import CarrierLayout
+from coremark_core.related.registering import phrase_at
 from coremark_core.related.strokes import DOUBT_Z, UNMOVED, can_tell
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
@@ -28,6 +29,7 @@ from coremark_pipelines.storage.tables import Row
 
 __all__ = ["nameless", "record_before_forgetting"]
 
+WHOLE_LINE = 55  # text heights between the outermost points of a line of about 80 letters
 LEAST_EXTENT = 3.0  # half a line, as the index measures it; any two pages share shorter phrases
 
 
@@ -81,11 +83,17 @@ def _unmoved(relations: Relations, relative: Relative, page: CarrierLayout) -> b
 def _taken(context: _Context, relations: Relations, relative: Relative, page: CarrierLayout) -> Iterator[Row]:
     """Yield a row for each recipient whose strokes a relative has taken, or one for all if that is unsure."""
     page_id = relations.layout.page.page_id
-    for number in range(len(relative.placements)):
+    for number, placement in enumerate(relative.placements):
+        # A row for anyone stays for good, so it is not made for the phrases that any two pages share.
+        length = (
+            np.ptp((placement.ours / relations.layout.line_direction).real) / relations.layout.text_height
+        )
+        short = length < WHOLE_LINE and phrase_at(relations.layout, page, placement) is not None
         found = relations.reproduction(relative, page, number)
         if found is not None and found.shown.any():
             for mark_id in _whose(context, page_id, found.carrier, found.shift):
-                yield quotation(context.key, page_id, mark_id, found.shown)
+                if mark_id is not None or not short:
+                    yield quotation(context.key, page_id, mark_id, found.shown)
 
 
 def _whose(context: _Context, page_id: str, carrier: Ints, shift: Floats) -> list[int | None]:

@@ -15,8 +15,8 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.matching import Measurements
 from coremark_core.matching.scoring import page_fingerprints
 from coremark_core.related.layout import CarrierLayout
-from coremark_core.related.placements import PHRASE_LINES, Placement, along_lines
-from coremark_core.related.registering import goes_on
+from coremark_core.related.placements import Placement
+from coremark_core.related.registering import phrase_at
 from coremark_core.related.strokes import Bearing, bearing, evidence_weights
 from coremark_pipelines.related.relations import Relations, Relative
 
@@ -106,13 +106,7 @@ class StrokeCheck:
                 (found.bearing if state is Bearing.BEARS else found.unsure).append(relative.page_id)
 
         for number, placement in enumerate(relative.placements):
-            phrase = placement.phrase(layout)
-            if (
-                phrase is None
-                and placement.lines(layout) <= PHRASE_LINES
-                and not goes_on(layout, page, placement)
-            ):
-                phrase = along_lines(layout, placement.ours)
+            phrase = phrase_at(layout, page, placement)
             if phrase is None:
                 note(*at(number))
             elif (phrase & self._seen).any():
