@@ -178,7 +178,11 @@ class Walker:
         name = member.name.replace("\\", "/").rpartition("/")[2]
         try:
             kind = identify(stream.peek(HEAD_BYTES), name)
-        except NotADocument:
+        except (NotADocument, DocumentError) as cause:
+            if isinstance(cause, Unopened):
+                raise
+            if (member.size or 0) > (most := self._opening.limits.max_file_bytes):
+                raise too_large(most, "--max-file-bytes") from None
             if stream.damage:  # what it is cannot be told from the little that is left
                 raise _damaged("member", stream.damage) from None
             raise

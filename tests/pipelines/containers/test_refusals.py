@@ -49,12 +49,14 @@ def test_the_size_of_a_member(pack):
         "a.png": PNG + bytes(10**5),
         "b.gz": gzip.compress(PNG + bytes(10**5)),
         "c.tif": b"II*\0" + bytes(10**6),
+        "zeros": bytes(10**6 + 1),
         "d": PNG,
     }
     found = walked(pack(members), max_member_bytes=10**5, max_file_bytes=10**6)
     assert is_limit(found["a.png"], "--max-member-bytes")
     assert is_limit(found["b.gz"], "--max-member-bytes")  # though it states no size
     assert is_limit(found["c.tif"], "--max-file-bytes")
+    assert is_limit(found["zeros"], "--max-file-bytes")
     assert found["d"] == PNG
 
 
