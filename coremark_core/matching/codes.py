@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coremark_core.arrays import Columns, Floats, Grey, Ints, Mask, sum_kernel
-from coremark_core.matching.pictures import interpolated, shrunk
+from coremark_core.arrays import Columns, Floats, Ints, Mask
+from coremark_core.matching.pictures import sampled
 from coremark_core.matching.scale_space import Level
 from coremark_core.matching.windows import Windows
 
 BITS = 64
 _ALONG = 0.04 + 0.92 * (np.arange(56) + 0.5) / 56  # the ends are left out: they are mostly gaps between words
 _ACROSS = np.arange(-2, 3) * 0.8  # sigmas
+_SAMPLES = np.array([(1, along, across) for across in _ACROSS for along in _ALONG], np.float32).T.copy()
 _HEADING = (7, 0)  # the wave whose sign says which way round a window is read
 
 # Half waves along the line, and the order of the profile across it. The first 36 are the same in a mirror
@@ -90,15 +91,15 @@ MIRROR = code_of(np.array([order == 1 for _, order in _WAVES]))[()]  # the bits 
 
 def describe(levels: Sequence[Level], windows: Windows) -> Described:
     """Return the coefficients of windows that were found in these levels."""
-    patches = np.empty((len(windows), len(_BASIS)), np.float32)
+    values = np.empty((len(windows), BITS + 2), np.float32)
     for number in np.unique(windows.level):
         level, rows = levels[number], np.flatnonzero(windows.level == number)
-        start, end = (
-            shrunk(ends.real, level.sharp_factor) + 1j * shrunk(ends.imag, level.sharp_factor)
-            for ends in (windows.start[rows], windows.end[rows])
-        )
-        patches[rows] = _sample(level.sharp, start, end, windows.sigma[rows] / level.sharp_factor)
-    values = patches @ _BASIS
+        start, span = windows.start[rows, None], (windows.end - windows.start)[rows, None]
+        start = (start + 0.5 + 0.5j) / level.sharp_factor - 0.5 - 0.5j
+        across = 1j * span / abs(span) * windows.sigma[rows, None]
+        frames = np.hstack([start, span / level.sharp_factor, across / level.sharp_factor])
+        x, y = (np.ascontiguousarray(each, np.float32) @ _SAMPLES for each in (frames.real, frames.imag))
+        values[rows] = sampled(level.sharp, x, y).astype(np.float32) @ _BASIS
     light = values[:, -1] > 0
     values *= (np.where(light, -1, 1) / np.sqrt(np.mean(values[:, :BITS] ** 2, axis=1) + 1e-6))[:, None]
     backward = values[:, BITS] < 0
@@ -106,16 +107,3 @@ def describe(levels: Sequence[Level], windows: Windows) -> Described:
     span = (windows.end - windows.start) * np.where(backward, -1, 1)
     heading = abs(values[:, BITS])
     return Described(windows.centre, span, windows.sigma, light, heading, coefficients, windows.certainty)
-
-
-@sum_kernel
-def _sample(picture: Grey, start: Floats, end: Floats, sigma: Floats) -> Floats:
-    patches = np.empty((len(start), len(_ACROSS) * len(_ALONG)), np.float32)
-    for row in range(len(start)):
-        span, out = end[row] - start[row], patches[row]
-        for j in range(len(_ACROSS)):
-            first = start[row] + span * (1j * _ACROSS[j] * sigma[row] / abs(span))
-            for i in range(len(_ALONG)):
-                x, y = first.real + span.real * _ALONG[i], first.imag + span.imag * _ALONG[i]
-                out[j * len(_ALONG) + i] = interpolated(picture, x, y)
-    return patches

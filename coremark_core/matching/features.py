@@ -11,8 +11,8 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.codes import Described, describe
-from coremark_core.matching.pictures import shrink
-from coremark_core.matching.scale_space import SIGMAS, Level, scale_space
+from coremark_core.matching.pictures import resized
+from coremark_core.matching.scale_space import SIGMAS, TILE, Level, finer_lines, scale_space
 from coremark_core.matching.serialization import FormatError, seal, unseal, version_of
 from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows
 
@@ -23,7 +23,8 @@ _KIND = b"CMFEATUR"
 FEATURE = np.dtype([("code", "<u8"), ("x", "<u2"), ("y", "<u2"), ("span_x", "<f2"), ("span_y", "<f2")])
 
 SUREST = Rule(coherence=0.25, peak=1.0, slack=1.0, partners=1, clearness=1.3)
-ROOMY = replace(SUREST, peak=0.88)  # where a page has room: a line between two scales is taken at both
+# Wider spacing makes a line seem larger, so text that stands apart is also taken at the adjacent scales.
+ROOMY = replace(SUREST, peak=0.85)
 ANY_SHAPE = Rule(coherence=0.05, peak=0.0, slack=1.0, partners=1, clearness=0.0)  # for drawings
 USUAL_FEATURES = 1000  # an A4 page of Latin text has about so many long windows; sparser ones add short ones
 MOST_FEATURES = 6000  # a newspaper page
@@ -31,19 +32,17 @@ FEWEST_FEATURES = 60  # a page with fewer is described as a drawing too
 DRAWING_FEATURES = 400
 DRAWING_WINDOWS = (3, 12)  # a drawing's windows fit so many times into its longer side
 FINEST_SIGMA = 0.27  # text heights: where a page's levels begin. Smaller print is looked for separately
-_TILE = 8  # pixels of the finest level, in the map of ink that no window covers
-_INK = 12  # grey levels: the range within a tile that counts as ink
+BODY_SHARE = 0.5  # a level with this share of the best level's lines holds body text
 
 
 def page_features(picture: Grey, text_height: float) -> bytes:
     """Return the stored features of a page with square pixels. `text_height` is in these pixels."""
     factor = 2 * min(max(int(FINEST_SIGMA * text_height / SIGMAS[0] / 2), 1), 2)
     levels = scale_space(picture, factor)
-    windows = find_windows(levels, SUREST)
+    windows = find_windows(_lenient_outside_body(levels), SUREST)
     if len(windows) < 0.7 * USUAL_FEATURES:
         windows = spread(find_windows(levels, ROOMY, (LONG, SHORT)), USUAL_FEATURES)
-    found = [describe(levels, spread(windows, MOST_FEATURES))]
-    found += _small_print(picture, factor, windows.take(windows.level > 0))
+    found = [describe(levels, spread(windows, MOST_FEATURES)), *_small_print(picture, levels)]
     if sum(map(len, found)) < FEWEST_FEATURES:
         found.append(describe(levels, drawing_windows(levels, DRAWING_FEATURES)))
     return _pack(Described.join(*found))
@@ -101,39 +100,38 @@ def spread(windows: Windows, most: int) -> Windows:
     return windows.take(np.argsort((rank + 1) / (windows.certainty + 1e-6), kind="stable")[:most])
 
 
-def _small_print(picture: Grey, factor: int, known: Windows) -> Iterator[Described]:
-    """Describe ink that no window covers at finer scales: footnotes, and pictures of other pages.
+def _lenient_outside_body(levels: list[Level]) -> list[Level]:
+    """Return the levels with their peaks raised, so that `SUREST` is `ROOMY` where there is no body text."""
+    lines = [(each.coherence >= SUREST.coherence) & (each.peak >= 1) for each in levels]
+    counts = [np.count_nonzero(each) for each in lines]
+    body = [each for each, count in zip(lines, counts, strict=True) if count >= BODY_SHARE * max(counts)]
+    raised = []
+    for level in levels:
+        outside = sum(resized(each, level.peak.shape) for each in body) < np.float32(0.5)
+        raised.append(replace(level, peak=np.where(outside, level.peak / ROOMY.peak, level.peak)))
+    return raised
 
-    Most pages have little of it, so this costs far less than another octave of the whole page.
+
+def _small_print(picture: Grey, levels: list[Level]) -> Iterator[Described]:
+    """Describe text that is too small for a page's levels: footnotes, and pictures of other pages.
+
+    Only the rows of the page that have such text are described, and most pages have none.
     """
-    tile = _TILE * factor // 2
-    for left, top, width, height in _uncovered(picture, tile, known):
-        levels = scale_space(picture[top : top + height, left : left + width], 1, 3 * factor.bit_length() - 1)
-        windows = find_windows(levels[:-1], replace(SUREST, peak=0.9))
-        found = describe(levels, spread(windows, MOST_FEATURES // 2))
-        yield replace(found, centre=found.centre + complex(left, top))
-
-
-def _uncovered(picture: Grey, tile: int, known: Windows) -> Iterator[Ints]:
-    """Yield the left, top, width and height of each patch of uncovered ink that could hold a line."""
-    if min(picture.shape) < tile:
+    if not levels:
         return
-    means = shrink(picture, tile // 2, tile // 2)
-    ink: Grey = (cv2.morphologyEx(means, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > _INK).astype(
-        np.uint8
-    )
-    reach = (known.end - known.start) * (6 / LONG)  # a line's last word often lies beyond its last window
-    ends = np.stack([known.start - reach, known.end + reach], axis=1) / (tile // 2) - (0.5 + 0.5j)
-    lines = np.rint(np.stack([ends.real, ends.imag], axis=-1)).astype(np.int32)
-    widths = np.rint(known.sigma * 4.5 / (tile // 2)).astype(int)
-    for width in np.unique(widths):
-        cv2.polylines(ink, list(lines[widths == width]), False, 0, max(int(width), 1))
-    ink = cv2.morphologyEx(ink, cv2.MORPH_OPEN, np.ones((2, 2), np.uint8))
-    boxes = cv2.connectedComponentsWithStats(ink)[2][1:, :4] * (tile // 2)
-    patches = np.zeros_like(ink)
-    for left, top, width, height in boxes[boxes[:, 2:].max(1) > 3 * LONG * SIGMAS[0]] // (tile // 2):
-        patches[max(top - 2, 0) : top + height + 2, max(left - 2, 0) : left + width + 2] = 1
-    yield from cv2.connectedComponentsWithStats(patches)[2][1:, :4] * (tile // 2)
+    first = levels[0]
+    tiles = finer_lines(first).astype(np.uint8)
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(tiles)
+    tiles &= (boxes[:, 2:4].max(1) * TILE > 2 * LONG * SIGMAS[0])[labels]
+    tiles = cv2.dilate(tiles, np.ones((3, 3), np.uint8)).astype(np.uint8)
+    if not tiles.any():
+        return
+    side, wanted = TILE * first.sharp_factor, tiles.any(1)
+    rows = np.flatnonzero(np.repeat(wanted, side)[: len(picture)])
+    fine = scale_space(picture[rows], first.sharp_factor, len(SIGMAS) + 1)
+    found = describe(fine, spread(find_windows(fine[:-1], ROOMY, within=tiles[wanted]), MOST_FEATURES // 2))
+    at = np.clip(found.centre.imag, 0, len(rows) - 1).astype(int)
+    yield replace(found, centre=found.centre + 1j * (rows[at] - at))
 
 
 def _pack(found: Described) -> bytes:
@@ -141,4 +139,4 @@ def _pack(found: Described) -> bytes:
     x, y = np.clip([np.rint(found.centre.real * 2) * 2, np.rint(found.centre.imag * 4)], 0, 0xFFFE)
     features["code"], features["x"], features["y"] = found.codes, x + found.light, y
     features["span_x"], features["span_y"] = found.span.real, found.span.imag
-    return seal(_KIND, FEATURES_VERSION, features.tobytes())
+    return seal(_KIND, FEATURES_VERSION, features[np.unique(features.view("V16"), return_index=True)[1]].tobytes())

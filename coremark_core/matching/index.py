@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -28,7 +28,7 @@ from coremark_core.matching.versions import Segment
 MOST_CANDIDATES = 64  # for one suspect
 FIRST = Effort(probes=800, entries=200_000, bucket_entries=2_000)
 FURTHER = Effort(probes=8_000, entries=1_000_000, bucket_entries=2_000)
-EXHAUSTIVE = Effort(probes=12_000, entries=8_000_000, bucket_entries=25_000)
+EXHAUSTIVE = Effort(probes=16_000, entries=8_000_000, bucket_entries=25_000, most_growth=6)
 THOROUGH = 4.0  # times the usual number of windows and probes, where the user has named the pages
 MAP_SIDE = 128  # of the coarse map of what is explained
 
@@ -77,7 +77,7 @@ class PageIndex:
     def search_all(self, picture: Grey) -> SearchResult:
         """Return every page that may show a line or more of a clean picture, at any size and angle."""
         query, votes = Query(picture), _Votes(self)
-        batch = query.further(None)
+        batch = query.dense()
         cut = votes.add(batch, EXHAUSTIVE, query.pages)
         return SearchResult(votes.candidates(PHRASE_EXTENT), _mostly_cut(batch, cut))
 
@@ -92,9 +92,7 @@ class _Votes:
     def add(self, batch: Batch, effort: Effort, share: float) -> Mask:
         """Look a batch up with this share of an effort's probes. Return which windows were cut short."""
         cut = np.zeros(len(batch.windows), bool)
-        effort = Effort(
-            max(round(share * effort.probes), FIRST.probes), effort.entries, effort.bucket_entries
-        )
+        effort = replace(effort, probes=max(round(share * effort.probes), FIRST.probes // 2))
         for segment in self._index.segments if len(batch.windows) else ():
             hits = look_up(segment, self._index.read, batch.windows, effort)
             self._found.setdefault(segment, []).append(

@@ -34,6 +34,10 @@ class Effort:
     probes: int
     entries: int
     bucket_entries: int
+    most_growth: int = 1  # times the probes, in a segment so large that noise often changes a code's bucket
+
+    def probes_in(self, segment: Segment) -> int:
+        return round(self.probes * min(max(2 ** ((segment.bucket_bits - 18) / 3), 1), self.most_growth))
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
     """Return the entries whose codes are near those of the windows."""
     codes, weights = windows.codes, abs(windows.coefficients)
     own = first_bits(codes, segment.bucket_bits)
-    asker, bucket = _probes(own, weights[:, : segment.bucket_bits], windows.certainty, effort.probes)
+    asker, bucket = _probes(own, weights[:, : segment.bucket_bits], windows.certainty, effort.probes_in(segment))
     buckets, first_asker = np.unique(bucket, return_index=True)
     parts, starts = np.divmod(buckets, segment.part_buckets)
     bounds = _read(segment, read, parts, HEAD_BYTES + 4 * starts, np.full(len(starts), 8)).view("<u4")

@@ -7,6 +7,8 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, kernel, sum_kernel
 
+_LONGEST_SIDE = 32_767  # pixels that OpenCV can sample from; a scrolling screenshot may have more
+
 
 def shrink(grey: Grey, across: int, down: int) -> Grey:
     """Average whole boxes of pixels, and drop what is left over at the right and the bottom."""
@@ -25,6 +27,19 @@ def unshrunk(place: Floats, factor: Floats | float) -> Floats:
     return np.asarray((place + 0.5) * factor - 0.5)
 
 
+def resized(grid: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return a coarse map, such as a mask, as real numbers in another shape."""
+    grid = np.ascontiguousarray(grid, np.float32)
+    return grid if grid.shape[:2] == shape[:2] else cv2.resize(grid, shape[1::-1], interpolation=cv2.INTER_AREA)
+
+
+def sampled(picture: Grey, x: Floats, y: Floats) -> Grey:
+    """Return a picture's values at rows of places, each row a small patch. Beyond its edge, the edge goes on."""
+    if max(*picture.shape, len(x)) < _LONGEST_SIDE:
+        return cv2.remap(picture, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    return _sampled(picture, x, y)
+
+
 def blur(picture: Floats, sigma: float) -> Floats:
     """Return a Gaussian blur, cut off at three sigma."""
     side = 2 * max(round(3 * sigma), 1) + 1
@@ -34,12 +49,21 @@ def blur(picture: Floats, sigma: float) -> Floats:
 @sum_kernel
 def interpolated(picture: Floats, x: float, y: float) -> float:
     """Return a picture's value between its pixels. Beyond its edge, the edge goes on."""
-    x, y = min(max(x, 0.0), picture.shape[1] - 1.001), min(max(y, 0.0), picture.shape[0] - 1.001)
-    i, j, one = np.uint32(x), np.uint32(y), np.uint32(1)
-    u, v = x - i, y - j
-    upper = (1 - u) * picture[j, i] + u * picture[j, i + one]
-    lower = (1 - u) * picture[j + one, i] + u * picture[j + one, i + one]
-    return float(upper + v * (lower - upper))
+    left = np.float32(min(max(x, 0.0), picture.shape[1] - 1.01))
+    top = np.float32(min(max(y, 0.0), picture.shape[0] - 1.01))
+    i, j, one = np.uint32(left), np.uint32(top), np.uint32(1)
+    u, v = left - np.float32(i), top - np.float32(j)
+    a, b, c, d = np.float32(picture[j, i]), np.float32(picture[j, i + one]), np.float32(picture[j + one, i]), np.float32(picture[j + one, i + one])
+    return float(a + u * (b - a) + v * (c - a + u * (d - c - b + a)))
+
+
+@sum_kernel
+def _sampled(picture: Grey, x: Floats, y: Floats) -> Grey:
+    values = np.empty(x.shape, np.uint8)
+    for row in range(x.shape[0]):
+        for column in range(x.shape[1]):
+            values[row, column] = interpolated(picture, x[row, column], y[row, column]) + 0.5
+    return values
 
 
 @kernel

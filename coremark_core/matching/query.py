@@ -22,12 +22,15 @@ SUSPECT_PIXELS = 5_000_000  # the most that windows are described from
 MOST_SCROLLED = 12  # pages' worth of pixels and of windows, for a long and narrow suspect
 FIRST_WINDOWS = 200  # enough to find a whole page
 FURTHER_WINDOWS = 2500
+DENSE_WINDOWS = 6000
 SQUASHED_WINDOWS = 200
 FRAGMENT_WINDOWS = 250  # a suspect with fewer of the surest shows only a few lines
-SPARSE_TILES = 1500  # with so little detail, as in a dozen lines, every possible window can be tried
+BUSY_TILE = 3.0  # grey levels a sigma: a tile with steeper gradients shows more than noise
+SPARSE_TILES = 2000  # with so little detail, as in a dozen lines, every possible window can be tried
 CLEANED_WINDOWS = 1000
 BLOT_PIXELS = 7  # at half size: dark areas that are wider than this are streaks or stains, not strokes
 
+CLEAN = Rule(coherence=0.15, peak=0.7, slack=0.92, partners=1, clearness=1.3)
 LIKELY = Rule(coherence=0.15, peak=0.8, slack=0.85, partners=2, clearness=1.2)
 # The border of a crop or a streak outweighs the text beside it, so that no scale stands out there.
 POSSIBLE = Rule(coherence=0.05, peak=0.0, slack=0.7, partners=3, clearness=1.1)
@@ -66,7 +69,7 @@ class Query:
 
     @property
     def _sparse(self) -> bool:
-        return not self._levels or self._levels[0].busy < SPARSE_TILES
+        return not self._levels or (self._levels[0].tensors[..., 2] > BUSY_TILE**2).sum() < SPARSE_TILES
 
     def first(self) -> Batch:
         """Return a few sure windows from all over the suspect."""
@@ -79,6 +82,12 @@ class Query:
         if len(self._surest) < FEWEST_FEATURES:
             windows = Windows.join(windows, drawing_windows(self._levels, FURTHER_WINDOWS // 2))
         return _batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS)
+
+    def dense(self) -> Batch:
+        """Return the windows that another page could have of any line, for a clean picture."""
+        windows = find_windows(self._levels, POSSIBLE if self._sparse else CLEAN, (LONG, SHORT))
+        evened = replace(windows, certainty=np.sqrt(windows.certainty))
+        return _batch(self._levels, evened, self.pages * DENSE_WINDOWS)
 
     def restored(self) -> Iterator[Batch]:
         """Yield windows of the suspect as it may have been before it was squashed, or streaked.

@@ -14,17 +14,18 @@ from itertools import islice
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Grey, sum_kernel
-from coremark_core.matching.pictures import blur, shrink
+from coremark_core.arrays import Floats, Grey, Mask, sum_kernel
+from coremark_core.matching.pictures import blur, resized, shrink
 
 SIGMAS = (1.1, 1.39, 1.75)  # pixels: the three levels of an octave
 SHARP_SIGMA = 0.9  # pixels of the octave below: enough blur that sampling a window does not alias
 TILE = 8  # pixels of a level that share one direction
 NEIGHBOURHOOD_SIGMAS = 7.0  # over which the direction is averaged
 FAINTEST_LINE = 0.5  # grey levels a sigma, root mean square; body text has about 10
-BUSY_TILE = 3.0  # the same, for a tile that shows more than noise
+FINE_PEAK = 0.6  # small print, seen sharply, has this share of its energy in the finest level, or more
+FINE_COHERENCE = (0.35, 0.97)  # and this coherence: large letters have less, and rules have more
 _BOX_SIGMA = 0.29  # pixels: the blur that shrinking has already given
-_SHORTEST_SIDE = 30  # pixels of an octave: less has no room for a window
+_SHORTEST_SIDE = 40  # pixels of an octave: less has no room for a window
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Level:
     factor: int  # pixels of the picture in one of `blurred`
     sharp_factor: int  # and in one of `sharp`
     direction: Floats  # of the lines, as a complex number of length 1
-    busy: int  # the number of tiles that show any detail
+    tensors: Floats  # the mean of dx² - dy², 2 dx dy and dx² + dy² around each tile
     coherence: Floats  # 1 where all gradients are parallel, 0 where they have no direction or are too faint
     peak: Floats  # the lines' energy over the greater of that at the two adjacent scales
 
@@ -47,19 +48,25 @@ def scale_space(grey: Grey, factor: int, most: int | None = None) -> list[Level]
     stack, levels = list(islice(_blurred(grey, factor), most)), []
     tensors = [_tile_tensors(blurred, sigma) for blurred, _, sigma, _, _ in stack]
     for number, (blurred, sharp, sigma, shrunk_by, sharp_factor) in enumerate(stack):
-        size = tensors[number].shape[1::-1]
-        own, finer, coarser = (
-            blur(cv2.resize(each, size, interpolation=cv2.INTER_AREA), NEIGHBOURHOOD_SIGMAS * sigma / TILE)
-            for each in (tensors[min(max(number + step, 0), len(stack) - 1)] for step in (0, -1, 1))
-        )
-        energy = np.hypot(own[..., 0], own[..., 1]) + 1e-6
-        rival = np.maximum(*((each[..., :2] * own[..., :2]).sum(-1) for each in (finer, coarser))) / energy
-        angle = np.arctan2(-own[..., 1], -own[..., 0]) / 2
-        direction = (np.cos(angle) + 1j * np.sin(angle)).astype(np.complex64)
-        coherence, peak = energy / (own[..., 2] + FAINTEST_LINE**2), energy / np.maximum(rival, 0.1 * energy)
-        busy = int(np.count_nonzero(tensors[number][..., 2] > BUSY_TILE**2))
-        levels.append(Level(blurred, sharp, sigma, shrunk_by, sharp_factor, direction, busy, coherence, peak))
+        near = [resized(tensors[min(max(number + step, 0), len(stack) - 1)], tensors[number].shape) for step in (-1, 1)]
+        own = blur(tensors[number], NEIGHBOURHOOD_SIGMAS * sigma / TILE)
+        others = blur(np.dstack([each[..., :2] for each in near]), NEIGHBOURHOOD_SIGMAS * sigma / TILE)
+        direction, coherence, peak = _lines(own, others)
+        levels.append(Level(blurred, sharp, sigma, shrunk_by, sharp_factor, direction, own, coherence, peak))
     return levels
+
+
+def finer_lines(level: Level) -> Mask:
+    """Return which tiles of a level's sharp picture show lines that are too fine for the level.
+
+    Seen sharply, small print still forms lines. Larger text has far less energy there than in the level,
+    and that lies mostly in strokes that run across its lines.
+    """
+    tensors = blur(_tile_tensors(level.sharp.astype(np.float32), 1.0), NEIGHBOURHOOD_SIGMAS / TILE)
+    coarser = resized(level.tensors, tensors.shape)[..., :2]
+    _, coherence, peak = _lines(tensors, np.dstack([coarser, coarser]))
+    parallel = tensors[..., 0] * coarser[..., 0] + tensors[..., 1] * coarser[..., 1] > 0
+    return np.asarray(parallel & (peak > FINE_PEAK) & (FINE_COHERENCE[0] < coherence) & (coherence < FINE_COHERENCE[1]))
 
 
 def _blurred(grey: Grey, factor: int) -> Iterator[tuple[Floats, Grey, float, int, int]]:
@@ -74,6 +81,23 @@ def _blurred(grey: Grey, factor: int) -> Iterator[tuple[Floats, Grey, float, int
         for sigma in SIGMAS:
             yield blur(values, math.sqrt(sigma**2 - had**2)), sharp, sigma, factor, sharp_factor
         sharp_factor, factor = factor, 2 * factor
+
+
+@sum_kernel
+def _lines(tensors: Floats, others: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each tile's direction, coherence and peak. `others` has two terms of each adjacent scale."""
+    shape = (tensors.shape[0], tensors.shape[1])
+    direction, coherence, peak = np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty(shape, np.float32)
+    for row in range(shape[0]):
+        for column in range(shape[1]):
+            own, other = tensors[row, column], others[row, column]
+            energy = math.sqrt(own[0] ** 2 + own[1] ** 2) + 1e-6
+            rival = max(own[0] * other[0] + own[1] * other[1], own[0] * other[2] + own[1] * other[3]) / energy
+            cos, sin = math.sqrt(max(1 - own[0] / energy, 0) / 2), math.sqrt(max(1 + own[0] / energy, 0) / 2)
+            direction[row, column] = complex(cos, -sin if own[1] > 0 else sin)
+            coherence[row, column] = energy / (own[2] + FAINTEST_LINE**2)
+            peak[row, column] = energy / max(rival, 0.1 * energy)
+    return direction, coherence, peak
 
 
 @sum_kernel

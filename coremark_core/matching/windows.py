@@ -10,11 +10,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel, sum_kernel
-from coremark_core.matching.pictures import interpolated, unshrunk
+from coremark_core.matching.pictures import interpolated, resized, unshrunk
 from coremark_core.matching.scale_space import TILE, Level
 
 # Lengths are in sigmas of the level. A Latin letter is about 2.3 wide, and lines are about 5.5 apart.
@@ -70,12 +69,12 @@ def find_windows(
         tiles = (level.coherence >= rule.coherence) & (level.peak >= rule.peak)
         if within is not None:
             tiles &= (
-                cv2.resize(within.astype(np.float32), tiles.shape[::-1], interpolation=cv2.INTER_AREA) > 0
+                resized(within, tiles.shape) > 0
             )
-        if np.count_nonzero(tiles) < 2:
+        if np.count_nonzero(tiles) < 4:
             continue
         anchors, grid = _anchors(level.blurred, level.direction, tiles, level.sigma)
-        dominance = _dominance(anchors, grid, level.direction, level.sigma)
+        dominance = _dominance(anchors, grid, level.direction, level.sigma, rule.slack)
         for length in lengths:
             terms = (rule.slack, rule.partners, length, rule.clearness)
             joined = _join(level.blurred, anchors, grid, dominance, level.direction, level.sigma, terms)
@@ -108,18 +107,20 @@ def _anchors(level: Floats, direction: Floats, tiles: Mask, sigma: float) -> tup
     weights = np.zeros((3, tiles.shape[1] * TILE), np.float32)
     wxx, wxy, wyy, two = weights[0, 1:], weights[1, 1:], weights[2, 1:], np.float32(2)
     for row in range(tiles.shape[0]):
-        for x in range(weights.shape[1]):
-            along = direction[row, x // TILE] * sigma
-            weights[0, x], weights[2, x] = along.real**2, along.imag**2
-            weights[1, x] = along.real * along.imag / 2
-        if tiles[max(row - 1, 0) : row + 2].any():
-            for y in range(max(row * TILE, 1), min((row + 1) * TILE, height - 1)):
-                above, here, below, out = level[y - 1], level[y], level[y + 1], curve[y, 1:]
-                for x in range(width - 2):
-                    xx = here[x] + here[x + 2] - two * here[x + 1]
-                    yy = above[x + 1] + below[x + 1] - two * here[x + 1]
-                    xy = above[x] + below[x + 2] - above[x + 2] - below[x]
-                    out[x] = abs(wxx[x] * xx + wxy[x] * xy + wyy[x] * yy)
+        if not tiles[row].any():
+            continue
+        for column in range(tiles.shape[1]):
+            along = direction[row, column] * sigma
+            for x in range(column * TILE, (column + 1) * TILE):
+                weights[0, x], weights[2, x] = along.real**2, along.imag**2
+                weights[1, x] = along.real * along.imag / 2
+        for y in range(max(row * TILE - 1, 1), min((row + 1) * TILE + 1, height - 1)):
+            above, here, below, out = level[y - 1], level[y], level[y + 1], curve[y, 1:]
+            for x in range(width - 2):
+                xx = here[x] + here[x + 2] - two * here[x + 1]
+                yy = above[x + 1] + below[x + 1] - two * here[x + 1]
+                xy = above[x] + below[x + 2] - above[x + 2] - below[x]
+                out[x] = abs(wxx[x] * xx + wxy[x] * xy + wyy[x] * yy)
     grid = np.full((height // _CELL + 1, width // _CELL + 1), -1, np.int32)
     found, count = np.empty((grid.size, 3), np.float32), 0
     peak, floor = np.zeros(width, np.bool_), np.float32(FAINTEST_ANCHOR)
@@ -149,15 +150,18 @@ def _anchors(level: Floats, direction: Floats, tiles: Mask, sigma: float) -> tup
 
 
 @kernel
-def _dominance(anchors: Floats, grid: Ints, direction: Floats, sigma: float) -> Floats:
-    """Return each anchor's strength over that of the strongest near it, which may be itself."""
+def _dominance(anchors: Floats, grid: Ints, direction: Floats, sigma: float, slack: float) -> Floats:
+    """Return each anchor's strength over that of the strongest near it, or any figure below `slack`."""
     dominance = np.ones(len(anchors), np.float32)
     reach = int(ALONE_SIGMAS[0] * sigma / _CELL) + 1
     for one in range(len(anchors)):
         x, y, strength = anchors[one, 0], anchors[one, 1], anchors[one, 2]
         back = np.conj(direction[int(y) // TILE, int(x) // TILE]) / sigma
         row, column = int(y) // _CELL, int(x) // _CELL
-        for j in range(max(row - reach, 0), min(row + reach + 1, grid.shape[0])):
+        for turn in range(2 * reach + 1):  # its own row first, where a stronger one is likeliest
+            j = row + (turn + 1) // 2 * (turn % 2 * 2 - 1)
+            if dominance[one] < slack or not 0 <= j < grid.shape[0]:
+                continue
             for i in range(max(column - reach, 0), min(column + reach + 1, grid.shape[1])):
                 other = grid[j, i]
                 if other >= 0 and anchors[other, 2] > strength:
