@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from coremark_core.matching.candidates import Candidate
     from coremark_core.matching.features import sound, usable
-    from coremark_core.matching.index import PageIndex, SearchResult, Shard, build_shard
+    from coremark_core.matching.index import PageIndex, SearchResult
     from coremark_core.matching.matches import Match, match_page, match_pages
     from coremark_core.matching.measuring import Measurements
     from coremark_core.matching.query import Query, describe_suspect
@@ -37,9 +37,7 @@ __all__ = [
     "Query",
     "Scores",
     "SearchResult",
-    "Shard",
     "build_segment",
-    "build_shard",
     "check_segment_file",
     "describe_page",
     "describe_suspect",
@@ -58,7 +56,7 @@ __all__ = [
 _MODULES = {
     "candidates": ("Candidate",),
     "features": ("sound", "usable"),
-    "index": ("PageIndex", "SearchResult", "Shard", "build_shard"),
+    "index": ("PageIndex", "SearchResult"),
     "matches": ("Match", "match_page", "match_pages"),
     "measuring": ("Measurements",),
     "query": ("Query", "describe_suspect"),

@@ -27,7 +27,8 @@ SUREST = Rule(coherence=0.25, peak=1.0, slack=1.0, partners=1, clearness=1.3)
 ROOMY = replace(SUREST, peak=0.85)
 ANY_SHAPE = Rule(coherence=0.05, peak=0.0, slack=1.0, partners=1, clearness=0.0)  # for drawings
 USUAL_FEATURES = 1000  # an A4 page of Latin text has about so many long windows; sparser ones add short ones
-MOST_FEATURES = 6000  # a newspaper page
+MOST_FEATURES = (2000, 5000)  # on an A4 page and on a newspaper page; small print may add the first again
+FEATURE_SQUARES = 14  # between those, a page gets one for so many text heights squared
 FEWEST_FEATURES = 60  # a page with fewer is described as a drawing too
 DRAWING_FEATURES = 400
 DRAWING_WINDOWS = (3, 12)  # a drawing's windows fit so many times into its longer side
@@ -42,7 +43,8 @@ def page_features(picture: Grey, text_height: float) -> bytes:
     windows = find_windows(_lenient_outside_body(levels), SUREST)
     if len(windows) < 0.7 * USUAL_FEATURES:
         windows = spread(find_windows(levels, ROOMY, (LONG, SHORT)), USUAL_FEATURES)
-    found = [describe(levels, spread(windows, MOST_FEATURES)), *_small_print(picture, levels)]
+    most = int(np.clip(picture.size / (FEATURE_SQUARES * text_height**2), *MOST_FEATURES))
+    found = [describe(levels, spread(windows, most)), *_small_print(picture, levels)]
     if sum(map(len, found)) < FEWEST_FEATURES:
         found.append(describe(levels, drawing_windows(levels, DRAWING_FEATURES)))
     return _pack(Described.join(*found))
@@ -129,7 +131,7 @@ def _small_print(picture: Grey, levels: list[Level]) -> Iterator[Described]:
     side, wanted = TILE * first.sharp_factor, tiles.any(1)
     rows = np.flatnonzero(np.repeat(wanted, side)[: len(picture)])
     fine = scale_space(picture[rows], first.sharp_factor, len(SIGMAS) + 1)
-    found = describe(fine, spread(find_windows(fine[:-1], ROOMY, within=tiles[wanted]), MOST_FEATURES // 2))
+    found = describe(fine, spread(find_windows(fine[:-1], ROOMY, within=tiles[wanted]), MOST_FEATURES[0]))
     at = np.clip(found.centre.imag, 0, len(rows) - 1).astype(int)
     yield replace(found, centre=found.centre + 1j * (rows[at] - at))
 
@@ -139,4 +141,6 @@ def _pack(found: Described) -> bytes:
     x, y = np.clip([np.rint(found.centre.real * 2) * 2, np.rint(found.centre.imag * 4)], 0, 0xFFFE)
     features["code"], features["x"], features["y"] = found.codes, x + found.light, y
     features["span_x"], features["span_y"] = found.span.real, found.span.imag
-    return seal(_KIND, FEATURES_VERSION, features[np.unique(features.view("V16"), return_index=True)[1]].tobytes())
+    return seal(
+        _KIND, FEATURES_VERSION, features[np.unique(features.view("V16"), return_index=True)[1]].tobytes()
+    )

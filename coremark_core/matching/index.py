@@ -148,12 +148,3 @@ def _mostly_cut(batch: Batch, cut: Mask) -> Floats:
     centre, reach = batch.windows.centre, abs(batch.windows.span) / 2
     rows = [row for row in np.flatnonzero(cut) if cut[abs(centre - centre[row]) < reach[row]].mean() > 0.15]
     return np.asarray(centre[rows])
-
-
-class Shard:
-    """The former name for an index in memory, until its callers have moved to `PageIndex.of`."""
-
-    from_bytes = PageIndex.of
-
-
-build_shard = list

@@ -55,7 +55,9 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
     """Return the entries whose codes are near those of the windows."""
     codes, weights = windows.codes, abs(windows.coefficients)
     own = first_bits(codes, segment.bucket_bits)
-    asker, bucket = _probes(own, weights[:, : segment.bucket_bits], windows.certainty, effort.probes_in(segment))
+    asker, bucket = _probes(
+        own, weights[:, : segment.bucket_bits], windows.certainty, effort.probes_in(segment)
+    )
     buckets, first_asker = np.unique(bucket, return_index=True)
     parts, starts = np.divmod(buckets, segment.part_buckets)
     bounds = _read(segment, read, parts, HEAD_BYTES + 4 * starts, np.full(len(starts), 8)).view("<u4")

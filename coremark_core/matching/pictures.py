@@ -30,11 +30,13 @@ def unshrunk(place: Floats, factor: Floats | float) -> Floats:
 def resized(grid: Floats, shape: tuple[int, ...]) -> Floats:
     """Return a coarse map, such as a mask, as real numbers in another shape."""
     grid = np.ascontiguousarray(grid, np.float32)
-    return grid if grid.shape[:2] == shape[:2] else cv2.resize(grid, shape[1::-1], interpolation=cv2.INTER_AREA)
+    return (
+        grid if grid.shape[:2] == shape[:2] else cv2.resize(grid, shape[1::-1], interpolation=cv2.INTER_AREA)
+    )
 
 
 def sampled(picture: Grey, x: Floats, y: Floats) -> Grey:
-    """Return a picture's values at rows of places, each row a small patch. Beyond its edge, the edge goes on."""
+    """Return a picture's values at rows of places. Beyond its edge, the edge goes on."""
     if max(*picture.shape, len(x)) < _LONGEST_SIDE:
         return cv2.remap(picture, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
     return _sampled(picture, x, y)
@@ -53,7 +55,12 @@ def interpolated(picture: Floats, x: float, y: float) -> float:
     top = np.float32(min(max(y, 0.0), picture.shape[0] - 1.01))
     i, j, one = np.uint32(left), np.uint32(top), np.uint32(1)
     u, v = left - np.float32(i), top - np.float32(j)
-    a, b, c, d = np.float32(picture[j, i]), np.float32(picture[j, i + one]), np.float32(picture[j + one, i]), np.float32(picture[j + one, i + one])
+    a, b, c, d = (
+        np.float32(picture[j, i]),
+        np.float32(picture[j, i + one]),
+        np.float32(picture[j + one, i]),
+        np.float32(picture[j + one, i + one]),
+    )
     return float(a + u * (b - a) + v * (c - a + u * (d - c - b + a)))
 
 

@@ -48,7 +48,10 @@ def scale_space(grey: Grey, factor: int, most: int | None = None) -> list[Level]
     stack, levels = list(islice(_blurred(grey, factor), most)), []
     tensors = [_tile_tensors(blurred, sigma) for blurred, _, sigma, _, _ in stack]
     for number, (blurred, sharp, sigma, shrunk_by, sharp_factor) in enumerate(stack):
-        near = [resized(tensors[min(max(number + step, 0), len(stack) - 1)], tensors[number].shape) for step in (-1, 1)]
+        near = [
+            resized(tensors[min(max(number + step, 0), len(stack) - 1)], tensors[number].shape)
+            for step in (-1, 1)
+        ]
         own = blur(tensors[number], NEIGHBOURHOOD_SIGMAS * sigma / TILE)
         others = blur(np.dstack([each[..., :2] for each in near]), NEIGHBOURHOOD_SIGMAS * sigma / TILE)
         direction, coherence, peak = _lines(own, others)
@@ -66,7 +69,9 @@ def finer_lines(level: Level) -> Mask:
     coarser = resized(level.tensors, tensors.shape)[..., :2]
     _, coherence, peak = _lines(tensors, np.dstack([coarser, coarser]))
     parallel = tensors[..., 0] * coarser[..., 0] + tensors[..., 1] * coarser[..., 1] > 0
-    return np.asarray(parallel & (peak > FINE_PEAK) & (FINE_COHERENCE[0] < coherence) & (coherence < FINE_COHERENCE[1]))
+    return np.asarray(
+        parallel & (peak > FINE_PEAK) & (FINE_COHERENCE[0] < coherence) & (coherence < FINE_COHERENCE[1])
+    )
 
 
 def _blurred(grey: Grey, factor: int) -> Iterator[tuple[Floats, Grey, float, int, int]]:
@@ -87,7 +92,11 @@ def _blurred(grey: Grey, factor: int) -> Iterator[tuple[Floats, Grey, float, int
 def _lines(tensors: Floats, others: Floats) -> tuple[Floats, Floats, Floats]:
     """Return each tile's direction, coherence and peak. `others` has two terms of each adjacent scale."""
     shape = (tensors.shape[0], tensors.shape[1])
-    direction, coherence, peak = np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty(shape, np.float32)
+    direction, coherence, peak = (
+        np.empty(shape, np.complex64),
+        np.empty(shape, np.float32),
+        np.empty(shape, np.float32),
+    )
     for row in range(shape[0]):
         for column in range(shape[1]):
             own, other = tensors[row, column], others[row, column]

@@ -34,9 +34,7 @@ def build_segment(name: str, pages: Sequence[tuple[str, bytes]]) -> tuple[Segmen
     entries[list(FEATURE.names or ())] = np.concatenate([np.zeros(0, FEATURE), *features])
     entries["page"] = np.repeat(np.arange(len(pages)), [len(each) for each in features])
     segment = Segment.sized(name, len(pages), len(entries))
-    files = {
-        segment.pages_file: seal(_PAGES, INDEX_VERSION, bytes.fromhex("".join(each for each, _ in pages)))
-    }
+    files = {segment.pages_file: pack_page_ids(bytes.fromhex("".join(each for each, _ in pages)))}
     parts = first_bits(entries["code"], segment.part_bits)
     for part in range(segment.parts):
         files[segment.part_file(part)] = pack_part(segment, part, entries.compress(parts == part))
@@ -62,6 +60,11 @@ def entries_offset(segment: Segment) -> int:
     return HEAD_BYTES + 4 * (segment.part_buckets + 1)
 
 
+def pack_page_ids(ids: bytes) -> bytes:
+    """Return the file of page ids, given `ID_BYTES` for each."""
+    return seal(_PAGES, INDEX_VERSION, ids)
+
+
 def read_page_ids(blob: bytes) -> Ints:
     """Check the whole file of page ids, and return a row of bytes for each page."""
     return np.frombuffer(unseal(blob, _PAGES, INDEX_VERSION), f"V{ID_BYTES}")
@@ -75,7 +78,7 @@ def check_segment_file(blob: bytes) -> None:
 def merged_page_ids(inputs: Inputs, read: Read) -> bytes:
     """Return the file of page ids for the segment that merges these."""
     kept = [np.delete(read_page_ids(read(each.pages_file, None, None)), list(rows)) for each, rows in inputs]
-    return seal(_PAGES, INDEX_VERSION, np.concatenate(kept).tobytes())
+    return pack_page_ids(np.concatenate(kept).tobytes())
 
 
 def merged_part(inputs: Inputs, read: Read, merged: Segment, part: int) -> tuple[bytes, int]:

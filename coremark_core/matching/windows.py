@@ -68,9 +68,7 @@ def find_windows(
     for number, level in enumerate(levels):
         tiles = (level.coherence >= rule.coherence) & (level.peak >= rule.peak)
         if within is not None:
-            tiles &= (
-                resized(within, tiles.shape) > 0
-            )
+            tiles &= resized(within, tiles.shape) > 0
         if np.count_nonzero(tiles) < 4:
             continue
         anchors, grid = _anchors(level.blurred, level.direction, tiles, level.sigma)

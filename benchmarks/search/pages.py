@@ -1,4 +1,4 @@
-"""Pages for the tracing benchmark: a few that are marked and leaked, among thousands that only distract."""
+"""Pages for the search benchmark: a few that are marked and leaked, and a sample of others."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.matching import PageRecord, describe_page
-from coremark_core.simulation import A4_INCHES, capture, typeset
-from coremark_core.simulation.channels import snippet
+from coremark_core.simulation import A4_INCHES, Screen, capture, typeset
 from coremark_core.simulation.wording import paragraphs
 
 KEY, LEAKER = Key(bytes(32)), Recipient("recipient 0", 0)
 DPI = 600
-FULL_PAGES = ("screenshot", "screenshot_small", "print_camera", "messenger")
-FRAGMENTS = (0.1, 0.1, 0.1, 0.05, 0.05, 0.03, 0.03, 0.02, 0.02)  # shares of the text area
-NOT_OURS = "screenshot, not ours"
+FULL_PAGES = {"screenshot": "A screenshot of a page", "messenger": "A chat app's photo of a curled print"}
+FRAGMENTS = {3: "Three lines", 2: "Two lines", 1: "One line"}
+FAX = "A standard fax, shown squashed"
+NOT_OURS, NO_TEXT = "A page that is not ours", "A picture without text"
 STRANGERS = 500_000  # seeds from here make pages that are in no catalog
 POINTS = (10, 11, 12, 14)
 DISTRACTOR_EM = 20  # pixels: about what is left of body text in a reference
@@ -57,10 +57,31 @@ def leak(number: int) -> Leak:
     fields = {"page_id": analysis.page_id, "text_height": analysis.text_height}
     record = describe_page(page, analysis.carriers, bilevel=True, **fields)
     copy, rng = apply_moves(page, mark_moves(analysis, KEY, LEAKER)), np.random.default_rng(number)
-    captures = [(channel, capture(copy, DPI, channel, number)) for channel in FULL_PAGES]
-    captures += [(f"snippet, {share:.0%} of the text", snippet(copy, DPI, rng, share)) for share in FRAGMENTS]
-    captures.append((NOT_OURS, capture(stranger, DPI, "screenshot", number)))
+    captures = [(kind, capture(copy, DPI, channel, number)) for channel, kind in FULL_PAGES.items()]
+    captures += [
+        (kind, Screen.random(rng).show(_lines(copy, count, rng), DPI)) for count, kind in FRAGMENTS.items()
+    ]
+    fax = cv2.resize(copy, None, fx=204 / DPI, fy=98 / DPI, interpolation=cv2.INTER_AREA)
+    captures.append((FAX, np.where(fax > 160, 255, 0).astype(np.uint8)))
+    captures += [(NOT_OURS, capture(stranger, DPI, "screenshot", number)), (NO_TEXT, _clouds(rng))]
     return Leak(analysis.page_id, record, [(kind, cv2.imencode(".png", grey)[1]) for kind, grey in captures])
+
+
+def _lines(page: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Cut out so many full lines of one paragraph, with nothing of their neighbours."""
+    ink = page < 128
+    edges = np.flatnonzero(np.diff(ink.any(1), prepend=False, append=False)).reshape(-1, 2)
+    widths = np.array([np.ptp(np.flatnonzero(ink[top:bottom].any(0))) for top, bottom in edges])
+    full = (widths > 0.85 * widths.max()) & (np.ptp(edges, axis=1) > DPI / 15)
+    first = rng.choice([row for row in range(len(edges) - count) if full[row : row + count].all()])
+    return np.pad(page[edges[first, 0] : edges[first + count - 1, 1]], DPI // 20, constant_values=255)
+
+
+def _clouds(rng: np.random.Generator) -> np.ndarray:
+    """Return three megapixels with equal contrast at every scale, as photographs tend to have."""
+    layers = (rng.standard_normal((3 << octave, 4 << octave), np.float32) for octave in range(9))
+    total = sum(cv2.resize(each, (2000, 1500), interpolation=cv2.INTER_CUBIC) for each in layers)
+    return np.clip(128 + 16 * total, 0, 255).astype(np.uint8)
 
 
 def distractor(number: int) -> PageRecord:
