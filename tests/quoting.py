@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import zlib
+from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -36,7 +37,7 @@ def memo(seed, *pictures):
     parts = [typeset(seed, inches=(4, 1.0), dpi=DPI, points=10, margin=0.1)]
     parts += [np.pad(each, [(21, 20), (31, 1169 - each.shape[1])], constant_values=255) for each in pictures]
     ends = np.cumsum([len(each) for each in parts])
-    return np.vstack(parts), [slice(top, bottom) for top, bottom in zip(ends, ends[1:], strict=False)]
+    return np.vstack(parts), [slice(top, bottom) for top, bottom in pairwise(ends)]
 
 
 def pdf(seed, *, picture=None, points=0.0, stamp=False, attached=None, value=None, lines=7):

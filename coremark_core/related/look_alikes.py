@@ -20,6 +20,8 @@ from coremark_core.related.placements import REACH, Placement
 SLACKS = (0.4, 0.25, 0.2)
 ALONG_SLACK = 0.3  # text heights along the stroke, whose ends are less sharply defined than its edges
 USUAL_DISTANCE = 0.07  # text heights across the stroke; partners by chance lie 0.1 apart
+SPREADS = 5.0  # times the usual distance between partners, beyond which a pair is dropped in the end,
+MOST_EDITS, LEAST_ALONG_SLACK = 4.0, 0.06  # unless it is within so many edits across and text heights along
 FEWEST_PARTNERS = 12
 PAIRED_SHARE = 0.45  # of the carriers in the shared text; other words in the same lines pair about a fifth
 RUN = 16  # neighbouring carriers, which make about three words
@@ -64,6 +66,10 @@ def pair_carriers(ours: CarrierLayout, theirs: CarrierLayout, placement: Placeme
         return None
     if np.median(abs(apart.real[paired])) > USUAL_DISTANCE:
         return None
+    # Other words pair by chance a third of the time. On clean pages, true partners lie far closer than those.
+    across, along = (SPREADS * np.median(abs(each[paired])) for each in (apart.real, apart.imag))
+    paired &= abs(apart.real) < np.maximum(across, MOST_EDITS * ours.edits[partner] / ours.text_height)
+    paired &= abs(apart.imag) < max(along, LEAST_ALONG_SLACK)
     kept = np.flatnonzero(paired)
     kept = kept[np.unique(partner[kept], return_index=True)[1]]  # each of our carriers is one bit
     shift = ((terms @ weights - ours.places[partner]) / direction).real / ours.edits[partner]

@@ -19,7 +19,7 @@ DOUBT_Z = 3.5  # standard errors that are added to the strength on the other pag
 BEARING_Z = 5.0  # from here a fingerprint is certainly there, however faint
 UNMOVED = 0.02  # edits; a strength below this means that the strokes are those of the unmarked page
 FEWEST_CARRIERS = 8  # from which noise can be estimated
-NEIGHBOURS = 15  # carriers over which the suspect's agreement with the fingerprint is averaged
+NEIGHBOURS = 25  # carriers over which the suspect's agreement with the fingerprint is averaged
 
 
 class Bearing(Enum):
@@ -38,7 +38,7 @@ def evidence_weights(shift: Floats, deviation: Floats) -> Floats:
     """
     agreement = np.clip(shift, -MOST_SHIFT, MOST_SHIFT) * deviation
     sums = np.convolve(agreement, np.ones(NEIGHBOURS))[NEIGHBOURS // 2 :][: len(shift)]
-    return np.asarray(np.maximum(sums - agreement, 0) ** 2 + 1e-3)
+    return np.asarray(np.maximum(sums - agreement, 0) + 1e-3)
 
 
 def can_tell(theirs: Floats) -> bool:

@@ -24,6 +24,7 @@ AMPLE = 4.0  # powers of ten to spare, since the comparisons on a long file's ot
 FIRST_RELATIVES = 6  # are compared even if the strokes that no relative may have are proof enough
 MINOR_SHARE = 0.35  # of the evidence; a page whose phrases in common make up less is not compared
 DOUBTFUL_SHARE = 0.6  # and if they make up less than this, they count unless the strokes are found there
+PAIRED_EVIDENCE = 0.5  # of the evidence in shared text must lie on carriers that both pages have
 EXPLAINED_SHARE = 0.8  # of a placement's points lie on text that has been compared already
 
 
@@ -145,7 +146,9 @@ class StrokeCheck:
         if (partners := relations.partners(relative, page, number)) is not None:
             places = page.places[partners.theirs]
             by_carriers = self._bearing(partners.ours, partners.shift)
-            if by_carriers is Bearing.CLEAR and page.near(places, 3, placement.theirs).all():
+            evidence = self._weights[relations.layout.near(placement.ours, 1)].sum()
+            complete = self._weights[partners.ours].sum() >= PAIRED_EVIDENCE * evidence
+            if by_carriers is Bearing.CLEAR and complete and page.near(places, 3, placement.theirs).all():
                 return Bearing.CLEAR, self._seen, places
         reproduction = relations.reproduction(relative, page, number)
         if reproduction is None:

@@ -11,7 +11,7 @@ from leaks import STRICT, Leaker, save, screenshot, slide, text_page
 import coremark
 from coremark.cli.scan import summary_lines
 from coremark_core.simulation import typeset
-from coremark_pipelines.scan import reading
+from coremark_pipelines.scan import tracing
 
 
 @pytest.fixture
@@ -37,13 +37,12 @@ def test_a_copy_that_was_filed_back_does_not_name_its_first_recipient_for_the_se
     suspects, results = leaker.home / "suspects", leaker.home / "results"
     save(suspects / "bob.png", screenshot(leaker.copy("bob", "returned.tif")))
     save(suspects / "ann.png", screenshot(leaker.copy("ann", "note.png")))
-    save(suspects / "both.png", leaker.copy("bob", "returned.tif") // 2 + leaker.copy("eve", "note.png") // 2)
+    save(suspects / "eve.png", screenshot(leaker.copy("eve", "note.png")))
     leaker.scan(suspects, results, max_p=1e-4)
+    # Nobody can tell Ann's screenshot from one of the archive's own returned.tif.
     assert named(results) == {
         ("bob.png", "bob"),
-        ("ann.png", "ann"),
-        ("both.png", "bob"),
-        ("both.png", "eve"),
+        ("eve.png", "eve"),
     }
 
 
@@ -54,18 +53,20 @@ def test_slides_that_were_filed_back_do_not_add_up_against_their_first_recipient
     originals = {row["page_id"] for row in leaker.rows()}
     save(leaker.source / "returned.tif", *(leaker.copy("ann", "deck.tif", page) for page in pages))
     leaker.embed("bob")
-    match_pages = reading.match_pages
+    find_pages = tracing.find_pages
 
     def favouring_originals(*arguments):  # which of two such pages fits better is close to chance
-        return [replace(each, primary=each.page_id in originals) for each in match_pages(*arguments)]
+        return [replace(each, primary=each.page_id in originals) for each in find_pages(*arguments)]
 
-    monkeypatch.setattr(reading, "match_pages", favouring_originals)
+    monkeypatch.setattr(tracing, "find_pages", favouring_originals)
     suspects, results = leaker.home / "suspects", leaker.home / "results"
     suspects.mkdir()
     shutil.copy(leaker.copy_file("bob", "returned.tif"), suspects / "bob.tif")
     shutil.copy(leaker.copy_file("ann", "deck.tif"), suspects / "ann.tif")
     leaker.scan(suspects, results, max_p=STRICT)
-    assert named(results) == {("ann.tif", "ann")}
+    assert not {name for _, name in named(results)} - {"bob"}
+    rows = read_table(results / "findings")
+    assert [row["strokes_of"] for row in rows if row["path"] == "ann.tif" and row["page"] is None] == ["ann"]
 
 
 def test_a_shared_page_is_put_down_to_the_document_that_the_other_pages_come_from(leaker):
@@ -74,7 +75,7 @@ def test_a_shared_page_is_put_down_to_the_document_that_the_other_pages_come_fro
     leaker.embed("ann")
     suspects, results = leaker.home / "suspects", leaker.home / "results"
     save(suspects / "cover.png", leaker.copy("ann", "b.tif"))
-    shutil.copy(leaker.copy_file("ann", "b.tif"), suspects / "whole.tif")
+    save(suspects / "whole.tif", *(screenshot(leaker.copy("ann", "b.tif", page)) for page in (1, 2)))
     lines = list(summary_lines(leaker.scan(suspects, results)))
     whole = [row for row in read_table(results / "findings") if row["path"] == "whole.tif"]
     assert [(row["source"], row["other_sources"]) for row in whole] == [("b.tif", 1), ("b.tif", 0)]

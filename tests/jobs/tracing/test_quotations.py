@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from archives import read_table
 from leaks import DPI, Leaker, save, screenshot
+from PIL import Image
 from quoting import drawn, memo, pdf, plan, scaled, turned
 
 import coremark
@@ -74,16 +75,18 @@ def office(tmp_path_factory, client):
     owner.summary = owner.embed("bob", source=pdfs, allow_marked=True)
 
     for name, parts in rows.items():
-        save(suspects / f"quote-{name}.png", owner.copy("bob", f"on-{name}.png")[parts[-1]])
+        # Bob's own marks would name him, and so hide whether Ann's strokes were noticed at all.
+        with Image.open(memos / f"on-{name}.png") as page:
+            save(suspects / f"quote-{name}.png", np.array(page)[parts[-1]])
     for name in ("picture", "stamp"):
-        save(suspects / f"quote-{name}.png", drawn(owner.copy_file("bob", f"{name}.pdf"))[500:])
+        save(suspects / f"quote-{name}.png", drawn(pdfs / f"{name}.pdf")[500:])
     save(
         suspects / "quote-thumbnail.png",
         drawn(owner.copy_file("bob", "thumbnail.pdf"), 1200)[3500:3730, 170:570],
     )
     shutil.copy(owner.copy_file("ann", "attachment.png"), suspects / "quote-attachment.png")
-    for name in ("thumbnail", "attachment"):
-        shutil.copy(owner.copy_file("bob", f"{name}.pdf"), suspects / f"bob-{name}.pdf")
+    shutil.copy(owner.copy_file("bob", "thumbnail.pdf"), suspects)
+    shutil.copy(pdfs / "attachment.pdf", suspects)  # the archive's own, since a copy loses its attachments
     save(suspects / "bob-memo.png", screenshot(owner.copy("bob", "on-half-size.png")))
     save(suspects / "unissued.png", screenshot(memo(400, ann["whole"])[0]))
     save(suspects / "ann-more.jpg", capture(ann["passage"], DPI, "print_scan"))
@@ -98,13 +101,14 @@ def found(office):
 
 @pytest.mark.parametrize("way", PLANS)
 def test_a_quotation_does_not_name_the_recipient_who_is_quoted(found, way):
-    assert named(found[f"quote-{way}.png"]) <= {"bob"}
+    rows = found[f"quote-{way}.png"]
+    assert (named(rows), {row["strokes_of"] for row in rows} - {None}) == (set(), {"ann"})
 
 
-@pytest.mark.parametrize("way", ["thumbnail", "attachment"])
-def test_nor_does_a_picture_or_an_attachment_inside_the_leaked_pdf(found, way):
-    rows = found[f"bob-{way}.pdf"]
-    assert named(rows) == {"bob"}
+@pytest.mark.parametrize(("way", "leaker"), [("thumbnail", {"bob"}), ("attachment", set())])
+def test_nor_does_a_picture_or_an_attachment_inside_the_leaked_pdf(found, way, leaker):
+    rows = found[f"{way}.pdf"]
+    assert named(rows) == leaker
     assert [row["strokes_of"] for row in rows if row["member"]] == ["ann"]
 
 
