@@ -7,6 +7,7 @@ little to fit. Only the pilots and the repetition of slots are used, never a gue
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -54,7 +55,7 @@ def align(votes: Votes, pilots: Floats, search: Search, least_z: float = 0.0) ->
     reach = [max(float(np.quantile(np.abs(side), 0.95)), 4.0) for side in (x, y)]
     maps = _guesses(search, *reach)
     value = votes.value / np.sqrt((votes.value**2).sum() + 1e-12)
-    templates = _templates(pilots)
+    templates = _templates(pilots.astype(np.float32).tobytes())
     z, where = np.concatenate(
         [_best_offsets(x, y, value, part, templates) for part in np.array_split(maps, len(maps) // 256 + 1)],
         axis=1,
@@ -100,8 +101,10 @@ def _guesses(search: Search, reach_x: float, reach_y: float) -> Floats:
     return np.stack([across, across * (shear + turn), -down * turn, down], axis=1).reshape(-1, 2, 2)
 
 
-def _templates(pilots: Floats) -> Floats:
+@lru_cache(maxsize=2)
+def _templates(packed: bytes) -> Floats:
     """Return the pilots at each quarter turn and offset, scaled so that a product with votes is a z score."""
+    pilots = np.frombuffer(packed, np.float32)
     slots = (_TURNS[:, None, :] + np.arange(SLOTS)[:, None]) % SLOTS
     return np.asarray((pilots / np.sqrt(np.mean(pilots**2))).astype(np.float32)[slots.reshape(-1, SLOTS)])
 

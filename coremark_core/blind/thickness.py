@@ -116,7 +116,14 @@ def thickness_votes(
 def _classes(shapes: Floats, rng: np.random.Generator) -> Ints:
     count = int(np.clip(len(shapes) // LOOKALIKES, 1, MOST_CLASSES))
     anchors = shapes[rng.choice(len(shapes), count, replace=False)]
-    return np.asarray(np.argmax(shapes @ anchors.T - (anchors**2).sum(axis=1) / 2, axis=1))
+    # The nearest anchor, by one product. A few rows at a time stay in the processor's cache.
+    points, planes = (
+        np.c_[shapes, np.ones_like(shapes[:, 0])],
+        np.r_[anchors.T, [-(anchors**2).sum(axis=1) / 2]],
+    )
+    return np.concatenate(
+        [(points[at : at + 256] @ planes).argmax(axis=1) for at in range(0, len(points), 256)]
+    )
 
 
 def _like(values: Floats, classes: list[Ints], weight: Floats) -> Floats:

@@ -17,15 +17,13 @@ FLAT_LEVELS = 20  # grey levels; a pixel whose surroundings vary less is paper o
 END_BIAS = 0.3  # pixels; makes a partial move one step near an end, not scattered single pixels
 
 
-def _removable(ring: int) -> bool:
-    """Whether a pixel with these eight neighbours can change without joining, breaking or enclosing."""
-    paper = [not ring >> bit & 1 for bit in range(8)]
+def _removable(around: int) -> bool:
+    """Whether the middle one of nine pixels, a bit each, can change without joining, breaking or enclosing."""
+    paper = [not around >> bit & 1 for bit in (5, 2, 1, 0, 3, 6, 7, 8)]  # from the right, anticlockwise
     return sum(paper[k] and not (paper[k + 1] and paper[(k + 2) % 8]) for k in (0, 2, 4, 6)) == 1
 
 
-_SIMPLE = np.array([_removable(ring) for ring in range(256)])
-_RING_X = np.array([1, 1, 0, -1, -1, -1, 0, 1])
-_RING_Y = np.array([0, -1, -1, -1, 0, 1, 1, 1])
+_SIMPLE = np.array([_removable(around) for around in range(512)])
 
 
 def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, growth: Floats) -> Moves:
@@ -159,10 +157,11 @@ def _flip(
                 continue
             edges = highs - 1 if side else lows.astype(np.int64)
             for depth in range(int(np.ceil(size))):
-                lines = np.arange(depth, rows - depth)
                 if size - depth < 1:
                     share = max(int((size - depth) * rows + 0.5), 1)
                     lines = _lagging_rows(edges, curve[stroke], out if grow else -out, share)
+                else:
+                    lines = np.arange(depth, rows - depth)
                 for index in lines:
                     line = start[stroke] + index
                     place = edges[index] + out * (depth + 1 if grow else -depth)
@@ -181,12 +180,18 @@ def _flip(
 def _lagging_rows(edges: Ints, curve: Floats, heading: int, share: int) -> Ints:
     """Return the rows whose edge is furthest behind the smooth contour: moving them fills in notches."""
     rows = len(edges)
-    lead = np.empty(rows)
+    lead, falls, rises = np.empty(rows), 0, 0
     for index in range(rows):
         t = 2 * index / (rows - 1) - 1
         centre = curve[1] + t * (curve[2] - curve[0]) / 2 + t * t * ((curve[0] + curve[2]) / 2 - curve[1])
         lead[index] = heading * (edges[index] - centre + END_BIAS * t)
-    return np.sort(np.argsort(lead)[:share])
+        falls += index > 0 and lead[index] <= lead[index - 1]
+        rises += index > 0 and lead[index] >= lead[index - 1]
+    if not falls or not rises:  # a straight edge, which needs no sorting
+        return np.arange(rows - share, rows) if falls else np.arange(share)
+    chosen = np.zeros(rows, np.bool_)
+    chosen[np.argsort(lead)[:share]] = True
+    return np.flatnonzero(chosen)
 
 
 @kernel
@@ -199,10 +204,14 @@ def _is_ink(ink: Ints, y: int, x: int) -> int:
 @kernel
 def _toggle(ink: Ints, y: int, x: int, to_ink: bool) -> bool:
     """Change one pixel, unless that would join or break strokes, or open or close a counter."""
-    ring = 0
-    for bit in range(8):
-        ring |= _is_ink(ink, y + _RING_Y[bit], x + _RING_X[bit]) << bit
-    if _is_ink(ink, y, x) == to_ink or not _SIMPLE[ring]:
+    around = 0
+    if 0 < y < len(ink) - 1 and 0 < x & 63 < 63:  # each row's three pixels lie in one word
+        for row in range(3):
+            around |= np.int64(ink[y - 1 + row, x >> 6] >> np.uint64((x & 63) - 1) & np.uint64(7)) << 3 * row
+    else:
+        for bit in range(9):
+            around |= _is_ink(ink, y - 1 + bit // 3, x - 1 + bit % 3) << bit
+    if around >> 4 & 1 == to_ink or not _SIMPLE[around]:
         return False
     ink[y, x >> 6] ^= np.uint64(1) << np.uint64(x & 63)
     return True

@@ -89,18 +89,17 @@ def _candidates(
     best_start, best = np.zeros(offset[-1], np.int32), np.zeros(offset[-1], np.int32)
     reached, white = np.zeros(offset[-1], np.int32), np.zeros(offset[-1], np.int32)
     for y in range(len(first) - 1):
-        for run in range(first[y], first[y + 1]):
-            character = owner[run]
-            if character >= 0:
-                row = offset[character] + y - top[character]
+        for run in range(np.uint64(first[y]), np.uint64(first[y + 1])):
+            if owner[run] >= 0:
+                character, length = np.uint64(owner[run]), stop[run] - start[run]
+                row = np.uint64(offset[character] + y - top[character])
                 white[row] = max(white[row], start[run] - max(reached[row], left[character]))
                 reached[row] = stop[run]
-                if stop[run] - start[run] > best[row]:
-                    best_start[row], best[row] = start[run], stop[run] - start[run]
+                best_start[row] = start[run] if length > best[row] else best_start[row]
+                best[row] = max(best[row], length)
     for character in range(len(top)):
-        for row in range(offset[character], offset[character + 1]):
-            if max(white[row], right[character] - reached[row]) > best[row]:
-                best[row] = 0
+        for row in range(np.uint64(offset[character]), np.uint64(offset[character + 1])):
+            best[row] *= max(white[row], right[character] - reached[row]) <= best[row]
     return best_start, best
 
 

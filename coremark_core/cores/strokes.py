@@ -24,6 +24,7 @@ MAX_SLANT = 0.45  # takes in italics and the arms of a v; under 1, so no stroke 
 FLARE = 0.25  # share of the thickness by which a row may differ before it counts as a serif or a joint
 CLEARANCE = 2  # pixels of paper beside a stroke, so that it can grow without touching its neighbour
 FAR = 1 << 14  # the gap beside a run that has no neighbour
+_ONE = np.uint64(1)
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,7 @@ def trace_strokes(layout: Layout) -> tuple[Strokes, Contours]:
 def _trace(
     runs: Runs, owner: Ints, vertical: bool, shortest: float, longest: float
 ) -> tuple[Strokes, Contours]:
-    gap = _gaps(runs.first, runs.start, runs.stop)
-    usable = (owner >= 0) & (gap[:-1] >= CLEARANCE) & (gap[1:] >= CLEARANCE)
+    gap, usable = _gaps(runs.first, runs.start, runs.stop, owner)
     following, head = _link(runs.first, runs.start, runs.stop, usable)
     found, members = _follow(runs.first, runs.start, runs.stop, following, head, shortest, longest)
     start, length, first_row = found[:, :3].T.astype(np.int64)
@@ -79,16 +79,20 @@ def _trace(
     character = owner[members[first_row]]
     direction = np.full(len(start), vertical)
     strokes = Strokes(direction, start, length, first, middle, last, thickness, character)
-    return strokes, Contours(runs.start[members], runs.stop[members], gap[members], gap[members + 1])
+    return strokes, Contours(*(column.take(members) for column in (runs.start, runs.stop, gap, gap[1:])))
 
 
 @kernel
-def _gaps(first: Ints, start: Ints, stop: Ints) -> Ints:
-    gap = np.full(len(start) + 1, FAR, np.int32)
-    for y in range(len(first) - 1):
-        for run in range(first[y] + 1, first[y + 1]):
-            gap[run] = start[run] - stop[run - 1]
-    return gap
+def _gaps(first: Ints, start: Ints, stop: Ints, owner: Ints) -> tuple[Ints, Mask]:
+    """Return the paper before each run, and whether the run is text with room on both sides."""
+    gap, usable = np.empty(len(start) + 1, np.int32), np.empty(len(start), np.bool_)
+    for run in range(len(start) - 1):
+        gap[run + 1] = start[run + 1] - stop[run]
+    for run in first:
+        gap[run] = FAR
+    for run in range(len(start)):
+        usable[run] = (owner[run] >= 0) & (gap[run] >= CLEARANCE) & (gap[run + 1] >= CLEARANCE)
+    return gap, usable
 
 
 @kernel
@@ -97,22 +101,20 @@ def _link(first: Ints, start: Ints, stop: Ints, usable: Mask) -> tuple[Ints, Mas
     following = np.full(len(start), -1, np.int32)
     head = usable.copy()
     for y in range(1, len(first) - 1):
-        above, below = first[y - 1], first[y]
-        while above < first[y] and below < first[y + 1]:
-            jump = max(abs(start[above] - start[below]), abs(stop[above] - stop[below]))
-            overlap = min(stop[above], stop[below]) - max(start[above], start[below])
-            if (
-                overlap > 0
-                and jump <= 1 + overlap // 6
-                and usable[above]
-                and head[below]
-                and following[above] < 0
-            ):
-                following[above], head[below] = below, False
-            if stop[above] < stop[below]:
-                above += 1
-            else:
-                below += 1
+        above, end = np.uint64(first[y - 1]), np.uint64(first[y])  # unsigned indices need no check for a sign
+        for below in range(end, np.uint64(first[y + 1])):
+            if not usable[below]:
+                continue
+            while above < end and stop[above] <= start[below]:
+                above += _ONE
+            for run in range(above, end):
+                if start[run] >= stop[below]:
+                    break
+                jump = max(abs(start[run] - start[below]), abs(stop[run] - stop[below]))
+                overlap = min(stop[run], stop[below]) - max(start[run], start[below])
+                if 6 * (jump - 1) <= overlap and usable[run] and following[run] < 0:
+                    following[run], head[below] = below, False
+                    break
     return following, head
 
 
@@ -122,17 +124,18 @@ def _follow(
 ) -> tuple[Floats, Ints]:
     """Return a row for each stroke (start, length, first row, three centres, thickness) and their runs."""
     found = np.empty((len(start) // MIN_ROWS + 1, 7))
-    members = np.empty(len(start), np.int32)
-    chain, width = np.empty(len(first), np.int32), np.empty(len(first), np.int32)
+    members = np.empty(len(start), np.intp)
+    chain, width = np.empty(len(first), np.uint32), np.empty(len(first), np.int32)
     count = used = 0
     for y in range(len(first) - 1):
-        for run in range(first[y], first[y + 1]):
+        for run in range(np.uint64(first[y]), np.uint64(first[y + 1])):
             if not head[run]:
                 continue
-            rows, link = 0, run
+            rows, link = 0, np.int64(run)
             while link >= 0:
-                chain[rows], width[rows] = link, stop[link] - start[link]
-                rows, link = rows + 1, following[link]
+                at = np.uint64(link)
+                chain[rows], width[rows] = at, stop[at] - start[at]
+                rows, link = rows + 1, following[at]
             if rows < shortest or rows > longest:
                 continue
             begin, end = _even_part(width, rows)

@@ -73,12 +73,12 @@ def dark_on_light(grey: Grey) -> Grey:
     """Return the page with its dark panels inverted, or the same array if it has none."""
     tile = _tile(grey)
     sample = np.ascontiguousarray(grey[:: max(tile // 4, 1), :: max(tile // 4, 1)])
-    level, _ = cv2.threshold(sample, 0, 255, cv2.THRESH_OTSU)
-    dark = (sample <= level).astype(np.uint8)
+    _, dark = cv2.threshold(sample, 0, 255, cv2.THRESH_BINARY_INV | cv2.THRESH_OTSU)
     side = PANEL_TILES * 4 + 1
-    crowded = cv2.blur(dark * 255, (side, side)) > PANEL_DARK_SHARE * 255
-    if not crowded.any():
+    density = cv2.blur(dark, (side, side))
+    if density.max() <= PANEL_DARK_SHARE * 255:
         return grey
+    dark, crowded = dark & 1, density > PANEL_DARK_SHARE * 255
     # A closing fills in the letters and leaves the panel's outline where it was.
     solid = cv2.morphologyEx(dark, cv2.MORPH_CLOSE, _square(side // 2 | 1))
     solid = cv2.morphologyEx(solid, cv2.MORPH_OPEN, _square(side))

@@ -77,7 +77,7 @@ def text_size(components: Components, shape: tuple[int, ...]) -> float:
 
 
 @kernel
-def _root(parent: Ints, run: int) -> int:
+def _root(parent: Ints, run: np.uint64) -> np.uint64:
     while parent[run] != run:
         parent[run] = parent[parent[run]]
         run = parent[run]
@@ -86,17 +86,19 @@ def _root(parent: Ints, run: int) -> int:
 
 @kernel
 def _label(first: Ints, start: Ints, stop: Ints) -> tuple[Ints, int]:
-    parent = np.arange(len(start), dtype=np.int32)
+    parent = np.arange(len(start), dtype=np.uint32)
     for y in range(1, len(first) - 1):
-        above, below = first[y - 1], first[y]
-        while above < first[y] and below < first[y + 1]:
-            if start[above] <= stop[below] and start[below] <= stop[above]:
-                one, other = _root(parent, above), _root(parent, below)
-                parent[max(one, other)] = min(one, other)
-            if stop[above] < stop[below]:
-                above += 1
-            else:
-                below += 1
+        above, end = np.uint64(first[y - 1]), np.uint64(first[y])  # unsigned indices need no check for a sign
+        for below in range(end, np.uint64(first[y + 1])):
+            while above < end and stop[above] < start[below]:
+                above += np.uint64(1)
+            root = below
+            for run in range(above, end):
+                if start[run] > stop[below]:
+                    break
+                other = _root(parent, run)
+                parent[max(root, other)] = min(root, other)
+                root = min(root, other)
     label = np.empty(len(start), np.int32)
     count = 0
     for run in range(len(start)):
@@ -115,8 +117,8 @@ def _measure(
     left, top = np.zeros(count, np.int64), np.zeros(count, np.int64)
     right, bottom, area = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, np.int64)
     for y in range(len(first) - 1):
-        for run in range(first[y], first[y + 1]):
-            piece = label[run]
+        for run in range(np.uint64(first[y]), np.uint64(first[y + 1])):
+            piece = np.uint64(label[run])
             if area[piece] == 0:
                 left[piece], top[piece] = start[run], y
             left[piece] = min(left[piece], start[run])

@@ -52,7 +52,7 @@ def column_runs(ink: Ints, rows: Runs) -> tuple[Runs, Ints]:
 
 @kernel
 def _lowest_bit(word: np.uint64) -> int:
-    return int(_BIT_OF_HASH[((word & (~word + _ONE)) * _DE_BRUIJN) >> np.uint64(58)])
+    return int(_BIT_OF_HASH[((word & (~word + _ONE)) * _DE_BRUIJN) >> np.uint64(58)]) & 63
 
 
 @kernel
@@ -89,7 +89,7 @@ def _column_runs(ink: Ints, row_first: Ints, row_stop: Ints) -> tuple[Ints, Ints
     stop = np.full(first[-1], height, np.int32)
     latest = first[:-1] - 1
     for y in range(height):
-        run = row_first[y]
+        run = np.uint64(row_first[y])
         for index in range(words):
             word = ink[y, index]
             changes = word ^ ink[y - 1, index] if y else word
@@ -99,9 +99,9 @@ def _column_runs(ink: Ints, row_first: Ints, row_stop: Ints) -> tuple[Ints, Ints
                 changes &= changes - _ONE
                 if (word >> np.uint64(bit)) & _ONE:
                     while row_stop[run] <= x:
-                        run += 1
+                        run += _ONE
                     latest[x] += 1
-                    start[latest[x]], origin[latest[x]] = y, run
+                    start[np.uint32(latest[x])], origin[np.uint32(latest[x])] = y, run
                 else:
-                    stop[latest[x]] = y
+                    stop[np.uint32(latest[x])] = y
     return first, start, stop, origin

@@ -75,9 +75,10 @@ def segment(
             found = _characters(candidates.take(kept), pieces.take(kept), renumber(line[text][kept]), size)
             characters, character[text[kept]] = found
     columns, origin = column_runs(ink, rows)
-    of_run = character[label]
+    of_run = character.take(label)
     size = size if len(characters) else 0.0
-    return Layout(binary.shape, ink, rows, of_run, columns, of_run[origin], characters, size, skew, vertical)
+    of_column = of_run.take(origin)
+    return Layout(binary.shape, ink, rows, of_run, columns, of_column, characters, size, skew, vertical)
 
 
 def _in_text_frame(boxes: Boxes, skew: float, vertical: bool) -> Pieces:
