@@ -18,7 +18,7 @@ END_BIAS = 0.3  # pixels; makes a partial move one step near an end, not scatter
 
 
 def _removable(around: int) -> bool:
-    """Whether the middle one of nine pixels, a bit each, can change without joining, breaking or enclosing."""
+    """Whether the middle of nine pixels, a bit each, can change without joining, breaking or enclosing."""
     paper = [not around >> bit & 1 for bit in (5, 2, 1, 0, 3, 6, 7, 8)]  # from the right, anticlockwise
     return sum(paper[k] and not (paper[k + 1] and paper[(k + 2) % 8]) for k in (0, 2, 4, 6)) == 1
 
@@ -207,7 +207,8 @@ def _toggle(ink: Ints, y: int, x: int, to_ink: bool) -> bool:
     around = 0
     if 0 < y < len(ink) - 1 and 0 < x & 63 < 63:  # each row's three pixels lie in one word
         for row in range(3):
-            around |= np.int64(ink[y - 1 + row, x >> 6] >> np.uint64((x & 63) - 1) & np.uint64(7)) << 3 * row
+            three = ink[y - 1 + row, x >> 6] >> np.uint64((x & 63) - 1) & np.uint64(7)
+            around |= int(np.int64(three)) << 3 * row
     else:
         for bit in range(9):
             around |= _is_ink(ink, y - 1 + bit // 3, x - 1 + bit % 3) << bit

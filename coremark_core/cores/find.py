@@ -97,9 +97,9 @@ def _candidates(
                 reached[row] = stop[run]
                 best_start[row] = start[run] if length > best[row] else best_start[row]
                 best[row] = max(best[row], length)
-    for character in range(len(top)):
-        for row in range(np.uint64(offset[character]), np.uint64(offset[character + 1])):
-            best[row] *= max(white[row], right[character] - reached[row]) <= best[row]
+    for box in range(len(top)):
+        for at in range(np.uint64(offset[box]), np.uint64(offset[box + 1])):
+            best[at] *= max(white[at], right[box] - reached[at]) <= best[at]
     return best_start, best
 
 

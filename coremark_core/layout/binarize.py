@@ -78,7 +78,7 @@ def dark_on_light(grey: Grey) -> Grey:
     density = cv2.blur(dark, (side, side))
     if density.max() <= PANEL_DARK_SHARE * 255:
         return grey
-    dark, crowded = dark & 1, density > PANEL_DARK_SHARE * 255
+    dark, crowded = np.minimum(dark, 1), density > PANEL_DARK_SHARE * 255
     # A closing fills in the letters and leaves the panel's outline where it was.
     solid = cv2.morphologyEx(dark, cv2.MORPH_CLOSE, _square(side // 2 | 1))
     solid = cv2.morphologyEx(solid, cv2.MORPH_OPEN, _square(side))

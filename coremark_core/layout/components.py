@@ -77,7 +77,7 @@ def text_size(components: Components, shape: tuple[int, ...]) -> float:
 
 
 @kernel
-def _root(parent: Ints, run: np.uint64) -> np.uint64:
+def _root(parent: Ints, run: int) -> int:
     while parent[run] != run:
         parent[run] = parent[parent[run]]
         run = parent[run]

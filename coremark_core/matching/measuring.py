@@ -12,6 +12,7 @@ from coremark_core.arrays import Columns, Floats, Ints, Mask, sum_kernel
 from coremark_core.matching.fitting import ALIKE, Fit
 from coremark_core.matching.pictures import blur, shrunk
 from coremark_core.matching.reference import Reference
+from coremark_core.outlines.snapping import without_snapping
 
 SEEN_SHARE = 0.5  # of a carrier's pattern must be inside the suspect
 LEAST_NOISE = 0.2  # variance in edits: however clean the suspect, a shift of half an edit is not certain
@@ -59,7 +60,10 @@ def measure(reference: Reference, fit: Fit) -> Measurements:
     kept = np.flatnonzero((energy > 0) & (around[row, column] > ALIKE))
     edit = (carriers.step / 2 / across)[kept]  # how far a centre moves
     shift = moved[kept] / edit * _polarity(reference)[kept]
-    value = _weigh(shift, noise[kept], energy[kept] * edit**2)
+    noise, energy = noise[kept], energy[kept] * edit**2
+    if reference.origins is not None:  # live text, whose glyphs a viewer may have put on whole pixels
+        shift = without_snapping(shift, noise, energy, carriers.take(kept), reference.origins[kept])
+    value = _weigh(shift, noise, energy)
     seen = _interpolate(fit.places, cells[kept])
     x, y, seen_x, seen_y, shift, value = np.array([x[kept], y[kept], *seen.T, shift, value], np.float32)
     return Measurements(kept.astype(np.int32), x, y, seen_x, seen_y, vertical[kept], shift, value)
