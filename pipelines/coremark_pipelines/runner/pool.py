@@ -51,6 +51,7 @@ class WorkerPool:
         self._checks: dict[str, futures.Future[str | None]] = {}  # by worker, like the next two
         self._failed_checks: Counter[str] = Counter()
         self.threads: dict[str, int] = {}  # of the workers that take tasks
+        self._last_lost = ""
 
     def start(self) -> None:
         name = self._assignment.name
@@ -142,7 +143,9 @@ class WorkerPool:
             self._watch(future)
             return []
         except KilledWorker as error:
-            log.warning("The worker at %s was lost. Its work is done again.", error.last_worker.address)
+            if (address := error.last_worker.address) != self._last_lost:
+                log.warning("The worker at %s was lost. Its work is done again.", address)
+            self._last_lost = address
         except (Exception, futures.CancelledError) as error:  # the cluster's fault, if either of these raises
             self._list_workers()
             for address, check in list(self._checks.items()):

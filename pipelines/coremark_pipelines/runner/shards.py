@@ -21,6 +21,7 @@ from coremark_pipelines.runner import watchdog
 from coremark_pipelines.runner.backlog import Report, Shard
 from coremark_pipelines.runner.worker import BEAT_SECONDS, OUT_OF_MEMORY, Abandoned, running_shard
 from coremark_pipelines.storage.downloads import Downloads
+from coremark_pipelines.storage.failures import expect_answers
 from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.threads import concurrently
 
@@ -63,7 +64,7 @@ class Assignment(WorkerPlugin):
 async def assign(assignment: Assignment, needs: Sequence[Location], dask_worker: Worker) -> str | None:
     """Take on a run, or return why this worker cannot."""
     for location in needs:
-        location.expect_answers()  # the driver has reached it
+        expect_answers(location.url)  # the driver has reached it
     try:
         found = await asyncio.to_thread(concurrently, Location.exists, needs)
         if not all(found):

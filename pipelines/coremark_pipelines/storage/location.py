@@ -7,7 +7,6 @@ import io
 import os
 import secrets
 import shutil
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,28 +15,18 @@ from typing import Any, BinaryIO, TypeVar, cast
 
 import fsspec
 
-from coremark_pipelines.errors import CoreMarkError, StorageError, describe
-from coremark_pipelines.storage import s3
+from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.storage import failures, s3
+from coremark_pipelines.storage.failures import BadName, Denied
 from coremark_pipelines.storage.remote_file import RemoteFile
 from coremark_pipelines.storage.threads import concurrently
 
+__all__ = ["SCRATCH", "WHOLE_READ_BYTES", "BadName", "Denied", "Location", "printable"]
+
 SCRATCH = ".coremark-tmp"  # the folder, under a job's root, where local files are written before renaming
 WHOLE_READ_BYTES = 64 << 20  # up to here, one request beats the many small reads of a decoder
-RETRY_SECONDS = (0.5, 2.0, 8.0)  # pauses before a remote call is tried again, on top of the client's own
-OUTAGE_SECONDS = 120.0  # a store that has answered before is tried for this long
-_NAME_ERRORS = {errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ}
-_CREDENTIAL_ERRORS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
 
 _Value = TypeVar("_Value")
-_answering: set[str] = set()  # URL schemes
-
-
-class BadName(StorageError):
-    """This one path cannot be written, though others may be."""
-
-
-class Denied(StorageError):
-    """Access to this path was refused."""
 
 
 @dataclass(frozen=True)
@@ -212,43 +201,7 @@ class Location:
 
     def attempt(self, verb: str, call: Callable[[], _Value]) -> _Value:
         """Run a file system call, try a remote one again while it may pass, and explain a failure."""
-        pauses, start = list(RETRY_SECONDS) if self.url else [], time.monotonic()
-        while True:
-            try:
-                result = call()
-                self.expect_answers()
-                return result
-            except (FileNotFoundError, MemoryError):
-                raise
-            except Exception as error:
-                failure = self._explain(verb, error)
-                if not pauses and self._scheme in _answering and time.monotonic() - start < OUTAGE_SECONDS:
-                    pauses.append(RETRY_SECONDS[-1])
-                if not pauses or type(failure) is not StorageError:
-                    raise failure from None
-                time.sleep(pauses.pop(0))
-
-    def expect_answers(self) -> None:
-        """Note that this kind of store is set up rightly, so its silence is an outage to be waited out."""
-        if self.url:
-            _answering.add(self._scheme)
-
-    @property
-    def _scheme(self) -> str:
-        return self.url.partition("://")[0]
-
-    def _explain(self, verb: str, error: Exception) -> StorageError:
-        code = getattr(error, "errno", None)
-        cause = error.strerror if isinstance(error, OSError) and error.strerror else describe(error)
-        message = f"Cannot {verb} {self}: {cause.rstrip('.')}."
-        if code in {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}:
-            return StorageError(f"{message} Make room, then run the same command again.")
-        if isinstance(error, PermissionError) or type(error).__name__ in _CREDENTIAL_ERRORS:
-            fix = "the credentials, and what they may access" if self.url else "its permissions"
-            return Denied(f"{message} Check {fix}.")
-        # S3 clients also give EINVAL for an expired token or the wrong region, which no name is to blame for.
-        bad_name = code == errno.ENAMETOOLONG if self.url else code in _NAME_ERRORS
-        return BadName(message) if bad_name else StorageError(message)
+        return failures.attempt(call, self.url, lambda: f"{verb} {self}")
 
     def _local_sizes(self) -> list[tuple[str, int]]:
         while True:

@@ -1,4 +1,4 @@
-"""Locations: whole writes, names that are never globs, and failures in plain words."""
+"""Locations: whole writes, names that are never globs, and faults in plain words."""
 
 import errno
 import io
@@ -7,8 +7,7 @@ import os
 import pytest
 
 from coremark_pipelines.errors import CoreMarkError, StorageError
-from coremark_pipelines.storage import location as location_module
-from coremark_pipelines.storage import remote_file
+from coremark_pipelines.storage import failures, remote_file
 from coremark_pipelines.storage.listing import Tree, sizes
 from coremark_pipelines.storage.location import SCRATCH, BadName, Denied, Location
 
@@ -60,8 +59,8 @@ def test_a_name_that_cannot_be_written_is_not_the_whole_jobs_fault(tmp_path):
     [(TimeoutError("slow"), 3, StorageError), (PermissionError("no"), 1, Denied)],
 )
 def test_a_remote_call_is_tried_again_only_if_that_may_help(monkeypatch, error, calls, raised):
-    monkeypatch.setattr(location_module, "RETRY_SECONDS", (0, 0))
-    monkeypatch.setattr(location_module, "_answering", set())
+    monkeypatch.setattr(failures, "RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(failures, "_answering", set())
     tried = []
 
     def call():
@@ -74,18 +73,18 @@ def test_a_remote_call_is_tried_again_only_if_that_may_help(monkeypatch, error, 
 
 
 def test_an_outage_of_a_store_that_has_answered_is_waited_out(monkeypatch):
-    monkeypatch.setattr(location_module, "RETRY_SECONDS", (0,))
-    location, failures = Location.parse("memory://outage/file"), [ConnectionError()] * 20
+    monkeypatch.setattr(failures, "RETRY_SECONDS", (0,))
+    location, faults = Location.parse("memory://outage/file"), [ConnectionError()] * 20
     location.write(b"")
 
     def call():
-        if failures:
-            raise failures.pop()
+        if faults:
+            raise faults.pop()
         return "back"
 
     assert location.attempt("read", call) == "back"
-    monkeypatch.setattr(location_module, "OUTAGE_SECONDS", 0)
-    failures += [ConnectionError()] * 20
+    monkeypatch.setattr(failures, "OUTAGE_SECONDS", 0)
+    faults += [ConnectionError()] * 20
     with pytest.raises(StorageError):
         location.attempt("read", call)
 
