@@ -12,9 +12,10 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.downloads import Download
 
 SHARD_SECONDS = 10.0  # long enough to hide a shard's fixed cost, short enough to lose little to a kill
+REMOTE_SHARD_SECONDS = (1.0, 20.0)  # least and most on an object store, where each costs some requests
 LOOKAHEAD = 20_000  # items listed ahead of the work
 MOST_ITEMS = 2_000  # in one shard
-_GROWTH = 4  # a shard has at most this many times the items of the largest that was timed
+_GROWTH = 8  # a shard has at most this many times the items of the largest that was timed
 _MEMORY = 0.8  # the weight of earlier shards in the rate, at each new one
 
 Item = TypeVar("Item")
@@ -90,13 +91,10 @@ class Backlog(Generic[Item]):
         """Return how long the items in sight would take one thread, or 0 if nothing has been timed yet."""
         return self._waiting_weight * self._timed_seconds / self._timed_weight if self._timed_weight else 0.0
 
-    def shard_seconds(self, threads: int, shortest: float = 0.0) -> float:
+    def shard_seconds(self, threads: int, *, remote: bool = False) -> float:
         """Return how long the next shard should take. Shards shrink at the end, so workers end together."""
-        return (
-            SHARD_SECONDS
-            if threads == 1
-            else min(SHARD_SECONDS, max(shortest, self.seconds_left() / (2 * threads)))
-        )
+        least, most = REMOTE_SHARD_SECONDS if remote else (0.0, SHARD_SECONDS)
+        return most if threads == 1 else min(most, max(least, self.seconds_left() / (2 * threads)))
 
     def take(self, seconds: float) -> list[Item]:
         """Remove the items for a shard of about this length."""

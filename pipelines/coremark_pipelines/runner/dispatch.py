@@ -51,7 +51,7 @@ class Dispatcher:
     reads: Callable[[Any], Download | None] | None
     priority: int
     timeout: float
-    shortest: float  # seconds; the least that a shard is worth
+    remote: bool  # the job works on an object store
     progress: Progress
     grow: Callable[[int], int]  # is told of the items left, and returns how many local workers there will be
 
@@ -89,7 +89,7 @@ class Dispatcher:
         room = depth * self.pool.ready_threads if self.pool.threads else 1
         room -= sum(not shard.storing for shard in self.pool.shards)
         while room > 0 and (self._retries or self.backlog):
-            seconds = self.backlog.shard_seconds(threads, self.shortest)
+            seconds = self.backlog.shard_seconds(threads, remote=self.remote)
             shard = self._retries.popleft() if self._retries else Shard(self.backlog.take(seconds))
             if self._failed_groups and (group := self.backlog.group):
                 reasons = [(item, self._failed_groups.get(group(item))) for item in shard.items]

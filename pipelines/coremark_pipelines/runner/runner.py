@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from coremark_pipelines.runner.local import OwnCluster
     from coremark_pipelines.runner.pool import WorkerPool
 
-REMOTE_SHARD_SECONDS = 1.0  # each shard costs an object store some requests, so none is made shorter
 CALL_SECONDS = 1800.0  # the least timeout for a call of `map`, which is no page
 _PACKAGES = ("coremark", "coremark_pipelines", "coremark_core")
 
@@ -108,12 +107,10 @@ class Runner:
             if client.scheduler is not None:
                 admit(str(client.scheduler.address))
             self._pools.add(pool := WorkerPool(client, assignment, needs, admit))
-        shortest = REMOTE_SHARD_SECONDS if any(location.url for location in needs) else 0.0
+        remote = any(location.url for location in needs)
         try:
             pool.start()
-            yield from Dispatcher(
-                pool, backlog, reads, priority, timeout, shortest, self.progress, self._grow
-            )
+            yield from Dispatcher(pool, backlog, reads, priority, timeout, remote, self.progress, self._grow)
         finally:
             self._close(pool)
 
