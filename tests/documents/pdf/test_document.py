@@ -62,6 +62,29 @@ def test_an_annotation_is_in_the_appearance_and_not_in_the_mask():
     assert page.appearance[-80, 200] < 100 < page.grey[-80, 200]
 
 
+@pytest.mark.parametrize("drawn", [True, False], ids=["with an appearance", "without"])
+def test_the_value_of_a_field_shows_but_does_not_change_the_page_id(drawn):
+    def filled(value: str) -> bytes:
+        file = Builder().page(text())
+        entries = f"/Subtype /Widget /FT /Tx /T (case) /V ({value}) /DA (/F 9 Tf 0 g) /Rect [9 2 99 16]"
+        field = file.pdf.make_indirect(pikepdf.Object.parse(f"<< {entries} >>".encode()))
+        if drawn:
+            shown = f"BT /F 9 Tf 2 3 Td ({value}) Tj ET".encode()
+            field.AP = Dictionary(N=file.stream(shown, "/Subtype /Form /BBox [0 0 90 14]"))
+            field.AP.N.Resources = file.resources
+        file.pdf.pages[0].Annots, file.pdf.Root.AcroForm = (
+            [field],
+            Dictionary(Fields=[field], DR=file.resources),
+        )
+        return file.saved()
+
+    one, other = mark(filled("Case 4417")), mark(filled("Case 9"))
+    assert one.analyses[0].page_id == other.analyses[0].page_id
+    assert (one.page.unannotated[-100:].min(), one.page.appearance[-100:].min()) == (255, 0)
+    with opened(one.content) as copy:
+        assert copy.view(0)[-80:].min() == 0
+
+
 def test_copies_depend_on_the_recipient_alone_even_across_threads():
     source = letter().page(text(1)).saved()
     expected = mark(source).content

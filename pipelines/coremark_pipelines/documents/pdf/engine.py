@@ -22,6 +22,7 @@ _LOCK = threading.RLock()
 # PDFium rounds an image's outline outward to whole pixels. Drawn this much smaller, an image that
 # fills the grid keeps its own pixels, where a rounding error would stretch it by one.
 _INSET = 0.02  # pixels
+_STAMP = ctypes.create_string_buffer("Stamp\0".encode("utf-16-le"))
 
 
 class Renderer:
@@ -106,6 +107,8 @@ class Renderer:
         width, height = grid.width, grid.height
         inset = Matrix(1 - 2 * _INSET / width, 0, 0, 1 - 2 * _INSET / height, _INSET, _INSET)
         with self._page(index) as page:
+            if flags & pdfium.FPDF_ANNOT:
+                self._show_fields(page)
             sheet = Sheet(page.get_bbox(), page.get_rotation() // 90)
             matrix = pdfium.FS_MATRIX(*(sheet.to_screen.inverse() @ grid.to_pixels @ inset).shorthand)
             bitmap = pdfium.FPDFBitmap_CreateEx(width, height, kind, pixels.ctypes.data, pixels.strides[0])
@@ -116,6 +119,22 @@ class Renderer:
                 pdfium.FPDF_RenderPageBitmapWithMatrix(bitmap, page, matrix, clip, flags)
             finally:
                 pdfium.FPDFBitmap_Destroy(bitmap)
+
+    def _show_fields(self, page: Any) -> None:
+        """Turn a page's form fields into stamps, in memory. PDFium draws fields only on an upright page."""
+        annotations = [pdfium.FPDFPage_GetAnnot(page, n) for n in range(pdfium.FPDFPage_GetAnnotCount(page))]
+        fields = [
+            each for each in annotations if pdfium.FPDFAnnot_GetSubtype(each) == pdfium.FPDF_ANNOT_WIDGET
+        ]
+        settings = pdfium.FPDF_FORMFILLINFO(version=2)
+        if fields and (form := pdfium.FPDFDOC_InitFormFillEnvironment(self._document, settings)):
+            pdfium.FORM_OnAfterLoadPage(page, form)  # it makes the appearances that the file leaves out
+            pdfium.FORM_OnBeforeClosePage(page, form)
+            pdfium.FPDFDOC_ExitFormFillEnvironment(form)
+        for each in fields:
+            pdfium.FPDFAnnot_SetStringValue(each, b"Subtype", ctypes.cast(_STAMP, pdfium.FPDF_WIDESTRING))
+        for each in annotations:
+            pdfium.FPDFPage_CloseAnnot(each)
 
     @contextmanager
     def _page(self, index: int) -> Iterator[Any]:
