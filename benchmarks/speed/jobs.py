@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -40,30 +42,33 @@ class Bench:
         places = [home / "copies", "--key", self.folder / "key", "--catalog", home / "catalog"]
         return ["embed", self.holding(files), *places, *(f"--recipient={name}" for name in range(recipients))]
 
-    def embed_seconds(self, files: list[Path], recipients: int, workers: int) -> float:
-        """Return the time that one more page takes."""
+    def embed_seconds(self, files: list[Path], pages: int, recipients: int, workers: int) -> float:
+        """Return the time that one more page takes, with a core for each worker and none to spare."""
         runs = []
         for some in (files[:FEW], files):
             home = self.fresh()
-            runs.append(seconds(*self.embedding(some, home, recipients), "--workers", workers))
-            _expect(home / "catalog" / "copies", "marked", len(some) * recipients)
-        return (runs[1] - runs[0]) / (len(files) - FEW)
+            runs.append(seconds(*self.embedding(some, home, recipients), "--workers", workers, cores=workers))
+            _expect(home / "catalog" / "copies", "marked", len(some) * pages * recipients)
+        return (runs[1] - runs[0]) / (len(files) - FEW) / pages
 
     def scan_seconds(self, files: list[Path], status: str, *flags: object) -> float:
-        """Return the time that one more suspect takes, on one worker."""
+        """Return the time that one more suspect takes, on one core."""
         runs = []
         for some in (files[:1], files[:FEW], files):  # the first loads the kernels
             results = self.fresh() / "results"
             places = [self.holding(some), "--key", self.folder / "key", "--results", results]
-            runs.append(seconds("scan", *places, "--workers", 1, *flags))
+            runs.append(seconds("scan", *places, "--workers", 1, *flags, cores=1))
             _expect(results / "findings", status, len(some))
         return (runs[2] - runs[1]) / (len(files) - FEW)
 
 
-def seconds(*arguments: object) -> float:
-    """Run a command, and return how long it took."""
+def seconds(*arguments: object, cores: int | None = None) -> float:
+    """Run a command, and return how long it took. On Linux, all its processes share so many `cores`."""
+    pin = None
+    if cores and sys.platform == "linux":
+        pin = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
     start = time.perf_counter()
-    subprocess.run(_command(arguments), check=True, capture_output=True)
+    subprocess.run(_command(arguments), check=True, capture_output=True, preexec_fn=pin)
     return time.perf_counter() - start
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from coremark.sample_pdf import sample_pdf
 from coremark_core.arrays import Grey
 from coremark_core.simulation import Screen, capture, typeset
 from coremark_pipelines.documents import open_document
@@ -26,7 +27,7 @@ PHOTO, SCREENSHOT = "phone-photo.jpg", "cropped-screenshot.png"
 DPI = 300
 NOTE = "ABOUT.txt"
 
-_MINUTES, _MEMO = "board/minutes.tif", "merger-memo.png"
+_MINUTES, _MEMO, _OFFER = "board/minutes.tif", "merger-memo.png", "offer.pdf"
 _ABOUT = b"""`coremark demo` made this folder. Delete it when you have seen enough.
 
 archive/     the unmarked documents
@@ -58,7 +59,7 @@ class Demo:
         return cls(folder)
 
     def write_archive(self) -> None:
-        """Typeset three documents: a bilevel TIFF of two pages, a grey PNG and a JPEG."""
+        """Typeset four documents: a bilevel TIFF of two pages, a grey PNG, a JPEG and a born-digital PDF."""
 
         def minutes() -> bytes:
             titles = ("Minutes of the board", "Minutes of the board, continued")
@@ -74,6 +75,7 @@ class Demo:
         self._write(
             "archive/newsletter.jpg", lambda: _encode(_page(3, "Staff news", columns=2), "JPEG", quality=90)
         )
+        self._write(f"archive/{_OFFER}", lambda: sample_pdf(4, "Terms of the offer"))
 
     def write_leaks(self) -> None:
         """Photograph a print of one of the leaker's pages, and crop a screenshot of another."""
