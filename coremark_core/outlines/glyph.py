@@ -7,6 +7,7 @@ therefore stay straight and curves stay smooth, however far a reader zooms in.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from fontTools.misc.bezierTools import linePointAtT, splitCubicAtT
@@ -27,6 +28,7 @@ STEP_SHARES = (1 / 9, 1 / 7)  # of a stroke's thickness: the least and the most,
 LARGEST_STEP = 22  # units: two pixels of 11 pt type at 600 dpi
 SHORTEST, THINNEST = 170, 28  # units; a lesser stroke cannot be measured on a screen
 
+_KEPT_GLYPHS = 16_384  # the documents of an archive mostly use the same few fonts
 _PIXEL = 8  # units to a pixel of the picture in which strokes are traced
 _MARGIN = 3  # pixels of paper around that picture
 _X_HEIGHT = 450  # units
@@ -53,6 +55,12 @@ def find_glyph_carriers(outline: Outline, width: float) -> Glyph:
 
     Points at either end of its `width` stay at their height, since Arabic letters and dashes join there.
     """
+    return _glyph(outline.kinds.tobytes(), outline.points.astype(np.int16).tobytes(), width)
+
+
+@lru_cache(maxsize=_KEPT_GLYPHS)
+def _glyph(kinds: bytes, points: bytes, width: float) -> Glyph:
+    outline = Outline(np.frombuffer(kinds, np.uint8), np.frombuffer(points, np.int16).reshape(-1, 2))
     outline = _eased(outline, width)
     edges = np.full(outline.points.shape, STILL, np.uint8)
     left, bottom, right, top = outline.box

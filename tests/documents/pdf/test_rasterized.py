@@ -14,16 +14,19 @@ import pikepdf
 import pytest
 from image_files import ANN, KEY, grey
 from pdf_files import (
+    SHADING,
     Builder,
     assert_alike,
     assert_bears_mark,
     distance,
     image_streams,
+    layered,
     opened,
     place,
     searchable,
     shown,
     text,
+    type3,
     without_images,
 )
 from PIL import Image
@@ -33,35 +36,11 @@ from coremark_core.blind.reader import decode, observe
 mark = partial(pdf_files.mark, rasterize=True)
 
 SPOT = "[/Separation /Spot /DeviceRGB << /FunctionType 2 /Domain [0 1] /N 1 /C0 [1 1 1] /C1 [0 .4 0] >>]"
-SHADING = (
-    "<< /PatternType 2 /Shading << /ShadingType 2 /ColorSpace /DeviceRGB /Coords [0 0 200 0] "
-    "/Function << /FunctionType 2 /Domain [0 1] /N 1 /C0 [1 0 0] /C1 [0 0 1] >> >> >>"
-)
 RING = "0 0 m 0 4 2 7 5 7 c 8 7 6 0 5 0 c h 1 1 m 4 1 l 5 1 6 6 4.5 6 c 3 6 1 4 1 1 c h"
-
-
-def type3(procedure: str) -> Builder:
-    """Every letter is the same H."""
-    file = Builder()
-    glyph = file.stream(f"{procedure} 50 0 110 700 re 400 0 110 700 re 50 300 400 90 re f".encode())
-    font = pikepdf.Object.parse(
-        b"<< /Type /Font /Subtype /Type3 /FontBBox [0 0 600 700] /FontMatrix [.001 0 0 .001 0 0] "
-        b"/FirstChar 97 /LastChar 122 /Widths [%s] /Encoding << /Differences [97 %s] >> >>"
-        % (b"600 " * 26, b"/H " * 26)
-    )
-    font.CharProcs = {"/H": glyph}
-    return file.add("/Font", "/T", font).page(text(font="/T", setup="0 0 .6 rg"))
 
 
 def translucent() -> Builder:
     return Builder().add("/ExtGState", "/Half", "<< /ca .5 /CA .5 >>")
-
-
-def layered(state: str) -> Builder:
-    file = Builder().add("/Properties", "/Layer", "<< /Type /OCG /Name (notes) >>")
-    group = file.resources.Properties.Layer
-    file.pdf.Root.OCProperties = {"/OCGs": [group], "/D": {state: [group]}}
-    return file.page(text(lines=3) + "/OC /Layer BDC " + text(1, 2, at=(10, 40)) + "EMC")
 
 
 def rainbow(count: int) -> Builder:

@@ -37,7 +37,7 @@ def exact_scale(glyphs: list[Glyphs]) -> float:
 def text_grid(source: SourcePage, em: float, scale: float) -> Grid:
     """Return a grid of about `scale` pixels a point, or finer for small text of size `em`. Raises Unfit."""
     area, limit = source.sheet.area, source.limits.max_pixels
-    scale = min(scale or DPI / POINTS_PER_INCH, math.sqrt(_USUAL_PIXELS / area))
+    scale = min(scale, math.sqrt(_USUAL_PIXELS / area))
     wanted = max(scale, _GOOD_EM / em) if em else scale
     allowed = min(wanted, math.sqrt(min(_MOST_PIXELS, limit) / area))
     if allowed < wanted and (em * allowed < _LEAST_EM if em else 2 * allowed < wanted):

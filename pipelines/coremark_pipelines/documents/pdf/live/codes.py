@@ -31,6 +31,12 @@ _LIGATURES = re.compile("[\ufb00-\ufb4f]")
 _NUMBERED = re.compile(r"[A-Za-z]{0,2}(\d{1,4})[^A-Za-z0-9]*")
 
 
+def descendant(font: Object) -> Object:
+    """Return the CID font of a composite font."""
+    fonts = font.DescendantFonts
+    return fonts[0] if isinstance(fonts, Array) else fonts
+
+
 def code_pattern(encoding: Object | None) -> bytes:
     """Return a regular expression for one code of a composite font with this CMap."""
     if not isinstance(encoding, Stream):

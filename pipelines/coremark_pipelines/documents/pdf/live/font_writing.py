@@ -30,6 +30,7 @@ _STACK = 42  # operands that one operator may take here; the format allows 48
 _SYMBOLIC, _NONSYMBOLIC = 4, 32  # in a font descriptor's flags
 _SPACE_CID = 32  # stays blank, because some readers add word spacing after any code of this value
 _MAP_BLOCK = 100  # entries; the most that a CMap allows
+_LISTED = 2_000  # CIDs in one array; PDF/A-1 allows it 8,191 numbers
 _DEFAULT_METRICS = {"/ItalicAngle": 0, "/Ascent": 950, "/Descent": -350, "/CapHeight": 700, "/StemV": 80}
 
 
@@ -97,7 +98,7 @@ def _prepared(packed: bytes) -> tuple[GlyphRecord, Ints, list[tuple[int, bytes]]
     return record, np.repeat(~closing, np.maximum(kinds, 1)), operators[::-1]
 
 
-@lru_cache(maxsize=1 << 16)
+@lru_cache(maxsize=1 << 15)
 def variant_of(packed: bytes, displacements: bytes) -> Variant:
     """Return the variant of a packed glyph whose edges move by these signed bytes. Recipients share most."""
     record, needed, operators = _prepared(packed)
@@ -134,9 +135,9 @@ def write_font(
     )  # PDF/A-1 asks for it
     inner = Dictionary(Type=Name.Font, Subtype=Name.CIDFontType0, BaseFont=descriptor.FontName)
     inner.CIDSystemInfo = Dictionary(Registry=String("Adobe"), Ordering=String("Identity"), Supplement=0)
-    inner.FontDescriptor, inner.W = pdf.make_indirect(descriptor), _runs([(each.width,) for each in glyphs])
+    inner.FontDescriptor, inner.W = pdf.make_indirect(descriptor), _runs([each.width for each in glyphs])
     if vertical := any(glyph.upright for glyph in glyphs):
-        inner.W2 = _runs([glyph.upright for glyph in glyphs])
+        inner.W2 = _listed([glyph.upright or (0, 0, 0) for glyph in glyphs])
     font.Type, font.Subtype, font.BaseFont = Name.Font, Name.Type0, descriptor.FontName
     font.Encoding = Name("/Identity-V" if vertical else "/Identity-H")
     font.DescendantFonts = [pdf.make_indirect(inner)]
@@ -163,14 +164,22 @@ def _decimal(value: float) -> Decimal | int:
     return int(value) if value == int(value) else Decimal(f"{value:.6f}".rstrip("0"))
 
 
-def _runs(metrics: list[tuple[float, ...]]) -> Array:
-    """Return a /W or /W2 array."""
+def _runs(widths: list[float]) -> Array:
+    """Return a /W array."""
     entries: list[Decimal | int] = []
     first = 0
-    for numbers, run in groupby(metrics):
+    for width, run in groupby(widths):
         count = len(list(run))
-        entries += [first, first + count - 1, *map(_decimal, numbers)] if numbers else []
+        entries += [first, first + count - 1, _decimal(width)]
         first += count
+    return Array(entries)
+
+
+def _listed(metrics: list[tuple[float, ...]]) -> Array:
+    """Return a /W2 array. Poppler misreads ranges in it, so each CID is listed."""
+    entries: list[object] = []
+    for first in range(0, len(metrics), _LISTED):
+        entries += [first, [_decimal(each) for row in metrics[first : first + _LISTED] for each in row]]
     return Array(entries)
 
 

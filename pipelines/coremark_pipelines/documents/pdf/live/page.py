@@ -32,6 +32,7 @@ from coremark_pipelines.documents.pdf.resolution import DPI, exact_scale, text_g
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
 
+_LEAST_DPI = 200  # however large the text: the catalog must still show the page's pictures and small print
 _TOLERANCE = 96  # grey levels by which a spot of two pixels by two may differ from the source
 _NEARBY = np.ones((3, 3), np.uint8)
 _ATTEMPTS = 3  # each leaves more fonts as they are
@@ -64,9 +65,8 @@ class LiveText:
     def page(self, scans: Sequence[ScannedPage]) -> LivePage:
         """Rebuild the page with as many fonts replaced as leave it looking the same. Raises Unfit."""
         source = self.source
-        scale = max(
-            [exact_scale(self.glyphs), *(min(*scan.mosaic.grid.dpi, DPI) / POINTS_PER_INCH for scan in scans)]
-        )
+        dpi = max([_LEAST_DPI, *(min(*scan.mosaic.grid.dpi, DPI) for scan in scans)])
+        scale = max(exact_scale(self.glyphs), dpi / POINTS_PER_INCH)
         grid = text_grid(source, text_size(self.glyphs), scale)
         original = source.render(grid)
         for _ in range(_ATTEMPTS):

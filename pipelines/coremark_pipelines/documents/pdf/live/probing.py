@@ -7,7 +7,7 @@ of its own. That serves TrueType, CFF, Type 1 and CID fonts alike, whatever thei
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pikepdf
@@ -15,6 +15,7 @@ from pikepdf import Dictionary, Object
 
 from coremark_core.outlines.outline import Outline
 from coremark_pipelines.documents.pdf.engine import Renderer
+from coremark_pipelines.documents.pdf.live.codes import descendant
 from coremark_pipelines.documents.pdf.live.font_writing import to_unicode_map
 from coremark_pipelines.documents.pdf.source import saved
 
@@ -31,17 +32,25 @@ class Probed(NamedTuple):
     embedded: bool  # false if PDFium drew it from a substitute
 
 
-def probe(pdf: pikepdf.Pdf, font: Object, codes: Sequence[bytes]) -> list[Probed]:
-    """Return the glyph of each code. Raises ValueError."""
-    if len(codes) > len(_PRIVATE_USE):
-        return probe(pdf, font, codes[: len(_PRIVATE_USE)]) + probe(pdf, font, codes[len(_PRIVATE_USE) :])
+def probe(
+    pdf: pikepdf.Pdf, font: Object, codes: Sequence[bytes], labels: Mapping[int, int] | None = None
+) -> list[Probed]:
+    """Return the glyph of each code. Raises ValueError.
+
+    PDFium knows every CMap, but does not tell a code's CID. With `labels`, a glyph's width is the label
+    of its CID, or 0 if that has none.
+    """
+    if len(codes) > (most := len(_PRIVATE_USE)):
+        return probe(pdf, font, codes[:most], labels) + probe(pdf, font, codes[most:], labels)
     characters = list(_PRIVATE_USE[: len(codes)])
     with pikepdf.new() as scratch:
         entries = Dictionary({key: value for key, value in font.items() if key != "/ToUnicode"})
         plain = scratch.copy_foreign(pdf.make_indirect(entries))
         relabelled = Dictionary(dict(plain.items()))
-        labels = [(code, each.to_bytes(2)) for code, each in zip(codes, characters, strict=True)]
-        relabelled.ToUnicode = scratch.make_stream(to_unicode_map(labels))
+        if labels is not None:
+            relabelled.DescendantFonts = [_with_labels(descendant(plain), labels)]
+        names = [(code, each.to_bytes(2)) for code, each in zip(codes, characters, strict=True)]
+        relabelled.ToUnicode = scratch.make_stream(to_unicode_map(names))
         for each, shown in ((relabelled, codes[:1]), (plain, codes)):
             page = scratch.add_blank_page(page_size=(9, _LINE * (len(codes) + 1)))
             lines = (b"0 %d Td <%s> Tj" % (_LINE, code.hex().encode()) for code in shown)
@@ -56,3 +65,13 @@ def probe(pdf: pikepdf.Pdf, font: Object, codes: Sequence[bytes]) -> list[Probed
             characters[codes.index(b"\0")] = ord(texts[codes.index(b"\0")][:1] or "\0")
         embedded, outlines, widths = renderer.glyphs(characters)
     return [Probed(outlines[n], widths[n], texts[n], embedded) for n in range(len(codes))]
+
+
+def _with_labels(font: Object, labels: Mapping[int, int]) -> Object:
+    changed = Dictionary(dict(font.items()))
+    changed.DW, changed.W = 0, [each for cid, label in labels.items() for each in (cid, cid, label)]
+    changed.DW2, changed.W2 = (
+        [0, 0],
+        [each for cid, label in labels.items() for each in (cid, cid, label, 0, 0)],
+    )
+    return changed

@@ -55,6 +55,7 @@ _STANDARD_HEIGHTS = {
     "Symbol": (1010, -293),
     "ZapfDingbats": (820, -143),
 }
+_FIRST_LABEL = 2_000  # more than any width that PDFium gives of its own accord
 _KEPT_FONTS = 256  # of one document; past that, those read first are read again when they are needed
 
 
@@ -77,8 +78,7 @@ class SourceFont:
         if font.get("/Subtype") == Name.Type3:
             raise Unfit("in a Type 3 font")
         self._composite = font.get("/Subtype") == Name.Type0
-        owner = font.DescendantFonts if self._composite else font
-        owner = owner[0] if isinstance(owner, Array) else owner
+        owner = codes.descendant(font) if self._composite else font
         descriptor: dict[str, Any] = dict(owner.get("/FontDescriptor", Dictionary()).items())
         self.embedded = any(isinstance(descriptor.get(key), Stream) for key in _PROGRAMS)
         spelled = font.get("/BaseFont", Name.Font).unparse().decode("latin-1")
@@ -92,6 +92,7 @@ class SourceFont:
         self._texts = codes.read_to_unicode(font)
         self._names: dict[int, str] = {}
         self._widths: dict[int, float] | None = None
+        self._labels: dict[int, int] | None = None  # one for all CIDs that have the same metrics
         self.vertical, self._collection, pattern = False, "", codes.ONE_BYTE
         if self._composite:
             pattern = self._read_composite(owner)
@@ -107,10 +108,20 @@ class SourceFont:
         self.vertical = encoding.get("/WMode") == 1 if embedded else str(encoding).endswith("V")
         self._collection = str(owner.get("/CIDSystemInfo", Dictionary()).get("/Ordering", "Identity"))
         self._upright = [float(each) for each in owner.get("/DW2", Array([880, -1000])).as_list()]
-        self._default_width, self._heights = float(owner.get("/DW", 1000)), {}
-        if not embedded and str(encoding).startswith("/Identity"):  # only then is a code its own CID
-            self._widths = {cid: width for cid, (width,) in codes.cid_metrics(owner.get("/W"), 1).items()}
-            self._heights = codes.cid_metrics(owner.get("/W2"), 3)
+        self._default_width, self._heights = (
+            float(owner.get("/DW", 1000)),
+            codes.cid_metrics(owner.get("/W2"), 3),
+        )
+        self._widths = {cid: width for cid, (width,) in codes.cid_metrics(owner.get("/W"), 1).items()}
+        if embedded or not str(encoding).startswith("/Identity"):  # a code is then not its own CID
+            labels: dict[object, int] = {}
+            self._labels = {
+                cid: labels.setdefault(
+                    (self._widths.get(cid), self._heights.get(cid)), _FIRST_LABEL + len(labels)
+                )
+                for cid in self._widths.keys() | self._heights.keys()
+            }
+            self._labelled = {label: cid for cid, label in self._labels.items()}
         return codes.code_pattern(encoding)
 
     def split(self, string: bytes) -> list[bytes]:
@@ -125,16 +136,14 @@ class SourceFont:
         wanted = sorted(wanted)
         if new := [code for code in wanted if code not in self._glyphs]:
             try:
-                for code, probed in zip(new, probe(self._pdf, self._font, new), strict=True):
+                for code, probed in zip(new, probe(self._pdf, self._font, new, self._labels), strict=True):
                     self._glyphs[code] = self._read(int.from_bytes(code), probed)
             except _UNREADABLE:
                 raise Unfit(f"in a font that cannot be read ({self.name})") from None
         return {code: self._glyphs[code] for code in wanted}
 
     def _read(self, code: int, probed: Probed) -> SourceGlyph:
-        width = probed.width
-        if self._widths is not None:
-            width = self._widths.get(code, self._default_width) if self._composite else self._widths[code]
+        width, upright = self._metrics(code, probed)
         named = self._names.get(code, probed.text)
         if self._composite and self._collection in ("Identity", "UCS"):
             named = chr(code)  # it has no meaning, and text extractors give the code itself
@@ -146,12 +155,17 @@ class SourceFont:
         outline, families = probed.outline, None
         if not (self.embedded and probed.embedded):
             outline, families = self._stand_in(code, probed, named, width)
-        upright = None
-        if self.vertical:
-            upright = self._heights.get(code, (self._upright[1], width / 2, self._upright[0]))
         glyph = find_glyph_carriers(outline, width)
         record = GlyphRecord(width, code, upright, text, glyph.outline, glyph.edges)
         return SourceGlyph(glyph, record, record.pack(), families)
+
+    def _metrics(self, code: int, probed: Probed) -> tuple[float, tuple[float, ...] | None]:
+        if self._widths is None or not self._composite:
+            return probed.width if self._widths is None else self._widths[code], None
+        cid = code if self._labels is None else self._labelled.get(round(probed.width), -1)
+        width = self._widths.get(cid, self._default_width)
+        upright = self._heights.get(cid, (self._upright[1], width / 2, self._upright[0]))
+        return width, upright if self.vertical else None
 
     def _stand_in(
         self, code: int, probed: Probed, named: str, width: float
