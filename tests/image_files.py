@@ -127,13 +127,13 @@ def shown(content: bytes) -> np.ndarray:
 
 
 @cache
-def _first_moves(content: bytes):
+def first_moves(content: bytes):
     return moves_for(opened(content).page(0))
 
 
 def assert_marked(source: bytes, copy: bytes, *, lossy: bool = False, read=shown) -> None:
     """Check with another decoder that the copy holds Ann's moves, and nothing else."""
-    moves, before, after = _first_moves(source), read(source).astype(int), read(copy).astype(int)
+    moves, before, after = first_moves(source), read(source).astype(int), read(copy).astype(int)
     y, x = moves.from_y.astype(np.float32)[None], moves.from_x.astype(np.float32)[None]
     rows = range(0, len(moves), 30_000)  # OpenCV's limit on a map's size
     parts = [cv2.remap(before.astype("f4"), x[:, a : a + 30_000], y[:, a : a + 30_000], 1)[0] for a in rows]

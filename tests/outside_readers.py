@@ -50,18 +50,17 @@ def decoded(content: bytes) -> dict[str, list[np.ndarray]]:
     return pages
 
 
-def readers_of(content: bytes) -> set[str]:
-    """Return the readers that decode every page without an error."""
+def _accepts(program: list[str], content: bytes) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "file")).write_bytes(content)
-        commands = [["convert", path, "null:"], *[["tiffinfo", "-D", path]] * content.startswith(_TIFF_HEADS)]
-        runs = [
-            subprocess.run(command, capture_output=True) for command in commands if shutil.which(command[0])
-        ]
-    return {run.args[0] for run in runs if not run.returncode} | set(decoded(content))
+        Path(folder, "file").write_bytes(content)
+        return not subprocess.run(program, cwd=folder, capture_output=True).returncode
 
 
 def assert_opens_wherever(source: bytes, copy: bytes) -> None:
     """Check that each reader of the source reads the copy, and that `--verify` finds no fault in it."""
-    assert readers_of(source) <= readers_of(copy)
+    assert decoded(source).keys() <= decoded(copy).keys()
+    programs = [["convert", "file", "null:"], *[["tiffinfo", "-D", "file"]] * source.startswith(_TIFF_HEADS)]
+    for program in programs:
+        if shutil.which(program[0]):
+            assert _accepts(program, copy) or not _accepts(program, source), program[0]
     cross_check(opened(source), opened(copy), 5, lambda: None)

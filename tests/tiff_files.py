@@ -199,6 +199,9 @@ LOSSLESS: dict[str, Callable[[], bytes]] = {
     "no byte counts": lambda: by_hand(
         {278: 100, 279: None}, [grey()[:100].tobytes(), grey()[100:].tobytes()]
     ),
+    "a description past the end": lambda: by_hand({270: (4, [1, 2])}, [grey().tobytes()]).replace(
+        struct.pack("<HHI", 270, 4, 2), struct.pack("<HHI", 270, 4, 2**20)
+    ),
     "a wrong byte count": lambda: by_hand({279: 100}, [grey().tobytes()]),
     "rows per strip of -1": lambda: by_hand({278: (4, [2**32 - 1])}, [grey().tobytes()]),
     **{

@@ -14,7 +14,7 @@ from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, en
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.colours import Colours
 from coremark_pipelines.documents.editing import edited
-from coremark_pipelines.documents.rate_control import Fitting
+from coremark_pipelines.documents.rate_control import RateControl
 
 TEXT = np.asarray(bilevel().convert("L"))
 
@@ -71,13 +71,13 @@ def test_editing_in_place_equals_apply_moves_and_is_undone(source):
     assert np.array_equal(samples, source)
 
 
-def test_fitting_takes_the_first_setting_that_fits_and_steps_down_for_a_copy_that_grew():
+def test_rate_control_takes_the_first_setting_that_fits_and_steps_down_for_a_copy_that_grew():
     samples = np.zeros((2000, 1), np.uint8)
-    fitting = Fitting(
+    rate_control = RateControl(
         samples, 200_000, (300, 200, 100, 50, 10), lambda s, k: bytes(k * (len(s) + int(s.sum())))
     )
-    assert (fitting.setting, len(fitting.write())) == (100, 200_000)
+    assert (rate_control.setting, len(rate_control.write())) == (100, 200_000)
     samples[:] = 1
-    assert (fitting.setting, len(fitting.write())) == (100, 200_000)
+    assert (rate_control.setting, len(rate_control.write())) == (100, 200_000)
     samples[:] = 9
-    assert len(fitting.write()) == 200_000
+    assert len(rate_control.write()) == 200_000

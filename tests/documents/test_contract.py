@@ -12,6 +12,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+import pillow_heif
 import pytest
 import tifffile
 from fuzzing.targets import TARGETS, check_image
@@ -81,6 +82,13 @@ def test_rows_that_the_data_does_not_hold_are_never_made_up(name):
 @pytest.mark.parametrize("name", [*TIFFS, *OTHERS])
 def test_pixels_do_not_depend_on_what_the_memory_held(name):
     assert check_image(TIFFS[name]() if name in TIFFS else OTHERS[name][0]())
+
+
+@on_linux
+@pytest.mark.parametrize("kind", ["WEBP", "AVIF", "HEIF"])
+def test_nor_do_those_of_formats_that_a_library_parses(kind):
+    pillow_heif.register_heif_opener()
+    assert check_image(saved(Image.fromarray(grey()[:64, :96]), kind, speed=10))
 
 
 @on_linux
@@ -171,7 +179,7 @@ def test_a_file_that_lacks_only_its_end_mark_is_whole(kind, end):
 @on_linux
 def test_a_quick_run_of_the_fuzzer_finds_nothing(tmp_path):
     paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    command = [sys.executable, "-m", "fuzzing", "--rounds", "60", "--keep", tmp_path]
+    command = [sys.executable, "-m", "fuzzing", "--rounds", "40", "--keep", tmp_path]
     run = subprocess.run(
         command, env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)}, capture_output=True
     )

@@ -66,9 +66,9 @@ def test_a_cut_between_two_scans_or_restart_intervals_is_noticed():
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
-@pytest.mark.parametrize("restarts", [0, 1])
-def test_a_jpeg_that_was_cut_and_closed_again_is_truncated(mode, restarts):
-    whole = saved(mode, "JPEG", restart_marker_rows=restarts)
+@pytest.mark.parametrize("settings", CODINGS, ids=str)
+def test_a_jpeg_that_was_cut_and_closed_again_is_truncated(mode, settings):
+    whole = saved(mode, "JPEG", **settings)
     assert_truncated(whole[: len(whole) // 2] + b"\xff\xd9")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tiff_files
 import tifffile
-from image_files import assert_marked, grey, marked, moves_for, opened, saved
+from image_files import assert_marked, first_moves, grey, marked, moves_for, opened, saved
 from outside_readers import assert_opens_wherever, decoded
 from tiff_files import LOSSLESS, LOSSY, TIFFCP, tiffcp, twice
 
@@ -32,7 +32,8 @@ def check_layout(single: bytes, *, lossy: bool) -> None:
     document = opened(source)
     page = document.page(0)
     assert np.corrcoef(document.view(0).ravel(), grey().ravel())[0, 1] > 0.9
-    copy = document.assemble([page.encode(moves_for(page)), document.page(1).encode(None)])
+    part = page.encode(first_moves(single))  # a whole TIFF of this page
+    copy = document.assemble([part, document.page(1).encode(None)])
 
     assert copy[:4] == source[:4]
     assert_opens_wherever(source, copy)
@@ -52,7 +53,7 @@ def check_layout(single: bytes, *, lossy: bool) -> None:
     same = all(getattr(before, field) == getattr(after, field) for field in (*KEPT, "is_tiled"))
     assert same or page.note
     if not (page.note and "Deflate" in page.note):  # which is larger than its source
-        assert_marked(single, marked(single), lossy=lossy, read=lambda content: opened(content).view(0))
+        assert_marked(single, part, lossy=lossy, read=lambda content: opened(content).view(0))
 
 
 @pytest.mark.parametrize("name", LOSSLESS | LOSSY)

@@ -7,6 +7,7 @@ It needs Linux. The status is 1 if any file gave neither a result nor a clear re
 from __future__ import annotations
 
 import argparse
+import logging
 import math
 import mmap
 import os
@@ -18,6 +19,7 @@ import traceback
 from pathlib import Path
 from random import Random
 
+import cv2
 import psutil
 
 MEMORY_BYTES = 600 << 20  # beyond what the child has when it starts
@@ -33,6 +35,8 @@ def main() -> int:
     parser.add_argument("--keep", type=Path, help="the folder for files that fail; a new one by default")
     parser.add_argument("--check-bounds", action="store_true", help="compile the kernels to check each index")
     options = parser.parse_args()
+    cv2.setNumThreads(0)  # threads do not outlive a fork
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it helps to make the sound files
     with tempfile.TemporaryDirectory() as cache:
         if options.check_bounds:  # numba reads these as it is imported
             os.environ |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": cache}

@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from random import Random
 
-import cv2
 import numpy as np
 import openpyxl
 from image_files import from_sheet_feeder, grey, in_mode, opened, run_length_bmp, saved
@@ -23,8 +22,6 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.recipients import read_list
 from fuzzing import pdfs
 from fuzzing.mutations import mutate_bytes, mutate_png, mutate_text, mutate_tiff
-
-cv2.setNumThreads(0)  # threads do not outlive a fork
 
 MAX_PIXELS = 500_000
 _M_PERTURB = -6  # glibc then fills the memory that it hands out with one byte

@@ -8,7 +8,7 @@ import struct
 
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, write_tiff
-from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, Tag
+from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, PIXEL_TAGS, Tag
 
 EXIF_PREFIX = b"Exif\0\0"
 _XMP, _PHOTOSHOP = 700, 34377
@@ -25,7 +25,6 @@ _PICTURE_TAGS = frozenset(
         52545,  # content credentials, which hold thumbnails and are void after any edit
     }
 )
-_PIXEL_TAGS = frozenset(Tag) - _PICTURE_TAGS  # the page needs them, and JPEGTables begins like a picture
 _PICTURE = re.compile(rb"\xff\xd8\xff[\xc0\xc4\xdb\xe0-\xef\xfe]|\x89PNG\r\n")
 _PHOTOSHOP_THUMBNAILS = (1033, 1036)
 _PHOTOSHOP_COPIES = (1058, 1059, 1060)  # second copies of EXIF and XMP, with their own thumbnails
@@ -70,8 +69,8 @@ def holds_picture(data: bytes) -> bool:
 
 
 def _is_picture_tag(tag: int, entry: Entry) -> bool:
-    if tag in _PIXEL_TAGS:
-        return False
+    if tag in PIXEL_TAGS:  # JPEGTables begins like a picture
+        return tag in _PICTURE_TAGS
     # IPTC, which has a field for a preview, is usually typed as numbers.
     return tag in _PICTURE_TAGS or (
         (entry.is_opaque or tag >= FIRST_PRIVATE_TAG) and holds_picture(entry.data)

@@ -19,8 +19,8 @@ _SLACK_BYTES = 100  # on a tiny file, headers outweigh the pixels
 _BANDS, _BAND_ROWS = 24, 16  # the rows that are tried: whole blocks of any codec, from all over the page
 
 
-class Fitting(Generic[_Setting]):
-    """Encodes with the first setting that fits, of a list from the most wanted to the smallest.
+class RateControl(Generic[_Setting]):
+    """An encoder that takes the first setting that fits, of a list from the most wanted to the smallest.
 
     The last setting is a last resort, for a copy that has been tried with the others.
     The choice depends on the source and on the copy itself, never on the copies made before it.

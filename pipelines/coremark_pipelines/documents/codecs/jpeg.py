@@ -131,7 +131,8 @@ def decode_stream(stream: bytes, limits: Limits, height: int = 0, *, luma_only: 
     """
     stream, structure = _normalized(stream, limits, height)
     samples = _decode(stream, luma_only)
-    if samples[-1, -1].flat[0] in _MISSING and _runs_out(stream, structure):  # unless grey by design
+    looks_cut = samples[-1, -1].flat[0] in _MISSING or structure.lacks_detail  # but either may be by design
+    if looks_cut and _runs_out(stream, structure):
         raise EOFError
     return samples
 

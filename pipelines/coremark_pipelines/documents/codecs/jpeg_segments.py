@@ -154,6 +154,14 @@ class Structure:
             raise EOFError
         return cls(frame, height_at, scans, dnl, stream.startswith(END, at))
 
+    @property
+    def lacks_detail(self) -> bool:
+        """Whether a progressive stream stops before every coefficient has its last bit."""
+        if not self.frame.is_progressive:
+            return False
+        whole = {(name, k) for scan in self.scans for name in scan.components for k in scan.finished}
+        return len(whole) < _COEFFICIENTS * len(set(self.frame.components))
+
     def check_scans(self, stream: bytes) -> None:
         """Raise EOFError if whole scans or restart intervals are missing, which libjpeg would show as grey.
 
@@ -162,10 +170,8 @@ class Structure:
         frame = self.frame
         if sum(len(scan.components) for scan in self.scans) < len(frame.sampling):
             raise EOFError
-        if frame.is_progressive and not self.closed:
-            whole = {(name, k) for scan in self.scans for name in scan.components for k in scan.finished}
-            if len(whole) < _COEFFICIENTS * len(set(frame.components)):
-                raise EOFError
+        if self.lacks_detail and not self.closed:
+            raise EOFError
         for scan in self.scans:
             if scan.restart_interval:
                 intervals = 1 + sum(1 for _ in RESTART.finditer(stream, scan.start, scan.end))

@@ -22,7 +22,7 @@ from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
-from coremark_pipelines.documents.rate_control import Fitting
+from coremark_pipelines.documents.rate_control import RateControl
 
 _QUALITIES = (100, *range(97, 15, -3))  # below these, text is too blurred to hold a mark
 # By a WebP file's first chunk: where the width is, its bits, the bits to the height, and what to add.
@@ -60,14 +60,19 @@ class _QualityDocument(ImageDocument):
             return self._save(shared_image(samples, mode), quality, **metadata)
 
         def round_trip(grey: Grey) -> Grey:
-            coded = self._save(Image.fromarray(grey).convert("RGB"), fitting.setting)
+            coded = self._save(Image.fromarray(grey).convert("RGB"), rate_control.setting)
             return np.asarray(self._image(coded).convert("L"))
 
-        fitting = Fitting(samples, pixel_bytes, self._qualities, encode, len(content) - pixel_bytes)
+        rate_control = RateControl(samples, pixel_bytes, self._qualities, encode, len(content) - pixel_bytes)
         geometry = exif_geometry(metadata.get("exif", b""))
         note = stored_as("8 bits a sample instead of more" if _is_deep(content) else None)
         return Raster(
-            samples, colours_of(image), geometry, fitting.write, None if self._lossless else round_trip, note
+            samples,
+            colours_of(image),
+            geometry,
+            rate_control.write,
+            None if self._lossless else round_trip,
+            note,
         )
 
     def _view(self, index: int) -> Grey:
@@ -78,7 +83,7 @@ class _QualityDocument(ImageDocument):
 
 
 class WebpDocument(_QualityDocument):
-    """A lossless file stays lossless. There, "quality" is the encoder's effort."""
+    """A WebP file. A lossless one stays lossless, and there "quality" is the encoder's effort."""
 
     kind = "WebP"
 
@@ -99,7 +104,7 @@ class WebpDocument(_QualityDocument):
 
 
 class AvifDocument(_QualityDocument):
-    """A copy has 8 bits a sample."""
+    """An AVIF file. A copy has 8 bits a sample."""
 
     kind = "AVIF"
 
@@ -113,7 +118,7 @@ class AvifDocument(_QualityDocument):
 
 
 class HeicDocument(_QualityDocument):
-    """Needs the `heic` extra. A copy has 8 bits a sample, and is stored upright."""
+    """A HEIC file, which needs the `heic` extra. A copy has 8 bits a sample, and is stored upright."""
 
     kind = "HEIC"
 

@@ -23,7 +23,7 @@ from coremark_pipelines.documents.geometry import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
-from coremark_pipelines.documents.rate_control import Fitting, trial_rows
+from coremark_pipelines.documents.rate_control import RateControl, trial_rows
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 # The chunks that describe the picture. A private one may hold an editor's copy of it.
@@ -76,12 +76,12 @@ class PngDocument(ImageDocument):
         rows = trial_rows(samples)  # filters help scans, and hinder flat colours and palettes
         encode = min(
             (partial(self._encode, filtered=filtered) for filtered in (True, False)),
-            key=lambda encode: len(encode(rows, _LEVELS[1])),
+            key=lambda encode: len(encode(rows, _LEVELS[0])),
         )
-        fitting = Fitting(samples, coded_bytes, _LEVELS, encode)
+        rate_control = RateControl(samples, coded_bytes, _LEVELS, encode)
         note = stored_as("plain instead of interlaced rows" if self._interlaced else None)
         return Raster(
-            samples, colours, _geometry(dict(chunks)), lambda: _join(around, fitting.write()), note=note
+            samples, colours, _geometry(dict(chunks)), lambda: _join(around, rate_control.write()), note=note
         )
 
     def _encode(self, samples: Samples, level: int, *, filtered: bool) -> bytes:

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO, ClassVar
 
-from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, Tag
+from coremark_pipelines.documents.tiff.tags import PIXEL_TAGS, Tag
 
 # For each type of value: its struct code, and how many of those make one value.
 _TYPES = {
@@ -161,8 +161,8 @@ class TiffReader:
                     raise EOFError
                 data = field[:size] if size <= len(field) else self.read(place, size)
             except EOFError:
-                if lenient or (tag >= FIRST_PRIVATE_TAG and tag != Tag.ICC_PROFILE):
-                    continue  # a maker's own tag may be broken without harm to the page
+                if lenient or tag not in PIXEL_TAGS:
+                    continue  # a description or a maker's own tag may be broken without harm to the page
                 raise
             budget -= size
             if tag in _CHILDREN:

@@ -37,8 +37,9 @@ def _inflate(data: bytes, size: int) -> bytes | bytearray:
         return zlib.decompressobj().decompress(data, size + 1)  # one more, to reach the checksum
 
 
-_DEFLATE: tuple[_Expand, _Compress] = _inflate, imagecodecs.deflate_encode
-_DEFLATE_HARD: _Compress = partial(imagecodecs.deflate_encode, level=12)  # slow, so only when needed
+_DEFLATE: tuple[_Expand, _Compress] = _inflate, partial(imagecodecs.deflate_encode, level=1)
+# Each level takes several times as long as the one before, so it is used only past this growth of a copy.
+_HARDER_DEFLATE = ((6, 1.1), (12, MOST_GROWTH))
 CODECS: dict[int, tuple[_Expand, _Compress]] = {
     Compression.NONE: (lambda data, size: data, np.ndarray.tobytes),
     Compression.LZW: (lambda data, size: imagecodecs.lzw_decode(data, out=size), imagecodecs.lzw_encode),
@@ -112,11 +113,9 @@ class LosslessCoding(PageCoding):
             return [layout.in_fill_order(bytes(compress(band))) for band in bands]
 
         strips = compressed(self._compress)
-        if (
-            CODECS[layout.compression] is _DEFLATE
-            and sum(map(len, strips)) > MOST_GROWTH * self._source_bytes > 0
-        ):
-            strips = compressed(_DEFLATE_HARD)
+        for level, growth in _HARDER_DEFLATE if CODECS[layout.compression] is _DEFLATE else ():
+            if sum(map(len, strips)) > growth * self._source_bytes > 0:
+                strips = compressed(partial(imagecodecs.deflate_encode, level=level))
         return layout.in_strips(rows), strips
 
     def _unpack(self, rows: Samples, width: int) -> Samples:

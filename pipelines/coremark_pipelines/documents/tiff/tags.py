@@ -49,6 +49,10 @@ class Tag(IntEnum):
     INTEROPERABILITY = 40965
 
 
+# What a page needs in order to be shown rightly.
+PIXEL_TAGS = frozenset(Tag) - {Tag.SOFTWARE, Tag.GLOBAL_PARAMETERS, Tag.EXIF, Tag.GPS, Tag.INTEROPERABILITY}
+
+
 class Compression(IntEnum):
     """How strips and tiles are coded."""
 
