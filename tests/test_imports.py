@@ -38,3 +38,40 @@ def test_a_layer_imports_nothing_above_it(layer):
     found = {str(file): imported_packages(file.read_text("utf-8")) & forbidden for file in files}
     assert files
     assert {file: names for file, names in found.items() if names} == {}
+
+
+# The modules and packages of `coremark_pipelines`, from the bottom up. Each imports only from earlier rows.
+PIPELINE_LAYERS = [
+    {"errors", "options"},
+    {"documents", "progress", "storage"},
+    {"catalog", "keyfile", "overlap", "runner"},
+    {"analysis", "containers", "index", "recipients", "results", "sources"},
+    {"related"},
+    {"marking", "scan", "upkeep"},
+    {"evaluation"},
+]
+
+
+def imported_parts(source):
+    """Return the modules and packages of `coremark_pipelines` that some code imports."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "a relative import would escape this test"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("coremark_pipelines.")}
+
+
+def test_inside_the_pipelines_imports_point_one_way_too():
+    package = ROOT / "pipelines/coremark_pipelines"
+    level = {part: number for number, parts in enumerate(PIPELINE_LAYERS) for part in parts}
+    upward = {}
+    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        part = file.relative_to(package).parts[0].removesuffix(".py")
+        others = imported_parts(file.read_text("utf-8")) - {part}
+        if wrong := {other for other in others if level[other] >= level[part]}:
+            upward[str(file)] = wrong
+    assert imported_parts("from coremark_pipelines import scan") == {"scan"}
+    assert upward == {}
