@@ -9,6 +9,7 @@ import struct
 import numpy as np
 import pillow_heif
 import pytest
+import tifffile
 from image_files import assert_marked, grey, in_mode, marked, opened, saved, shown, tiff
 from outside_readers import assert_opens_wherever
 from PIL import Image
@@ -96,6 +97,17 @@ def test_a_photoshop_thumbnail_is_dropped_from_a_tiff_that_still_opens(resource,
     assert SCAN_DATA not in marked(source)
     assert others in marked(source)
     assert_opens_wherever(source, marked(source))
+
+
+def test_a_blank_tiff_is_copied_whole_unless_it_hides_another_picture():
+    blank = np.full((64, 64), 255, np.uint8)
+    assert opened(tiff(blank)).page(0).encode(None) == tiff(blank)
+    with tifffile.TiffWriter(file := io.BytesIO()) as writer:
+        writer.write(blank, subifds=1)
+        writer.write(grey())
+    copy = opened(file.getvalue()).page(0).encode(None)
+    assert grey().tobytes() not in copy
+    assert np.array_equal(shown(copy), blank)
 
 
 def test_exif_that_held_only_a_makers_note_leaves_no_empty_directory():

@@ -14,7 +14,7 @@ EXIF_PREFIX = b"Exif\0\0"
 _XMP, _PHOTOSHOP = 700, 34377
 _PICTURE_TAGS = frozenset(
     {
-        330,  # SubIFDs
+        Tag.SUB_IFDS,
         513,  # an embedded JPEG and its length
         514,
         20507,  # the thumbnail of Windows GDI+

@@ -169,7 +169,7 @@ class TiffReader:
                 pointer = Directory(self.order, {tag: Entry(kind, data)}).number(tag)
                 if depth < _DEEPEST_CHILD and (child := self._child(pointer, depth + 1)):
                     entries[tag] = Entry(Entry.LONG, b"", child)
-            elif kind not in _POINTER_TYPES:
+            elif kind not in _POINTER_TYPES or tag == Tag.SUB_IFDS:  # `clean_directory` drops that one
                 entries[tag] = Entry(kind, data)
         return Directory(self.order, entries)
 

@@ -98,9 +98,9 @@ class TiffDocument(ImageDocument):
         return Raster(samples, coding.colours, geometry, write, coding.round_trip, note)
 
     def _unchanged(self, index: int) -> bytes:
-        if len(self._offsets) == 1:
-            return self.content()
         layout, coded = self._coded(index)
+        if len(self._offsets) == 1 and clean_directory(layout.directory) == layout.directory:
+            return self.content()  # it holds nothing that a copy must leave out
         return self._part(layout.directory, list(coded))
 
     def _offset(self, index: int) -> int:
