@@ -6,12 +6,13 @@ import pikepdf
 import pytest
 from archives import command
 from pdf_files import Builder, searchable, text
+from pdf_fonts import simple_font
 
 from coremark_pipelines.marking.work import LONG_PAGES
 
 
 def test_a_long_pdf_is_spread_over_workers_and_its_copy_is_traced(owner):
-    file, count = Builder().page(text(lines=7, at=(10, 100))), LONG_PAGES + 2
+    file, count = simple_font(Builder(), "CFF").page(text(lines=7, at=(10, 100))), LONG_PAGES + 2
     for seed in range(1, count - 1):
         file.page(text(seed, lines=1, at=(4, 8)), (100, 20))
     source = owner.add("minutes.pdf", file.page("").saved()).read_bytes()
@@ -21,6 +22,9 @@ def test_a_long_pdf_is_spread_over_workers_and_its_copy_is_traced(owner):
     copy = owner.output / "bob" / "minutes.pdf"
     content = copy.read_bytes()
     assert [searchable(content, n) for n in range(count)] == [searchable(source, n) for n in range(count)]
+    with pikepdf.open(copy) as pdf:
+        assert len({page.Resources.Font.F.objgen for page in pdf.pages[:-1]}) == 1
+    assert {row["method"] for row in owner.rows()} == {"live", None}
     assert set(owner.traced(copy)) == {("bob", "minutes.pdf")}
 
 
