@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, cast
 from coremark_pipelines.containers.model import CHUNK_BYTES
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.runner.worker import heartbeat
 
 _LARGEST_READ = 64 << 20  # a parser that asks for more at once has believed a corrupt length
 _ENDS_EARLY = re.compile("truncated|end of (data|file|stream)|ended before", re.IGNORECASE)
@@ -34,6 +35,7 @@ def chunks_of(file: Any, size: int = CHUNK_BYTES) -> Iterator[bytes]:
     """Yield the rest of a file. A decompressor gives all that it has decoded before it fails."""
     read = getattr(file, "read1", file.read)
     while chunk := read(size):
+        heartbeat()
         yield chunk
 
 

@@ -13,7 +13,7 @@ from packing import filmed, walked
 from coremark_pipelines.containers.films import picking
 from coremark_pipelines.containers.films.frames import Frame
 from coremark_pipelines.containers.films.picking import pick_frames
-from coremark_pipelines.containers.films.video import is_video, video_frames
+from coremark_pipelines.containers.films.video import is_video, sampled, video_frames
 from coremark_pipelines.containers.model import Unopened
 from coremark_pipelines.options import Limits
 
@@ -82,6 +82,11 @@ def test_a_video_is_known_by_its_content_and_gives_five_frames_a_second(tmp_path
         (1 + 4 * n, n / 5) for n in range(5)
     ]
     assert np.abs(frames[-1].grey - screen(ONE).astype(float)).mean() < 6
+
+
+def test_the_frame_before_a_recorders_pause_is_looked_at():
+    times = [0, 0.03, 0.06, 0.09, 5, 5.03, 5.06]
+    assert [each.seconds for each in sampled(times, lambda: DESKTOP, rate=1.4)] == [0, 0.09, 5, 5.06]
 
 
 def test_a_video_that_is_cut_short_says_so(tmp_path):

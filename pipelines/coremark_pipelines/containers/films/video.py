@@ -6,11 +6,13 @@ import io
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, BinaryIO
 
 import cv2
 
+from coremark_core.arrays import Grey
 from coremark_pipelines.containers.films.frames import Frame
 from coremark_pipelines.containers.model import Unopened
 from coremark_pipelines.documents.limits import check_pixels
@@ -27,6 +29,7 @@ _SIGNATURES = re.compile(
 _ALLOWED = "format_whitelist;mov,matroska,avi,flv,asf,ogg,mpeg,mpegvideo,mpegts|protocol_whitelist;none"
 _OPTIONS_VARIABLE, _LOG_VARIABLE, _QUIET = "OPENCV_FFMPEG_CAPTURE_OPTIONS", "OPENCV_FFMPEG_LOGLEVEL", "-8"
 _FAILURES_IN_A_ROW = 30  # a frame that cannot be decoded looks like the end of the film
+_UNEVEN = 0.3  # of the stated time between frames
 _ENVIRONMENT_LOCK = threading.Lock()
 _UNDECODED = (
     "no frame of the video can be decoded, so it was not looked into: if it is cut short, get a whole copy, "
@@ -47,27 +50,56 @@ def video_frames(file: BinaryIO, limits: Limits) -> Iterator[Frame]:
         if capture.isOpened():
             width, height = capture.get(cv2.CAP_PROP_FRAME_WIDTH), capture.get(cv2.CAP_PROP_FRAME_HEIGHT)
             check_pixels(max(round(width), 1), max(round(height), 1), limits)
-        number, failures, seconds, shown = 0, 0, 0.0, -SAMPLE_SECONDS
-        while failures < _FAILURES_IN_A_ROW:
-            if not capture.grab():
-                failures += 1
-                continue
-            number, failures, before = number + 1, 0, seconds
-            seconds = max(capture.get(cv2.CAP_PROP_POS_MSEC) / 1000, 0)
-            if seconds - shown > SAMPLE_SECONDS - 0.01 or seconds <= before:
-                decoded, pixels = capture.retrieve()
-                if decoded:
-                    shown = seconds
-                    yield Frame(number, seconds, cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY))
+        stated, rate = capture.get(cv2.CAP_PROP_FRAME_COUNT), capture.get(cv2.CAP_PROP_FPS)
+        last = None
+        for last in sampled(_times(capture), partial(_retrieved, capture), rate):
+            yield last
         if source.failure:
             raise source.failure
-        if not number:
+        if last is None:
             raise Unopened(_UNDECODED)
-        stated, rate = capture.get(cv2.CAP_PROP_FRAME_COUNT), capture.get(cv2.CAP_PROP_FPS)
-        if number < 0.9 * stated and rate > 0 and seconds + 1 < 0.9 * stated / rate:
+        if last.number < 0.9 * stated and rate > 0 and last.seconds + 1 < 0.9 * stated / rate:
             raise EOFError
     finally:
         capture.release()
+
+
+def sampled(times: Iterable[float], retrieve: Callable[[], Grey | None], rate: float) -> Iterator[Frame]:
+    """Yield the frames to look at. `retrieve` converts the frame whose time, in seconds, was drawn last.
+
+    A screen recorder may write a frame only when something changes. The frame before a pause is then the
+    one that people read, so in a film that strays from its `rate` of frames a second, every frame
+    is converted, and held until the time of the next is known.
+    """
+    before = shown = -SAMPLE_SECONDS
+    held, uneven = None, False
+    for number, seconds in enumerate(times, 1):
+        gap, before = seconds - before, seconds
+        uneven |= number > 1 and abs(gap * rate - 1) > _UNEVEN
+        if held and gap > SAMPLE_SECONDS:
+            yield held
+        due, held = seconds - shown > 0.95 * SAMPLE_SECONDS or gap <= 0, None
+        if (due or uneven) and (grey := retrieve()) is not None:
+            held = Frame(number, seconds, grey)
+            if due:
+                yield held
+                held, shown = None, seconds
+    if held:
+        yield held
+
+
+def _times(capture: cv2.VideoCapture) -> Iterator[float]:
+    """Decode one frame after another, and yield the time of each."""
+    failures = 0
+    while failures < _FAILURES_IN_A_ROW:
+        failures = 0 if capture.grab() else failures + 1
+        if not failures:
+            yield max(capture.get(cv2.CAP_PROP_POS_MSEC) / 1000, 0)
+
+
+def _retrieved(capture: cv2.VideoCapture) -> Grey | None:
+    decoded, pixels = capture.retrieve()
+    return cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY) if decoded else None
 
 
 def _open(source: Any) -> cv2.VideoCapture:

@@ -26,6 +26,7 @@ from coremark_pipelines.containers.model import (
     password_fix,
 )
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of, damage_of
+from coremark_pipelines.runner.worker import heartbeat
 
 _STEP_BYTES = 8 * CHUNK_BYTES  # more than py7zr reads in a step, or its input would pile up in memory
 _UNSUPPORTED = (
@@ -96,6 +97,7 @@ def _unpacked(block: Any, packed: ChunkReader, packed_size: int, container: Cont
         raise Unopened(_UNSUPPORTED) from None
     left = block.get_unpack_size()
     while left > 0:
+        heartbeat()
         before = packed.tell()
         chunk = decoder.decompress(packed, min(left, _STEP_BYTES))
         if not chunk and packed.tell() == before:
