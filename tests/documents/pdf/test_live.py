@@ -272,3 +272,25 @@ def test_a_font_that_would_come_out_wrong_is_caught(monkeypatch):
     assert marked.page.method == "rasterized"
     assert "without changing how the page looks (Aileron)" in marked.page.method_reason
     assert_alike(source, marked.content)
+
+
+def test_a_stamp_that_relies_on_the_fonts_of_the_page_keeps_them():
+    file = embedded().page(text())
+    appearance = file.stream(b"BT /F 9 Tf (Paid) Tj ET", "/Subtype /Form /BBox [0 0 40 12]")
+    file.pdf.pages[0].Annots = [Dictionary(Subtype=Name.Stamp, Rect=[9, 2, 49, 14], AP={"/N": appearance})]
+    assert mark(file.saved()).page.method_reason == "its annotations are written in the page's own fonts"
+
+
+def test_names_and_pictures_may_hold_any_bytes():
+    picture = "q 9 0 0 9 9 2 cm BI /W 4 /H 1 /BPC 8 /CS /G ID /#%X EI Q "
+    source = (
+        embedded()
+        .page(text() + picture)
+        .page(picture)
+        .saved()
+        .replace(b"/F 10", b"/\xcb 10")
+        .replace(b"/F ", b"/\xcb ")
+    )
+    marked = mark(source)
+    assert (marked.page.method, font_programs(marked.content)) == ("live", ["new"])
+    assert_alike(source, marked.content)

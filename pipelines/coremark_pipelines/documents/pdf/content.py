@@ -20,6 +20,7 @@ from coremark_pipelines.documents.pdf.drawing import (
     Glyphs,
     Picture,
     ShownText,
+    key_of,
     named,
     resources_of,
 )
@@ -151,7 +152,7 @@ class _Reader:
 
     def font(self, operands: Any) -> None:
         self._state.font = named(self._content.resources, "/Font", operands[0])
-        self._content.fonts[self._index] = str(operands[0])
+        self._content.fonts[self._index] = key_of(operands[0])
         self._state.font_size, self._state.font_is_named = float(operands[1]), True
 
     def text_state(self, operands: Any, operator: bytes) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -96,7 +97,7 @@ class Drawing:
 
 def named(resources: Object, category: str, name: Object | str) -> Object | None:
     """Return a resource, or None if it is missing. Viewers pass over an operation that needs it."""
-    entries = resources.get(category)
+    entries, name = resources.get(category), _name(name) if isinstance(name, str) else name
     found = entries.get(name) if isinstance(entries, Dictionary) else None  # type: ignore[arg-type]
     return found if isinstance(found, Object) else None
 
@@ -110,3 +111,23 @@ def resources_of(owner: Object) -> Object | None:
 def identity_of(value: Object) -> str:
     """Return a name for an object that is the same in every process that opens the file."""
     return str(value.objgen) if value.is_indirect else hashlib.sha256(value.unparse()).hexdigest()
+
+
+def key_of(name: Object) -> str:
+    """Return a name as `Dictionary.keys` gives it. It may hold any bytes, which `str` would refuse."""
+    return bytes(name).decode(errors="surrogateescape")
+
+
+def dictionary_of(entries: Mapping[str, Any]) -> Object:
+    """Return a dictionary with such keys. Entries that are None are left out."""
+    dictionary = Dictionary()
+    for key, value in entries.items():
+        if value is not None:
+            dictionary[_name(key)] = value
+    return dictionary
+
+
+def _name(key: str) -> Any:
+    if key.isascii():
+        return key
+    return Object.parse(b"/" + b"".join(b"#%02X" % each for each in key.encode(errors="surrogateescape")[1:]))

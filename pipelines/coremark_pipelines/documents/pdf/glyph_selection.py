@@ -28,8 +28,8 @@ _NOT_FLAT = "filled with a pattern, faded by a mask, outlined in a second colour
 
 
 @dataclass(frozen=True)
-class Lettering:
-    """The glyphs to try, how many letters show in all, and what is wrong with most of the others."""
+class GlyphSelection:
+    """The glyphs that masks may replace, how many letters show, and what is wrong with the others."""
 
     glyphs: list[Glyphs]
     visible: int
@@ -42,7 +42,7 @@ def letters(glyphs: Iterable[Glyphs]) -> int:
     return sum(each.count for each in glyphs)
 
 
-def choose_lettering(source: SourcePage) -> Lettering:
+def select_glyphs(source: SourcePage) -> GlyphSelection:
     """Sort a page's text into what can be marked and what must stay as it is."""
     drawing, sheet = source.drawing, source.sheet
     text = drawing.text
@@ -65,7 +65,7 @@ def choose_lettering(source: SourcePage) -> Lettering:
     if letters(outlines) >= enough:
         chosen = chosen + outlines
     worst = next((obstacle for obstacle, count in obstacles.most_common(1) if count), None)
-    return Lettering(chosen, letters(chosen) + obstacles.total(), worst, text)
+    return GlyphSelection(chosen, letters(chosen) + obstacles.total(), worst, text)
 
 
 def _thickness(outline: Glyphs) -> float:

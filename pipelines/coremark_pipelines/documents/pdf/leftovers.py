@@ -13,7 +13,7 @@ from typing import Any
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from coremark_pipelines.documents.pdf.drawing import identity_of, resources_of
+from coremark_pipelines.documents.pdf.drawing import dictionary_of, identity_of, resources_of
 
 _NAME = re.compile(rb"/[^\s\0/\[\]()<>{}%]*")
 _CATEGORIES = ("/Font", "/XObject")
@@ -63,15 +63,15 @@ class Leftovers:
     def _pruned(self, resources: Object, contents: list[bytes] | None) -> Object:
         if contents is None:
             return resources
-        names = {Object.parse(name).unparse() for name in set(_NAME.findall(b" ".join(contents)))}
+        names = set(map(_unescaped, _NAME.findall(b" ".join(contents))))
         pruned = Dictionary(dict(resources.items()))
         for category in filter(resources.__contains__, _CATEGORIES):
             entries = _entries(resources, category).items()
-            pruned[category] = Dictionary(
+            pruned[category] = dictionary_of(
                 {
                     key: value
                     for key, value in entries
-                    if not self._is_replaced(value) or Name(key).unparse() in names
+                    if not self._is_replaced(value) or key.encode(errors="surrogateescape") in names
                 }
             )
         return pruned
@@ -101,6 +101,10 @@ def may_hold(value: Object) -> bool:
     ):
         return True
     return "/K" in value and re.search(rb"/(Stm|Obj) ", value.unparse(resolved=True)) is not None
+
+
+def _unescaped(name: bytes) -> bytes:
+    return re.sub(rb"#([0-9A-Fa-f]{2})", lambda escape: bytes([int(escape[1], 16)]), name)
 
 
 def _entries(resources: Object, category: str) -> dict[str, Object]:

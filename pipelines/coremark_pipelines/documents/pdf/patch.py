@@ -15,7 +15,7 @@ import pikepdf
 from pikepdf import Dictionary, Name, Object
 
 from coremark_pipelines.documents.model import DocumentError
-from coremark_pipelines.documents.pdf.drawing import named, resources_of
+from coremark_pipelines.documents.pdf.drawing import dictionary_of, named, resources_of
 from coremark_pipelines.documents.pdf.inline import unfold_inline_images
 from coremark_pipelines.documents.pdf.leftovers import Leftovers
 from coremark_pipelines.documents.pdf.live.shared_fonts import FontPart, SharedFonts, TextPart
@@ -142,7 +142,9 @@ class Patcher:
             xobjects[image.name] = self._image(xobjects[image.name] or old.XObject[image.name], image)
         changed: dict[str, dict[str, Any]] = {"/XObject": xobjects}
         if patch.fonts is not None:
-            changed["/Font"] = {name: self._font(old.Font[name], key) for name, key in patch.fonts.items()}
+            changed["/Font"] = {
+                name: self._font(named(old, "/Font", name), key) for name, key in patch.fonts.items()
+            }
         additions: list[tuple[Added | Borrowed, Object]] = [(each, self._new(each)) for each in patch.added]
         for each, value in additions + [(each, _lent(owner, old, each)) for each in patch.borrowed]:
             if each.category not in changed:
@@ -152,10 +154,10 @@ class Patcher:
         entries = {
             category: self._shared(value) for category, value in old.items() if category not in changed
         }
-        return Dictionary(entries | {category: Dictionary(values) for category, values in changed.items()})
+        return Dictionary(entries | {category: dictionary_of(values) for category, values in changed.items()})
 
-    def _font(self, old: Object, key: str) -> Object:
-        if not key:
+    def _font(self, old: Object | None, key: str) -> Object | None:
+        if old is None or not key:
             return old
         self.leftovers.font_replaced(old)
         return self._fonts.font(key)

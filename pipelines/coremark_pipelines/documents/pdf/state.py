@@ -122,7 +122,8 @@ class State:
         if "/SMask" in values:
             self.soft_mask = isinstance(values["/SMask"], Dictionary)
         if "/Font" in values:
-            self.font, self.font_size = values["/Font"][0], float(values["/Font"][1])
+            font, self.font_size = values["/Font"][0], float(values["/Font"][1])
+            self.font = font if isinstance(font, Dictionary) else None
             self.font_is_named = False
 
     def enter_group(self) -> None:

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-import cv2
 import numpy as np
-from pikepdf import Matrix
+from pikepdf import Array, Dictionary, Matrix, Name, Object, PdfError, Stream
 
-from coremark_core.arrays import Grey, Ints, Mask
+from coremark_core.arrays import Ints, Mask
 from coremark_core.cores.carriers import Carriers
 from coremark_core.mark.marking import Edits, edit_moves
-from coremark_core.outlines.outline import EM
 from coremark_core.outlines.placing import place_glyphs, placed, showing
 from coremark_pipelines.documents.model import Method, OutlinePage
-from coremark_pipelines.documents.pdf.drawing import Glyphs, ShownText
+from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.glyph_selection import letters
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
+from coremark_pipelines.documents.pdf.live.checking import text_that_differs
 from coremark_pipelines.documents.pdf.live.shared_fonts import OCCURRENCE, FontPart, TextPart
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 from coremark_pipelines.documents.pdf.live.typesetting import (
@@ -29,14 +29,13 @@ from coremark_pipelines.documents.pdf.live.typesetting import (
 )
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
 from coremark_pipelines.documents.pdf.resolution import DPI, exact_scale, text_grid, text_size
+from coremark_pipelines.documents.pdf.scan_selection import LINE_LETTERS
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
 
 _LEAST_DPI = 200  # however large the text: the catalog must still show the page's pictures and small print
-_TOLERANCE = 96  # grey levels by which a spot of two pixels by two may differ from the source
-_NEARBY = np.ones((3, 3), np.uint8)
+_LEAST_CARRIERS = 0.1  # for each letter: ordinary type has ten times as many
 _ATTEMPTS = 3  # each leaves more fonts as they are
-_REACH = 0.5 * EM  # beyond a glyph's own box, in which the source may have drawn it otherwise
 _ALTERED = "in a font that cannot be rewritten without changing how the page looks ({})"
 
 
@@ -65,20 +64,25 @@ class LiveText:
     def page(self, scans: Sequence[ScannedPage]) -> LivePage:
         """Rebuild the page with as many fonts replaced as leave it looking the same. Raises Unfit."""
         source = self.source
+        if _annotations_borrow_fonts(source.page):
+            raise Unfit("its annotations are written in the page's own fonts")
         dpi = max([_LEAST_DPI, *(min(*scan.mosaic.grid.dpi, DPI) for scan in scans)])
         scale = max(exact_scale(self.glyphs), dpi / POINTS_PER_INCH)
         grid = text_grid(source, text_size(self.glyphs), scale)
         original = source.render(grid)
         for _ in range(_ATTEMPTS):
             setting = typeset(source.drawing, self.used, grid)
-            if not len(setting.which):
+            if not letters(self.glyphs) or not len(setting.which):
                 break
             page = LivePage(source, grid, self.used, setting)
-            blamed = _blamed(source, setting, original, page.grey)
+            blamed = text_that_differs(source, setting, original, page.grey)
             if blamed is None:
                 shows = np.array([each.glyphs in self._visible for each in source.drawing.shown])
                 page.find_carriers(shows[setting.operation], self.glyphs, scans)
+                if len(page.carriers) < _LEAST_CARRIERS * (page.text_letters - LINE_LETTERS):
+                    raise Unfit("its glyphs have too few strokes that can be moved in their outlines")
                 source.annotate(page, grid, original)
+                page.method_reason = self.obstacle and f"some of its text is {self.obstacle}"
                 return page
             if not blamed:
                 raise Unfit("its text cannot be rewritten without changing how the page looks")
@@ -87,7 +91,7 @@ class LiveText:
                     self._obstacles |= dict.fromkeys(
                         self.used.pop(key).shown, _ALTERED.format(each.font.name)
                     )
-        raise Unfit(f"its text is {self.obstacle}")
+        raise Unfit(f"its text is {self.obstacle or 'blank'}")
 
 
 class LivePage(OutlinePage):
@@ -153,48 +157,26 @@ class LivePage(OutlinePage):
         return replace(patch, text=TextPart(self._fonts, occurrences.tobytes()))
 
 
+def _annotations_borrow_fonts(page: Object) -> bool:
+    """Whether an appearance has no resources. Viewers give it the page's, whose codes would change."""
+    annotations = page.get("/Annots")
+    for annotation in annotations.as_list() if isinstance(annotations, Array) else ():
+        appearances = annotation.get("/AP") if isinstance(annotation, Dictionary) else None
+        normal = appearances.get("/N") if isinstance(appearances, Dictionary) else None
+        if (
+            isinstance(normal, Stream)
+            and "/Resources" not in normal
+            and annotation.get("/Subtype") != Name.Widget
+        ):
+            with suppress(PdfError):
+                if b"Tf" in normal.read_bytes():
+                    return True
+    return False
+
+
 def _stand_ins(used: Mapping[str, UsedFont]) -> str | None:
     notes = set()
     for each in used.values():
         if families := {name for glyph in each.glyphs.values() for name in glyph.stand_ins or ()}:
             notes.add(f"{each.font.name}: {', '.join(sorted(families))}")
     return "; ".join(sorted(notes)) or None
-
-
-def _blamed(source: SourcePage, setting: Setting, original: Grey, rebuilt: Grey) -> set[ShownText] | None:
-    """Return the text that lies where two renderings differ, or None if only stand-ins do."""
-    difference = cv2.absdiff(original, rebuilt)
-    cv2.threshold(difference, _TOLERANCE, 1, cv2.THRESH_BINARY, difference)
-    cv2.erode(difference, np.ones((2, 2), np.uint8), difference)
-    if not cv2.countNonZero(difference):
-        return None
-    stood_in = np.array([each.stand_ins is not None for each in setting.glyphs])[setting.which]
-    for left, top, right, bottom in _boxes(setting, _REACH, difference.shape)[stood_in].tolist():
-        difference[top:bottom, left:right] = 0
-    if cv2.countNonZero(difference):  # the source's hints may have moved an edge by a pixel
-        difference[~(_unlike_nearby(original, rebuilt) | _unlike_nearby(rebuilt, original))] = 0
-    if not cv2.countNonZero(difference):
-        return None
-    boxes = enumerate(_boxes(setting, 0, difference.shape).tolist())
-    hit = [index for index, (left, top, right, bottom) in boxes if difference[top:bottom, left:right].any()]
-    return {source.drawing.shown[operation] for operation in setting.operation[hit].tolist()}
-
-
-def _unlike_nearby(one: Grey, other: Grey) -> Mask:
-    lighter, darker = (
-        cv2.subtract(one, cv2.dilate(other, _NEARBY)),
-        cv2.subtract(cv2.erode(other, _NEARBY), one),
-    )
-    return np.asarray(cv2.max(lighter, darker) > _TOLERANCE)
-
-
-def _boxes(setting: Setting, margin: float, shape: tuple[int, ...]) -> Ints:
-    """Return left, top, right and bottom around each occurrence. One without a place gets zeros."""
-    inked = np.array([each.record.outline.box for each in setting.glyphs], float)
-    cells = np.array([(0, -0.2 * EM, each.record.width, 0.8 * EM) for each in setting.glyphs])
-    low, high = np.minimum(inked, cells)[:, :2] - margin, np.maximum(inked, cells)[:, 2:] + margin
-    centres, halves = ((high + low) / 2)[setting.which, :, None], ((high - low) / 2)[setting.which, :, None]
-    linear = setting.maps[..., :2]
-    middle, reach = (linear @ centres)[..., 0] + setting.maps[..., 2], (np.abs(linear) @ halves)[..., 0] + 1
-    corners = np.nan_to_num(np.hstack([middle - reach, middle + reach + 1]))
-    return np.asarray(np.clip(corners, 0, shape[::-1] * 2).astype(np.intp))

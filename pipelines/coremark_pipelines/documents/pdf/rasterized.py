@@ -25,8 +25,8 @@ MAX_PAINTS = 12  # text in any further colour stays as it is
 _ATTEMPTS = 3  # each leaves more glyphs as they are; glyphs that overlap are found one at a time
 
 
-class LetteredPage(Page):
-    """A page whose stencils are known to look like the glyphs that they replace."""
+class RasterizedPage(Page):
+    """A page whose text is replaced by stencil masks, which are known to look like it."""
 
     bilevel = True
     method = Method.RASTERIZED
@@ -61,7 +61,7 @@ class LetteredPage(Page):
         return replace(self._patch, added=added)
 
 
-def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
+def rasterize_page(source: SourcePage, glyphs: list[Glyphs]) -> RasterizedPage:
     """Rebuild a page with as many of these glyphs in stencils as leave it looking the same. Raises Unfit."""
     groups, em = _by_paint(glyphs), text_size(glyphs)
     grid = text_grid(source, em, DPI / POINTS_PER_INCH)
@@ -75,7 +75,7 @@ def letter_page(source: SourcePage, glyphs: list[Glyphs]) -> LetteredPage:
         raise Unfit("its text cannot be seen")
     unseen = sum(map(letters, groups)) - sum(letters(stencil.glyphs) for stencil in stencils)
     for _ in range(_ATTEMPTS):
-        page = LetteredPage(source, grid, stencils, unseen)
+        page = RasterizedPage(source, grid, stencils, unseen)
         places = differences(original, page.appearance)
         if places is None:
             source.annotate(page, grid, original)
