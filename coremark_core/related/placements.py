@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -10,14 +10,48 @@ import numpy as np
 from coremark_core.arrays import Floats, Mask
 from coremark_core.matching.candidates import Pairs
 from coremark_core.matching.matches import Match
-from coremark_core.related.layout import CarrierLayout
+from coremark_core.related.layout import CarrierLayout, inside_outline
+from coremark_core.related.rectifying import flat_map
 
 REACH = 6  # text heights around a point of a placement, within which the two pages may still be alike
 POINT_SLACK, DRIFT = 1.0, 0.03  # how far a point may be off: in text heights, plus a share of its distance
+STIFFNESS = 5.0  # text heights that points must span before they change the first guess of a map
 FEWEST_POINTS = 2
 WINDOW = 12  # text heights: the length of the text that the index compares around a point
 PHRASE_LINES = 2  # two shared phrases may lie alike on both pages by chance; three hardly ever do
 SMALL_TEXT_PIXELS = 6.0  # the height below which text is poorly seen in a reference picture
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """A map of the plane that turns, scales, stretches or mirrors: `z` goes to `turn * z + shear * conj(z)`."""
+
+    turn: complex
+    shear: complex
+
+    def __call__(self, steps: Floats | complex) -> Floats:
+        return np.asarray(self.turn * steps + self.shear * np.conj(steps))
+
+    @property
+    def mirrored(self) -> bool:
+        return abs(self.shear) > abs(self.turn)
+
+    @property
+    def least_scale(self) -> float:
+        """The scale in the direction in which it shrinks most."""
+        return abs(abs(self.turn) - abs(self.shear))
+
+    def inverse(self) -> LinearMap:
+        determinant = abs(self.turn) ** 2 - abs(self.shear) ** 2 or 1e-9
+        return LinearMap(self.turn.conjugate() / determinant, -self.shear / determinant)
+
+    def fitted(self, source: Floats, target: Floats, stiffness: float) -> LinearMap:
+        """Fit the map from some places to others. It stays as it is where they span less than `stiffness`."""
+        source, target = source - source.mean(), target - target.mean()
+        steps = np.r_[source, stiffness, 1j * stiffness]
+        wanted = np.r_[target, self(steps[-2:])]
+        turn, shear = np.linalg.lstsq(np.column_stack([steps, np.conj(steps)]), wanted)[0]
+        return LinearMap(complex(turn), complex(shear))
 
 
 @dataclass(frozen=True)
@@ -26,35 +60,35 @@ class Placement:
 
     ours: Floats
     theirs: Floats
-    turn: complex  # a step on our page is this multiple of it on theirs; if mirrored, of its conjugate
-    mirrored: bool
+    step: LinearMap  # from a step on our page to the same step on theirs
     inverted: bool
-    from_suspect: bool = False  # the points come from a suspect that shows both pages, and not from the index
+    certain: bool = False  # a suspect shows both pages in this place, whatever their pictures may say
 
     def lines(self, page: CarrierLayout) -> float:
-        """Return on how many of our lines the index found points. A suspect's points are not counted."""
+        """Return on how many of our lines there are points. A certain placement counts as having many."""
         across = np.sort((self.ours / page.line_direction).imag)
-        return np.inf if self.from_suspect else 1 + int(np.sum(np.diff(across) > page.text_height))
+        return np.inf if self.certain else 1 + int(np.sum(np.diff(across) > page.text_height))
+
+    def is_small(self, page: CarrierLayout) -> bool:
+        """Tell whether our text is so small on the other page that the index finds only bits of it."""
+        return page.text_height * self.step.least_scale < SMALL_TEXT_PIXELS
 
     def phrase(self, page: CarrierLayout) -> Mask | None:
-        """Return our carriers around the points, or None if the pages may share more than a phrase or two.
-
-        The index finds only bits of very small text, so those are never taken for a phrase.
-        """
-        small = page.text_height * abs(self.turn) < SMALL_TEXT_PIXELS
-        return None if small or self.lines(page) > PHRASE_LINES else along_lines(page, self.ours)
+        """Return our carriers around the points, or None if the pages may share more than a phrase or two."""
+        return (
+            None if self.is_small(page) or self.lines(page) > PHRASE_LINES else along_lines(page, self.ours)
+        )
 
     def reversed(self) -> Placement:
         """Return the same placement as the other page sees it."""
-        turn = 1 / (self.turn.conjugate() if self.mirrored else self.turn)
-        return Placement(self.theirs, self.ours, turn, self.mirrored, self.inverted, self.from_suspect)
+        return replace(self, ours=self.theirs, theirs=self.ours, step=self.step.inverse())
 
     def affine(self, centre: complex) -> Floats:
         """Return the weights of a step from `centre`, of its conjugate and of 1, that give their place."""
-        steps = np.conj(self.ours - centre) if self.mirrored else self.ours - centre
-        offsets = self.theirs - self.turn * steps
-        offset = np.median(offsets.real) + 1j * np.median(offsets.imag)
-        return np.array([0, self.turn, offset] if self.mirrored else [self.turn, 0, offset])
+        offsets = self.theirs - self.step(self.ours - centre)
+        return np.array(
+            [self.step.turn, self.step.shear, np.median(offsets.real) + 1j * np.median(offsets.imag)]
+        )
 
 
 def along_lines(page: CarrierLayout, points: Floats) -> Mask:
@@ -68,14 +102,14 @@ def placements_of(pairs: Pairs, text_height: float) -> list[Placement]:
     groups, left = [], np.ones(len(pairs), bool)
     for seed in range(len(pairs)):
         if left[seed]:
-            members, turn = _fitting(pairs, seed, left, text_height)
+            members, step = _fitting(pairs, seed, left, text_height)
             left &= ~members
-            mirrored, inverted = bool(pairs.mirrored[seed]), bool(pairs.inverted[seed])
             if members.sum() >= FEWEST_POINTS:
+                inverted = bool(pairs.inverted[seed])
                 groups.append(
-                    Placement(pairs.page[members], pairs.suspect[members], turn, mirrored, inverted)
+                    Placement(pairs.suspect[members], pairs.page[members], step.inverse(), inverted)
                 )
-    return sorted((each.reversed() for each in groups), key=lambda each: -len(each.ours))
+    return sorted(groups, key=lambda each: -len(each.ours))
 
 
 def placement_through(
@@ -85,35 +119,35 @@ def placement_through(
     seen = theirs.measurements
     on_suspect = np.vstack([np.column_stack([seen.suspect_x, seen.suspect_y]), theirs.suspect_outline])
     on_page = other.from_page(*np.vstack([np.column_stack([seen.x, seen.y]), theirs.page_outline]).T)
-    if len(on_page) < 4 or len(ours.measurements) < FEWEST_POINTS:
+    if len(ours.measurements) < FEWEST_POINTS:
         return None
-    homography, _ = cv2.findHomography(on_suspect, np.column_stack([on_page.real, on_page.imag]))
-    if homography is None:
-        return None
+    homography = flat_map(on_suspect, np.column_stack([on_page.real, on_page.imag]), theirs.mirrored)
     points = np.column_stack([ours.measurements.suspect_x, ours.measurements.suspect_y]).astype(float)
     there = cv2.perspectiveTransform(points[None], homography)[0]
-    on_sheet = ((there >= 0) & (there < other.picture.shape[::-1])).all(1)
-    if on_sheet.sum() < FEWEST_POINTS:
+    shared = ((there >= 0) & (there < other.picture.shape[::-1])).all(1)
+    if not theirs.primary:  # the suspect shows only this much of it
+        shared &= inside_outline(theirs.suspect_outline @ [1, 1j], points @ [1, 1j])
+    if shared.sum() < FEWEST_POINTS:
         return None
-    here, there = page.places[ours.measurements.carrier][on_sheet], there[on_sheet] @ [1, 1j]
+    here, there = page.places[ours.measurements.carrier][shared], there[shared] @ [1, 1j]
     mirrored = ours.mirrored != theirs.mirrored
-    turn = _turn(np.conj(here) if mirrored else here, there, 1, 1e-9)
-    return Placement(here, there, turn, mirrored, ours.inverted != theirs.inverted, True) if turn else None
+    source = np.conj(here - here.mean()) if mirrored else here - here.mean()
+    turn = complex(np.vdot(source, there) / (np.vdot(source, source).real + 1e-9))
+    if not turn:
+        return None
+    step = (LinearMap(0, turn) if mirrored else LinearMap(turn, 0)).fitted(
+        here, there, STIFFNESS * page.text_height
+    )
+    return Placement(here, there, step, ours.inverted != theirs.inverted, certain=theirs.primary)
 
 
-def _fitting(pairs: Pairs, seed: int, left: Mask, text_height: float) -> tuple[Mask, complex]:
-    """Return the pairs that one similarity through the seed explains, and its scale and rotation."""
-    page = np.conj(pairs.page) if pairs.mirrored[seed] else pairs.page
+def _fitting(pairs: Pairs, seed: int, left: Mask, text_height: float) -> tuple[Mask, LinearMap]:
+    """Return the pairs that one affine map through the seed explains, and that map, from their page to ours."""
     left = left & (pairs.mirrored == pairs.mirrored[seed]) & (pairs.inverted == pairs.inverted[seed])
-    steps, seen = page - page[seed], pairs.suspect - pairs.suspect[seed]
-    turn = first = complex(pairs.turn[seed])
+    steps, seen = pairs.page - pairs.page[seed], pairs.suspect - pairs.suspect[seed]
+    weights = complex(pairs.turn[seed]), complex(pairs.shear[seed])
+    step = first = LinearMap(*weights[::-1]) if pairs.mirrored[seed] else LinearMap(*weights)
     for drift in (2 * DRIFT, DRIFT, DRIFT / 2):
-        members = left & (abs(seen - turn * steps) <= POINT_SLACK * text_height + drift * abs(seen))
-        turn = _turn(steps[members], seen[members], first, (5 * text_height / abs(first)) ** 2)
-    return members, turn
-
-
-def _turn(source: Floats, target: Floats, usual: complex, stiffness: float) -> complex:
-    """Fit the scale and rotation from some places to others, and stay near `usual` if they are few."""
-    source, target = source - source.mean(), target - target.mean()
-    return complex((np.vdot(source, target) + stiffness * usual) / (np.vdot(source, source).real + stiffness))
+        members = left & (abs(seen - step(steps)) <= POINT_SLACK * text_height + drift * abs(seen))
+        step = first.fitted(steps[members], seen[members], STIFFNESS * text_height / abs(weights[0]))
+    return members, step

@@ -22,7 +22,7 @@ def rectify(grey: Grey, match: Match, size: tuple[int, int]) -> tuple[Grey, Mask
     on_page = np.vstack([np.column_stack([seen.x, seen.y]), match.page_outline]).astype(float)
     on_suspect = np.vstack([np.column_stack([seen.suspect_x, seen.suspect_y]), match.suspect_outline])
     on_page = shrunk(on_page, np.array(match.page_shape[::-1]) / size)
-    flat = _flat_map(on_page, on_suspect.astype(float), match.mirrored)
+    flat = flat_map(on_page, on_suspect.astype(float), match.mirrored)
     rows, columns = size[1] // GRID + 1, size[0] // GRID + 1
     grid = unshrunk(np.dstack(np.meshgrid(np.arange(columns), np.arange(rows))).astype(float), GRID)
     departures = on_suspect - cv2.perspectiveTransform(on_page[None], flat)[0]
@@ -43,15 +43,16 @@ def rectify(grey: Grey, match: Match, size: tuple[int, int]) -> tuple[Grey, Mask
     return (255 - picture if match.inverted else picture), inside
 
 
-def _flat_map(on_page: Floats, on_suspect: Floats, mirrored: bool) -> Floats:
-    """Return the homography of a flat sheet that fits the points best."""
-    thin, wide = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(on_page.T)), 0))
-    if thin > THINNEST * wide and len(on_page) >= 8:
-        homography, _ = cv2.findHomography(on_page, on_suspect)
+def flat_map(points: Floats, images: Floats, mirrored: bool) -> Floats:
+    """Return the homography of a flat sheet that takes the points closest to their images."""
+    centred = points - points.mean(0)
+    thin, wide = np.sqrt(np.maximum(np.linalg.eigvalsh(centred.T @ centred), 0))
+    if thin > THINNEST * wide and len(points) >= 8:
+        homography, _ = cv2.findHomography(points, images)
         if homography is not None:
             return np.asarray(homography)
     flip = -1 if mirrored else 1
-    source, target = on_page @ [1, flip * 1j], on_suspect @ [1, 1j]
+    source, target = points @ [1, flip * 1j], images @ [1, 1j]
     turn, offset = np.linalg.lstsq(np.column_stack([source, np.ones_like(source)]), target)[0]
     return np.array(
         [[turn.real, -flip * turn.imag, offset.real], [turn.imag, flip * turn.real, offset.imag], [0, 0, 1]]

@@ -16,7 +16,6 @@ from coremark_core.related.passages import TEXT_PIXELS, word_shapes
 from coremark_core.related.placements import (
     PHRASE_LINES,
     REACH,
-    SMALL_TEXT_PIXELS,
     WINDOW,
     Placement,
     along_lines,
@@ -27,12 +26,9 @@ SAMPLED_POINTS = 12
 PATCH = (14 * TEXT_PIXELS, 3 * TEXT_PIXELS)  # the width and height of what is compared: three words of a line
 SEARCH_PIXELS = TEXT_PIXELS
 SAME_WORDS = 0.65  # correlation; other words reach about 0.5 somewhere within the search
-LEGIBLE_PIXELS = 3.0  # the least height of text whose words can be told apart
 PHRASE = 12  # text heights between the outermost points of about six words
-MARGINS = (
-    1,
-    3,
-)  # text heights around the measured carriers that count as shown: in a good picture, a poor one
+# Text heights around the measured carriers that count as shown too.
+MARGIN, SMALL_TEXT_MARGIN = 1, 3
 
 
 @dataclass(frozen=True)
@@ -54,15 +50,13 @@ def _confirmed_points(
     """
     spread = np.lexsort((placement.ours.real, placement.ours.imag))
     tried = spread[np.linspace(0, len(spread) - 1, min(len(spread), SAMPLED_POINTS)).astype(int)]
-    step, scale = ours.text_height / TEXT_PIXELS, abs(placement.turn)
-    coarseness = 0.6 / (step * scale)  # the blur that their pixels have, in those of a patch
-    down = placement.turn * (-1j if placement.mirrored else 1j)
+    step = ours.text_height / TEXT_PIXELS
+    coarseness = 0.6 / max(step * placement.step.least_scale, 0.1)  # the blur of their pixels, in a patch's
+    right, down = placement.step(np.array([step, step * 1j]))
     alike = []
     for row in tried:
         words = _patch(ours.picture, placement.ours[row], step, step * 1j, 0)
-        around = _patch(
-            theirs.picture, placement.theirs[row], step * placement.turn, step * down, SEARCH_PIXELS
-        )
+        around = _patch(theirs.picture, placement.theirs[row], right, down, SEARCH_PIXELS)
         words, around = word_shapes(words, math.hypot(0.8, coarseness)), word_shapes(around)
         fits = cv2.matchTemplate(-around if placement.inverted else around, words, cv2.TM_CCOEFF_NORMED)
         alike.append(words.std() > 1 and fits.max() > SAME_WORDS)
@@ -84,7 +78,7 @@ def _goes_on(ours: CarrierLayout, theirs: CarrierLayout, placement: Placement) -
     ends = np.array([along.argmin(), along.argmax()])
     probes = np.r_[np.repeat(ends, 4), ends]
     offsets = step * np.r_[np.tile([-5j, -3j, 3j, 5j], 2), -2 * WINDOW, 2 * WINDOW]
-    moved = placement.turn * (np.conj(offsets) if placement.mirrored else offsets)
+    moved = placement.step(offsets)
     beyond = replace(placement, ours=points[probes] + offsets, theirs=placement.theirs[probes] + moved)
     return bool(len(_confirmed_points(ours, theirs, beyond)[0]))
 
@@ -95,16 +89,15 @@ def reproduction_on(
     """Return what the other page shows of ours at a placement, or None if it shows no more than a phrase.
 
     Text that is the same but cannot be registered is returned as shown, with nothing measured. So is a
-    placement that a suspect gave, if the other page's picture is too coarse there to compare.
+    certain placement.
     """
-    points, share = _confirmed_points(ours, theirs, placement)
-    if placement.from_suspect and ours.text_height * abs(placement.turn) < LEGIBLE_PIXELS:
-        points, share = placement.ours, 1.0
+    points, share = (placement.ours, 1.0) if placement.certain else _confirmed_points(ours, theirs, placement)
     if not len(points):
         return None
     if (measured := _measured(ours, reference, theirs, placement)) is not None:
-        return measured
-    if np.abs(points - points[:, None]).max() < PHRASE * ours.text_height:
+        # Registration may lose a creased or curled part, which is on the other page all the same.
+        return replace(measured, shown=measured.shown | along_lines(ours, points))
+    if max(np.ptp(points.real), np.ptp(points.imag)) < PHRASE * ours.text_height:
         return None
     points = placement.ours if share >= 0.5 else points
     shown = ours.near(points, REACH) | inside_outline(points, ours.places)
@@ -114,7 +107,7 @@ def reproduction_on(
 def _measured(
     ours: CarrierLayout, reference: bytes, theirs: CarrierLayout, placement: Placement
 ) -> Reproduction | None:
-    zoom = 2 if ours.text_height * abs(placement.turn) < SMALL_TEXT_PIXELS else 1
+    zoom = 2 if placement.is_small(ours) else 1
     picture = cv2.resize(theirs.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
     candidate = Candidate(ours.page.page_id, _seeds(placement, zoom, ours.text_height))
     match = match_page(picture, candidate, reference)
@@ -122,7 +115,7 @@ def _measured(
         return None
     seen = match.measurements
     outline = ours.from_page(*match.page_outline.T)
-    shown = ours.near(np.r_[ours.places[seen.carrier], outline], MARGINS[zoom - 1])
+    shown = ours.near(np.r_[ours.places[seen.carrier], outline], MARGIN if zoom == 1 else SMALL_TEXT_MARGIN)
     enclosed = inside_outline(outline, ours.places)
     if enclosed[seen.carrier].sum() > enclosed.sum() / 2:  # gaps in one passage, not the body of a letter
         shown |= enclosed
@@ -132,7 +125,7 @@ def _measured(
 
 def _patch(picture: Grey, centre: complex, right: complex, down: complex, margin: int) -> Grey:
     """Sample a few words around a place, with these steps between pixels."""
-    fine = math.ceil(abs(right))  # samples along each side of a pixel, so that none of the picture is skipped
+    fine = min(math.ceil(abs(right)), 16)  # samples along a pixel's side, so that no stroke is skipped
     width, height = (side + 2 * margin for side in PATCH)
     right, down = right / fine, down / fine
     corner = centre - right * (width * fine - 1) / 2 - down * (height * fine - 1) / 2
@@ -148,16 +141,18 @@ def _patch(picture: Grey, centre: complex, right: complex, down: complex, margin
 def _seeds(placement: Placement, zoom: int, text_height: float) -> Pairs:
     step = -(-len(placement.ours) // MOST_SEEDS)
     page, suspect = placement.ours[::step], (placement.theirs[::step] + 0.5 + 0.5j) * zoom - 0.5 - 0.5j
-    count = len(page)
+    count, mirrored = len(page), placement.step.mirrored
+    weights = placement.step.turn * zoom, placement.step.shear * zoom
+    turn, shear = weights[::-1] if mirrored else weights
     return Pairs(
         feature=np.arange(count, dtype=np.int32),
         page=page.astype(np.complex64),
         suspect=suspect.astype(np.complex64),
-        turn=np.full(count, placement.turn * zoom, np.complex64),
-        shear=np.zeros(count, np.complex64),
+        turn=np.full(count, turn, np.complex64),
+        shear=np.full(count, shear, np.complex64),
         sigma=np.full(count, text_height / 2, np.float32),
         distance=np.zeros(count, np.float32),
         inverted=np.full(count, placement.inverted),
-        mirrored=np.full(count, placement.mirrored),
+        mirrored=np.full(count, mirrored),
         span=np.full(count, PATCH[0] / TEXT_PIXELS * text_height, np.complex64),
     )

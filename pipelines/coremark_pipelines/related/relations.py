@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -16,7 +15,7 @@ from coremark_core.matching.candidates import Pairs
 from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
-from coremark_core.related.placements import REACH, Placement, along_lines, placements_of
+from coremark_core.related.placements import REACH, SMALL_TEXT_PIXELS, Placement, along_lines, placements_of
 from coremark_core.related.registering import Reproduction, reproduction_on
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
@@ -25,7 +24,10 @@ from coremark_pipelines.runner.worker import heartbeat
 
 CACHED_PAGES = 4  # whose relations a worker keeps: a pile often holds several captures of one page
 MOST_PLACEMENTS = 8  # of a look-alike, whose carriers are paired with ours
-PHRASE_EXTENT = 4.0  # about 60 letters, as the index measures it
+# Extents, as the index measures them.
+PHRASE_EXTENT = 4.0  # about 60 letters
+PASSAGE_EXTENT = 16.0  # several lines, on which two pages do not agree by chance
+
 BATCH_PAGES = 64  # references that are fetched at once
 
 
@@ -61,7 +63,10 @@ class Relative:
         """Our carriers in and beside the phrases that it shares, or None if it may share more than that."""
         found = self._found
         if isinstance(found, Pairs) and self.extent < PHRASE_EXTENT:
-            return along_lines(self._ours, found.suspect)
+            legible = self._ours.text_height / abs(found.turn).max() >= SMALL_TEXT_PIXELS
+            return along_lines(self._ours, found.suspect) if legible else None
+        if self.extent >= PASSAGE_EXTENT:
+            return None
         phrases = np.zeros(len(self._ours.places), bool)
         for placement in self.placements:
             if (phrase := placement.phrase(self._ours)) is None:
@@ -90,16 +95,15 @@ class Relations:
         for each in found.candidates:
             pairs = each.pairs
             if zoom != 1:
-                pairs = replace(
-                    pairs, suspect=(pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j, turn=pairs.turn / zoom
-                )
+                suspect = (pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j
+                pairs = replace(pairs, suspect=suspect, turn=pairs.turn / zoom, shear=pairs.shear / zoom)
             if each.page_id != layout.page.page_id:
                 self.relatives.append(Relative(layout, each.page_id, pairs, each.extent))
         return self
 
     def relative_at(self, page_id: str, placements: list[Placement]) -> Relative:
         """Return a relative whose placements are known without the index."""
-        return Relative(self.layout, page_id, placements, math.inf)
+        return Relative(self.layout, page_id, placements, 0.0)
 
     def opened(self, relatives: Sequence[Relative]) -> Iterator[tuple[Relative, CarrierLayout]]:
         """Yield relatives with their pages. One without a reference was never issued, and is left out."""

@@ -6,6 +6,7 @@ and again without the strokes that others may have been given too.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -71,7 +72,8 @@ class FingerprintJudge:
         catalog = related.catalog
         self._given = holders_of(catalog, {each.match.page_id for each in seen})
         self._places = Places(catalog, sha256, {each.match.page_id for each in seen if each.match.primary})
-        self._host_owners = set(catalog.copies_with_hash(host.sha256s).values()) if host.sha256s else set()
+        self._owners = catalog.copies_with_hash({sha256, *host.sha256s})  # by hash
+        self._places.owners.update([self._owners.pop(sha256)] if sha256 in self._owners else [])
         tests = score_recipients(rules.key, [each.measurement for each in seen], self._given)
         self._comparisons = tests[0].comparisons + also_counted
         self._tests = [rules.counted(each, self._comparisons) for each in tests]
@@ -139,11 +141,13 @@ class FingerprintJudge:
         """Name a recipient who is proved on these matches, or say why the name is withheld."""
         recipient, pooled = scores.recipients[row], scores.sighting is None
         matches = tuple((each.page, each.place) for each in seen)
-        found = [self._second_hand(each, recipient) for each in seen]
-        rest, rest_row = scores, row
-        if any(each.carriers.any() for each in found):
-            rest = self._without(seen, found)
+        # Leaving out all that any related page may show is quick. Only if that fails are they all compared.
+        for margin in (math.inf, 0.0):
+            found = [self._second_hand(each, recipient, margin) for each in seen]
+            rest = self._without(seen, found) if any(each.carriers.any() for each in found) else scores
             rest_row = rest.recipients.index(recipient)
+            if rest_row in rest.named(self._rules.max_p):
+                break
         elsewhere = self._known_elsewhere(recipient, seen)
         if elsewhere or rest_row not in rest.named(self._rules.max_p):
             finding = self._finding(Status.RECOGNIZED, seen, scores.merged, None, pooled)
@@ -177,14 +181,14 @@ class FingerprintJudge:
             merged=merged,
         )
 
-    def _second_hand(self, seen: Seen, recipient: Recipient) -> SecondHand:
+    def _second_hand(self, seen: Seen, recipient: Recipient, margin: float) -> SecondHand:
         if recipient in seen.note.second_hand:
             return seen.note.second_hand[recipient]
         beside = [
             each.match for each, _ in self._pages[seen.page] if each.match.page_id != seen.match.page_id
         ]
         return second_hand_strokes(
-            self._related, self._rules.key, seen.match, recipient, beside, lambda _: 0.0
+            self._related, self._rules.key, seen.match, recipient, beside, lambda _: margin
         )
 
     def _without(self, seen: Sequence[Seen], found: Sequence[SecondHand]) -> Scores:
@@ -204,6 +208,6 @@ class FingerprintJudge:
         if self._places.owners and recipient.name not in self._places.owners:
             return "this very file, which was issued to someone else"
         foreign = self._host.page_ids and not self._host.page_ids & {each.match.page_id for each in seen}
-        if foreign or self._host_owners - {recipient.name}:
+        if foreign or set(self._owners.values()) - {recipient.name}:
             return "the PDF that encloses it, which is one of the archive's own documents"
         return None

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 from coremark_core.arrays import Grey
 from coremark_core.matching import Candidate
-from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.scan.by_fingerprint import Host
 from coremark_pipelines.scan.examining import examine_page
 from coremark_pipelines.scan.finding_pages import find_pages
@@ -24,8 +23,7 @@ def read_suspect_page(
     The pages of a long document are read by different workers, so a reading must survive pickling.
     """
     reading = read_page(page, grey, scan.rules.key, scan.rules.blind, find_pages(scan, grey, candidates))
-    related = _related(scan)
-    return examine_page(reading, grey, related, scan.rules) if related else reading
+    return examine_page(reading, grey, scan.related, scan.rules) if scan.related else reading
 
 
 def trace_document(
@@ -45,9 +43,5 @@ def trace_document(
     """
     hashes = frozenset(each.removeprefix("sha256:") for each in host if each.startswith("sha256:"))
     page_ids = frozenset(each for each in host if not each.startswith("sha256:"))
-    verdicts = decide(readings(), _related(scan), scan.rules, sha256, Host(page_ids, hashes))
+    verdicts = decide(readings(), scan.related, scan.rules, sha256, Host(page_ids, hashes))
     return recorder.record((scan.basis, sha256, label), verdicts, readings())
-
-
-def _related(scan: ScanContext) -> RelatedPages | None:
-    return RelatedPages(scan.catalog, scan.index) if scan.catalog and scan.index else None

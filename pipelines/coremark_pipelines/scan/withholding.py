@@ -14,6 +14,7 @@ from coremark_core.matching import Match
 from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.placements import placement_through
+from coremark_pipelines.related.comparing import Evidence
 from coremark_pipelines.related.records import recorded_strokes
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.related.second_hand import SecondHand, StrokeCheck
@@ -51,22 +52,23 @@ def second_hand_strokes(
     picture that is too poor for the index, and the suspect then shows where. `margin` tells by how many
     powers of ten the recipient would be proved without some carriers.
     """
-    relations, seen = related.of(match.page_id), match.measurements
-    listed = {each.page_id for each in relations.relatives}
+    found, seen = SecondHand(np.zeros(match.carrier_count, bool)), match.measurements
+    if not len(seen):
+        return found
+    relations = related.of(match.page_id)
     neighbours = []
     for other in beside:
-        if (other.primary or other.page_id not in listed) and overlap(match, other):
+        if overlap(match, other):
             page = CarrierLayout(read_reference(related.catalog.reference(other.page_id)))
             if placement := placement_through(match, relations.layout, other, page):
                 neighbours.append(relations.relative_at(other.page_id, [placement]))
-    found = SecondHand(np.zeros(match.carrier_count, bool))
     for place, carriers in recorded_strokes(
         related.catalog, key, match.page_id, recipient, match.carrier_count
     ):
         if carriers[seen.carrier].any():
             found.carriers |= carriers
             (found.recorded if place else found.unsure).append(place or "")
-    StrokeCheck(relations, key, recipient, seen, margin).run(found, neighbours)
+    StrokeCheck(relations, Evidence(relations, key, recipient, seen), margin, found).run(neighbours)
     return found
 
 

@@ -6,6 +6,7 @@ Each way of quoting has a plan of its own, so that no other quotation can be wha
 import shutil
 from collections import defaultdict
 
+import cv2
 import numpy as np
 import pytest
 from archives import read_table
@@ -19,6 +20,7 @@ from coremark_core.simulation import capture
 PASTED = {
     "whole": lambda copy: copy,
     "half-size": lambda copy: scaled(copy, 0.5),
+    "stretched": lambda copy: cv2.resize(copy, None, fx=1, fy=0.6, interpolation=cv2.INTER_AREA),
     "sideways": lambda copy: np.rot90(scaled(copy, 0.8)),
     "clipping": lambda copy: turned(copy, 4),
     "dark-mode": lambda copy: 255 - scaled(copy, 0.8),

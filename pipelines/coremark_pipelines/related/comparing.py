@@ -1,0 +1,99 @@
+"""Compare one other page with the strokes that prove one recipient on ours."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from coremark_core.arrays import Floats, Ints, Mask
+from coremark_core.keys import Key, Recipient
+from coremark_core.matching import Measurements
+from coremark_core.matching.scoring import page_fingerprints
+from coremark_core.related.layout import CarrierLayout
+from coremark_core.related.registering import phrase_at
+from coremark_core.related.strokes import Bearing, bearing, evidence_weights
+from coremark_pipelines.related.relations import PASSAGE_EXTENT, Relations, Relative
+
+PAIRED_EVIDENCE = 0.5  # of the evidence in shared text must lie on carriers that both pages have
+EXPLAINED_SHARE = 0.8  # of a placement's points lie on text that has been compared already
+
+
+class Evidence:
+    """What one suspect shows of one recipient's strokes. Each array has an entry for each carrier of the page."""
+
+    def __init__(self, relations: Relations, key: Key, recipient: Recipient, seen: Measurements) -> None:
+        count = len(relations.layout.places)
+        bits, bias = page_fingerprints(key, relations.layout.page.page_id, [recipient], count)
+        self._deviation = bits[0] - bias
+        self.seen, self._shift, self.weights = np.zeros(count, bool), np.zeros(count), np.zeros(count)
+        self.seen[seen.carrier], self._shift[seen.carrier] = True, seen.shift
+        self.weights[seen.carrier] = evidence_weights(seen.shift, self._deviation[seen.carrier])
+
+    def on(self, carrier: Ints, shift: Floats) -> Bearing:
+        """Tell whether another page, on which these carriers have these shifts, bears the same strokes."""
+        rows = carrier[self.seen[carrier]]
+        return bearing(
+            shift[self.seen[carrier]], self._shift[rows], self._deviation[rows], self.weights[rows]
+        )
+
+
+class PageComparison:
+    """The comparison with one relative: first the passages that it shares, and then perhaps the phrases."""
+
+    def __init__(self, relations: Relations, relative: Relative, evidence: Evidence) -> None:
+        self.relative, self._relations, self._evidence = relative, relations, evidence
+        self._compared = np.zeros(0, complex)  # places on the other page
+        self._phrases: dict[int, Mask] | None = None  # by placement
+
+    @property
+    def phrases(self) -> Mask:
+        """Our carriers in the phrases that are left to compare."""
+        nothing = np.zeros_like(self._evidence.seen)
+        if self._phrases is None:
+            return nothing if self.relative.phrases is None else self.relative.phrases
+        return np.asarray(np.logical_or.reduce([nothing, *self._phrases.values()]))
+
+    def passages(self, page: CarrierLayout) -> Iterator[tuple[Bearing, Mask]]:
+        """Yield what the relative bears in each place where it shares more than a phrase, and on which carriers."""
+        self._phrases, shown = {}, False
+        for number, placement in enumerate(self.relative.placements):
+            if (phrase := phrase_at(self._relations.layout, page, placement)) is not None:
+                self._phrases[number] = phrase
+            elif found := self._at(page, number):
+                shown = True
+                yield found
+        if (
+            not shown and self.relative.extent >= PASSAGE_EXTENT
+        ):  # too distorted for the pictures to be compared
+            yield Bearing.UNSURE, self.relative.presumed
+
+    def in_phrases(self, page: CarrierLayout) -> Iterator[tuple[Bearing, Mask, bool]]:
+        """Yield the same for each phrase, and whether it has proved to be no more than a phrase."""
+        if self._phrases is None:
+            yield from ((*each, False) for each in self.passages(page))
+        for number, phrase in (self._phrases or {}).items():
+            if (phrase & self._evidence.seen).any() and (found := self._at(page, number)):
+                yield *found, bool((found[1] & ~phrase).sum() <= phrase.sum() / 2)
+
+    def _at(self, page: CarrierLayout, number: int) -> tuple[Bearing, Mask] | None:
+        """Return what one placement bears and on which carriers, or None if it shows nothing new of ours."""
+        relations, evidence, placement = self._relations, self._evidence, self.relative.placements[number]
+        if len(self._compared) and page.near(self._compared, 3, placement.theirs).mean() >= EXPLAINED_SHARE:
+            return None  # the same words stand elsewhere on our page too
+        by_carriers = Bearing.UNSURE
+        # Comparing the two pages' own carriers is much quicker than registering a picture.
+        if (partners := relations.partners(self.relative, page, number)) is not None:
+            places, by_carriers = page.places[partners.theirs], evidence.on(partners.ours, partners.shift)
+            shared = relations.layout.near(placement.ours, 1)
+            complete = (
+                evidence.weights[partners.ours].sum() >= PAIRED_EVIDENCE * evidence.weights[shared].sum()
+            )
+            if by_carriers is Bearing.CLEAR and complete and page.near(places, 3, placement.theirs).all():
+                self._compared = np.r_[self._compared, places]
+                return Bearing.CLEAR, shared
+        if (found := relations.reproduction(self.relative, page, number)) is None:
+            return None
+        self._compared = np.r_[self._compared, found.places]
+        state = by_carriers if by_carriers is Bearing.BEARS else evidence.on(found.carrier, found.shift)
+        return state, found.shown
