@@ -11,6 +11,8 @@ from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.pictures import shrunk, unshrunk
 from coremark_core.matching.reference import Reference, square_pixels
 
+MOST_SKEW = 10  # degrees by which lines may depart from running across or down a catalogued page
+
 
 class CarrierLayout:
     """The places of a page's carriers. A place is a complex number, x + iy."""
@@ -34,9 +36,16 @@ class CarrierLayout:
     @cached_property
     def line_direction(self) -> complex:
         """The direction in which the lines of text run, as a step of one pixel."""
-        steps = np.diff(self.places)  # carriers are in reading order
-        total = complex(steps[abs(steps) < 4 * self.text_height].sum())
-        return total / abs(total) if total else 1
+        places = self.places[:: len(self.places) // 500 + 1] / self.text_height
+
+        def sharpness(direction: complex) -> int:
+            """Seen along the lines, the carriers crowd into few rows."""
+            rows = np.floor((places / direction).imag).astype(int)
+            return int(np.sum(np.bincount(rows - rows.min(initial=0)) ** 2))
+
+        degrees = np.arange(-MOST_SKEW, MOST_SKEW + 0.1, 0.5)
+        directions = np.exp(1j * np.radians(degrees[np.argsort(abs(degrees), kind="stable")]))
+        return complex(max([*directions, *(1j * directions)], key=sharpness))
 
     def from_page(self, x: Floats, y: Floats) -> Floats:
         """Return the places of points that are given in the page's own pixels."""

@@ -24,7 +24,7 @@ SMALL_TEXT_PIXELS = 6.0  # the height below which text is poorly seen in a refer
 
 @dataclass(frozen=True)
 class LinearMap:
-    """A map of the plane that turns, scales, stretches or mirrors: `z` goes to `turn * z + shear * conj(z)`."""
+    """A map that turns, scales, stretches or mirrors: `z` goes to `turn * z + shear * conj(z)`."""
 
     turn: complex
     shear: complex
@@ -66,8 +66,10 @@ class Placement:
 
     def lines(self, page: CarrierLayout) -> float:
         """Return on how many of our lines there are points. A certain placement counts as having many."""
-        across = np.sort((self.ours / page.line_direction).imag)
-        return np.inf if self.certain else 1 + int(np.sum(np.diff(across) > page.text_height))
+        across, lines = np.sort((self.ours / page.line_direction).imag), 0
+        while len(across):
+            across, lines = across[across > across[0] + 1.2 * page.text_height], lines + 1
+        return np.inf if self.certain else lines
 
     def is_small(self, page: CarrierLayout) -> bool:
         """Tell whether our text is so small on the other page that the index finds only bits of it."""
@@ -142,7 +144,7 @@ def placement_through(
 
 
 def _fitting(pairs: Pairs, seed: int, left: Mask, text_height: float) -> tuple[Mask, LinearMap]:
-    """Return the pairs that one affine map through the seed explains, and that map, from their page to ours."""
+    """Return the pairs that one affine map through the seed explains, and the map from their page to ours."""
     left = left & (pairs.mirrored == pairs.mirrored[seed]) & (pairs.inverted == pairs.inverted[seed])
     steps, seen = pairs.page - pairs.page[seed], pairs.suspect - pairs.suspect[seed]
     weights = complex(pairs.turn[seed]), complex(pairs.shear[seed])

@@ -20,7 +20,7 @@ EXPLAINED_SHARE = 0.8  # of a placement's points lie on text that has been compa
 
 
 class Evidence:
-    """What one suspect shows of one recipient's strokes. Each array has an entry for each carrier of the page."""
+    """What one suspect shows of one recipient's strokes. The arrays have an entry for each carrier."""
 
     def __init__(self, relations: Relations, key: Key, recipient: Recipient, seen: Measurements) -> None:
         count = len(relations.layout.places)
@@ -55,7 +55,7 @@ class PageComparison:
         return np.asarray(np.logical_or.reduce([nothing, *self._phrases.values()]))
 
     def passages(self, page: CarrierLayout) -> Iterator[tuple[Bearing, Mask]]:
-        """Yield what the relative bears in each place where it shares more than a phrase, and on which carriers."""
+        """Yield what the relative bears wherever it shares more than a phrase, and on which carriers."""
         self._phrases, shown = {}, False
         for number, placement in enumerate(self.relative.placements):
             if (phrase := phrase_at(self._relations.layout, page, placement)) is not None:
@@ -93,7 +93,7 @@ class PageComparison:
                 self._compared = np.r_[self._compared, places]
                 return Bearing.CLEAR, shared
         if (found := relations.reproduction(self.relative, page, number)) is None:
-            return None
+            return (by_carriers, self.relative.presumed) if by_carriers is Bearing.BEARS else None
         self._compared = np.r_[self._compared, found.places]
         state = by_carriers if by_carriers is Bearing.BEARS else evidence.on(found.carrier, found.shift)
         return state, found.shown

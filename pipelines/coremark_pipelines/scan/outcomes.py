@@ -53,7 +53,9 @@ def refusal(cause: NotADocument | DocumentError) -> Findings:
 
 def host_of(outer: Host, sha256: str, found: Findings) -> Host:
     """Return the host of what lies inside a document."""
-    return outer | {f"sha256:{sha256}", *(each.finding.page_id for each in found if each.finding.page_id)}
+    # A PDF that shares only a passage with a catalogued page, such as its letterhead, is not one of ours.
+    ours = (each.finding.page_id for each in found if not each.finding.partial)
+    return outer | {f"sha256:{sha256}", *filter(None, ours)}
 
 
 def with_damage(found: Iterable[Recorded], damages: Mapping[int | None, Damage]) -> Findings:

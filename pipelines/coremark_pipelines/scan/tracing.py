@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 from coremark_core.arrays import Grey
-from coremark_core.matching import Candidate
 from coremark_pipelines.scan.by_fingerprint import Host
 from coremark_pipelines.scan.examining import examine_page
 from coremark_pipelines.scan.finding_pages import find_pages
@@ -15,14 +14,12 @@ from coremark_pipelines.scan.steps import ScanContext
 from coremark_pipelines.scan.verdict import decide
 
 
-def read_suspect_page(
-    scan: ScanContext, page: int, grey: Grey, candidates: Sequence[Candidate] | None = None
-) -> PageReading:
-    """Look one page up, unless its `candidates` are known already, and measure it.
+def read_suspect_page(scan: ScanContext, page: int, grey: Grey) -> PageReading:
+    """Look one page up, measure it, and compare it with the related pages of the catalog.
 
     The pages of a long document are read by different workers, so a reading must survive pickling.
     """
-    reading = read_page(page, grey, scan.rules.key, scan.rules.blind, find_pages(scan, grey, candidates))
+    reading = read_page(page, grey, scan.rules.key, scan.rules.blind, find_pages(scan, grey))
     return examine_page(reading, grey, scan.related, scan.rules) if scan.related else reading
 
 

@@ -13,12 +13,10 @@ from leaks import AUDIT, LEGAL
 from packing import encoded, filmed, mbox, message, noise, tarred, zipped
 from PIL import Image
 
+import coremark
 from coremark import CoreMarkError, Limits
 from coremark.cli.scan import summary_lines
-from coremark_pipelines.documents import DocumentError
-from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.scan import assembly, pages
-from coremark_pipelines.scan.reloading import load_picture
 
 
 @pytest.fixture
@@ -46,7 +44,7 @@ def plain(count):
     return {f"{n:02}.bmp": encoded(np.full((130, 130 + n), 200, np.uint8), "BMP") for n in range(count)}
 
 
-def test_every_member_has_a_row_and_the_summary_counts_them(scan, shots):
+def test_every_member_has_a_row_and_the_summary_counts_them(scan, shots, tmp_path):
     first, second = (encoded(each) for each in shots)
     members = {"../a.png": first, "mail": message({"b.png": second}).as_bytes(), "c.txt": b"text"}
     members |= {"logo.png": encoded(noise(0, (40, 40))), "x.rar": b"Rar!\x1a\x07\0", **plain(1)}
@@ -74,10 +72,10 @@ def test_every_member_has_a_row_and_the_summary_counts_them(scan, shots):
     printed = "\n".join(summary_lines(summary))
     assert f"dump > mail/b.png, page 1: {LEGAL}" in printed
     assert "Not looked into, or only in part: 1." in printed
-    (row,) = (row for row in rows if row["member"] == "mail/b.png")
-    assert np.array_equal(load_picture(row, OpenOptions()), shots[1])
-    with pytest.raises(DocumentError, match="changed"):
-        load_picture(row | {"suspect_sha256": "0"}, OpenOptions())
+    coremark.report(tmp_path / "results", tmp_path / "report.html", path="dump")
+    report = (tmp_path / "report.html").read_text()
+    assert "dump &gt; mail/b.png" in report
+    assert report.count("data:image/jpeg") == 4  # two members, each beside its source page
 
 
 def test_a_damaged_picture_that_shows_nothing_is_not_cleared(scan):
@@ -204,8 +202,8 @@ def test_a_film_gives_one_finding_for_each_page_and_recipient_with_its_time(scan
     assert int(found["film.zip", "2.tif", LEGAL]["seconds"]) == 4
     assert found["loop", "2.tif", LEGAL]["seconds"] == 1.5
     assert len(read_table(tmp_path / "results/evidence")) == 4
-    frame = load_picture(found["film.zip", "2.tif", LEGAL], OpenOptions())
-    assert np.abs(frame - shots[1].astype(float)).mean() < 6
+    coremark.report(tmp_path / "results", tmp_path / "report.html")
+    assert "at 0:07" in (tmp_path / "report.html").read_text()
 
 
 def test_what_a_release_without_containers_skipped_is_looked_at_again(scan, shots, tmp_path):
