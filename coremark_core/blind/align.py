@@ -30,8 +30,8 @@ _TURNS = np.array([np.arange(SLOTS) * ROW_STRIDE**turns % SLOTS for turns in ran
 
 
 @dataclass(frozen=True)
-class Search:
-    """How far the grid may be from the one that the votes' own extent suggests."""
+class GridSearch:
+    """The range of a search: how far the grid may be from the one that the votes' extent suggests."""
 
     smallest: float  # cell size, relative; larger when part of the page is cut off, smaller with clutter
     largest: float
@@ -48,7 +48,7 @@ class Alignment:
     pilot_z: float  # standard normal for one guess on an unmarked page; the best of a search is 4 to 6
 
 
-def align(votes: Votes, pilots: Floats, search: Search, least_z: float = 0.0) -> Alignment | None:
+def align(votes: Votes, pilots: Floats, search: GridSearch, least_z: float = 0.0) -> Alignment | None:
     """Return the best alignment, or None if no guess reaches `least_z` before it is fitted closely."""
     cell = cell_size(votes.x, votes.y)
     x, y = ((side - np.mean(np.quantile(side, [0.05, 0.95]))) / cell for side in (votes.x, votes.y))
@@ -83,7 +83,7 @@ def align(votes: Votes, pilots: Floats, search: Search, least_z: float = 0.0) ->
     return Alignment(soft, float(soft @ pilots / np.sqrt(soft**2 @ pilots**2 + 1e-12)))
 
 
-def _guesses(search: Search, reach_x: float, reach_y: float) -> Floats:
+def _guesses(search: GridSearch, reach_x: float, reach_y: float) -> Floats:
     """Return 2 x 2 matrices from upright positions to cells."""
 
     def steps(low: float, high: float, reach: float) -> Floats:

@@ -25,8 +25,8 @@ MESH = 16  # pixels between the points at which the warp is computed exactly
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """Where each point (u, v) of the flat page lies in a picture. Lines of text run along u."""
+class SheetShape:
+    """A map from each point (u, v) of the flat page to its place in a picture. Lines run along u."""
 
     centre: tuple[float, float]
     radius: float  # pixels to one unit of u and v
@@ -49,7 +49,7 @@ class Sheet:
         return cv2.remap(grey, maps[0], maps[1], cv2.INTER_CUBIC, borderValue=255)
 
 
-def fit_sheet(layout: Layout) -> Sheet | None:
+def fit_sheet(layout: Layout) -> SheetShape | None:
     """Return the sheet's shape, or None if there is too little text to tell."""
     glyphs = layout.characters
     glyphs = glyphs.take(np.maximum(glyphs.width, glyphs.height) > 0.7 * layout.text_height)
@@ -87,7 +87,7 @@ def fit_sheet(layout: Layout) -> Sheet | None:
     low_u, high_u, low_v, high_v = (
         np.clip(end, -2, 2) for side in (u, v) for end in (side.min(), side.max())
     )
-    return Sheet(
+    return SheetShape(
         centre,
         radius,
         skew,

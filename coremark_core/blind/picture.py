@@ -20,8 +20,8 @@ MOST_ENLARGED = 3.0
 
 
 @dataclass(frozen=True)
-class Picture:
-    """Dark text on even white paper, and its layout."""
+class WorkingPicture:
+    """A suspect as it is measured: dark text on even white paper, with its layout."""
 
     grey: Grey
     layout: Layout
@@ -32,7 +32,7 @@ def flatten(page: Grey, light: Light) -> Grey:
     return cv2.divide(page, light.spread(cv2.GaussianBlur(light.paper, (0, 0), 1.5), page.shape), scale=255)
 
 
-def working_picture(grey: Grey) -> Picture | None:
+def working_picture(grey: Grey) -> WorkingPicture | None:
     """Return the suspect resized so that its text has the working height, or None if it has no text."""
     shrink = max(round(max(grey.shape) / SURVEY_SIDE), 1)
     survey = resize(grey, 1 / shrink)
@@ -48,11 +48,11 @@ def working_picture(grey: Grey) -> Picture | None:
     return picture_of(survey if factor == 1 / shrink else resize(grey, factor))
 
 
-def picture_of(grey: Grey) -> Picture:
+def picture_of(grey: Grey) -> WorkingPicture:
     """Flatten and segment a page that is already at its working size."""
     page = dark_on_light(grey)
     light = measure_light(page)
-    return Picture(flatten(page, light), segment(threshold(page, light)))
+    return WorkingPicture(flatten(page, light), segment(threshold(page, light)))
 
 
 def resize(grey: Grey, factor: float) -> Grey:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey
-from coremark_core.blind.align import Alignment, Search, align
+from coremark_core.blind.align import Alignment, GridSearch, align
 from coremark_core.blind.geometry import fit_sheet
-from coremark_core.blind.picture import Picture, flatten, picture_of, working_picture
+from coremark_core.blind.picture import WorkingPicture, flatten, picture_of, working_picture
 from coremark_core.blind.thickness import Votes, measure_strokes, outline_shapes, thickness_votes
 from coremark_core.cores.strokes import trace_strokes
 from coremark_core.keys import Key
@@ -27,9 +27,9 @@ ROUNDS = 6  # of sorting strokes into classes of like shape; more gain nothing
 LENGTH_DOUBT = 0.3  # share by which a stroke's length in a suspect may differ from that in its source
 OWN_MARK_P = 1e-8  # chance that an unmarked source is refused: archives have millions of pages
 
-SAME_PIXELS = Search(0.95, 1.05)
-FLAT = Search(0.75, 1.7, aspect=0.01)
-UNWARPED = Search(0.75, 1.6, aspect=0.1, shear=0.02)
+SAME_PIXELS = GridSearch(0.95, 1.05)
+FLAT = GridSearch(0.75, 1.7, aspect=0.01)
+UNWARPED = GridSearch(0.75, 1.6, aspect=0.1, shear=0.02)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def find_own_mark(analysis: PageAnalysis, key: Key) -> Reading | None:
     return decode([seen], key, OWN_MARK_P) if seen else None
 
 
-def measure_votes(picture: Picture) -> Votes | None:
+def measure_votes(picture: WorkingPicture) -> Votes | None:
     """Return a vote for each stroke, with the skew undone, or None if there are too few."""
     layout = picture.layout
     strokes, contours = trace_strokes(layout)
@@ -120,7 +120,7 @@ def measure_votes(picture: Picture) -> Votes | None:
     return replace(votes, value=votes.value * carrier).take(carrier > 0)
 
 
-def _views(picture: Picture, thorough: bool) -> Iterator[tuple[Picture, Search]]:
+def _views(picture: WorkingPicture, thorough: bool) -> Iterator[tuple[WorkingPicture, GridSearch]]:
     yield picture, FLAT
     sheet = fit_sheet(picture.layout) if thorough else None
     if sheet:

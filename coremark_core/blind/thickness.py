@@ -28,7 +28,7 @@ CLIP = 1.6  # standard deviations: a blot or a bold letter may not outvote its s
 
 @dataclass(frozen=True)
 class Votes(Columns):
-    """Where each stroke is, and its soft value: positive if it looks thickened, and larger if surer."""
+    """The strokes' places and soft values. A value is positive if thickened, and larger if surer."""
 
     x: Floats
     y: Floats

@@ -63,7 +63,7 @@ def sharpness(x: Floats, y: Floats, angles: Floats, bin_size: float) -> Floats:
     return scores
 
 
-class Raster:
+class BoxRaster:
     """A small picture of boxes, in which touching boxes are found as connected regions."""
 
     def __init__(self, x: Floats, y: Floats, size: float) -> None:
@@ -100,7 +100,7 @@ def _paint(picture: Ints, left: Ints, top: Ints, right: Ints, bottom: Ints, valu
 
 def _chains(along: Floats, across: Floats, length: Ints, breadth: Ints, size: float) -> int:
     """Count the groups left when close neighbours along one axis are joined: few, if lines run that way."""
-    return int(Raster(along, across, size).groups(along, across, length + 0.3 * size, 0.5 * breadth).max())
+    return int(BoxRaster(along, across, size).groups(along, across, length + 0.3 * size, 0.5 * breadth).max())
 
 
 def _peak(angles: Floats, scores: Floats) -> float:

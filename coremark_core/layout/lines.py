@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel
-from coremark_core.layout.direction import Raster
+from coremark_core.layout.direction import BoxRaster
 
 # Lengths are in text sizes, or in the piece's own height where that is larger.
 BODY = 0.65  # a lower piece is a dot, an accent or part of a glyph, and does not make a line
@@ -56,7 +56,7 @@ def find_lines(pieces: Pieces, size: float) -> Ints:
     body = np.flatnonzero(pieces.height >= BODY * size)
     if not len(body):
         return np.zeros(len(pieces), np.int64)
-    raster, bodies = Raster(pieces.along, pieces.across, size), pieces.take(body)
+    raster, bodies = BoxRaster(pieces.along, pieces.across, size), pieces.take(body)
     reach = WORD_GAP * np.clip(bodies.height, size, 3 * size)
     # Only the middle of each piece is drawn, so that descenders do not reach the next line.
     band = np.minimum(0.3 * bodies.height, 0.6 * size)
@@ -88,7 +88,7 @@ def _absorb_short_lines(line: Ints, lines: Pieces, long: Mask, size: float) -> N
     if not len(order):
         return
     order = order[np.argsort(lines.length[order], kind="stable")]
-    raster, drawn = Raster(lines.along, lines.across, size), lines.take(order)
+    raster, drawn = BoxRaster(lines.along, lines.across, size), lines.take(order)
     boxes = raster.paint(
         drawn.along, drawn.across, drawn.length, 0.8 * drawn.height, (order + 1).astype(np.int32)
     )
@@ -112,7 +112,7 @@ def regular_glyphs(pieces: Pieces, line: Ints, size: float) -> Ints:
 def order_lines(lines: Pieces, size: float) -> tuple[Ints, Ints]:
     """Return each line's block and its place in reading order."""
     height = np.minimum(lines.height, 3 * size)
-    raster = Raster(
+    raster = BoxRaster(
         np.r_[lines.along - lines.length / 2, lines.along + lines.length / 2], np.tile(lines.across, 2), size
     )
     block = renumber(raster.groups(lines.along, lines.across, lines.length, lines.height + 1.2 * height))

@@ -28,7 +28,7 @@ PICTURE_INK = 0.3  # share of a square covered by pieces too large for text; tab
 
 
 @dataclass(frozen=True)
-class Ink:
+class BinaryPage:
     """A binary page, its components, its runs and the component of each, and the size of its text."""
 
     binary: Grey
@@ -38,7 +38,7 @@ class Ink:
     size: float
 
 
-def may_be_text(page: Ink) -> Mask:
+def may_be_text(page: BinaryPage) -> Mask:
     """Return which components have the size of text and lie outside halftones and solid pictures."""
     components, size, shape = page.components, page.size, page.binary.shape
     longer = np.maximum(components.width, components.height) / size
@@ -61,7 +61,9 @@ def may_be_text(page: Ink) -> Mask:
     return np.asarray(~(large | rule | cut) & (closed[squares.of_component] == 0))
 
 
-def outside_pictures(page: Ink, line: Ints, company: Ints, grey: Grey | None, panels: Mask | None) -> Mask:
+def outside_pictures(
+    page: BinaryPage, line: Ints, company: Ints, grey: Grey | None, panels: Mask | None
+) -> Mask:
     """Return which components are in a line (above 0) that is text, and no chance row in a picture.
 
     `company` is the number of glyphs in a component's line, if it is regular. A long, regular line is text
@@ -82,7 +84,7 @@ def outside_pictures(page: Ink, line: Ints, company: Ints, grey: Grey | None, pa
     return np.asarray(text)
 
 
-def _in_clutter(page: Ink, stray: Mask, text: Mask) -> Mask:
+def _in_clutter(page: BinaryPage, stray: Mask, text: Mask) -> Mask:
     """Return which components have more `stray` ink than `text` round them, as details of a picture do."""
     squares = _Squares(page.components, page.size, page.binary.shape)
     clutter = np.zeros(len(text), bool)

@@ -18,7 +18,7 @@ from coremark_core.layout.lines import (
     renumber,
     span,
 )
-from coremark_core.layout.pictures import Ink, may_be_text, outside_pictures
+from coremark_core.layout.pictures import BinaryPage, may_be_text, outside_pictures
 from coremark_core.layout.runs import Runs, column_runs, pack_ink, row_runs
 
 
@@ -61,7 +61,7 @@ def segment(
     character = np.full(len(components), -1, np.int32)
     characters, skew, vertical = Characters(*np.zeros((6, 0), np.int64)), 0.0, False
     if size:
-        page = Ink(binary, components, rows, label, size)
+        page = BinaryPage(binary, components, rows, label, size)
         text = np.flatnonzero(may_be_text(page))
         candidates = components.take(text)
         glyphs = candidates.take(np.maximum(candidates.width, candidates.height) >= 0.7 * size)

@@ -19,7 +19,7 @@ WEIGHT = 1.0  # steps by which the mark id makes it thicker or thinner: with SHI
 
 @dataclass(frozen=True)
 class Edits(Columns):
-    """What one copy does to each carrier, in that carrier's steps at strength 1."""
+    """The two amounts by which one copy changes each carrier, in that carrier's steps at strength 1."""
 
     shift: Floats  # of its centre, right or down: the fingerprint
     weight: Floats  # added to its thickness: the mark id

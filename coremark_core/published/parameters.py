@@ -42,7 +42,7 @@ class Parameters:
 
 
 class CapacityError(ValueError):
-    """The page holds only `capacity` bits, and `requested` were asked for."""
+    """The error for a message that does not fit: the page holds `capacity` bits, not `requested`."""
 
     def __init__(self, requested: int, capacity: int) -> None:
         super().__init__(requested, capacity)

@@ -40,6 +40,12 @@ def embed_bits(
 
     Raises:
         CapacityError: The page holds fewer bits. The error's `capacity` says how many.
+
+    Example:
+        >>> from coremark_core.simulation import typeset
+        >>> marked = embed_bits(typeset(inches=(3, 1), dpi=600), "1011")
+        >>> extract_bits(marked, 4).tolist()
+        [1, 0, 1, 1]
     """
     wanted = _keyed(_as_bits(bits), key)
     binary = _binary(page)
@@ -67,8 +73,21 @@ def extract_bits(
 
     The scheme cannot tell whether a page is marked: any page with enough text gives bits.
 
+    Args:
+        page: (height, width) uint8 grey levels.
+        count: The number of bits to read.
+        parameters: Those that were used for embedding. `strength` and `edit_share` do not matter.
+        key: The key that was used for embedding, if there was one.
+
     Raises:
         CapacityError: The page holds fewer than `count` bits.
+
+    Example:
+        >>> from coremark_core.simulation import typeset
+        >>> key = Key.generate()
+        >>> marked = embed_bits(typeset(inches=(3, 1), dpi=600), [0, 1, 1], key=key)
+        >>> extract_bits(marked, 3, key=key).tolist()
+        [0, 1, 1]
     """
     if count < 0:
         raise ValueError(f"count must be 0 or more, not {count}")

@@ -41,7 +41,7 @@ SHEET_INCHES = (1.0, 17.0)  # a longer side outside this comes from a wrong dpi,
 
 @dataclass(frozen=True)
 class EvaluationContext:
-    """What every worker is given."""
+    """The settings that every worker of an evaluation is given."""
 
     folder: Location
     opening: OpenOptions
