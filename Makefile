@@ -1,24 +1,25 @@
-# Each target sets up what it needs inside this folder. All but demo-lowest use the versions in uv.lock.
+# Each target sets up what it needs inside this folder. All but the *-lowest ones use the versions in uv.lock.
 PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 LOWEST := .cache/lowest
 
-.PHONY: demo demo-lowest test fuzz lint install wheel clean
+.PHONY: demo demo-lowest test test-lowest fuzz lint install install-lowest wheel clean
 
 demo: install  ## mark a small archive, leak two pages and trace them
 	$(BIN)/coremark demo
 
-demo-lowest: $(UV)  ## the same demo, with the lowest version of each dependency that pyproject.toml allows
-	$(UV) venv --quiet --clear --python $(PYTHON) $(LOWEST)
-	$(UV) pip install --quiet --python $(LOWEST) --resolution lowest-direct --all-extras -r pyproject.toml
-	$(UV) pip install --quiet --python $(LOWEST) --no-deps .
+demo-lowest: install-lowest  ## the same demo, on the lowest versions that pyproject.toml allows
 	$(LOWEST)/bin/coremark demo --help >/dev/null
 	$(LOWEST)/bin/coremark demo $(LOWEST)/demo
 
 test: $(UV)
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-lowest: install-lowest  ## the tests on those versions; naming the dependencies again keeps them as they are
+	$(UV) pip install --quiet --python $(LOWEST) -r pyproject.toml --group dev --group benchmarks
+	$(LOWEST)/bin/pytest -n 2 --dist loadfile
 
 fuzz: $(UV)  ## feed damaged files to every parser, for about ten minutes; SEED=2 gives other files
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
@@ -32,6 +33,11 @@ lint: $(UV)
 
 install: $(UV)  ## the product alone, as .venv/bin/coremark
 	$(UV) sync --quiet --locked --python $(PYTHON) --no-default-groups --inexact
+
+install-lowest: $(UV)
+	$(UV) venv --quiet --clear --python $(PYTHON) $(LOWEST)
+	$(UV) pip install --quiet --python $(LOWEST) --resolution lowest-direct --all-extras -r pyproject.toml
+	$(UV) pip install --quiet --python $(LOWEST) --no-deps --editable .
 
 wheel: $(UV)
 	$(UV) build --wheel
