@@ -11,8 +11,10 @@ from coremark_core.arrays import Columns, Floats, Ints, Mask, sum_kernel
 from coremark_core.matching.windows import LONG
 
 # Extents are in long windows, of about 15 Latin letters. A name takes 60 letters or more.
-PHRASE_EXTENT = 2.2  # amid other text, less is a phrase that many pages share
 FRAGMENT_EXTENT = 0.5  # a fragment may show little more than one window
+POOR_EXTENT = 1.5  # a streaked or blurred picture may have only a few that are whole
+PHRASE_EXTENT = 2.2  # less is a phrase that many pages share
+LINE_EXTENT = 3.5  # amid clear text of another page, less could not name anyone
 PAGE_EXTENT = 8.0  # so much does not agree by chance, and explains the part of the suspect around it
 
 MOST_PAIRS = 400  # on one page: more add nothing, and a mail merge has thousands of such pages
@@ -53,7 +55,7 @@ class Candidate:
 
     page_id: str
     pairs: Pairs  # the best supported first
-    extent: float = 0.0  # of the text on which its pairs agree, in lengths of a long window
+    extent: float = 0.0  # of the text on which its pairs agree, in lengths of a long window; 0 if unknown
 
 
 def vote(pairs: Pairs, page: Ints, least_extent: float) -> list[tuple[int, Pairs, float]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from coremark_core.matching.codes import Described, describe
 from coremark_core.matching.pictures import resized
 from coremark_core.matching.scale_space import SIGMAS, TILE, Level, finer_lines, scale_space
 from coremark_core.matching.serialization import FormatError, seal, unseal, version_of
-from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows
+from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows, spread
 
 FEATURES_VERSION = 2  # how windows are chosen and described is part of the format
 _KIND = b"CMFEATUR"
@@ -31,7 +30,7 @@ MOST_FEATURES = (2000, 5000)  # on an A4 page and on a newspaper page; small pri
 FEATURE_SQUARES = 14  # between those, a page gets one for so many text heights squared
 FEWEST_FEATURES = 60  # a page with fewer is described as a drawing too
 DRAWING_FEATURES = 400
-DRAWING_WINDOWS = (3, 12)  # a drawing's windows fit so many times into its longer side
+DRAWING_WINDOWS = (3, 8)  # a drawing's windows fit so many times into its longer side
 FINEST_SIGMA = 0.27  # text heights: where a page's levels begin. Smaller print is looked for separately
 BODY_SHARE = 0.5  # a level with this share of the best level's lines holds body text
 
@@ -86,20 +85,6 @@ def drawing_windows(levels: list[Level], most: int) -> Windows:
         return Windows.none()
     windows = find_windows(levels[numbers[0] : numbers[-1] + 1], ANY_SHAPE, (LONG, SHORT))
     return spread(replace(windows, level=windows.level + numbers[0]), most)
-
-
-def spread(windows: Windows, most: int) -> Windows:
-    """Return the surest windows of each part of a picture, so that no part takes them all."""
-    if len(windows) <= most:
-        return windows
-    windows = windows.take(np.argsort(-windows.certainty, kind="stable"))
-    x, y = windows.centre.real, windows.centre.imag
-    side = math.sqrt((np.ptp(x) + 1) * (np.ptp(y) + 1) * 4 / most)
-    tile = (y // side).astype(np.int64) << 20 | (x // side).astype(np.int64)
-    order = np.argsort(tile, kind="stable")
-    rank = np.empty(len(order))
-    rank[order] = np.arange(len(order)) - np.searchsorted(tile[order], tile[order])
-    return windows.take(np.argsort((rank + 1) / (windows.certainty + 1e-6), kind="stable")[:most])
 
 
 def _lenient_outside_body(levels: list[Level]) -> list[Level]:

@@ -11,8 +11,10 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import (
     FRAGMENT_EXTENT,
+    LINE_EXTENT,
     PAGE_EXTENT,
     PHRASE_EXTENT,
+    POOR_EXTENT,
     Candidate,
     Pairs,
     ranked,
@@ -26,10 +28,11 @@ from coremark_core.matching.segments import build_segment
 from coremark_core.matching.versions import Segment
 
 MOST_CANDIDATES = 64  # for one suspect
-FIRST = Effort(probes=800, entries=200_000, bucket_entries=2_000)
-FURTHER = Effort(probes=8_000, entries=1_000_000, bucket_entries=2_000)
-EXHAUSTIVE = Effort(probes=16_000, entries=8_000_000, bucket_entries=25_000, most_growth=6)
+FIRST = Effort(probes=800, crowded_entries=20_000, bucket_entries=1_000, hits=5_000)
+FURTHER = Effort(probes=6_000, crowded_entries=100_000, bucket_entries=1_000, hits=12_000)
+EXHAUSTIVE = Effort(probes=12_000, crowded_entries=300_000, bucket_entries=25_000, hits=None, most_growth=6)
 THOROUGH = 4.0  # times the usual number of windows and probes, where the user has named the pages
+SURE_WINDOW = 0.9  # certainty: an identical page has such a window too
 MAP_SIDE = 128  # of the coarse map of what is explained
 
 
@@ -62,15 +65,15 @@ class PageIndex:
     def search(self, query: Query, thorough: bool = False) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first."""
         effort, votes = THOROUGH if thorough else 1.0, _Votes(self)
-        least = FRAGMENT_EXTENT if thorough or query.fragment else PHRASE_EXTENT
+        least = FRAGMENT_EXTENT if thorough or query.sparse else LINE_EXTENT if query.plain else POOR_EXTENT
         votes.add(query.first(), FIRST, query.pages)
         found = votes.candidates(least)
         unexplained = _unexplained(found, query.grey.shape)
         votes.add(query.further(unexplained, effort), FURTHER, effort * query.pages * unexplained.mean())
         found = votes.candidates(least)
         if all(each.extent < PAGE_EXTENT for each in found):
-            for batch in query.restored():
-                votes.add(batch, FIRST, effort * len(batch.windows) / FIRST_WINDOWS)
+            for batch in query.restored(effort):
+                votes.add(batch, FIRST, len(batch.windows) / FIRST_WINDOWS)
             found = votes.candidates(least)
         return found[:MOST_CANDIDATES]
 
@@ -144,7 +147,8 @@ def _unexplained(found: list[Candidate], shape: tuple[int, ...]) -> Mask:
 
 
 def _mostly_cut(batch: Batch, cut: Mask) -> Floats:
-    """Return the places of cut windows amid cut windows. A page is still found through whole ones nearby."""
-    centre, reach = batch.windows.centre, abs(batch.windows.span) / 2
-    rows = [row for row in np.flatnonzero(cut) if cut[abs(centre - centre[row]) < reach[row]].mean() > 0.15]
+    """Return the places where most sure windows were cut short. Elsewhere, pages are found through the rest."""
+    sure = batch.windows.certainty > SURE_WINDOW
+    centre, reach, cut = batch.windows.centre[sure], abs(batch.windows.span[sure]) / 2, cut[sure]
+    rows = [row for row in np.flatnonzero(cut) if cut[abs(centre - centre[row]) < reach[row]].mean() > 0.4]
     return np.asarray(centre[rows])

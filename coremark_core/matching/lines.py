@@ -17,6 +17,7 @@ from coremark_core.matching.pictures import blur
 LETTER_SIGMA = 0.8
 MEAN_REACH = 4.0  # the mean along a line is taken this far to either side
 TEXT_SHARE = 0.4  # of the detail at the pairs: a place with less is not text
+BLOT_PIXELS = 7  # of a suspect at half size: dark areas that are wider are streaks or stains, not strokes
 
 
 def line_directions(pairs: Pairs, aspect: float) -> tuple[complex, complex]:
@@ -40,7 +41,22 @@ def detail_along(picture: Grey, size: float, direction: complex) -> Floats:
         for each in (steps.real, steps.imag)
     )
     stroke = (y.T @ x / len(steps)).astype(np.float32)
+    stroke = stroke[np.ix_(stroke.any(1), stroke.any(0))]  # a thin kernel is several times quicker
     return np.asarray(fine - cv2.filter2D(fine, -1, stroke, borderType=cv2.BORDER_REPLICATE))
+
+
+def without_blots(picture: Grey) -> Grey:
+    """Return the ink of a picture on white paper. What a blot hides is filled with its row's mean ink.
+
+    A gap would be as strong an anchor as the blot was, and would take the place of the text's own anchors.
+    """
+    fine = cv2.GaussianBlur(picture, (3, 3), 0)
+    ground = cv2.morphologyEx(fine, cv2.MORPH_CLOSE, np.ones((BLOT_PIXELS, BLOT_PIXELS), np.uint8))
+    clear = np.minimum(ground / np.float32(np.quantile(ground[::8, ::8], 0.9) + 1), 1) ** 2
+    ink = (ground - fine) * np.sqrt(clear)
+    row = (picture.shape[1] // 6 + 1, 1)
+    usual = cv2.blur(ink, row) / (cv2.blur(clear, row) + 0.05)
+    return np.asarray(np.clip(255 - ink - (1 - clear) * usual, 0, 255).astype(np.uint8))
 
 
 def text_mask(picture: Grey, size: float, direction: complex, places: Floats) -> Mask:

@@ -15,12 +15,15 @@ from coremark_core.arrays import Floats, Ints, Mask, kernel
 from coremark_core.matching.codes import BITS, MIRROR, Described
 from coremark_core.matching.segments import ENTRY, ID_BYTES, entries_offset, first_bits
 from coremark_core.matching.serialization import HEAD_BYTES, FormatError
-from coremark_core.matching.versions import Segment
+from coremark_core.matching.versions import BUCKET_ENTRIES, Segment
+from coremark_core.matching.windows import rank_in_tile
 
 FLIP_SLOPE = 5.0  # the odds that a bit has flipped fall by e to this power for each unit of its coefficient
 UNSURE_BITS = 6  # that a window's probes vary, or two more if it may have many probes
 FARTHEST = 0.1  # the share of a window's weight in bits that differ; unrelated windows have 0.5
 MOST_FLIPS = 20  # bits: more cannot be within that distance, and this is quicker to count
+CROWDED = 4 * BUCKET_ENTRIES
+TILE_WINDOWS = 3  # in a square of one window's length, whose crowded buckets are read in any case
 MOST_PLACES = 4  # of a suspect that one entry is paired with
 
 Ranges = tuple[str, Ints, Ints]  # a file's name, and the starts and ends of ascending ranges of its bytes
@@ -32,8 +35,9 @@ class Effort:
     """The most that one look-up may read from one segment. This is what keeps its cost from growing."""
 
     probes: int
-    entries: int
-    bucket_entries: int
+    crowded_entries: int  # in buckets that are crowded, the smallest of them first
+    bucket_entries: int  # in each of the few crowded buckets that are read in any case
+    hits: int | None  # that are kept; None keeps all
     most_growth: int = 1  # times the probes, in a segment so large that noise often changes a code's bucket
 
     def probes_in(self, segment: Segment) -> int:
@@ -48,7 +52,7 @@ class Hits:
     window: Ints
     distance: Floats
     mirrored: Mask
-    cut_short: Mask  # of each window: its own bucket was too full to be read whole
+    cut_short: Mask  # of each window: its own bucket is too full to be read whole
 
 
 def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effort) -> Hits:
@@ -64,7 +68,8 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
     first, count = bounds[::2].astype(np.int64), bounds[1::2].astype(np.int64) - bounds[::2]
     if (count < 0).any():
         raise FormatError("it is damaged: its directory is out of order")
-    taken = np.minimum(count, min(_fair_share(count, effort.entries), effort.bucket_entries))
+    own_row = np.minimum(np.searchsorted(buckets, own), len(buckets) - 1)
+    taken = _affordable(count, np.where(buckets[own_row] == own, own_row, -1), windows, effort)
     # Wording that many pages share fills its bucket, so the middle of a full bucket is a sample of them.
     offsets = entries_offset(segment) + (first + (count - taken) // 2) * ENTRY.itemsize
     entries = _read(segment, read, parts, offsets, taken * ENTRY.itemsize).view(ENTRY)
@@ -78,7 +83,9 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
         windows.centre,
         windows.sigma,
     )
-    return Hits(entries.take(rows), window, distance, mirrored, np.isin(own, buckets[taken < count]))
+    kept = _sampled(entries["page"][rows], window, effort.hits)
+    cut_short = np.isin(own, buckets[count > effort.bucket_entries])
+    return Hits(entries.take(rows[kept]), window[kept], distance[kept], mirrored[kept], cut_short)
 
 
 def page_ids(segment: Segment, read: ReadRanges, pages: Ints) -> list[str]:
@@ -105,13 +112,34 @@ def _probes(own: Ints, weights: Floats, certainty: Floats, most: int) -> tuple[I
     return asker[order], bucket[order]
 
 
-def _fair_share(counts: Ints, total: int) -> int:
-    """Return the largest limit on each count that keeps their sum within the total."""
-    if counts.sum() <= total:
-        return total
+def _affordable(counts: Ints, own: Ints, windows: Described, effort: Effort) -> Ints:
+    """Return how many entries to read of each bucket. `own` is each window's own bucket, or -1.
+
+    A crowded bucket holds a common phrase, which says little, so most are passed over. But all the wording
+    of a form letter is common. Each part of the suspect therefore keeps a few of its crowded windows.
+    """
+    crowded = np.flatnonzero(counts > CROWDED)
+    crowded = crowded[np.argsort(counts[crowded], kind="stable")]
+    taken = counts.copy()
+    taken[crowded[np.cumsum(counts[crowded]) > effort.crowded_entries]] = 0
+    passed_over = np.flatnonzero((own >= 0) & (taken[own] < counts[own]))
+    if len(passed_over):
+        passed_over = passed_over[np.argsort(-windows.certainty[passed_over], kind="stable")]
+        centre, side = windows.centre[passed_over], np.median(abs(windows.span[passed_over]))
+        kept = own[passed_over[rank_in_tile(centre, side) < TILE_WINDOWS]]
+        taken[kept] = np.minimum(counts[kept], effort.bucket_entries)
+    return taken
+
+
+def _sampled(pages: Ints, window: Ints, most: int | None) -> Mask:
+    """Choose about `most` hits: all those of rare windows, and for the others those on the same few pages."""
+    if most is None or len(pages) <= most:
+        return np.ones(len(pages), bool)
+    counts = np.bincount(window)
     ascending = np.sort(counts)
-    shares = (total - (np.cumsum(ascending) - ascending)) // np.arange(len(counts), 0, -1)
-    return int(shares[np.argmax(shares < ascending)])
+    shares = (most - (np.cumsum(ascending) - ascending)) // np.arange(len(counts), 0, -1)
+    lots = pages * ((5**0.5 - 1) / 2) % 1  # the same for a page in every window, and spread evenly
+    return np.asarray(lots * counts[window] < shares[np.argmax(shares < ascending)])
 
 
 def _read(segment: Segment, read: ReadRanges, parts: Ints, starts: Ints, lengths: Ints) -> Ints:

@@ -9,14 +9,14 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Mask
-from coremark_core.matching.candidates import Candidate, undisputed
+from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, undisputed
 from coremark_core.matching.fitting import ALIKE, Fit, fit
 from coremark_core.matching.measuring import Measurements, measure
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.reference import Reference, read_reference
-from coremark_core.matching.tracking import Suspect, track
+from coremark_core.matching.tracking import Suspect, holds_nearby, track
 
-MOST_MISSES = 6  # candidates that prove false, before the weaker ones are given up
+MOST_MISSES = 4  # candidates that prove false, before the weaker ones are given up
 FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
 PHRASE_CARRIERS = 300  # about three lines: a smaller match must be clean to count as the page
 MISFIT_SHARE = 0.25  # cells that differ, in and around a clean match, for each that fits
@@ -98,6 +98,8 @@ def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
 
 def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | None:
     pairs = undisputed(candidate.pairs)
+    if 0 < candidate.extent < PAGE_EXTENT and not holds_nearby(page, suspect, pairs):
+        return None
     tracked = track(page, suspect, pairs)
     if tracked is None:
         return None

@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey, Mask
 from coremark_core.matching.codes import Described, describe
-from coremark_core.matching.features import FEWEST_FEATURES, SUREST, drawing_windows, spread
+from coremark_core.matching.features import DRAWING_FEATURES, FEWEST_FEATURES, ROOMY, SUREST, drawing_windows
+from coremark_core.matching.lines import without_blots
 from coremark_core.matching.lookup import FLIP_SLOPE
 from coremark_core.matching.pictures import shrink
-from coremark_core.matching.scale_space import Level, scale_space
-from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows
+from coremark_core.matching.scale_space import SIGMAS, Level, scale_space
+from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows, spread
 
 SUSPECT_PIXELS = 5_000_000  # the most that windows are described from
 MOST_SCROLLED = 12  # pages' worth of pixels and of windows, for a long and narrow suspect
@@ -24,11 +24,13 @@ FIRST_WINDOWS = 200  # enough to find a whole page
 FURTHER_WINDOWS = 2500
 DENSE_WINDOWS = 6000
 SQUASHED_WINDOWS = 200
-FRAGMENT_WINDOWS = 250  # a suspect with fewer of the surest shows only a few lines
+PLAIN_WINDOWS = 250  # of the surest kind: about ten lines
+TEXT_WINDOWS = 4  # a picture that is full of detail and has fewer shows no text
+SQUASHED_SIGMA = 4.0  # pixels: larger text is shrunk before it is unsquashed
 BUSY_TILE = 3.0  # grey levels a sigma: a tile with steeper gradients shows more than noise
 SPARSE_TILES = 2000  # with so little detail, as in a dozen lines, every possible window can be tried
 CLEANED_WINDOWS = 1000
-BLOT_PIXELS = 7  # at half size: dark areas that are wider than this are streaks or stains, not strokes
+BLOT_SHARES = (0.01, 0.4)  # of a picture's middle that is dark, if it is streaked or stained
 
 CLEAN = Rule(coherence=0.15, peak=0.7, slack=0.92, partners=1, clearness=1.3)
 LIKELY = Rule(coherence=0.15, peak=0.8, slack=0.85, partners=2, clearness=1.2)
@@ -62,14 +64,28 @@ class Query:
     def _surest(self) -> Windows:
         return find_windows(self._levels, SUREST)
 
-    @property
-    def fragment(self) -> bool:
-        """Whether it shows only a few lines of clear text."""
-        return len(self._surest) < FRAGMENT_WINDOWS
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether it shows so little that every possible window can be tried."""
+        return not self._levels or bool((self._levels[0].tensors[..., 2] > BUSY_TILE**2).sum() < SPARSE_TILES)
 
     @property
-    def _sparse(self) -> bool:
-        return not self._levels or (self._levels[0].tensors[..., 2] > BUSY_TILE**2).sum() < SPARSE_TILES
+    def plain(self) -> bool:
+        """Whether it shows many lines of clear text."""
+        return len(self._surest) >= PLAIN_WINDOWS
+
+    @property
+    def _textless(self) -> bool:
+        return len(self._surest) < TEXT_WINDOWS and not self.sparse
+
+    @property
+    def _blotted(self) -> bool:
+        """Whether the middle of it is mostly paper, but has broad dark areas."""
+        if self.sparse or len(self._levels) <= len(SIGMAS):
+            return False
+        blurred = self._levels[len(SIGMAS)].blurred
+        middle = blurred[tuple(slice(side // 6, side - side // 6, 2) for side in blurred.shape)]
+        return bool(BLOT_SHARES[0] < np.mean(middle < 0.45 * np.quantile(middle, 0.9)) < BLOT_SHARES[1])
 
     def first(self) -> Batch:
         """Return a few sure windows from all over the suspect."""
@@ -77,35 +93,48 @@ class Query:
 
     def further(self, within: Mask | None, effort: float = 1.0) -> Batch:
         """Return many windows, the less sure ones too, from the part that a coarse map marks."""
-        rule = POSSIBLE if self._sparse or effort > 1 else LIKELY
-        windows = find_windows(self._levels, rule, (LONG, SHORT), within)
+        if self.sparse or effort > 1:
+            windows = find_windows(self._levels, POSSIBLE, (LONG, SHORT), within)
+        elif self._textless:
+            windows = self._surest
+        elif self.plain:
+            windows = find_windows(self._levels, ROOMY, (LONG,), within)
+        else:
+            windows = find_windows(self._levels, LIKELY, (LONG, SHORT), within)
         if len(self._surest) < FEWEST_FEATURES:
-            windows = Windows.join(windows, drawing_windows(self._levels, FURTHER_WINDOWS // 2))
+            windows = Windows.join(windows, drawing_windows(self._levels, DRAWING_FEATURES))
         return _batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS)
 
     def dense(self) -> Batch:
         """Return the windows that another page could have of any line, for a clean picture."""
-        windows = find_windows(self._levels, POSSIBLE if self._sparse else CLEAN, (LONG, SHORT))
+        windows = find_windows(
+            self._levels, *((POSSIBLE, (LONG, SHORT)) if self.sparse else (CLEAN, (LONG,)))
+        )
         evened = replace(windows, certainty=np.sqrt(windows.certainty))
         return _batch(self._levels, evened, self.pages * DENSE_WINDOWS)
 
-    def restored(self) -> Iterator[Batch]:
+    def restored(self, effort: float = 1.0) -> Iterator[Batch]:
         """Yield windows of the suspect as it may have been before it was squashed, or streaked.
 
         A standard fax has pixels that are twice as high as wide, and many viewers show them square.
         """
         if min(self.grey.shape) < 2 * self._factor or not len(self._surest):
             return
-        if self.fragment and not self._sparse:
-            small = shrink(self.grey, 2 * self._factor, 2 * self._factor)
-            ground = cv2.morphologyEx(small, cv2.MORPH_CLOSE, np.ones((BLOT_PIXELS, BLOT_PIXELS), np.uint8))
-            levels = scale_space(255 - (ground - small), 2)
+        if self._blotted:
+            levels = scale_space(without_blots(shrink(self.grey, 2 * self._factor, 2 * self._factor)), 2)
             batch = _batch(levels, find_windows(levels, LIKELY, (LONG, SHORT)), self.pages * CLEANED_WINDOWS)
             yield replace(batch, stretch=(2 * self._factor, 2 * self._factor))
-        for across, down in ((2, 1), (1, 2)):
-            stretch = (across * self._factor, down * self._factor)
-            levels = scale_space(shrink(self.grey, *stretch), 2)
-            batch = _batch(levels, find_windows(levels, SUREST), self.pages * SQUASHED_WINDOWS)
+        if self._textless:
+            return
+        spans = self._surest.end - self._surest.start
+        # A fax is squashed from top to bottom. If its lines run that way too, it may have been turned.
+        turned = effort > 1 or np.median(abs(spans.imag) - abs(spans.real)) > 0
+        factor = max(
+            self._factor, min(int(np.median(self._surest.sigma) / SQUASHED_SIGMA), min(self.grey.shape) // 2)
+        )
+        for stretch in [(2 * factor, factor), (factor, 2 * factor)][: 1 + turned]:
+            levels = scale_space(shrink(self.grey, *stretch), 2, 3 * len(SIGMAS))
+            batch = _batch(levels, find_windows(levels, SUREST), effort * self.pages * SQUASHED_WINDOWS)
             yield replace(batch, stretch=stretch)
 
 

@@ -6,7 +6,7 @@ locked, and the best locks go first. So curl and folds are followed, and clutter
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -22,6 +22,7 @@ TEXT_PIXELS = 4.5  # the text's height while tracking: words are shapes, and a l
 FEWEST_LOCKS = 4
 SURE_LOCKS = 40  # about a line and a half: no phrase has so many, whatever lies around them
 PAGE_LOCKS = 150  # about eight lines
+NEARBY_HEIGHTS = 2  # text heights, beyond a window's length
 SEEN_SHARE = 0.35  # of a window's detail must be inside the suspect
 LINE_SEEN_SHARE = 0.12  # the same where the suspect may show one line of its three
 HOMOGRAPHY_SLACK = 2 * SPACING  # pixels: curl takes a window this far from a flat sheet
@@ -78,6 +79,24 @@ def track(reference: Reference, suspect: Suspect, pairs: Pairs) -> Track | None:
     return (
         lines if lines is not None and (whole is None or lines.locked.sum() > whole.locked.sum()) else whole
     )
+
+
+def holds_nearby(reference: Reference, suspect: Suspect, pairs: Pairs) -> bool:
+    """Tell whether the page can be tracked just around its pairs, which is a quick test of a few of them."""
+    reach = float(abs(pairs.span).max()) + NEARBY_HEIGHTS * reference.text_height
+    page, page_corner = _around(
+        reference.picture, pairs.page.real + 1j * pairs.page.imag / reference.aspect, reach
+    )
+    seen, corner = _around(suspect.shrunk_by(1)[0], pairs.suspect, reach * float(abs(pairs.turn).max()))
+    origin = complex(page_corner.real, page_corner.imag * reference.aspect)
+    moved = replace(pairs, page=pairs.page - origin, suspect=pairs.suspect - corner)
+    return bool(seen.size) and track(replace(reference, picture=page), Suspect(seen), moved) is not None
+
+
+def _around(picture: Grey, places: Floats, reach: float) -> tuple[Grey, complex]:
+    left, top = (max(int(each.min() - reach), 0) for each in (places.real, places.imag))
+    right, bottom = (int(each.max() + reach) for each in (places.real, places.imag))
+    return picture[top:bottom, left:right], complex(left, top)
 
 
 def _track(reference: Reference, suspect: Suspect, pairs: Pairs, by_line: bool) -> Track | None:

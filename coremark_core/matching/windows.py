@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel, sum_kernel
-from coremark_core.matching.pictures import interpolated, resized, unshrunk
+from coremark_core.matching.pictures import interpolated, resized
 from coremark_core.matching.scale_space import TILE, Level
 
 # Lengths are in sigmas of the level. A Latin letter is about 2.3 wide, and lines are about 5.5 apart.
@@ -25,6 +25,7 @@ ALONE_SIGMAS = (4.0, 2.0)  # along and across the line: an anchor is the stronge
 ASKEW = 0.04  # radians: how far the direction of the lines may be wrong
 FAINTEST_ANCHOR = 0.6  # grey levels a sigma squared; a gap between words has about 20
 CLEAR_LINE = 2.0  # a clean line of text varies this many times as much as its flanks, or more
+SPARE_PARTNERS = 1  # that an anchor tries, if the stronger ones lie on another line
 _CELL = 3  # pixels: a cell of the grid in which anchors are looked up holds at most one
 
 
@@ -81,18 +82,39 @@ def find_windows(
     return Windows.join(*found)
 
 
+def spread(windows: Windows, most: int) -> Windows:
+    """Return the surest windows of each part of a picture, so that no part takes them all."""
+    if len(windows) <= most:
+        return windows
+    windows = windows.take(np.argsort(-windows.certainty, kind="stable"))
+    centre = windows.centre
+    rank = rank_in_tile(centre, np.sqrt((np.ptp(centre.real) + 1) * (np.ptp(centre.imag) + 1) * 4 / most))
+    return windows.take(np.argsort((rank + 1) / (windows.certainty + 1e-6), kind="stable")[:most])
+
+
+def rank_in_tile(places: Floats, side: float) -> Ints:
+    """Return how many earlier places lie in the same square tile as each."""
+    tile = (places.imag // side).astype(np.int64) << 20 | (places.real // side).astype(np.int64)
+    order = np.argsort(tile, kind="stable")
+    rank = np.empty(len(order), np.int64)
+    rank[order] = np.arange(len(order)) - np.searchsorted(tile[order], tile[order])
+    return rank
+
+
 def _distinct(joined: Floats, anchors: Floats, level: Level, number: int, length: float) -> Windows:
     """Return each window once, although both of its anchors may have chosen the other."""
-    joined = joined[np.argsort(-joined[:, 2], kind="stable")]
-    ends = np.sort(joined[:, :2].astype(np.int64), axis=1)
+    ends = joined[:, :2].astype(np.int64)
     rows = np.unique(ends[:, 0] * len(anchors) + ends[:, 1], return_index=True)[1]
-    places = anchors[ends[rows], :2].astype(float)
-    column, row = (places.mean(1) // TILE).astype(int).T
+    start, end = (anchors[:, 0] + 1j * anchors[:, 1]).astype(complex)[ends[rows].T]
+    column, row = (
+        ((start + end).real / (2 * TILE)).astype(int),
+        ((start + end).imag / (2 * TILE)).astype(int),
+    )
     fitting = np.clip(level.peak[row, column], 0.5, 1) ** 3 * np.clip(
         2 * level.coherence[row, column], 0.3, 1
     )
     fitting *= SHORT_CERTAINTY if length == SHORT else 1
-    start, end = (unshrunk(places, level.factor) @ np.array([1, 1j])).T
+    start, end = ((each + 0.5 + 0.5j) * level.factor - 0.5 - 0.5j for each in (start, end))
     short, numbers = np.full(len(rows), length == SHORT), np.full(len(rows), number)
     return Windows(start, end, abs(end - start) / length, short, numbers, joined[rows, 2] * fitting)
 
@@ -202,24 +224,26 @@ def _join(
                     if least <= step.real < most and abs(step.imag) < aside:
                         near[total], total = other, total + 1
         taken, strongest = 0, 0.0
-        while total and taken < partners:
+        for _ in range(min(total, partners + SPARE_PARTNERS)):
+            if taken == partners:
+                break
             best = 0
             for each in range(total):
                 best = each if anchors[near[each], 2] > anchors[near[best], 2] else best
             other, total = near[best], total - 1
             near[best] = near[total]
-            clear = _clearness(level, start, complex(anchors[other, 0], anchors[other, 1]), sigma)
+            clear = _clearness(level, start, complex(anchors[other, 0], anchors[other, 1]), sigma, clearness)
             if clear > clearness:
                 strongest = max(strongest, anchors[other, 2])
                 sure = (dominance[one] * dominance[other]) ** 3 * anchors[other, 2] / strongest
-                joined[count, 0], joined[count, 1] = one, other
+                joined[count, 0], joined[count, 1] = min(one, other), max(one, other)
                 joined[count, 2] = sure * 0.7**taken * min(clear / CLEAR_LINE, 1.0) ** 2
                 taken, count = taken + 1, count + 1
     return joined[:count]
 
 
 @sum_kernel
-def _clearness(level: Floats, start: complex, end: complex, sigma: float) -> float:
+def _clearness(level: Floats, start: complex, end: complex, sigma: float, least: float) -> float:
     """Return how much more the picture varies along a window than along its flanks, in its worse half.
 
     Shadows, rules and the border of a crop run along the line, and so do not count.
@@ -239,4 +263,6 @@ def _clearness(level: Floats, start: complex, end: complex, sigma: float) -> flo
                 flanks += abs(value - before) / 2 if side else 0.0
                 before = value
         worst = min(worst, middle / flanks)
+        if worst < least:
+            break
     return worst
