@@ -23,6 +23,7 @@ NEIGHBOURS = 24  # pairs above and below on the page that each pair is compared 
 FARTHEST_SIGMAS = 200.0  # a whole line; further pairs may be bent away
 DISTANCE_NOISE = 0.015  # by how much noise alone makes one distance exceed another
 TURN_SLACK = 0.15  # relative difference of two pairs' scale and rotation, taken together
+MOST_SHEAR = 0.15  # of the scale: a photo taken at 40 degrees has about this much
 # How far a pair may be from where another expects it: in sigmas, plus shares of their distance along the
 # line and across it. A pair alone knows the map along its line, but not a slant or a squash across it.
 _SLACKS = np.array([(1.2, 0.05, 0.3), (1.0, 0.03, 0.06)])
@@ -96,21 +97,21 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 
 def undisputed(pairs: Pairs) -> Pairs:
-    """Drop the pairs that put another part of the page where better supported ones have put theirs.
+    """Drop the pairs that put another part of the page where more of them have put theirs.
 
     A page may repeat a phrase, but one place on a suspect shows only one of the repetitions.
     """
-    place = np.where(pairs.mirrored, pairs.page.conj(), pairs.page)
+    step, seen = pairs.page - pairs.page[:, None], pairs.suspect - pairs.suspect[:, None]
+    aside = abs((step * (pairs.span.conj() / abs(pairs.span))[:, None]).imag)
+    step = np.where(pairs.mirrored, step.conj(), step)
+    error = abs(seen - pairs.turn[:, None] * step - pairs.shear[:, None] * step.conj()) / abs(pairs.turn)
+    agrees = error <= 1.5 * np.median(pairs.sigma) + 0.02 * abs(step) + 0.2 * aside
+    overlaps = abs(seen) < abs(pairs.turn * pairs.span)
     kept, left = np.zeros(len(pairs), bool), np.ones(len(pairs), bool)
     while left.any():
-        best = int(left.argmax())
-        step, turn = place - place[best], pairs.turn[best]
-        error = pairs.suspect - pairs.suspect[best] - turn * step - pairs.shear[best] * step.conj()
-        agreeing = left & (abs(error / turn) <= 3 * pairs.sigma + 0.3 * abs(step))
-        kept |= agreeing
-        left &= ~agreeing
-        apart = abs(pairs.suspect[left, None] - pairs.suspect[agreeing]).min(1, initial=np.inf)
-        left[left] = apart > abs(turn * pairs.span[left])
+        chosen = left & agrees[np.where(left, agrees[:, left].sum(1), 0).argmax()]
+        kept |= chosen
+        left &= ~overlaps[chosen].any(0)
     return pairs.take(kept)
 
 
@@ -173,6 +174,8 @@ def _agreement(
                 determinant = spread**2 - _squared(skew)
                 turn = (along * spread - against * np.conj(skew)) / determinant
                 shear = (against * spread - along * skew) / determinant
+                if _squared(shear - shears[one]) > (MOST_SHEAR * scale) ** 2:  # two lines fell on one
+                    turn, shear = turns[one] + 0j, shears[one] + 0j
                 extents[one] = (last - first) / (LONG * size) + lines if count > 1 else 0
             fitted[one], sheared[one] = turn, shear
     return extents, fitted, sheared

@@ -147,7 +147,7 @@ def _unexplained(found: list[Candidate], shape: tuple[int, ...]) -> Mask:
 
 
 def _mostly_cut(batch: Batch, cut: Mask) -> Floats:
-    """Return the places where most sure windows were cut short. Elsewhere, pages are found through the rest."""
+    """Return the places where many sure windows were cut short. Elsewhere, the rest find every page."""
     sure = batch.windows.certainty > SURE_WINDOW
     centre, reach, cut = batch.windows.centre[sure], abs(batch.windows.span[sure]) / 2, cut[sure]
     rows = [row for row in np.flatnonzero(cut) if cut[abs(centre - centre[row]) < reach[row]].mean() > 0.4]

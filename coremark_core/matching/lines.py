@@ -45,6 +45,20 @@ def detail_along(picture: Grey, size: float, direction: complex) -> Floats:
     return np.asarray(fine - cv2.filter2D(fine, -1, stroke, borderType=cv2.BORDER_REPLICATE))
 
 
+def explained_share(text: Mask, places: Floats, reach: float) -> float:
+    """Return how much of the passages of text that these places touch lies within `reach` of one.
+
+    `places` has x and y along its last axis, in pixels of the mask.
+    """
+    x, y = np.clip(np.rint(places), 0, np.array(text.shape[::-1]) - 1).astype(int).T
+    around = np.ones((2 * round(reach) + 1,) * 2, np.uint8)
+    passages = cv2.connectedComponents(cv2.dilate(text.astype(np.uint8), around))[1]
+    near = np.zeros(text.shape, np.uint8)
+    near[y, x] = 1
+    touched = text & np.isin(passages, np.unique(passages[y, x]))
+    return float((touched & (cv2.dilate(near, around) > 0)).sum() / max(touched.sum(), 1))
+
+
 def without_blots(picture: Grey) -> Grey:
     """Return the ink of a picture on white paper. What a blot hides is filled with its row's mean ink.
 

@@ -23,7 +23,7 @@ UNSURE_BITS = 6  # that a window's probes vary, or two more if it may have many 
 FARTHEST = 0.1  # the share of a window's weight in bits that differ; unrelated windows have 0.5
 MOST_FLIPS = 20  # bits: more cannot be within that distance, and this is quicker to count
 CROWDED = 4 * BUCKET_ENTRIES
-TILE_WINDOWS = 3  # in a square of one window's length, whose crowded buckets are read in any case
+TILE_WINDOWS = 2  # in a square of one window's length, whose crowded buckets are read in any case
 MOST_PLACES = 4  # of a suspect that one entry is paired with
 
 Ranges = tuple[str, Ints, Ints]  # a file's name, and the starts and ends of ascending ranges of its bytes
@@ -125,7 +125,7 @@ def _affordable(counts: Ints, own: Ints, windows: Described, effort: Effort) -> 
     passed_over = np.flatnonzero((own >= 0) & (taken[own] < counts[own]))
     if len(passed_over):
         passed_over = passed_over[np.argsort(-windows.certainty[passed_over], kind="stable")]
-        centre, side = windows.centre[passed_over], np.median(abs(windows.span[passed_over]))
+        centre, side = windows.centre[passed_over], float(np.median(abs(windows.span[passed_over])))
         kept = own[passed_over[rank_in_tile(centre, side) < TILE_WINDOWS]]
         taken[kept] = np.minimum(counts[kept], effort.bucket_entries)
     return taken

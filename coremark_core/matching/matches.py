@@ -11,6 +11,7 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Mask
 from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, undisputed
 from coremark_core.matching.fitting import ALIKE, Fit, fit
+from coremark_core.matching.lines import explained_share
 from coremark_core.matching.measuring import Measurements, measure
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.reference import Reference, read_reference
@@ -20,6 +21,7 @@ MOST_MISSES = 4  # candidates that prove false, before the weaker ones are given
 FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
 PHRASE_CARRIERS = 300  # about three lines: a smaller match must be clean to count as the page
 MISFIT_SHARE = 0.25  # cells that differ, in and around a clean match, for each that fits
+EXPLAINED_SHARE = 0.85  # of the lines of a crop, in a clean match
 FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
 MOST_LOOK_ALIKES = 4  # pages that are registered in one place; the verdict finds the others from these
 RIVAL_SHARE = 0.3  # a page with fewer pairs than this share of a match in the same place only shares phrases
@@ -111,6 +113,10 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     # A few words amid other words are a shared phrase or heading, or a quotation: worth only a score.
     misfits = ((fitted.foreign | (fitted.inked & ~alike)) & fitted.whole).sum()
     clean = misfits <= MISFIT_SHARE * alike.sum() and tracked.contradicted <= tracked.locked.sum()
+    if clean and tracked.text is not None:  # the rest of the suspect's line may lie beyond the page's
+        text, factor = tracked.text
+        reach = fitted.cell * tracked.scale / factor
+        clean = explained_share(text, fitted.places[alike] / factor, reach) >= EXPLAINED_SHARE
     phrase = len(measurements) < PHRASE_CARRIERS and not clean
     if phrase and len(measurements) < FEWEST_TO_NAME:
         return None

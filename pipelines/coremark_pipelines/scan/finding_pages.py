@@ -8,7 +8,7 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.scan.steps import ScanContext
 
 
-def find_pages(scan: ScanContext, grey: Grey, _: object = None) -> list[Match]:
+def find_pages(scan: ScanContext, grey: Grey) -> list[Match]:
     """Look a suspect page up, and return its matches."""
     candidates = scan.index.search(describe_suspect(grey)) if scan.index else []
     references = _References(scan)
