@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import pikepdf
 
@@ -18,9 +18,9 @@ from coremark_pipelines.documents.pdf.comparing import survives_rewriting
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.ending import without_padding
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.extras import refuse_shells, remove_extras
+from coremark_pipelines.documents.pdf.extras import may_hold_extras, refuse_shells, remove_extras
 from coremark_pipelines.documents.pdf.images import size_of
-from coremark_pipelines.documents.pdf.leftovers import may_hold
+from coremark_pipelines.documents.pdf.leftovers import may_hold_resources
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
@@ -39,8 +39,16 @@ def open_pdf(file: BinaryIO, opening: OpenOptions) -> Document:
     return PdfDocument(file, opening)
 
 
+class _Survey(NamedTuple):
+    """What one look at all of a source's objects found, so that no copy needs another."""
+
+    warnings: tuple[str, ...]
+    extras: list[tuple[int, int]]  # the objects that may hold something to leave out
+    resources: list[tuple[int, int]]  # those that may refer to a font or a form that is replaced
+
+
 class PdfDocument(Document):
-    """Pages are read from one handle on the file. Each copy is made on a fresh one."""
+    """An open PDF. Pages are read from one handle on the file. Each copy is made on a fresh one."""
 
     def __init__(self, file: BinaryIO, opening: OpenOptions) -> None:
         file = without_padding(file)
@@ -60,13 +68,9 @@ class PdfDocument(Document):
             self._fonts = None if opening.rasterize else SourceFonts(self._pdf)
             self._opened = opened.pop_all()
 
-    @cached_property
+    @property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        """Worked out when first asked for, since it takes a look at every object."""
-        with reading(), self._fresh() as pdf:
-            told = remove_extras(pdf)
-            repaired = any(_MENDED.search(str(each)) for each in pdf.get_warnings())
-            return (*told, _REPAIRED) if repaired else tuple(told)
+        return self._survey.warnings
 
     def page(self, index: int) -> Page:
         with reading():
@@ -84,15 +88,15 @@ class PdfDocument(Document):
             return source.render(view_grid(source), annotations=True)
 
     def assemble(self, parts: Iterable[bytes]) -> bytes:
-        copy = io.BytesIO()
+        copy, survey = io.BytesIO(), self._survey
         with reading(), self._fresh() as pdf:
-            remove_extras(pdf)
+            remove_extras(pdf, map(pdf.get_object, survey.extras))
             patcher = Patcher(pdf)
             for page, part in zip(list(pdf.pages), parts, strict=True):
                 if part:
                     patcher.apply(page.obj, from_part(part))
             patcher.finish()
-            patcher.leftovers.remove(self._holders_in(pdf))
+            patcher.leftovers.remove(map(pdf.get_object, survey.resources))
             # Only what the pages still lead to is written, so earlier revisions are left behind.
             pdf.save(
                 copy,
@@ -114,13 +118,14 @@ class PdfDocument(Document):
         return _open(self._file, self._password)
 
     @cached_property
-    def _holders(self) -> list[tuple[int, int]]:
-        with self._fresh() as pdf:
-            return [each.objgen for each in pdf.objects if may_hold(each)]
-
-    def _holders_in(self, pdf: pikepdf.Pdf) -> Iterator[pikepdf.Object]:
-        """Yield the objects that may refer to fonts and forms. They are looked for once, if at all."""
-        yield from (each for each in map(pdf.get_object, self._holders) if each is not None)
+    def _survey(self) -> _Survey:
+        """Worked out when first asked for, since it takes a look at every object."""
+        with reading(), self._fresh() as pdf:
+            extras = [each.objgen for each in pdf.objects if may_hold_extras(each)]
+            resources = [each.objgen for each in pdf.objects if may_hold_resources(each)]
+            told = remove_extras(pdf, map(pdf.get_object, extras))
+            repaired = any(_MENDED.search(str(each)) for each in pdf.get_warnings())
+            return _Survey((*told, _REPAIRED) if repaired else tuple(told), extras, resources)
 
     def _pictures_beside(self, index: int) -> set[tuple[int, int]]:
         """Return the images that the two pages before this one, and the two after it, draw."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
@@ -27,8 +27,17 @@ def refuse_shells(pdf: pikepdf.Pdf) -> None:
         raise unsupported("a dynamic XFA form", "print it to PDF, and mark that")
 
 
-def remove_extras(pdf: pikepdf.Pdf) -> list[str]:
-    """Take them out of an open PDF, and return what its owner should be told."""
+def may_hold_extras(value: Object) -> bool:
+    """Whether `remove_extras` has to look at an object."""
+    return any(
+        each.get("/Type") in (Name.Page, Name.Metadata)
+        or any(key in each for key in ("/EF", *_SECOND_COPIES))
+        for each in _dictionaries([value])
+    )
+
+
+def remove_extras(pdf: pikepdf.Pdf, holders: Iterable[Object]) -> list[str]:
+    """Take them out of an open PDF and its `holders`, and return what its owner should be told."""
     root, form = pdf.Root, _dictionary(pdf.Root, "/AcroForm")
     told = {
         SIGNED: _unsign(root, form),
@@ -37,7 +46,7 @@ def remove_extras(pdf: pikepdf.Pdf) -> list[str]:
         EDITING_DATA: _drop(pdf.trailer, "/AdditionalStreams"),  # LibreOffice's hybrid PDF
     }
     pages = {page.obj.objgen for page in pdf.pages}
-    for each in _dictionaries(pdf):
+    for each in _dictionaries(holders):
         if (
             each.get("/Type") == Name.Page and each.objgen not in pages
         ):  # deleted, but a link still leads to it
@@ -51,9 +60,9 @@ def remove_extras(pdf: pikepdf.Pdf) -> list[str]:
     return [warning for warning, applies in told.items() if applies]
 
 
-def _dictionaries(pdf: pikepdf.Pdf) -> Iterator[Object]:
-    """Yield the dictionaries and streams that are objects of their own, with their annotations and files."""
-    for each in pdf.objects:
+def _dictionaries(objects: Iterable[Object]) -> Iterator[Object]:
+    """Yield those of the objects that are dictionaries or streams, with their annotations and files."""
+    for each in objects:
         if not isinstance(each, Dictionary | Stream):
             continue
         annotations = each.get("/Annots")

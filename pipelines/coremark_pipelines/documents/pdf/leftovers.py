@@ -36,7 +36,7 @@ class Leftovers:
         self._tagged.setdefault(old.objgen, {}).setdefault(page.objgen, new)
 
     def remove(self, holders: Iterable[Object]) -> None:
-        """Cut the references. `holders` are the objects of the source for which `may_hold` is true."""
+        """Cut the references. `holders` are the objects for which `may_hold_resources` is true."""
         if not self._replaced:
             return
         fields = []
@@ -91,7 +91,7 @@ class Leftovers:
                 self._move_tags(kid, page)
 
 
-def may_hold(value: Object) -> bool:
+def may_hold_resources(value: Object) -> bool:
     """Whether an object may refer to a font or a form, other than by drawing it."""
     if not isinstance(value, Dictionary | Stream):
         return False
