@@ -96,9 +96,9 @@ def forget(
         CoreMarkError: The job cannot run, or a name fits nothing in the catalog.
 
     Example:
-        >>> summary = coremark.forget("catalog", key="owner.key", recipients=["bob"], confirm=True)
+        >>> summary = coremark.forget("catalog", key="owner.key", recipients=["Ann"], confirm=True)
         >>> summary.forgotten, summary.recipients
-        (True, ('bob',))
+        (True, ('Ann',))
     """
     from coremark_pipelines.upkeep.forget import run_forget  # here, so that `check` starts without it
 

@@ -54,7 +54,7 @@ def forget(
     """Remove documents or recipients from a catalog for good.
 
     It shows what would go, and asks first. Leaks of a forgotten document, or of a forgotten recipient's
-    copies, can no longer be traced.
+    copies, can no longer be traced with the catalog.
     """
     with ExitStack() as shown:
         progress = shown.enter_context(showing_progress(_LABEL))

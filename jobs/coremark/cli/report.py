@@ -28,7 +28,7 @@ def report(
         int, typer.Option(min=0, metavar="N", help="Show pictures and scores for at most this many findings.")
     ] = EXHIBITS,
 ) -> Outcome:
-    """Write a report on a scan's findings or on a catalog, as one HTML file."""
+    """Write an HTML report on a scan's findings or on a catalog."""
     import coremark
 
     coremark.report(folder, output, recipient=recipient, path=path, exhibits=exhibits)

@@ -53,7 +53,7 @@ def run_check(
 
 def _lost_its_manifest(catalog: Catalog) -> bool:
     if not catalog.manifest.exists():
-        return bool(catalog.pages.files())
+        return catalog.pages.folder.exists()
     catalog.manifest.read()  # a fault of the storage stops the job, and is not taken for damage
     try:
         read_manifest(catalog.folder)

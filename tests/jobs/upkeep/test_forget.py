@@ -1,9 +1,12 @@
 """`forget` leaves nothing behind, keeps what others need, survives a kill, and allows no wrong name."""
 
+import doctest
 import itertools
 import json
 import shutil
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pikepdf
@@ -212,3 +215,14 @@ def test_a_quotation_names_nobody_after_the_quoting_document_is_forgotten(empty)
     assert holding(empty.catalog, *forgotten) == []
     empty.embed("Ann", output=empty.home / "again")
     assert empty.traced(empty.home / "leak.png", empty.output / "Ann" / "plan.png") == [("Ann", "plan.png")]
+
+
+def test_the_examples_in_the_docstrings_run(keeper, monkeypatch):
+    monkeypatch.chdir(keeper.home)
+    keeper.output.rename("copies")
+    shutil.copy(keeper.key, "owner.key")
+    for name in ("check", "forget"):
+        job = getattr(coremark, name)
+        names = {"coremark": SimpleNamespace(**{name: partial(job, client=keeper.client)})}
+        example = doctest.DocTestParser().get_doctest(job.__doc__, names, name, None, 0)
+        assert example.examples and not doctest.DocTestRunner().run(example).failed
