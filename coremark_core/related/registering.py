@@ -10,7 +10,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Candidate, Pairs
-from coremark_core.matching.matches import match_page
+from coremark_core.matching.matches import Match, match_page
 from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_core.related.passages import TEXT_PIXELS, word_shapes
 from coremark_core.related.placements import (
@@ -39,6 +39,7 @@ class Reproduction:
     carrier: Ints  # those that could be measured there
     shift: Floats  # from their places on our page, in edits at strength 1
     places: Floats  # of the measured ones, in the other page's picture
+    legible: bool  # the catalog's picture shows this text about as well as the page itself does
 
 
 def _confirmed_points(
@@ -88,31 +89,29 @@ def reproduction_on(
 ) -> Reproduction | None:
     """Return what the other page shows of ours at a placement, or None if it shows no more than a phrase.
 
-    Text that is the same but cannot be registered is returned as shown, with nothing measured. So is a
-    certain placement.
+    Legible text that cannot be registered here could not be registered in a capture of that page either. But
+    small text may be clearer on the page than in the catalog's picture of it. If it cannot be registered, it
+    is returned as shown, with nothing measured. So is a certain placement.
     """
     points, share = (placement.ours, 1.0) if placement.certain else _confirmed_points(ours, theirs, placement)
     if not len(points):
         return None
-    if (measured := _measured(ours, reference, theirs, placement)) is not None:
+    measured = _measured(ours, reference, theirs.picture, placement)
+    if measured is None and max(np.ptp(points.real), np.ptp(points.imag)) < PHRASE * ours.text_height:
+        return None
+    measured = measured or _measured(ours, reference, _cut_out(ours, theirs.picture, placement), placement)
+    if measured is not None:
         # Registration may lose a creased or curled part, which is on the other page all the same.
         return replace(measured, shown=measured.shown | along_lines(ours, points))
-    if max(np.ptp(points.real), np.ptp(points.imag)) < PHRASE * ours.text_height:
+    if not (placement.certain or placement.is_small(ours)):
         return None
     points = placement.ours if share >= 0.5 else points
     shown = ours.near(points, REACH) | inside_outline(points, ours.places)
-    return Reproduction(shown, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, complex))
+    return Reproduction(shown, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, complex), legible=False)
 
 
-def _measured(
-    ours: CarrierLayout, reference: bytes, theirs: CarrierLayout, placement: Placement
-) -> Reproduction | None:
-    zoom = 2 if placement.is_small(ours) else 1
-    picture = cv2.resize(theirs.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-    candidate = Candidate(ours.page.page_id, _seeds(placement, zoom, ours.text_height))
-    match = match_page(picture, candidate, reference)
-    if match is None:
-        return None
+def reproduction_of(ours: CarrierLayout, match: Match, zoom: int = 1) -> Reproduction:
+    """Return what a match of our page shows. `zoom` is how much a picture with small text was enlarged."""
     seen = match.measurements
     outline = ours.from_page(*match.page_outline.T)
     shown = ours.near(np.r_[ours.places[seen.carrier], outline], MARGIN if zoom == 1 else SMALL_TEXT_MARGIN)
@@ -120,7 +119,29 @@ def _measured(
     if enclosed[seen.carrier].sum() > enclosed.sum() / 2:  # gaps in one passage, not the body of a letter
         shown |= enclosed
     places = (seen.suspect_x + 0.5 + 1j * (seen.suspect_y + 0.5)) / zoom - 0.5 - 0.5j
-    return Reproduction(shown, seen.carrier, seen.shift, places)
+    return Reproduction(shown, seen.carrier, seen.shift, places, legible=zoom == 1)
+
+
+def _measured(
+    ours: CarrierLayout, reference: bytes, picture: Grey, placement: Placement
+) -> Reproduction | None:
+    zoom = 2 if placement.is_small(ours) else 1
+    picture = cv2.resize(picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
+    match = match_page(
+        picture, Candidate(ours.page.page_id, _seeds(placement, zoom, ours.text_height)), reference
+    )
+    return reproduction_of(ours, match, zoom) if match else None
+
+
+def _cut_out(ours: CarrierLayout, picture: Grey, placement: Placement) -> Grey:
+    """Blank all but the text of a placement, as a crop would. Other words can spoil registration."""
+    corners = np.array([WINDOW + 1.3j, WINDOW - 1.3j, -WINDOW - 1.3j, -WINDOW + 1.3j])
+    around = (
+        placement.theirs[:, None] + placement.step(corners * ours.text_height * ours.line_direction)
+    ).ravel()
+    kept = np.zeros_like(picture)
+    cv2.fillConvexPoly(kept, cv2.convexHull(np.column_stack([around.real, around.imag]).astype(np.int32)), 1)
+    return np.where(kept > 0, picture, np.uint8(0 if placement.inverted else 255))
 
 
 def _patch(picture: Grey, centre: complex, right: complex, down: complex, margin: int) -> Grey:

@@ -16,6 +16,7 @@ MOST_SHIFT = 2.5  # edits; larger shifts are outliers, and are cut to this
 NOISIEST = 1.4  # edits of noise a carrier. Up to here a reference shows at least 0.6 of a fingerprint.
 EXPLAINING_SHARE = 0.6  # of the fingerprint's strength on the suspect; a page with less is not its origin
 DOUBT_Z = 3.5  # standard errors that are added to the strength on the other page
+CLEARER = 2.0  # times the z of a legible reference; the page itself, and so any capture, has less
 BEARING_Z = 5.0  # from here a fingerprint is certainly there, however faint
 UNMOVED = 0.02  # edits; a strength below this means that the strokes are those of the unmarked page
 FEWEST_CARRIERS = 8  # from which noise can be estimated
@@ -49,8 +50,12 @@ def can_tell(theirs: Floats) -> bool:
     return bool(noise <= NOISIEST and 2 * DOUBT_Z * noise / np.sqrt(len(theirs)) <= EXPLAINING_SHARE)
 
 
-def bearing(theirs: Floats, suspect: Floats, deviation: Floats, weights: Floats) -> Bearing:
-    """Compare the shifts of some carriers on another page with their shifts on the suspect."""
+def bearing(theirs: Floats, suspect: Floats, deviation: Floats, weights: Floats, legible: bool) -> Bearing:
+    """Compare the shifts of some carriers on another page with their shifts on the suspect.
+
+    If the text is `legible` in the catalog's picture, then noise in `theirs` is in the page itself, as when
+    the same words are set in another font. No capture shows a fingerprint more clearly than its page.
+    """
     if len(theirs) < FEWEST_CARRIERS:
         return Bearing.UNSURE
     scale = weights @ abs(deviation)
@@ -67,4 +72,6 @@ def bearing(theirs: Floats, suspect: Floats, deviation: Floats, weights: Floats)
     needed = max(EXPLAINING_SHARE * (weights * deviation) @ suspect / scale, UNMOVED)
     if np.std(theirs) <= NOISIEST and strength + DOUBT_Z * error <= needed:
         return Bearing.CLEAR
-    return Bearing.UNSURE
+    ours = weights * deviation * suspect
+    clearer = CLEARER * (strength / max(error, 1e-9) + DOUBT_Z) * np.linalg.norm(ours) <= ours.sum()
+    return Bearing.CLEAR if legible and clearer else Bearing.UNSURE

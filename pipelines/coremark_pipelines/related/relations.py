@@ -16,10 +16,11 @@ from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
 from coremark_core.related.placements import REACH, SMALL_TEXT_PIXELS, Placement, along_lines, placements_of
-from coremark_core.related.registering import Reproduction, reproduction_on
+from coremark_core.related.registering import Reproduction, reproduction_of, reproduction_on
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import Index
+from coremark_pipelines.index.lone_page import find_page
 from coremark_pipelines.runner.worker import heartbeat
 
 CACHED_PAGES = 4  # whose relations a worker keeps: a pile often holds several captures of one page
@@ -134,6 +135,11 @@ class Relations:
                 found.append(partners.take(~paired[partners.ours]))
                 paired[partners.ours] = True
         return Partners.join(*found) if found else None
+
+    def searched_in(self, page: CarrierLayout) -> Reproduction | None:
+        """Return what a scan would find of our page if another page's picture were the suspect."""
+        match = find_page(page.picture, self.layout.page.page_id, self._reference)
+        return reproduction_of(self.layout, match) if match else None
 
     def reproduction(self, relative: Relative, page: CarrierLayout, number: int) -> Reproduction | None:
         """Return what a relative's picture shows of our page at one of its placements, if anything."""

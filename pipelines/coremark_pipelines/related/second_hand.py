@@ -89,14 +89,9 @@ class StrokeCheck:
             if self._settled([each.phrases for each in batch]):
                 continue
             for comparison, page in self._opened(batch):
-                doubtful = np.zeros_like(self._evidence.seen)  # phrases that are too short to clear
-                for state, shown, short in comparison.in_phrases(page):
-                    if state is Bearing.UNSURE and short:
-                        doubtful |= shown
-                    else:
+                for state, shown, doubtful in comparison.in_phrases(page):
+                    if not doubtful or left[shown].sum() >= DOUBTFUL_SHARE * left.sum():
                         self._note(comparison, state, shown)
-                if left[doubtful].sum() >= DOUBTFUL_SHARE * left.sum():
-                    self._note(comparison, Bearing.UNSURE, doubtful)
 
     def _settled(self, unchecked: Sequence[Mask]) -> bool:
         """Leave these carriers out and return true, if checking them could not change the verdict."""

@@ -11,9 +11,9 @@ SIGNS, OTHER_SIGNS = RNG.choice([-1.0, 1.0], (2, CARRIERS))
 NOISE, SUSPECT_NOISE = RNG.normal(size=(2, CARRIERS))
 
 
-def judged(theirs, suspect=0.8 * SIGNS + 0.4 * SUSPECT_NOISE):
+def judged(theirs, suspect=0.8 * SIGNS + 0.4 * SUSPECT_NOISE, legible=False):
     deviation = SIGNS[: len(suspect)] / 2
-    return bearing(theirs, suspect, deviation, evidence_weights(suspect, deviation))
+    return bearing(theirs, suspect, deviation, evidence_weights(suspect, deviation), legible)
 
 
 @pytest.mark.parametrize("theirs", [0 * NOISE, 0.5 * NOISE, OTHER_SIGNS + 0.3 * NOISE])
@@ -36,6 +36,10 @@ def test_a_poor_picture_or_a_few_carriers_clear_nothing():
     assert [can_tell(each) for each in (3 * NOISE, 0.8 * NOISE[:12], 0.8 * NOISE)] == [False, False, True]
 
 
+def test_the_same_words_in_another_font_are_cleared_if_they_are_legible():
+    assert judged(3 * NOISE, legible=True) is Bearing.CLEAR
+
+
 def test_a_short_quotation_amid_unmarked_text_is_not_averaged_away():
     quoted = np.where(np.arange(CARRIERS) < 60, SIGNS, 0)
     assert judged(quoted + 0.9 * NOISE, quoted + 0.05 * SUSPECT_NOISE) is not Bearing.CLEAR
@@ -46,4 +50,4 @@ def test_a_page_that_bears_the_strokes_is_never_cleared(carriers):
     rng, signs = np.random.default_rng(carriers), SIGNS[:carriers]
     for noise in rng.uniform(0.1, 1.6, 300):
         theirs, suspect = rng.normal(0.7 * signs, noise), rng.normal(0.8 * signs, 0.4)
-        assert judged(theirs, suspect) is not Bearing.CLEAR
+        assert judged(theirs, suspect, legible=noise < 1) is not Bearing.CLEAR
