@@ -32,21 +32,31 @@ FEWEST_FEATURES = 60  # a page with fewer is described as a drawing too
 DRAWING_FEATURES = 400
 DRAWING_WINDOWS = (3, 8)  # a drawing's windows fit so many times into its longer side
 FINEST_SIGMA = 0.27  # text heights: where a page's levels begin. Smaller print is looked for separately
+MARGIN_HEIGHTS = 4  # text heights of blank paper that are kept around a page's ink
 BODY_SHARE = 0.5  # a level with this share of the best level's lines holds body text
 
 
 def page_features(picture: Grey, text_height: float) -> bytes:
     """Return the stored features of a page with square pixels. `text_height` is in these pixels."""
     factor = 2 * min(max(int(FINEST_SIGMA * text_height / SIGMAS[0] / 2), 1), 2)
+    most = int(np.clip(picture.size / (FEATURE_SQUARES * text_height**2), *MOST_FEATURES))
+    left, top, width, height = cv2.boundingRect(cv2.bitwise_not(picture))  # blank margins only take time
+    margin = round(MARGIN_HEIGHTS * text_height)
+    right, bottom, left, top = (
+        left + width + margin,
+        top + height + margin,
+        max(left - margin, 0),
+        max(top - margin, 0),
+    )
+    picture = np.ascontiguousarray(picture[top:bottom, left:right])
     levels = scale_space(picture, factor)
     windows = find_windows(_lenient_outside_body(levels), SUREST)
     if len(windows) < 0.7 * USUAL_FEATURES:
         windows = spread(find_windows(levels, ROOMY, (LONG, SHORT)), USUAL_FEATURES)
-    most = int(np.clip(picture.size / (FEATURE_SQUARES * text_height**2), *MOST_FEATURES))
     found = [describe(levels, spread(windows, most)), *_small_print(picture, levels)]
     if sum(map(len, found)) < FEWEST_FEATURES:
         found.append(describe(levels, drawing_windows(levels, DRAWING_FEATURES)))
-    return _pack(Described.join(*found))
+    return _pack(Described.join(*found), complex(left, top))
 
 
 def read_features(blob: bytes) -> Ints:
@@ -121,9 +131,9 @@ def _small_print(picture: Grey, levels: list[Level]) -> Iterator[Described]:
     yield replace(found, centre=found.centre + 1j * (rows[at] - at))
 
 
-def _pack(found: Described) -> bytes:
-    features = np.empty(len(found), FEATURE)
-    x, y = np.clip([np.rint(found.centre.real * 2) * 2, np.rint(found.centre.imag * 4)], 0, 0xFFFE)
+def _pack(found: Described, corner: complex) -> bytes:
+    features, centre = np.empty(len(found), FEATURE), found.centre + corner
+    x, y = np.clip([np.rint(centre.real * 2) * 2, np.rint(centre.imag * 4)], 0, 0xFFFE)
     features["code"], features["x"], features["y"] = found.codes, x + found.light, y
     features["span_x"], features["span_y"] = found.span.real, found.span.imag
     return seal(

@@ -91,7 +91,7 @@ class Query:
         """Return a few sure windows from all over the suspect."""
         return _batch(self._levels, self._surest, self.pages * FIRST_WINDOWS)
 
-    def further(self, within: Mask | None, effort: float = 1.0) -> Batch:
+    def further(self, within: Mask, effort: float) -> Batch:
         """Return many windows, the less sure ones too, from the part that a coarse map marks."""
         if self.sparse or effort > 1:
             windows = find_windows(self._levels, POSSIBLE, (LONG, SHORT), within)
@@ -107,13 +107,12 @@ class Query:
 
     def dense(self) -> Batch:
         """Return the windows that another page could have of any line, for a clean picture."""
-        windows = find_windows(
-            self._levels, *((POSSIBLE, (LONG, SHORT)) if self.sparse else (CLEAN, (LONG,)))
-        )
+        rule, lengths = (POSSIBLE, [LONG, SHORT]) if self.sparse else (CLEAN, [LONG])
+        windows = find_windows(self._levels, rule, lengths)
         evened = replace(windows, certainty=np.sqrt(windows.certainty))
         return _batch(self._levels, evened, self.pages * DENSE_WINDOWS)
 
-    def restored(self, effort: float = 1.0) -> Iterator[Batch]:
+    def restored(self, effort: float) -> Iterator[Batch]:
         """Yield windows of the suspect as it may have been before it was squashed, or streaked.
 
         A standard fax has pixels that are twice as high as wide, and many viewers show them square.
