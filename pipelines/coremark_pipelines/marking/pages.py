@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from coremark_core.blind.reader import find_own_mark
 from coremark_core.layout.components import TooManyComponents
@@ -14,6 +15,7 @@ from coremark_pipelines.documents import Document, DocumentError, Page
 from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.work import MarkingContext
+from coremark_pipelines.related.records import usable_id
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
 
@@ -21,7 +23,8 @@ from coremark_pipelines.storage.tables import Row
 class AlreadyMarked(DocumentError):
     """The source is a copy. Marked again, it would name its first recipient for the second one's leak."""
 
-    def __init__(self, evidence: str) -> None:
+    def __init__(self, evidence: str, page: int | None = None, quotations: Sequence[Row] = ()) -> None:
+        self.page, self.quotations = page, list(quotations)  # of the copy, if the page only quotes it
         super().__init__(f"already marked: {evidence}. Mark the original instead, or pass --allow-marked")
 
 
@@ -100,5 +103,9 @@ def _analyze(job: MarkingContext, page: Page, index: int) -> PageAnalysis:
     for part in (analysis, *(page.scan_analyses if isinstance(page, OutlinePage) else ())):
         if job.key is not None and not job.policy.allow_marked and (reading := find_own_mark(part, job.key)):
             known = job.catalog.recipient_with_id(reading.mark_id)
-            raise AlreadyMarked(f"page {index + 1} bears the mark of {known or f'id {reading.mark_id}'}")
+            quoted = job.quotation_finder.on_refused_page(page, analysis) if job.quotation_finder else []
+            evidence = f"page {index + 1} bears the mark of {known or f'id {reading.mark_id}'}"
+            raise AlreadyMarked(evidence, index + 1, quoted)
+    if job.key is not None:
+        analysis = replace(analysis, page_id=usable_id(job.catalog, job.key, analysis.page_id))
     return analysis if job.policy.mark_id else without_mark_id(analysis)

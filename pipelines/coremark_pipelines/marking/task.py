@@ -101,6 +101,7 @@ class _ShardWorker:
                 mark = partial(mark_page, self.job, self.journal, document)
                 pages = [mark(index, task.recipients, spool.keep) for index in range(document.page_count)]
             except Exception as error:
+                self._record_refused_quotations(task, source.sha256, error)
                 self.journal.add_failure(task, Status.ERROR, _reason(error), task.recipients)
                 return
             if self._record(task, source, pages):
@@ -116,7 +117,13 @@ class _ShardWorker:
                     self.journal.add_staged(file, content)
             self.result.ranges.append((page_range, pages))
         except Exception as error:
+            self._record_refused_quotations(task, page_range.split.sha256, error)
             self.result.ranges.append((page_range, _reason(error)))
+
+    def _record_refused_quotations(self, task: FileTask, sha256: str, error: Exception) -> None:
+        """A document that is refused for what it quotes stays in the archive, and can leak from there."""
+        if isinstance(error, AlreadyMarked):
+            self.journal.add_quotations(task, sha256, error.page, error.quotations)
 
     def _assemble(self, assembly: Assembly) -> None:
         task = assembly.task

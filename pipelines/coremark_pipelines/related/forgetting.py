@@ -1,7 +1,8 @@
 """Before pages are forgotten, record which strokes they share with others, without saying what they were.
 
 A scan withholds a name when it finds the strokes on another catalogued page. Once that page is gone, these
-records do the same. They are made in both directions, since a forgotten page may be marked again one day.
+records do the same. They are made in both directions, because the blind reader finds a mark id even when
+the page that it was quoted from is gone.
 """
 
 from __future__ import annotations
@@ -26,8 +27,6 @@ from coremark_pipelines.related.relations import Relations, Relative
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.tables import Row
-
-__all__ = ["nameless", "record_before_forgetting"]
 
 WHOLE_LINE = 55  # text heights between the outermost points of a line of about 80 letters
 LEAST_EXTENT = 3.0  # half a line, as the index measures it; any two pages share shorter phrases

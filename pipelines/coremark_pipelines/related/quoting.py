@@ -6,6 +6,7 @@ and they lack a PDF's attachments. At `embed` the whole source is at hand, so wh
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -14,9 +15,9 @@ import numpy as np
 from coremark_core.arrays import Grey
 from coremark_core.keys import Key
 from coremark_core.mark.analysis import PageAnalysis
-from coremark_core.matching import PageMeasurement, match_page, score_recipients
+from coremark_core.matching import Match, PageMeasurement, match_page, score_recipients
 from coremark_core.matching.reference import read_reference, square_pixels
-from coremark_core.related.layout import CarrierLayout
+from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.containers.within import pictures_within
 from coremark_pipelines.documents import Page
@@ -29,6 +30,7 @@ from coremark_pipelines.storage.tables import Row
 
 RECORDED_P = 1e-4  # the chance of recording a quotation that is none, which could only withhold a name
 MOST_PAGES = 16  # that are tried on one picture, the likeliest first
+OWN_CHARACTERS = 100  # outside its quotations, that make a page a document of its own
 TINY_TEXT = 0.45  # of the page's text height; the catalog's picture shows smaller text too poorly to find it
 TINY_CHARACTERS = 100  # on lines of their own, which is about what a name takes
 
@@ -48,21 +50,42 @@ class QuotationFinder:
         """
         if not (always or page.unannotated is not None or _has_tiny_text(analysis)):
             return []
-        return self._in_picture(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id)
+        return [
+            row for _, row in self._found(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id)
+        ]
+
+    def on_refused_page(self, page: Page, analysis: PageAnalysis) -> list[Row]:
+        """Return rows for the copies that a page quotes, and none if it is itself nothing but a copy.
+
+        Otherwise a folder of copies that was given to `embed` by mistake would make them all untraceable.
+        """
+        characters = analysis.characters
+        centres = (
+            characters.left + characters.right + 1j * page.pixel_aspect * (characters.top + characters.bottom)
+        ) / 2
+        rows, quoted = [], np.zeros(len(centres), bool)
+        for match, row in self._found(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id):
+            outline = match.suspect_outline @ [1, 1j]
+            around = (
+                outline[:, None] + 2 * analysis.text_height * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
+            ).ravel()
+            quoted |= inside_outline(around, centres)
+            rows.append(row)
+        return rows if np.sum(~quoted) >= OWN_CHARACTERS else []
 
     def within_pdf(self, file: BinaryIO, opening: OpenOptions) -> list[Row]:
         """Return rows for the copies that a PDF holds as pictures, however small, or as attachments."""
-        return [row for picture in pictures_within(file, opening) for row in self._in_picture(picture)]
+        return [row for picture in pictures_within(file, opening) for _, row in self._found(picture)]
 
-    def _in_picture(self, picture: Grey, own_id: str | None = None) -> list[Row]:
+    def _found(self, picture: Grey, own_id: str | None = None) -> Iterator[tuple[Match, Row]]:
+        """Yield each issued copy that a picture shows, as a match and as a row of the table."""
         heartbeat()
         found = self.index.search_all(picture).candidates
         candidates = [each for each in found if each.page_id != own_id][:MOST_PAGES]
         if not candidates:
-            return []
+            return
         given = holders_of(self.catalog, [each.page_id for each in candidates])
         references = self.catalog.references(page_id for page_id, holders in given.items() if holders)
-        rows = []
         for candidate in candidates:
             reference = references.get(page_id := candidate.page_id)
             match = reference and match_page(picture, candidate, reference)
@@ -75,8 +98,7 @@ class QuotationFinder:
                 copies = [each for each in self.catalog.issues([page_id]) if each.recipient == recipient.name]
                 quoted = min(f"{each.source}, page {each.page}," for each in copies)
                 said = {"page_id": page_id, "recipient": recipient.name, "quoted": quoted}
-                rows.append(quotation(self.key, page_id, recipient.mark_id, shown) | said)
-        return rows
+                yield match, quotation(self.key, page_id, recipient.mark_id, shown) | said
 
 
 def _has_tiny_text(analysis: PageAnalysis) -> bool:

@@ -1,7 +1,7 @@
 """The catalog's table of quotations: strokes that are known to have gone on in another document.
 
 A row is filed under a keyed digest of the quoted page's id, and not under the id. It can then outlive
-`forget`, and still protects the recipient if the same page is marked for them again.
+`forget` without saying which page it was about.
 """
 
 from __future__ import annotations
@@ -54,8 +54,29 @@ def recorded_strokes(
     return [
         (_place(row), np.unpackbits(np.frombuffer(row["carriers"], np.uint8), count=carriers) > 0)
         for row in catalog.quotations_of([page_key(key, page_id)])
-        if row["mark_id"] in (None, recipient.mark_id)
+        if row["mark_id"] in (None, recipient.mark_id) and row["carriers"]
     ]
+
+
+def retire_pages(catalog: Catalog, key: Key, page_ids: Iterable[str]) -> None:
+    """Record that these page ids must never be used again, in rows that have no carriers."""
+    rows = (quotation(key, page_id, None, np.zeros(0, bool)) for page_id in page_ids)
+    catalog.quotations.append(nameless(rows))
+
+
+def usable_id(catalog: Catalog, key: Key, page_id: str) -> str:
+    """Return the id under which a page is marked, which is another one if the page was once forgotten.
+
+    The catalog no longer knows where that page's old strokes went. A new id gives it new fingerprints.
+    """
+    while any(not row["carriers"] for row in catalog.quotations_of([page_key(key, page_id)])):
+        page_id = next_id(page_id)
+    return page_id
+
+
+def next_id(page_id: str) -> str:
+    """Return the id that a page gets when its present one has been retired."""
+    return hashlib.blake2b(bytes.fromhex(page_id), digest_size=len(page_id) // 2, person=b"again").hexdigest()
 
 
 def went_on_unseen(catalog: Catalog, mark_id: int) -> bool:

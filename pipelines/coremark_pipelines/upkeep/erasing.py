@@ -11,7 +11,7 @@ import pyarrow as pa
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import remove_pages, repair_index
 from coremark_pipelines.index.manifest import DamagedIndex
-from coremark_pipelines.related.forgetting import nameless
+from coremark_pipelines.related.records import nameless
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check

@@ -20,6 +20,7 @@ from coremark_pipelines.index import grow_index
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.recipients import RecipientError, Register
 from coremark_pipelines.related.forgetting import record_before_forgetting
+from coremark_pipelines.related.records import retire_pages
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check
@@ -165,6 +166,7 @@ def _finish(
     runner: Runner,
 ) -> ForgetSummary:
     Register.read(catalog, key).retire(request.targets.recipients)
+    retire_pages(catalog, key, request.page_ids)
     erase(catalog, request.targets, survey, check_lock, runner)
     unreadable = replace_pictures(catalog, request.forms, opening, runner)
     catalog.folder.sweep()

@@ -11,12 +11,15 @@ from dataclasses import dataclass, replace
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.related.records import next_id
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.listing import look_up
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import Row
 from coremark_pipelines.upkeep.tasks import on_workers
+
+MOST_TIMES_FORGOTTEN = 100
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +60,16 @@ def remake_pages(
     return set().union(*made)
 
 
+def _catalogued_id(page_id: str, known: set[str]) -> str:
+    """Return the id that a page has in the catalog. It has changed each time that the page was forgotten."""
+    later = page_id
+    for _ in range(MOST_TIMES_FORGOTTEN):
+        if later in known:
+            return later
+        later = next_id(later)
+    return page_id
+
+
 def _remake(context: tuple[Catalog, OpenOptions], source: _Source) -> set[str]:
     from coremark_pipelines.analysis import analysis_of, character_rows, record_of
     from coremark_pipelines.sources import opened
@@ -77,12 +90,13 @@ def _remake(context: tuple[Catalog, OpenOptions], source: _Source) -> set[str]:
                 heartbeat()
                 page = file.document.page(number - 1)
                 analysis = analysis_of(page, opening.limits)
-                page_id = analysis.page_id
+                page_ids = source.references[number] | source.characters[number]
+                page_id = _catalogued_id(analysis.page_id, page_ids)
+                analysis = replace(analysis, page_id=page_id)
                 if page_id in source.references[number]:
                     catalog.reference_file(page_id).write(record_of(page, analysis).reference, durable=True)
                 if page_id in source.characters[number]:
                     catalog.characters.append(character_rows(analysis))
-                page_ids = source.references[number] | source.characters[number]
                 made |= page_ids & {page_id}
                 if page_ids <= made:
                     wanted.remove(number)

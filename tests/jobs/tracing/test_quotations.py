@@ -15,7 +15,7 @@ from PIL import Image
 from quoting import drawn, memo, pdf, plan, scaled, turned
 
 import coremark
-from coremark_core.simulation import capture
+from coremark_core.simulation import capture, typeset
 
 PASTED = {
     "whole": lambda copy: copy,
@@ -139,6 +139,24 @@ def test_embed_records_the_quotations_that_it_finds(office):
     said = office.summary.quotations.examples
     assert set(said) == {f"{name}.pdf" for name in IN_PDF}
     assert "stamp.png, page 1, that was issued to ann" in said["stamp.pdf"]
+
+
+def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_path, client):
+    owner = Leaker(tmp_path, client)
+    pages = {
+        name: typeset(seed, inches=(3.6, 4.4), dpi=DPI, points=9, margin=0.1)
+        for seed, name in enumerate("ab")
+    }
+    for name, page in pages.items():
+        save(owner.source / f"{name}.png", page)
+    owner.embed("ann")
+    quoted, returned = (owner.copy("ann", f"{name}.png") for name in pages)
+    save(tmp_path / "later/memo.png", memo(9, quoted)[0])
+    save(tmp_path / "later/returned.tif", returned)
+    summary = owner.embed("bob", source=tmp_path / "later")
+    assert (len(summary.failed), list(summary.quotations.examples)) == (2, ["memo.png"])
+    found = owner.scan(tmp_path / "later", tmp_path / "results").findings
+    assert [(each.path, each.recipient) for each in found] == [("returned.tif", "ann")]
 
 
 def test_the_blind_reader_and_a_named_source_do_not_get_round_the_check(office, tmp_path):

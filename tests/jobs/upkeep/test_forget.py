@@ -199,22 +199,33 @@ def test_the_command_asks_first_and_works_on_a_catalog_of_version_1(empty):
     assert empty.traced(GOLDEN / "copies" / "Audit" / "letter.tif") == [("Audit", "letter.tif")]
 
 
+def quote_anns_plan(owner):
+    """Give Ann a plan, and return a memo that has a passage of her copy. Its leak shows that passage alone."""
+    save(owner.source / "plan.png", text_page(0)[:700])
+    owner.embed("Ann")
+    passage = np.array(Image.open(owner.output / "Ann" / "plan.png"))[60:400]
+    save(owner.home / "memo.png", np.concatenate([text_page(1)[:300], passage]))
+    save(owner.home / "leak.png", passage)
+    return owner.home / "memo.png"
+
+
 def test_a_quotation_names_nobody_after_the_quoting_document_is_forgotten(empty):
-    """Bob's memo has a passage of Ann's copy. Both are forgotten, hers first, and she is given hers again."""
-    plan = empty.source / "plan.png"
-    save(plan, text_page(0)[:700])
-    empty.embed("Ann")
-    passage = np.array(Image.open(empty.output / "Ann" / "plan.png"))[60:400]
-    memo = np.concatenate([text_page(1)[:300], passage])
-    save(empty.home / "memo.png", memo)
-    empty.embed("Bob", source=empty.home / "memo.png", allow_marked=True)
-    save(empty.home / "leak.png", np.array(Image.open(empty.output / "Bob" / "memo.png"))[300:])
-    forgotten = ["plan.png", "memo.png"]
-    for source in forgotten:
-        empty.forget(sources=source)
-    assert holding(empty.catalog, *forgotten) == []
-    empty.embed("Ann", output=empty.home / "again")
+    memo = quote_anns_plan(empty)
+    coremark.analyze(memo, catalog=empty.catalog, client=empty.client)  # so that no `embed` has recorded it
+    empty.forget(sources="memo.png")
+    assert holding(empty.catalog, "memo.png") == []
     assert empty.traced(empty.home / "leak.png", empty.output / "Ann" / "plan.png") == [("Ann", "plan.png")]
+
+
+def test_a_forgotten_page_that_comes_back_has_new_fingerprints(empty):
+    """The catalog never held the plan and the memo together, so it cannot know of the quotation."""
+    quote_anns_plan(empty)
+    empty.forget(sources="plan.png")
+    empty.embed("Ann", output=empty.home / "again")
+    assert empty.traced(empty.home / "leak.png", empty.home / "again/Ann/plan.png") == [("Ann", "plan.png")]
+    for reference in (empty.catalog / "references").rglob("*.bin"):
+        reference.unlink()
+    assert coremark.check(empty.catalog, repair=True, client=empty.client).exit_code == 0
 
 
 def test_the_examples_in_the_docstrings_run(keeper, monkeypatch):
