@@ -144,7 +144,7 @@ def test_embed_records_the_quotations_that_it_finds(office):
 def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_path, client):
     owner = Leaker(tmp_path, client)
     pages = {
-        name: typeset(seed, inches=(3.6, 4.4), dpi=DPI, points=9, margin=0.1)
+        name: typeset(seed, inches=(3.6, 4.0), dpi=DPI, points=10, margin=0.1)
         for seed, name in enumerate("ab")
     }
     for name, page in pages.items():

@@ -200,7 +200,7 @@ def test_the_command_asks_first_and_works_on_a_catalog_of_version_1(empty):
 
 
 def quote_anns_plan(owner):
-    """Give Ann a plan, and return a memo that has a passage of her copy. Its leak shows that passage alone."""
+    """Give Ann a plan, and return a memo with a passage of her copy. The leak shows that passage alone."""
     save(owner.source / "plan.png", text_page(0)[:700])
     owner.embed("Ann")
     passage = np.array(Image.open(owner.output / "Ann" / "plan.png"))[60:400]
