@@ -151,7 +151,10 @@ def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_pa
         save(owner.source / f"{name}.png", page)
     owner.embed("ann")
     quoted, returned = (owner.copy("ann", f"{name}.png") for name in pages)
-    save(tmp_path / "later/memo.png", memo(9, quoted)[0])
+    save(
+        tmp_path / "later/memo.png",
+        np.vstack([quoted, typeset(9, inches=(3.6, 0.9), points=10, dpi=DPI, margin=0.1)]),
+    )
     save(tmp_path / "later/returned.tif", returned)
     summary = owner.embed("bob", source=tmp_path / "later")
     assert (len(summary.failed), list(summary.quotations.examples)) == (2, ["memo.png"])
