@@ -16,6 +16,9 @@ COPY jobs jobs
 RUN uv sync --locked --no-default-groups --no-editable $EXTRAS
 
 FROM python:3.11-slim
+# These stand in for the fonts that a PDF names and does not embed.
+RUN apt-get update && apt-get install --yes --no-install-recommends fonts-liberation2 fonts-crosextra-carlito \
+    fonts-crosextra-caladea fonts-dejavu-core fonts-noto-core fonts-noto-cjk && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --create-home coremark && install -d -o coremark /data
 COPY --from=build /opt/coremark /opt/coremark
 # The installed package is read-only, so the compiled kernels are kept elsewhere.
