@@ -10,12 +10,12 @@ import cv2
 import numpy as np
 import pytest
 from archives import read_table
-from leaks import DPI, Leaker, save, screenshot
+from leaks import DPI, Leaker, save, screenshot, text_page
 from PIL import Image
 from quoting import drawn, memo, pdf, plan, scaled, turned
 
 import coremark
-from coremark_core.simulation import capture, typeset
+from coremark_core.simulation import capture
 
 PASTED = {
     "whole": lambda copy: copy,
@@ -143,17 +143,14 @@ def test_embed_records_the_quotations_that_it_finds(office):
 
 def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_path, client):
     owner = Leaker(tmp_path, client)
-    pages = {
-        name: typeset(seed, inches=(3.6, 4.0), dpi=DPI, points=10, margin=0.1)
-        for seed, name in enumerate("ab")
-    }
+    pages = {"a": text_page(1), "b": text_page(2)}
     for name, page in pages.items():
         save(owner.source / f"{name}.png", page)
     owner.embed("ann")
     quoted, returned = (owner.copy("ann", f"{name}.png") for name in pages)
     save(
         tmp_path / "later/memo.png",
-        np.vstack([quoted, typeset(9, inches=(3.6, 0.9), points=10, dpi=DPI, margin=0.1)]),
+        np.vstack([quoted, text_page(9)[:300]]),
     )
     save(tmp_path / "later/returned.tif", returned)
     summary = owner.embed("bob", source=tmp_path / "later")
