@@ -150,7 +150,7 @@ def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_pa
     quoted, returned = (owner.copy("ann", f"{name}.png") for name in pages)
     save(
         tmp_path / "later/memo.png",
-        np.vstack([quoted, text_page(9)[:300]]),
+        np.vstack([quoted[:-70], text_page(9)[60:220]]),
     )
     save(tmp_path / "later/returned.tif", returned)
     summary = owner.embed("bob", source=tmp_path / "later")
