@@ -64,7 +64,7 @@ class Archive:
         return match_pages(suspect, self.index.search(describe_suspect(suspect)), self.references.get)
 
     def tests(self, *suspects, recipients=EVERYONE):
-        """Judge the pages of one suspect file. Return the sightings and their scores."""
+        """Judge the pages of one suspect file. Return the measured pages and their scores."""
         seen = [
             PageMeasurement.of(n, match) for n, page in enumerate(suspects, 1) for match in self.matches(page)
         ]
@@ -74,7 +74,7 @@ class Archive:
         """Return each page id and recipient that is proved. The page id is None in the pooled test."""
         seen, tests = self.tests(*suspects)
         return {
-            (None if scores.sighting is None else seen[scores.sighting].page_id, scores.recipients[row])
+            (None if scores.tested is None else seen[scores.tested].page_id, scores.recipients[row])
             for scores in tests
             for row in scores.named(MAX_P)
         }

@@ -23,7 +23,7 @@ from coremark_core.simulation.wording import paragraphs
 from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, Page, open_document
 from coremark_pipelines.documents.model import OutlinePage
-from coremark_pipelines.index.lone_page import sight_page
+from coremark_pipelines.index.lone_page import measure_page
 from coremark_pipelines.options import Limits, OpenOptions
 
 SIZE = (200, 110)  # points
@@ -205,7 +205,7 @@ def assert_bears_mark(marked: Marked, index: int = 0) -> None:
 def agreeing_shifts(marked: Marked, picture: np.ndarray, index: int = 0, recipient=ANN) -> np.ndarray:
     """Return the scored shift of each carrier in a picture: positive if it is the recipient's."""
     analysis = marked.analyses[index]
-    seen = sight_page(picture, analysis.page_id, record_of(marked.pages[index], analysis).reference)
+    seen = measure_page(picture, analysis.page_id, record_of(marked.pages[index], analysis).reference)
     bits = fingerprint(KEY, analysis.page_id, recipient, len(analysis.carriers))[seen.carrier]
     return np.where(bits, seen.value, -seen.value)
 

@@ -13,7 +13,7 @@ from coremark_core.matching.codes import Described, describe
 from coremark_core.matching.pictures import resized
 from coremark_core.matching.scale_space import SIGMAS, TILE, Level, finer_lines, scale_space
 from coremark_core.matching.serialization import FormatError, seal, unseal, version_of
-from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows, spread
+from coremark_core.matching.windows import LONG, SHORT, WindowRule, Windows, find_windows, spread
 
 FEATURES_VERSION = 2  # how windows are chosen and described is part of the format
 _KIND = b"CMFEATUR"
@@ -21,10 +21,10 @@ _KIND = b"CMFEATUR"
 # The centre is in quarters of a pixel of the reference picture. The lowest bit of x is set for light text.
 FEATURE = np.dtype([("code", "<u8"), ("x", "<u2"), ("y", "<u2"), ("span_x", "<f2"), ("span_y", "<f2")])
 
-SUREST = Rule(coherence=0.25, peak=1.0, slack=1.0, partners=1, clearness=1.3)
+SUREST = WindowRule(coherence=0.25, peak=1.0, slack=1.0, partners=1, clearness=1.3)
 # Wider spacing makes a line seem larger, so text that stands apart is also taken at the adjacent scales.
 ROOMY = replace(SUREST, peak=0.85)
-ANY_SHAPE = Rule(coherence=0.05, peak=0.0, slack=1.0, partners=1, clearness=0.0)  # for drawings
+ANY_SHAPE = WindowRule(coherence=0.05, peak=0.0, slack=1.0, partners=1, clearness=0.0)  # for drawings
 USUAL_FEATURES = 1000  # an A4 page of Latin text has about so many long windows; sparser ones add short ones
 MOST_FEATURES = (2000, 5000)  # on an A4 page and on a newspaper page; small print may add the first again
 FEATURE_SQUARES = 14  # between those, a page gets one for so many text heights squared

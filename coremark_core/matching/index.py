@@ -23,7 +23,7 @@ from coremark_core.matching.candidates import (
 from coremark_core.matching.features import frames_of
 from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
 from coremark_core.matching.pictures import unshrunk
-from coremark_core.matching.query import FIRST_WINDOWS, Batch, Query
+from coremark_core.matching.query import FIRST_WINDOWS, Query, WindowBatch
 from coremark_core.matching.segments import build_segment
 from coremark_core.matching.versions import Segment
 
@@ -92,7 +92,7 @@ class _Votes:
         self._index, self._windows = index, 0
         self._found: dict[Segment, list[tuple[Pairs, Ints]]] = {}
 
-    def add(self, batch: Batch, effort: Effort, share: float) -> Mask:
+    def add(self, batch: WindowBatch, effort: Effort, share: float) -> Mask:
         """Look a batch up with this share of an effort's probes. Return which windows were cut short."""
         cut = np.zeros(len(batch.windows), bool)
         effort = replace(effort, probes=max(round(share * effort.probes), FIRST.probes // 2))
@@ -116,7 +116,7 @@ class _Votes:
         return ranked(found)
 
 
-def _pairs(hits: Hits, batch: Batch, first_number: int) -> Pairs:
+def _pairs(hits: Hits, batch: WindowBatch, first_number: int) -> Pairs:
     windows, (across, down) = batch.windows, batch.stretch
     place, span, light = frames_of(hits.entries)
     centre = windows.centre[hits.window]
@@ -146,7 +146,7 @@ def _unexplained(found: list[Candidate], shape: tuple[int, ...]) -> Mask:
     return np.asarray(claims != 1)
 
 
-def _mostly_cut(batch: Batch, cut: Mask) -> Floats:
+def _mostly_cut(batch: WindowBatch, cut: Mask) -> Floats:
     """Return the places where many sure windows were cut short. Elsewhere, the rest find every page."""
     sure = batch.windows.certainty > SURE_WINDOW
     centre, reach, cut = batch.windows.centre[sure], abs(batch.windows.span[sure]) / 2, cut[sure]

@@ -16,7 +16,7 @@ from coremark_core.matching.lines import without_blots
 from coremark_core.matching.lookup import FLIP_SLOPE
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.scale_space import SIGMAS, Level, scale_space
-from coremark_core.matching.windows import LONG, SHORT, Rule, Windows, find_windows, spread
+from coremark_core.matching.windows import LONG, SHORT, WindowRule, Windows, find_windows, spread
 
 SUSPECT_PIXELS = 5_000_000  # the most that windows are described from
 MOST_SCROLLED = 12  # pages' worth of pixels and of windows, for a long and narrow suspect
@@ -32,14 +32,14 @@ SPARSE_TILES = 2000  # with so little detail, as in a dozen lines, every possibl
 CLEANED_WINDOWS = 1000
 BLOT_SHARES = (0.01, 0.4)  # of a picture's middle that is dark, if it is streaked or stained
 
-CLEAN = Rule(coherence=0.15, peak=0.7, slack=0.92, partners=1, clearness=1.3)
-LIKELY = Rule(coherence=0.15, peak=0.8, slack=0.85, partners=2, clearness=1.2)
+CLEAN = WindowRule(coherence=0.15, peak=0.7, slack=0.92, partners=1, clearness=1.3)
+LIKELY = WindowRule(coherence=0.15, peak=0.8, slack=0.85, partners=2, clearness=1.2)
 # The border of a crop or a streak outweighs the text beside it, so that no scale stands out there.
-POSSIBLE = Rule(coherence=0.05, peak=0.0, slack=0.7, partners=3, clearness=1.1)
+POSSIBLE = WindowRule(coherence=0.05, peak=0.0, slack=0.7, partners=3, clearness=1.1)
 
 
 @dataclass(frozen=True)
-class Batch:
+class WindowBatch:
     """Windows that are looked up together."""
 
     windows: Described
@@ -87,11 +87,11 @@ class Query:
         middle = blurred[tuple(slice(side // 6, side - side // 6, 2) for side in blurred.shape)]
         return bool(BLOT_SHARES[0] < np.mean(middle < 0.45 * np.quantile(middle, 0.9)) < BLOT_SHARES[1])
 
-    def first(self) -> Batch:
+    def first(self) -> WindowBatch:
         """Return a few sure windows from all over the suspect."""
         return _batch(self._levels, self._surest, self.pages * FIRST_WINDOWS)
 
-    def further(self, within: Mask, effort: float) -> Batch:
+    def further(self, within: Mask, effort: float) -> WindowBatch:
         """Return many windows, the less sure ones too, from the part that a coarse map marks."""
         if self.sparse or effort > 1:
             windows = find_windows(self._levels, POSSIBLE, (LONG, SHORT), within)
@@ -105,14 +105,14 @@ class Query:
             windows = Windows.join(windows, drawing_windows(self._levels, DRAWING_FEATURES))
         return _batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS)
 
-    def dense(self) -> Batch:
+    def dense(self) -> WindowBatch:
         """Return the windows that another page could have of any line, for a clean picture."""
         rule, lengths = (POSSIBLE, [LONG, SHORT]) if self.sparse else (CLEAN, [LONG])
         windows = find_windows(self._levels, rule, lengths)
         evened = replace(windows, certainty=np.sqrt(windows.certainty))
         return _batch(self._levels, evened, self.pages * DENSE_WINDOWS)
 
-    def restored(self, effort: float) -> Iterator[Batch]:
+    def restored(self, effort: float) -> Iterator[WindowBatch]:
         """Yield windows of the suspect as it may have been before it was squashed, or streaked.
 
         A standard fax has pixels that are twice as high as wide, and many viewers show them square.
@@ -142,9 +142,9 @@ def describe_suspect(grey: Grey) -> Query:
     return Query(grey)
 
 
-def _batch(levels: list[Level], windows: Windows, most: float) -> Batch:
+def _batch(levels: list[Level], windows: Windows, most: float) -> WindowBatch:
     """Describe the surest windows, and add the other readings of those whose standard form is in doubt."""
     found = describe(levels, spread(windows, round(most)))
     found = Described.join(found, found.take(found.light).negated(0.5))  # a dark border makes text seem light
     doubtful = found.take(found.heading < 0.4)
-    return Batch(Described.join(found, doubtful.turned(np.exp(-FLIP_SLOPE * doubtful.heading))))
+    return WindowBatch(Described.join(found, doubtful.turned(np.exp(-FLIP_SLOPE * doubtful.heading))))

@@ -44,7 +44,7 @@ class PageMeasurement:
 class Scores:
     """One test of everyone who was given the page or pages."""
 
-    sighting: int | None  # which one was tested; None for the pooled test
+    tested: int | None  # which one was tested; None for the pooled test
     recipients: Sequence[Recipient]
     z: Floats
     log10_p: Floats  # bounds the chance that any innocent recipient scores as high in any test of the file
@@ -104,31 +104,31 @@ def score_page(
 
 def score_recipients(
     key: Key,
-    sightings: Sequence[PageMeasurement],
+    measured_pages: Sequence[PageMeasurement],
     given: Mapping[str, Sequence[Recipient]],
     share: float = 1.0,
 ) -> list[Scores]:
-    """Return a test for each of a suspect file's sightings, then a pooled one if several are primary.
+    """Return a test for each of a suspect file's measured pages, then a pooled one if several are primary.
 
     `given` lists the recipients of each page id. `share` is the part of the file's budget that these
     tests may spend; `log10_p` is scaled by it, and so compares with the whole budget.
     """
     of_page: dict[str, list[int]] = defaultdict(list)
-    for index, sighting in enumerate(sightings):
-        of_page[sighting.page_id].append(index)
-    pooling = sum(sighting.primary for sighting in sightings) > 1
+    for index, measured_page in enumerate(measured_pages):
+        of_page[measured_page.page_id].append(index)
+    pooling = sum(measured_page.primary for measured_page in measured_pages) > 1
     tests: dict[int | None, tuple[Sequence[Recipient], ScoreSums]] = {}
     pool: Pool[Recipient] = Pool()
     for page_id, indices in of_page.items():
         recipients = given.get(page_id, ())
-        groups = [[sightings[index]] for index in indices]
-        pooled = [sightings[index] for index in indices if pooling and sightings[index].primary]
+        groups = [[measured_pages[index]] for index in indices]
+        pooled = [measured_pages[index] for index in indices if pooling and measured_pages[index].primary]
         groups += [pooled] if pooled else []
         sums = score_page(key, page_id, recipients, [carrier_values(group) for group in groups])
         tests |= {index: (recipients, each) for index, each in zip(indices, sums, strict=False)}
         if pooled:
             pool.add(recipients, sums[-1])
-    order: list[int | None] = [*range(len(sightings))]
+    order: list[int | None] = [*range(len(measured_pages))]
     if pooling:
         order.append(None)
         tests[None] = pool.result()

@@ -30,7 +30,7 @@ _CELL = 3  # pixels: a cell of the grid in which anchors are looked up holds at 
 
 
 @dataclass(frozen=True)
-class Rule:
+class WindowRule:
     """How freely windows are chosen. A page keeps only the surest, and a suspect also tries the next best."""
 
     coherence: float  # the least of a tile
@@ -62,7 +62,7 @@ class Windows(Columns):
 
 
 def find_windows(
-    levels: Sequence[Level], rule: Rule, lengths: Sequence[float] = (LONG,), within: Mask | None = None
+    levels: Sequence[Level], rule: WindowRule, lengths: Sequence[float] = (LONG,), within: Mask | None = None
 ) -> Windows:
     """Return a picture's windows. `within` is a coarse map of the part of the picture that is wanted."""
     found = [Windows.none()]

@@ -18,7 +18,7 @@ from image_files import bilevel, grey, opened, saved
 from PIL import Image
 
 from coremark_pipelines.documents import DocumentError, NotADocument, open_document
-from coremark_pipelines.documents.tiff.directory import Directory, Entry, write_tiff
+from coremark_pipelines.documents.tiff.directory import Directory, IfdEntry, write_tiff
 from coremark_pipelines.options import OpenOptions
 
 pillow_heif.register_heif_opener()
@@ -153,7 +153,11 @@ def test_the_limit_on_pages():
 
 
 def blank_fax(width: int, height: int, pages: int = 1) -> bytes:
-    tags = Directory("<", {}).with_numbers(256, [width], Entry.LONG).with_numbers(257, [height], Entry.LONG)
+    tags = (
+        Directory("<", {})
+        .with_numbers(256, [width], IfdEntry.LONG)
+        .with_numbers(257, [height], IfdEntry.LONG)
+    )
     return write_tiff([(tags.with_numbers(259, [4]), [b"\xff" * (height // 8 + 1)])] * pages)
 
 

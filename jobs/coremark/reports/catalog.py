@@ -15,7 +15,7 @@ from coremark.reports.charts import Distribution, distribution
 from coremark.reports.listing import Listing
 from coremark.reports.rendering import moment, render
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import NEW, Table
 
@@ -57,7 +57,7 @@ class _Survey:
 
     def add_pages(self, rows: pa.Table) -> None:
         status, first = pc.field("status"), pc.field("page") == 1
-        marked, unmarked = status == Status.MARKED, status == Status.UNMARKED
+        marked, unmarked = status == CopyStatus.MARKED, status == CopyStatus.UNMARKED
         self.counts["documents"] += len(rows.filter(first))
         self.counts["blind"] += len(rows.filter(marked & (pc.field("readable") == "blind")))
         self.counts["carriers"] += pc.sum(rows.filter(marked)["carriers"]).as_py() or 0
@@ -94,7 +94,7 @@ class _Survey:
 
     def _refusals(self, rows: pa.Table) -> None:
         """List a file once, though `analyze`, `embed` and each recipient may all have a row for it."""
-        for row in rows.filter(pc.field("status").isin([Status.ERROR, Status.SKIPPED])).to_pylist():
+        for row in rows.filter(pc.field("status").isin([CopyStatus.ERROR, CopyStatus.SKIPPED])).to_pylist():
             status, file = row["status"], (row["source_root"], row["source"])
             if file not in self.refused:
                 self.refused.add(file)

@@ -23,7 +23,7 @@ _METHOD = {  # null on unmarked pages, and in rows of version 1
 }
 
 
-class Status(StrEnum):
+class CopyStatus(StrEnum):
     """What became of a page of a copy."""
 
     MARKED = "marked"

@@ -7,7 +7,7 @@ import re
 import struct
 
 from coremark_pipelines.documents.geometry import Geometry
-from coremark_pipelines.documents.tiff.directory import Directory, Entry, TiffReader, write_tiff
+from coremark_pipelines.documents.tiff.directory import Directory, IfdEntry, TiffReader, write_tiff
 from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, PIXEL_TAGS, Tag
 
 EXIF_PREFIX = b"Exif\0\0"
@@ -53,11 +53,11 @@ def clean_directory(directory: Directory) -> Directory:
     entries = {}
     for tag, entry in directory.entries.items():
         if entry.child:
-            entries[tag] = Entry(entry.type, entry.data, clean_directory(entry.child))
+            entries[tag] = IfdEntry(entry.type, entry.data, clean_directory(entry.child))
         elif tag == _XMP:
-            entries[tag] = Entry(Entry.BYTE, clean_xmp(entry.data))
+            entries[tag] = IfdEntry(IfdEntry.BYTE, clean_xmp(entry.data))
         elif tag == _PHOTOSHOP:
-            entries[tag] = Entry(Entry.BYTE, clean_photoshop(entry.data))
+            entries[tag] = IfdEntry(IfdEntry.BYTE, clean_photoshop(entry.data))
         elif not _is_picture_tag(tag, entry):
             entries[tag] = entry
     return Directory(directory.order, entries)
@@ -68,7 +68,7 @@ def holds_picture(data: bytes) -> bool:
     return bool(_PICTURE.search(data))
 
 
-def _is_picture_tag(tag: int, entry: Entry) -> bool:
+def _is_picture_tag(tag: int, entry: IfdEntry) -> bool:
     if tag in PIXEL_TAGS:  # JPEGTables begins like a picture
         return tag in _PICTURE_TAGS
     # IPTC, which has a field for a preview, is usually typed as numbers.

@@ -53,13 +53,13 @@ class Readers:
         matches = match_pages(grey, self._index.search(describe_suspect(grey)), lambda _: self._reference)
         if not matches:
             return Attempt(Reader.CATALOG, Status.NOT_FOUND, colluder_named=False if colluding else None)
-        sightings = [PageMeasurement.of(1, match) for match in matches]
-        named, log10_p = self._named(sightings)
+        measured_pages = [PageMeasurement.of(1, match) for match in matches]
+        named, log10_p = self._named(measured_pages)
         status = Status.TRACED if 0 in named else Status.RECOGNIZED
         if not colluding:
             return Attempt(Reader.CATALOG, status, log10_p, len(named - {0}))
         guilty = set(range(len(self._colluders)))
-        merged = [self._named(self._merged(sightings, attack))[0] for attack in ATTACKS]
+        merged = [self._named(self._merged(measured_pages, attack))[0] for attack in ATTACKS]
         wrong = len(named - {0}) + sum(len(each - guilty) for each in merged)
         return Attempt(Reader.CATALOG, status, log10_p, wrong, all(each & guilty for each in merged))
 
@@ -71,19 +71,19 @@ class Readers:
             return Attempt(Reader.BLIND, Status.TRACED, reading.log10_p)
         return Attempt(Reader.BLIND, Status.NOT_FOUND, wrongly_named=int(reading is not None))
 
-    def _named(self, sightings: list[PageMeasurement]) -> tuple[set[int], float]:
+    def _named(self, measured_pages: list[PageMeasurement]) -> tuple[set[int], float]:
         """Return the numbers of those who are named, and the `log10_p` of the copy's own recipient."""
-        tests = score_recipients(self._key, sightings, {self._page_id: self._everyone})
+        tests = score_recipients(self._key, measured_pages, {self._page_id: self._everyone})
         named = {row for scores in tests for row in scores.named(MAX_P)}
         return named, min(float(scores.log10_p[0]) for scores in tests)
 
-    def _merged(self, sightings: list[PageMeasurement], attack: str) -> list[PageMeasurement]:
+    def _merged(self, measured_pages: list[PageMeasurement], attack: str) -> list[PageMeasurement]:
         """Estimate the measurements of a merged copy in the same capture.
 
         A channel treats a shift to the left as it does one to the right. So each value keeps its size and
         its error, and changes sign where the colluders keep another form than the recipient's.
         """
-        carriers = max(int(each.carrier.max(initial=-1)) for each in sightings) + 1
+        carriers = max(int(each.carrier.max(initial=-1)) for each in measured_pages) + 1
         bits, _ = page_fingerprints(self._key, self._page_id, self._colluders, carriers)
         sign = np.where(merged_bits(bits, attack, np.random.default_rng(0)) == bits[0], 1, -1)
-        return [replace(each, value=each.value * sign[each.carrier]) for each in sightings]
+        return [replace(each, value=each.value * sign[each.carrier]) for each in measured_pages]

@@ -32,7 +32,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Survey:
+class PageCount:
     """A file's number of pages, or the status and the reason why it has none."""
 
     entry: Entry
@@ -43,7 +43,7 @@ class Survey:
 
 def sample_pages(
     tree: Tree, plan: Plan, opening: OpenOptions, runner: Runner
-) -> tuple[list[tuple[Entry, int]], list[Survey]]:
+) -> tuple[list[tuple[Entry, int]], list[PageCount]]:
     """Return the files and page indices of the sample, and the files that were drawn but could not be used.
 
     Every file has the same chance. A file gives a second page only when there are too few files.
@@ -53,14 +53,14 @@ def sample_pages(
         return hashlib.sha256(f"{plan.seed} {entry.label}".encode()).digest()
 
     waiting = heapq.nsmallest(FILES_PER_PAGE * plan.pages, tree, key=rank)
-    surveys: list[Survey] = []
+    surveys: list[PageCount] = []
     while waiting and sum(bool(survey.pages) for survey in surveys) < plan.pages:
         count = max(plan.pages, len(surveys))
         batch, waiting = waiting[:count], waiting[count:]
         context, secret = Sampling(tree.folder, opening), opening.password is not None
         for outcome in runner.run(survey_files, context, batch, needs=[tree.folder], secret=secret):
             if isinstance(outcome, Failed):
-                surveys.append(Survey(outcome.item, 0, Status.ERROR, outcome.reason))
+                surveys.append(PageCount(outcome.item, 0, Status.ERROR, outcome.reason))
             else:
                 surveys += outcome.result
     surveys.sort(key=lambda survey: rank(survey.entry))
@@ -74,15 +74,15 @@ def sample_pages(
     return chosen, [survey for survey in surveys if survey.status]
 
 
-def survey_files(context: Sampling, entries: Iterator[Entry]) -> list[Survey]:
+def survey_files(context: Sampling, entries: Iterator[Entry]) -> list[PageCount]:
     """Count each file's pages. This runs on a worker."""
     surveys = []
     for entry in entries:
         try:
             with opened(context.folder, entry, context.opening, UNHASHED) as source:
-                surveys.append(Survey(entry, source.document.page_count))
+                surveys.append(PageCount(entry, source.document.page_count))
         except NotADocument as error:
-            surveys.append(Survey(entry, 0, Status.SKIPPED, str(error)))
+            surveys.append(PageCount(entry, 0, Status.SKIPPED, str(error)))
         except DocumentError as error:
-            surveys.append(Survey(entry, 0, Status.ERROR, str(error)))
+            surveys.append(PageCount(entry, 0, Status.ERROR, str(error)))
     return surveys

@@ -19,7 +19,7 @@ def find_page(grey: Grey, page_id: str, reference: bytes) -> Match | None:
     return next(iter(match_pages(grey, candidates, lambda _: reference)), None)
 
 
-def sight_page(grey: Grey, page_id: str, reference: bytes) -> PageMeasurement | None:
+def measure_page(grey: Grey, page_id: str, reference: bytes) -> PageMeasurement | None:
     """Return the page's carriers as the picture shows them, or None if it does not show the page."""
     match = find_page(grey, page_id, reference)
     return PageMeasurement.of(1, match) if match else None

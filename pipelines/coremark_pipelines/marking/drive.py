@@ -11,7 +11,7 @@ from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 
-from coremark_pipelines.catalog.schemas import Status, marking_row
+from coremark_pipelines.catalog.schemas import CopyStatus, marking_row
 from coremark_pipelines.catalog.upgrade import upgrade
 from coremark_pipelines.index import complete_index, grow_index
 from coremark_pipelines.marking.journal import Journal
@@ -177,10 +177,10 @@ class _Driver:
         if isinstance(work, PageRangeTask):
             return self._range_ended(work, failed.reason)
         if isinstance(work, FileTask):
-            self._journal.add_failure(work, Status.ERROR, failed.reason, work.recipients)
+            self._journal.add_failure(work, CopyStatus.ERROR, failed.reason, work.recipients)
             self._runner.progress.advance(work.share)
         elif isinstance(work, Assembly):
-            self._journal.add_failure(work.task, Status.ERROR, failed.reason, work.task.recipients)
+            self._journal.add_failure(work.task, CopyStatus.ERROR, failed.reason, work.task.recipients)
             return self._split_files.assembly_ended(work)
         return []
 

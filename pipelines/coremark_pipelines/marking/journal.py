@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 
 import pyarrow as pa
 
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.batch import Batch, Copy
 from coremark_pipelines.marking.settings import recorded
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
@@ -108,16 +108,16 @@ class Journal:
         self._hold(len(copy.content) + _ROW_BYTES * len(rows))
 
     def add_failure(
-        self, task: FileTask, status: Status, reason: str, recipients: Iterable[int] | None = None
+        self, task: FileTask, status: CopyStatus, reason: str, recipients: Iterable[int] | None = None
     ) -> None:
         """Record that some recipients get no copy. None stands for a file that cannot be opened at all."""
         label = task.entry.label
         reason = reason.encode("utf-8", "backslashreplace").decode()
-        if task.replaces and status == Status.SKIPPED:
+        if task.replaces and status == CopyStatus.SKIPPED:
             self.summary.warnings.add(label, LEFT_OVER)
         elif task.replaces:
             reason = f"{reason.rstrip('.')}; {LEFT_OVER}"
-        if status == Status.SKIPPED:
+        if status == CopyStatus.SKIPPED:
             self.summary.skipped.add(label, reason)
             log.info("%s is skipped: %s", label, reason)
         else:
@@ -156,7 +156,9 @@ class Journal:
         self._writing, self._previous = None, Batch(self._job)
         for copy, problem in written:
             if problem:
-                self.add_failure(replace(copy.task, replaces=False), Status.ERROR, problem, [copy.recipient])
+                self.add_failure(
+                    replace(copy.task, replaces=False), CopyStatus.ERROR, problem, [copy.recipient]
+                )
             else:
                 self._count(copy)
 
@@ -203,4 +205,4 @@ def now() -> datetime:
 
 
 def _page_counts(pages: list[Row]) -> Row:
-    return {"pages": len(pages), "marked_pages": sum(page["status"] == Status.MARKED for page in pages)}
+    return {"pages": len(pages), "marked_pages": sum(page["status"] == CopyStatus.MARKED for page in pages)}

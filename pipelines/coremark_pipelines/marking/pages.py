@@ -10,7 +10,7 @@ from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.analysis import PageAnalysis, without_mark_id
 from coremark_core.related.annotations import pack_annotations
 from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.documents import Document, DocumentError, Page
 from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.marking.journal import Journal
@@ -46,7 +46,7 @@ def mark_page(
         row["annotations"] = pack_annotations(page.appearance, page.unannotated)
     if job.quotation_finder:
         row["quotations"] = job.quotation_finder.on_page(page, analysis, always=job.policy.allow_marked)
-    passed_through = page.encode(None) if recipients and row["status"] != Status.MARKED else None
+    passed_through = page.encode(None) if recipients and row["status"] != CopyStatus.MARKED else None
     for recipient in recipients:
         heartbeat()
         if passed_through is None:
@@ -69,7 +69,7 @@ def page_row(page: Page, index: int, analysis: PageAnalysis) -> Row:
     return {
         "page": index + 1,
         "page_id": analysis.page_id,
-        "status": Status.MARKED if readable else Status.UNMARKED,
+        "status": CopyStatus.MARKED if readable else CopyStatus.UNMARKED,
         "reason": page.unmarkable or "; ".join(filter(None, reasons)) or None,
         "method": page.method if readable else None,
         "method_reason": page.method_reason if readable else None,

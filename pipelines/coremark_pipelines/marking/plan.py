@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coremark_pipelines.catalog.schemas import FIRST_PAGE, Status
+from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
 from coremark_pipelines.marking.settings import other_method, same_marking
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext, OutputConflict
@@ -90,7 +90,7 @@ class Planner:
         rows = {row.source: row for row in map(_Analysed._make, _tuples(found))}
         for entry in batch:
             row = rows.get(entry.label)
-            if row is None or row.source_stamp != entry.stamp or row.status == Status.ERROR:
+            if row is None or row.source_stamp != entry.stamp or row.status == CopyStatus.ERROR:
                 yield FileTask(entry)
             else:
                 self._count_finished(row)
@@ -107,7 +107,7 @@ class Planner:
         for entry in batch:
             self._note_namesake(entry)
             whole = next((row for row in rows.get((entry.label, None), ()) if self._is_of(row, entry)), None)
-            if whole and whole.status == Status.SKIPPED:
+            if whole and whole.status == CopyStatus.SKIPPED:
                 self._count_finished(whole)
                 if any(entry.name in files for files in present):
                     self._summary.warnings.add(entry.label, LEFT_OVER)
@@ -151,7 +151,9 @@ class Planner:
         earlier = (
             row for index in missing for row in rows.get((label, self._job.recipients[index].name), ())
         )
-        methods = (row.method for row in earlier if row.status == Status.MARKED and self._is_of(row, entry))
+        methods = (
+            row.method for row in earlier if row.status == CopyStatus.MARKED and self._is_of(row, entry)
+        )
         if warning := other_method(self._job, label, methods):
             self._summary.warnings.add(label, warning)
         return FileTask(
@@ -186,7 +188,7 @@ class Planner:
         )
 
     def _count_finished(self, row: _Analysed | _Copied) -> None:
-        if row.status == Status.SKIPPED:
+        if row.status == CopyStatus.SKIPPED:
             self._summary.skipped.add(row.source, row.reason)
             return
         self._summary.documents_up_to_date += 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.work import Assembly, Cleanup, PageRangeTask, SplitFile, Work
 from coremark_pipelines.storage.tables import Row
@@ -41,7 +41,7 @@ class SplitFiles:
         if state.waiting:
             return []
         if state.failure:
-            self._journal.add_failure(split.task, Status.ERROR, state.failure[1], split.task.recipients)
+            self._journal.add_failure(split.task, CopyStatus.ERROR, state.failure[1], split.task.recipients)
             return self._close(split)
         pages, tasks = sorted(state.pages, key=lambda page: page["page"]), split.task.split()
         self._open[split.token] = _Unfinished(len(tasks))

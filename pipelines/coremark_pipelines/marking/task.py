@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice
 
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.documents import Document, DocumentError, NotADocument
 from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.marking.batch import Copy
@@ -79,7 +79,7 @@ class _ShardWorker:
         try:
             source = self._open(task)
         except Exception as error:
-            status = Status.SKIPPED if isinstance(error, NotADocument) else Status.ERROR
+            status = CopyStatus.SKIPPED if isinstance(error, NotADocument) else CopyStatus.ERROR
             self.journal.add_failure(task, status, _reason(error))
             return
         task = self._without_conflicts(task, source)
@@ -102,7 +102,7 @@ class _ShardWorker:
                 pages = [mark(index, task.recipients, spool.keep) for index in range(document.page_count)]
             except Exception as error:
                 self._record_refused_quotations(task, source.sha256, error)
-                self.journal.add_failure(task, Status.ERROR, _reason(error), task.recipients)
+                self.journal.add_failure(task, CopyStatus.ERROR, _reason(error), task.recipients)
                 return
             if self._record(task, source, pages):
                 self._make_copies(task, task.recipients, source, pages, spool)
@@ -130,7 +130,7 @@ class _ShardWorker:
         try:
             source = self._reopen(assembly.split)
         except Exception as error:
-            self.journal.add_failure(task, Status.ERROR, _reason(error), task.recipients)
+            self.journal.add_failure(task, CopyStatus.ERROR, _reason(error), task.recipients)
             return
         if not self._record(task, source, assembly.pages):
             return
@@ -139,14 +139,14 @@ class _ShardWorker:
                 try:
                     fetch_staged(self.job.catalog.staging, assembly.split, bundle, spool)
                 except DocumentError as error:
-                    self.journal.add_failure(task, Status.ERROR, str(error), bundle)
+                    self.journal.add_failure(task, CopyStatus.ERROR, str(error), bundle)
                     continue
                 self._make_copies(task, bundle, source, assembly.pages, spool)
 
     def _record(self, task: FileTask, source: Source, pages: list[Row]) -> bool:
         """Record a document's pages, and tell whether copies of it may be made."""
         self.journal.add_document(task, source.sha256, pages, _warning(self.job, source, pages))
-        if self.job.policy.strict and not any(page["status"] == Status.MARKED for page in pages):
+        if self.job.policy.strict and not any(page["status"] == CopyStatus.MARKED for page in pages):
             self._withhold(task, f"withheld by --strict: {NO_MARKED_PAGE} ({pages[0]['reason']})")
             return False
         return True
@@ -165,7 +165,7 @@ class _ShardWorker:
                 if self.job.policy.verify:
                     rows, unchecked = self._read_back(task, recipient, content, pages, unchecked), None
             except Exception as error:
-                self.journal.add_failure(task, Status.ERROR, _reason(error), [recipient])
+                self.journal.add_failure(task, CopyStatus.ERROR, _reason(error), [recipient])
                 continue
             sha256 = hashlib.sha256(content).hexdigest()
             self.journal.add_copy(Copy(task, recipient, content, sha256, source.sha256, rows, warning))
@@ -182,7 +182,7 @@ class _ShardWorker:
         if task.replaces:  # a run without --strict has passed it through
             for recipient in task.recipients:
                 self.job.copy_file(task.entry, recipient).remove()
-        self.journal.add_failure(replace(task, replaces=False), Status.ERROR, reason, task.recipients)
+        self.journal.add_failure(replace(task, replaces=False), CopyStatus.ERROR, reason, task.recipients)
 
     def _without_intact(self, task: FileTask) -> FileTask:
         """Leave out the copies that still have their recorded hash. Planning saw only their sizes."""
@@ -206,7 +206,7 @@ class _ShardWorker:
                 f"its output path holds a copy of another document, from {other.source_root}: "
                 "choose another OUTPUT, or delete that copy"
             )
-            self.journal.add_failure(replace(task, replaces=False), Status.ERROR, reason, [index])
+            self.journal.add_failure(replace(task, replaces=False), CopyStatus.ERROR, reason, [index])
         return replace(task, recipients=tuple(index for index in task.recipients if index not in taken))
 
     def _refuse_own_copy(self, source: Source) -> None:

@@ -13,11 +13,11 @@ from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Key, Recipient
 from coremark_core.mark.selection import MAX_STEP_PIXELS
 from coremark_core.matching import score_recipients
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.documents import Document, DocumentError, open_document
 from coremark_pipelines.documents.cross_check import cross_check
 from coremark_pipelines.documents.gain import MAX_GAIN
-from coremark_pipelines.index.lone_page import sight_page
+from coremark_pipelines.index.lone_page import measure_page
 from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.tables import Row
@@ -57,7 +57,7 @@ def read_back(
             for index, page in enumerate(pages):
                 heartbeat()
                 grey = copy.view(index)
-                marked = page["status"] == Status.MARKED
+                marked = page["status"] == CopyStatus.MARKED
                 checked.append(page | _check(grey, page, job.key, recipient, reference) if marked else page)
     except DocumentError as error:
         raise DocumentError(f"its copy could not be read back: {error}") from None
@@ -93,9 +93,9 @@ def _mark_id(grey: Grey, key: Key) -> int | None:
 def _fingerprint_problem(
     grey: Grey, page: Row, key: Key, recipient: Recipient, reference: bytes
 ) -> str | None:
-    sighting = sight_page(grey, page["page_id"], reference)
-    if sighting is None:
+    measured_page = measure_page(grey, page["page_id"], reference)
+    if measured_page is None:
         return NOT_FOUND
-    scores = score_recipients(key, [sighting], {sighting.page_id: [recipient]}, share=1.0)[0]
+    scores = score_recipients(key, [measured_page], {measured_page.page_id: [recipient]}, share=1.0)[0]
     proved = scores.z[0] >= POOLED_Z if page["readable"] == "pooled" else scores.named(MAX_P)
     return None if proved else NO_FINGERPRINT

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from coremark_pipelines.recipients.entries import Entry, FormerName, RecipientError, make_entry
+from coremark_pipelines.recipients.entries import FormerName, ListEntry, RecipientError, make_entry
 from coremark_pipelines.recipients.former import former_columns
 from coremark_pipelines.recipients.headings import (
     Meaning,
@@ -26,7 +26,7 @@ _ByMeaning = defaultdict[Meaning, list[int]]
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """The use that is made of a table's columns, which count from 0."""
 
     meanings: tuple[Meaning, ...]
@@ -64,7 +64,7 @@ class Columns:
             map(str.isalpha, "".join(cells))
         )
 
-    def entry(self, cells: Cells, place: str) -> Entry:
+    def entry(self, cells: Cells, place: str) -> ListEntry:
         """Return a row's entry."""
         identifiers = [
             Identifier(kind, value)
@@ -103,14 +103,14 @@ class Columns:
         return name.replace(" ", "") if unspaced else name
 
 
-def chosen_columns(header: Cells, rows: Sequence[Cells], chosen: Sequence[int]) -> Columns:
+def chosen_columns(header: Cells, rows: Sequence[Cells], chosen: Sequence[int]) -> ColumnRoles:
     """Return the use of a table's columns when the user has said which make up a name."""
-    return Columns(_meanings(header, rows), former_columns(header), parts=tuple(chosen))
+    return ColumnRoles(_meanings(header, rows), former_columns(header), parts=tuple(chosen))
 
 
-def infer_columns(header: Cells, rows: Sequence[Cells]) -> Columns:
+def infer_columns(header: Cells, rows: Sequence[Cells]) -> ColumnRoles:
     """Return the use of a table's columns, going by its header."""
-    columns = Columns(_meanings(header, rows), former_columns(header))
+    columns = ColumnRoles(_meanings(header, rows), former_columns(header))
     found: _ByMeaning = defaultdict(list)
     for column in sorted(range(len(header)), key=lambda column: column not in columns.former):
         found[columns.meanings[column]].append(column)

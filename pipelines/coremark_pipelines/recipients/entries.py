@@ -42,7 +42,7 @@ class FormerName:
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListEntry:
     """One person or organisation on a list."""
 
     name: str
@@ -56,7 +56,7 @@ class Entry:
 class RecipientList:
     """A list's entries in order, with an account of how they were read."""
 
-    entries: list[Entry]
+    entries: list[ListEntry]
     notes: list[str] = field(default_factory=list)  # such as the columns that were used
     warnings: list[str] = field(default_factory=list)  # what may have been misunderstood
 
@@ -78,7 +78,7 @@ def make_entry(
     mark_id: str = "",
     identifiers: Iterable[Identifier] = (),
     former: FormerName | None = None,
-) -> Entry:
+) -> ListEntry:
     """Return the entry for a name and a mark id as they were typed. An empty mark id is derived later."""
     name = tidy(name)
     if not name:
@@ -88,7 +88,7 @@ def make_entry(
     own = [Identifier(Kind.EMAIL, address) for address in addresses_in(name)]
     if former and former.name in ("", name):
         former = None
-    return Entry(name, _mark_id(tidy(mark_id), place), place, worth_keeping([*own, *identifiers]), former)
+    return ListEntry(name, _mark_id(tidy(mark_id), place), place, worth_keeping([*own, *identifiers]), former)
 
 
 def _mark_id(text: str, place: str) -> int | None:

@@ -36,7 +36,7 @@ class Identifier(NamedTuple):
     value: str
 
 
-class Comparison(Enum):
+class IdentityMatch(Enum):
     """What their identifiers say about two people of one name."""
 
     SAME = auto()  # they have the same staff number or e-mail address
@@ -45,18 +45,18 @@ class Comparison(Enum):
     DIFFERENT = auto()
 
 
-def compare(ours: Collection[Identifier], theirs: Collection[Identifier]) -> Comparison:
+def compare(ours: Collection[Identifier], theirs: Collection[Identifier]) -> IdentityMatch:
     """Compare two namesakes. The first personal identifier that both have decides."""
-    result = Comparison.UNKNOWN
+    result = IdentityMatch.UNKNOWN
     for kind in Kind:
         first, second = ({_plain(each) for each in side if each.kind is kind} for side in (ours, theirs))
         if first and second:
             # Where each has an address that the other lacks, the one in common may be their office's.
             if not (first <= second or second <= first):
-                return Comparison.DIFFERENT
+                return IdentityMatch.DIFFERENT
             if kind in PERSONAL:
-                return Comparison.SAME
-            result = Comparison.ALIKE
+                return IdentityMatch.SAME
+            result = IdentityMatch.ALIKE
     return result
 
 

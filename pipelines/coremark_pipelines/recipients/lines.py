@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from coremark_pipelines.recipients.entries import (
-    Entry,
     FormerName,
+    ListEntry,
     RecipientError,
     RecipientList,
     make_entry,
@@ -148,7 +148,7 @@ def _continues(group: Sequence[Line], text: str) -> bool:
     )
 
 
-def _mailbox_entries(group: Sequence[Line], text: str, *, field: bool) -> Iterator[Entry]:
+def _mailbox_entries(group: Sequence[Line], text: str, *, field: bool) -> Iterator[ListEntry]:
     place = group[0].place
     whole = re.fullmatch(r'\s*"((?:[^"]|"")*+)"[\s,;]*', text)  # a spreadsheet's quotes around one cell
     mailboxes = split_mailboxes(whole[1].replace('""', '"') if whole else text, place)

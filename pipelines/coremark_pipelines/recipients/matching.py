@@ -12,11 +12,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from coremark_core.keys import Recipient
-from coremark_pipelines.recipients.entries import Entry, RecipientError, quoted, some, tidy
+from coremark_pipelines.recipients.entries import ListEntry, RecipientError, quoted, some, tidy
 from coremark_pipelines.recipients.identity import (
     PERSONAL,
-    Comparison,
     Identifier,
+    IdentityMatch,
     addresses_in,
     compare,
     name_words,
@@ -40,14 +40,14 @@ class Person:
         return self.recipient.name
 
 
-def describe(who: Entry | Person) -> str:
+def describe(who: ListEntry | Person) -> str:
     """Return a name with what best tells its bearer from a namesake."""
     details = [value for _, value in sorted(who.identifiers, key=lambda each: each.kind not in PERSONAL)]
     unsaid = details and not addresses_in(who.name) and f"({details[0]})" not in who.name
     return f"{who.name!r} ({details[0]})" if unsaid else repr(who.name)
 
 
-def same_person_option(entry: Entry, person: Person) -> str:
+def same_person_option(entry: ListEntry, person: Person) -> str:
     """Return the option that says that an entry is a person in the catalog."""
     value = entry.name if entry.name == person.name else f"{entry.name}={person.name}"
     return f"--same-person {shlex.quote(value)}"
@@ -73,38 +73,38 @@ class People:
         """Return everyone who has been listed under exactly this name."""
         return self._by_listed_name.get(name, [])
 
-    def proved(self, entry: Entry) -> Person | None:
+    def proved(self, entry: ListEntry) -> Person | None:
         """Return who has an entry's staff number or address, and its name in any order and letter case."""
         alike = self._by_words.get(name_words(entry.name), [])
-        same = [each for each in alike if compare(entry.identifiers, each.identifiers) is Comparison.SAME]
+        same = [each for each in alike if compare(entry.identifiers, each.identifiers) is IdentityMatch.SAME]
         return max(
             same, key=lambda each: (each.name == entry.name, entry.name in each.listed_as), default=None
         )
 
-    def renamed(self, entry: Entry) -> Person | None:
+    def renamed(self, entry: ListEntry) -> Person | None:
         """Return who has an entry's staff number or address under another name."""
         found = (self._by_identifier.get(each) for each in entry.identifiers)
         return next((each for each in found if each and entry.name not in each.listed_as), None)
 
-    def misread(self, entry: Entry) -> Person | None:
+    def misread(self, entry: ListEntry) -> Person | None:
         """Return whom version 0.1.0 may have enrolled for an entry that it read differently."""
         person = self.by_name.get(entry.former.name) if entry.former else None
         return person if person and not person.listed_as else None
 
 
-def without_repeats(entries: Iterable[Entry]) -> list[Entry]:
+def without_repeats(entries: Iterable[ListEntry]) -> list[ListEntry]:
     """Return each person once. Refuse two entries of one name that may or may not be one person."""
-    result: list[Entry] = []
+    result: list[ListEntry] = []
     namesakes: dict[str, list[int]] = defaultdict(list)
     for entry in entries:
         for index in namesakes[entry.name]:
             first = result[index]
             comparison = compare(first.identifiers, entry.identifiers)
-            if comparison is Comparison.SAME and first.mark_id == entry.mark_id:
+            if comparison is IdentityMatch.SAME and first.mark_id == entry.mark_id:
                 both = tuple(dict.fromkeys(first.identifiers + entry.identifiers))
                 result[index] = replace(first, identifiers=both)
                 break
-            if comparison is not Comparison.DIFFERENT:
+            if comparison is not IdentityMatch.DIFFERENT:
                 raise RecipientError(
                     f"{entry.name!r} is repeated, in {first.place} and in {entry.place}. Remove one of them. "
                     "If they are two people, give each an e-mail address, or make their names differ."
@@ -118,11 +118,11 @@ def without_repeats(entries: Iterable[Entry]) -> list[Entry]:
 class Matching:
     """The person in the catalog, if any, for each entry of one list."""
 
-    def __init__(self, entries: Sequence[Entry], people: People, same_person: Sequence[str] = ()) -> None:
+    def __init__(self, entries: Sequence[ListEntry], people: People, same_person: Sequence[str] = ()) -> None:
         self._entries, self._people = entries, people
         self._trusting = EVERYONE in same_person
         self._listed = Counter(name for each in entries for name in _names(each))
-        self._assumed: list[tuple[Entry, Person]] = []  # matches that rest on a name alone
+        self._assumed: list[tuple[ListEntry, Person]] = []  # matches that rest on a name alone
 
         stated = _stated(entries, people, [each for each in same_person if each != EVERYONE])
         certain = [stated.get(entry) or people.proved(entry) for entry in entries]
@@ -132,13 +132,13 @@ class Matching:
         ]
         self._refuse_shared()
 
-    def _by_name(self, entry: Entry) -> Person | None:
-        fitting: dict[Comparison, list[Person]] = defaultdict(list)
+    def _by_name(self, entry: ListEntry) -> Person | None:
+        fitting: dict[IdentityMatch, list[Person]] = defaultdict(list)
         for person in self._people.called(entry.name):
             if person.name not in self._taken:
                 fitting[compare(entry.identifiers, person.identifiers)].append(person)
         alone = self._listed[entry.name] == 1 or not entry.identifiers
-        candidates = fitting[Comparison.ALIKE] or (fitting[Comparison.UNKNOWN] if alone else [])
+        candidates = fitting[IdentityMatch.ALIKE] or (fitting[IdentityMatch.UNKNOWN] if alone else [])
         if len(candidates) > 1:
             raise RecipientError(
                 f"{entry.name!r} in {entry.place} could be {' or '.join(map(describe, candidates))}. Give "
@@ -147,15 +147,15 @@ class Matching:
             )
         if not candidates:
             return self._by_former_name(entry)
-        if entry.identifiers and not fitting[Comparison.ALIKE]:
+        if entry.identifiers and not fitting[IdentityMatch.ALIKE]:
             self._assumed.append((entry, candidates[0]))
         return candidates[0]
 
-    def _by_former_name(self, entry: Entry) -> Person | None:
+    def _by_former_name(self, entry: ListEntry) -> Person | None:
         person = self._people.misread(entry)
         if not (person and entry.former) or person.name in self._taken or self._listed[person.name] > 1:
             return None
-        if compare(entry.identifiers, person.identifiers) is Comparison.SAME:
+        if compare(entry.identifiers, person.identifiers) is IdentityMatch.SAME:
             return person if entry.former.identifies else None  # or else one line held several people
         if entry.former.identifies or self._trusting or entry.mark_id == person.recipient.mark_id:
             self._assumed.append((entry, person))
@@ -163,12 +163,12 @@ class Matching:
         return None
 
     def _refuse_shared(self) -> None:
-        claims: dict[str, Entry] = {}
+        claims: dict[str, ListEntry] = {}
         for entry, person in zip(self._entries, self.persons, strict=True):
             if person is None or (first := claims.setdefault(person.name, entry)) is entry:
                 continue
             all_theirs = all(_all_known(each, person) for each in (first, entry))
-            if not all_theirs and compare(first.identifiers, entry.identifiers) is not Comparison.SAME:
+            if not all_theirs and compare(first.identifiers, entry.identifiers) is not IdentityMatch.SAME:
                 raise RecipientError(
                     f"{describe(first)} in {first.place} and {describe(entry)} in {entry.place} would both "
                     f"be given the copies of {describe(person)}. Remove one of them, or make their names "
@@ -223,16 +223,20 @@ class Matching:
         return warnings
 
 
-def _names(entry: Entry) -> list[str]:
+def _names(entry: ListEntry) -> list[str]:
     return [entry.name, entry.former.name] if entry.former else [entry.name]
 
 
-def _all_known(entry: Entry, person: Person) -> bool:
+def _all_known(entry: ListEntry, person: Person) -> bool:
     personal = [each for each in entry.identifiers if each.kind in PERSONAL]
-    return bool(personal) and all(compare([each], person.identifiers) is Comparison.SAME for each in personal)
+    return bool(personal) and all(
+        compare([each], person.identifiers) is IdentityMatch.SAME for each in personal
+    )
 
 
-def _stated(entries: Sequence[Entry], people: People, same_person: Sequence[str]) -> dict[Entry, Person]:
+def _stated(
+    entries: Sequence[ListEntry], people: People, same_person: Sequence[str]
+) -> dict[ListEntry, Person]:
     """Return the matches that the user has stated, each as `NAME` or as `LISTED NAME=CATALOG NAME`."""
     stated = {}
     for statement in map(tidy, same_person):

@@ -10,11 +10,11 @@ from itertools import chain, count
 
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.recipients.entries import Entry, RecipientError, make_entry, some
+from coremark_pipelines.recipients.entries import ListEntry, RecipientError, make_entry, some
 from coremark_pipelines.recipients.folders import folder_names
 from coremark_pipelines.recipients.identity import (
-    Comparison,
     Identifier,
+    IdentityMatch,
     Kind,
     addresses_in,
     compare,
@@ -74,7 +74,7 @@ class Register:
         """Return a catalog's register."""
         return cls(key, catalog)
 
-    def enrol(self, entries: Iterable[Entry], same_person: Sequence[str] = ()) -> Enrolment:
+    def enrol(self, entries: Iterable[ListEntry], same_person: Sequence[str] = ()) -> Enrolment:
         """Give each entry the person's name, mark id and folder, or new ones that nobody has had."""
         entries = without_repeats(entries)
         matching = Matching(entries, self._people, same_person)
@@ -130,7 +130,7 @@ class Register:
         self._catalog.retired.append([{"mark_id_hex": f"{number:010x}"} for number in ids - self.retired])
         self.retired |= ids
 
-    def mark_id_holders(self, entries: Iterable[Entry] = ()) -> list[Recipient]:
+    def mark_id_holders(self, entries: Iterable[ListEntry] = ()) -> list[Recipient]:
         """Return whom a mark id may name when it is read on a page that the catalog lacks.
 
         That page may be of another catalog under this key. A number of the user's own can be someone else's
@@ -146,7 +146,7 @@ class Register:
             known += [
                 person
                 for person in self._people.called(entry.name)
-                if compare(entry.identifiers, person.identifiers) is not Comparison.DIFFERENT
+                if compare(entry.identifiers, person.identifiers) is not IdentityMatch.DIFFERENT
             ]
         numbered = [each for each in entries if each.mark_id is not None and each.mark_id not in self.retired]
         known += self._assign(numbered, Matching(numbered, self._people))[0].values()
@@ -157,7 +157,9 @@ class Register:
     def _is_derived(self, recipient: Recipient) -> bool:
         return recipient.mark_id == self._key.mark_id(recipient.name)
 
-    def _assign(self, entries: Sequence[Entry], matching: Matching) -> tuple[dict[str, Person], list[str]]:
+    def _assign(
+        self, entries: Sequence[ListEntry], matching: Matching
+    ) -> tuple[dict[str, Person], list[str]]:
         """Return the list's people by name, and warnings about those who had to be given a longer name."""
         listed = Counter(entry.name for entry in entries)
         holders = {person.recipient.mark_id: person for person in self._people.by_name.values()}
@@ -179,7 +181,7 @@ class Register:
             people[person.name] = Person(person.recipient, person.listed_as | {entry.name}, identifiers)
         return people, list(self._namesake_warnings(renamed, listed))
 
-    def _free_names(self, entry: Entry, listed: Counter[str]) -> Iterator[str]:
+    def _free_names(self, entry: ListEntry, listed: Counter[str]) -> Iterator[str]:
         """Yield the names that a new recipient may be given, the plainest first."""
         unique = listed[entry.name] == 1 and not self._people.called(entry.name)
         longer = chain(
@@ -189,7 +191,7 @@ class Register:
             if name not in self.folders and self._key.mark_id(name) not in self.retired:
                 yield name
 
-    def _check_new_id(self, entry: Entry, number: int, holder: Person | None) -> None:
+    def _check_new_id(self, entry: ListEntry, number: int, holder: Person | None) -> None:
         fix = f"Give {entry.name!r} another in a 'mark id' column"
         if number in self.retired:
             raise RecipientError(f"The mark id {number} in {entry.place} was a forgotten recipient's. {fix}.")
@@ -201,7 +203,9 @@ class Register:
                 f"{number}. {fix}."
             )
 
-    def _namesake_warnings(self, renamed: Sequence[tuple[Entry, str]], listed: Counter[str]) -> Iterator[str]:
+    def _namesake_warnings(
+        self, renamed: Sequence[tuple[ListEntry, str]], listed: Counter[str]
+    ) -> Iterator[str]:
         together, later, successors = [], [], []
         for entry, name in renamed:
             if earlier := self._people.called(entry.name):
@@ -233,7 +237,7 @@ def _in_full(person: Person) -> str:
     return [*qualified_names(person.name, person.identifiers), f"{person.name} (1)"][0]
 
 
-def _check_own_id(entry: Entry, person: Person) -> None:
+def _check_own_id(entry: ListEntry, person: Person) -> None:
     if entry.mark_id not in (None, person.recipient.mark_id):
         raise RecipientError(
             f"{entry.name!r} in {entry.place} already has the mark id {person.recipient.mark_id} in the "

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from coremark_pipelines.recipients.columns import (
     Cells,
-    Columns,
+    ColumnRoles,
     chosen_columns,
     infer_columns,
     mostly_one_word,
@@ -127,7 +127,7 @@ def _read_without_header(rows: Sequence[Row], columns: str | None) -> RecipientL
     return RecipientList([use.entry(row.cells, row.place) for row in rows], [note])
 
 
-def _doubts(use: Columns, head: Row, body: Sequence[Row]) -> Iterator[str]:
+def _doubts(use: ColumnRoles, head: Row, body: Sequence[Row]) -> Iterator[str]:
     """Yield a warning for each column that may hold a part of the names. Stop if the names need it."""
     names = [use.name(row.cells) for row in body]
     named = bool(use.whole or use.parts)
@@ -156,7 +156,7 @@ def _look_like_names(values: Sequence[str]) -> bool:
     return 2 * len(set(wordy)) > len(values)
 
 
-def _refuse_twin_headings(use: Columns, head: Row, *, by_number: bool) -> None:
+def _refuse_twin_headings(use: ColumnRoles, head: Row, *, by_number: bool) -> None:
     spellings = list(map(spelling, head.cells))
     mark_ids = [column for column, found in enumerate(use.meanings) if found is Role.MARK_ID]
     names = [each for each in (*use.whole, *use.parts) if use.meanings[each] is not Role.SUFFIX]

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from coremark_pipelines.recipients.entries import (
-    Entry,
+    ListEntry,
     RecipientError,
     RecipientList,
     list_line,
@@ -105,7 +105,7 @@ def _decoded(name: str, parameters: bytes, value: bytes, encoding: str | None, l
         return ""  # an unreadable street is no reason to refuse the person
 
 
-def _entry(card: _Card, place: str) -> Entry | None:
+def _entry(card: _Card, place: str) -> ListEntry | None:
     company, department, *_ = [*_components(card, "ORG"), "", ""]
     addresses = [address for value in card["EMAIL"] for address in addresses_in(value)]
     identifiers = [

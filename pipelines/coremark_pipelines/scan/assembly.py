@@ -13,7 +13,7 @@ from coremark_pipelines.containers.walk import nothing_in
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.options import Limits
 from coremark_pipelines.progress import Progress
-from coremark_pipelines.scan.journal import Journal
+from coremark_pipelines.scan.journal import StepJournal
 from coremark_pipelines.scan.outcomes import Findings, SuspectResult, host_of, refusal, result_at, shared
 from coremark_pipelines.scan.steps import (
     Conclusion,
@@ -52,13 +52,13 @@ class _Long:
     errors: dict[int, str] = field(default_factory=dict)
 
 
-class Assembly:
+class FileAssembler:
     """Gathers the outcomes of steps into the results of whole files, and gives those to `finish`."""
 
     def __init__(
         self,
         limits: Limits,
-        journal: Journal,
+        journal: StepJournal,
         progress: Progress,
         finish: Callable[[Entry, list[SuspectResult]], None],
     ) -> None:

@@ -77,7 +77,7 @@ class FingerprintJudge:
         tests = score_recipients(rules.key, [each.measurement for each in seen], self._given)
         self._comparisons = tests[0].comparisons + also_counted
         self._tests = [rules.counted(each, self._comparisons) for each in tests]
-        self._pool = self._tests[-1] if self._tests[-1].sighting is None else None
+        self._pool = self._tests[-1] if self._tests[-1].tested is None else None
         self._pages: dict[int, list[tuple[Seen, Scores]]] = defaultdict(list)
         for each, scores in zip(seen, self._tests, strict=False):
             self._pages[each.page].append((each, scores))
@@ -139,7 +139,7 @@ class FingerprintJudge:
 
     def _of_proof(self, seen: Sequence[Seen], scores: Scores, row: int) -> Verdict:
         """Name a recipient who is proved on these matches, or say why the name is withheld."""
-        recipient, pooled = scores.recipients[row], scores.sighting is None
+        recipient, pooled = scores.recipients[row], scores.tested is None
         matches = tuple((each.page, each.place) for each in seen)
         # Leaving out all that any related page may show is quick. Only if that fails are they all compared.
         for margin in (math.inf, 0.0):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 if TYPE_CHECKING:
     from coremark_pipelines.scan.outcomes import Findings
-    from coremark_pipelines.scan.pages import Page
+    from coremark_pipelines.scan.pages import ReadPage
 
 _Value = TypeVar("_Value")
 
@@ -45,7 +45,9 @@ class Duplicates:
 
     def __init__(self) -> None:
         self.findings: Recent[Findings] = Recent(50_000)  # by hash and host, once their evidence is written
-        self.pages: Recent[list[Page]] = Recent(32)  # by hash, for files that each need evidence of their own
+        self.pages: Recent[list[ReadPage]] = Recent(
+            32
+        )  # by hash, for files that each need evidence of their own
         self.earlier: Recent[Mapping[str, Findings]] = Recent(2)  # by path: its members' findings, by hash
 
     def __reduce__(self) -> tuple[type[Duplicates], tuple[()]]:

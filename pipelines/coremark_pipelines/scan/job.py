@@ -26,9 +26,9 @@ from coremark_pipelines.results import Results, Status
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
-from coremark_pipelines.scan.assembly import Assembly
+from coremark_pipelines.scan.assembly import FileAssembler
 from coremark_pipelines.scan.earlier import earlier_scans
-from coremark_pipelines.scan.journal import Journal
+from coremark_pipelines.scan.journal import StepJournal
 from coremark_pipelines.scan.options import LOOSEST_MAX_P
 from coremark_pipelines.scan.outcomes import SuspectResult
 from coremark_pipelines.scan.rows import RowWriter
@@ -152,7 +152,7 @@ class _Driver:
             catalog.pin()
             index = complete_index(catalog, self._scan.results.staging / "index", self._runner, sources)
             self._scan = replace(self._scan, index=index)
-        journal = Journal(self._scan)
+        journal = StepJournal(self._scan)
         try:
             self._run(chain([first], pending), journal)
         except BaseException:
@@ -176,9 +176,9 @@ class _Driver:
                         entry=entry, seen_before=len(earlier.results if earlier else ()) >= REUSED_MEMBERS
                     )
 
-    def _run(self, files: Iterator[Walk], journal: Journal) -> None:
+    def _run(self, files: Iterator[Walk], journal: StepJournal) -> None:
         scan = self._scan
-        assembly = Assembly(scan.opening.limits, journal, self._runner.progress, self._finish)
+        assembly = FileAssembler(scan.opening.limits, journal, self._runner.progress, self._finish)
         backlog: Backlog[Step] = Backlog(
             (step for file in files for step in assembly.start(file)), weight, group
         )
@@ -209,7 +209,7 @@ class _Driver:
             return self._scan.suspects / step.entry.name, step.entry.size
         return None
 
-    def _write(self, journal: Journal) -> None:
+    def _write(self, journal: StepJournal) -> None:
         self._rows.flush()
         journal.flush()
 

@@ -6,7 +6,7 @@ from coremark_pipelines.scan.steps import ScanContext, Walk, Walked
 from coremark_pipelines.storage.listing import Entry
 
 
-class Journal:
+class StepJournal:
     """Numbered files in the staging folder. Those of earlier runs are read when the journal is made."""
 
     def __init__(self, scan: ScanContext) -> None:

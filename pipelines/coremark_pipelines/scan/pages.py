@@ -12,30 +12,30 @@ from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.scan.outcomes import Findings, of_film, refusal, with_damage
 from coremark_pipelines.scan.reading import PageReading
 from coremark_pipelines.scan.recording import Recorder
-from coremark_pipelines.scan.steps import Conclusion, Document, ScanContext
+from coremark_pipelines.scan.steps import Conclusion, OpenedSuspect, ScanContext
 from coremark_pipelines.scan.tracing import read_suspect_page, trace_document
 
 
-class Page(NamedTuple):
+class ReadPage(NamedTuple):
     """A page that has been read."""
 
     reading: PageReading
     damage: Damage | None = None
 
 
-def read(scan: ScanContext, document: Document, opened: SuspectDocument, index: int) -> Page:
+def read(scan: ScanContext, document: OpenedSuspect, opened: SuspectDocument, index: int) -> ReadPage:
     """Decode and read one page, counted from 0."""
     heartbeat()
     number = document.page_number(index)
     try:
         grey, damage = opened.view(index)
     except DocumentError as reason:
-        return Page(PageReading(number, error=str(reason)))
-    return Page(read_suspect_page(scan, number, grey), damage)
+        return ReadPage(PageReading(number, error=str(reason)))
+    return ReadPage(read_suspect_page(scan, number, grey), damage)
 
 
 def stage(
-    scan: ScanContext, document: Document, opened: Callable[[], SuspectDocument], index: int
+    scan: ScanContext, document: OpenedSuspect, opened: Callable[[], SuspectDocument], index: int
 ) -> str | None:
     """Read one page into the staging folder, and return its error if it had one."""
     name = _staged_name(document, index)
@@ -53,11 +53,11 @@ def stage(
 def conclude_staged(scan: ScanContext, step: Conclusion, recorder: Recorder) -> Findings:
     """Conclude a document from its staged pages, without ever holding them all."""
 
-    def pages() -> Iterator[Page]:
+    def pages() -> Iterator[ReadPage]:
         for index in range(step.document.pages):
             heartbeat()
             if index in step.errors:
-                yield Page(PageReading(step.document.page_number(index), error=step.errors[index]))
+                yield ReadPage(PageReading(step.document.page_number(index), error=step.errors[index]))
             else:
                 yield scan.staging.get(_staged_name(step.document, index))
 
@@ -65,7 +65,7 @@ def conclude_staged(scan: ScanContext, step: Conclusion, recorder: Recorder) -> 
 
 
 def conclude(
-    scan: ScanContext, document: Document, pages: Callable[[], Iterable[Page]], recorder: Recorder
+    scan: ScanContext, document: OpenedSuspect, pages: Callable[[], Iterable[ReadPage]], recorder: Recorder
 ) -> Findings:
     """Return a document's findings, and give their evidence to `recorder`."""
     damages: dict[int | None, Damage] = {}
@@ -90,5 +90,5 @@ def conclude(
     return (*with_damage(found, damages), *unread)
 
 
-def _staged_name(document: Document, index: int) -> str:
+def _staged_name(document: OpenedSuspect, index: int) -> str:
     return f"reading {document.page_number(index)} of {document.sha256}"

@@ -65,7 +65,7 @@ class StoredFile:
 
 
 @dataclass(frozen=True)
-class Document:
+class OpenedSuspect:
     """A suspect document that has been opened and counted."""
 
     sha256: str  # of the suspect's own bytes, also where its pages are the stills of a film
@@ -133,7 +133,7 @@ class WalkStored(Walk):
 class OnePage:
     """A step that reads a page of a long document, and stages the reading."""
 
-    document: Document
+    document: OpenedSuspect
     file: StoredFile
     index: int  # from 0
 
@@ -142,7 +142,7 @@ class OnePage:
 class Conclusion:
     """A step that decides on a long document, once all its pages are read."""
 
-    document: Document
+    document: OpenedSuspect
     errors: dict[int, str] = field(default_factory=dict)  # by index
 
 
@@ -150,7 +150,7 @@ class Conclusion:
 class LongDocument:
     """A document that a walk has left to be read page by page."""
 
-    document: Document
+    document: OpenedSuspect
     file: StoredFile
     position: Position
     has_appendix: bool  # which is walked once the pages are decided on

@@ -24,8 +24,8 @@ from coremark_pipelines.scan.shard import ShardState
 from coremark_pipelines.scan.steps import (
     SHORT_PAGES,
     Conclusion,
-    Document,
     LongDocument,
+    OpenedSuspect,
     StoredFile,
     Walk,
     Walked,
@@ -161,7 +161,7 @@ class _Walk:
         found = self._known(sha256, host)
         if found is None or (label and any(each.finding.reader for each in found)):
             try:
-                found = self._trace(leaf, stored, Document(sha256, 0, label, host))
+                found = self._trace(leaf, stored, OpenedSuspect(sha256, 0, label, host))
             except DocumentError as cause:
                 found = refusal(cause)
             if found is None:
@@ -172,7 +172,7 @@ class _Walk:
         if not too_large:
             self._take(self._walker.appendix(leaf), host_of(host, sha256, found))
 
-    def _trace(self, leaf: Leaf, stored: StoredFile | None, document: Document) -> Findings | None:
+    def _trace(self, leaf: Leaf, stored: StoredFile | None, document: OpenedSuspect) -> Findings | None:
         """Return a document's findings, or None if it is left to be read page by page."""
         scan = self._scan
         with ExitStack() as stack:
@@ -200,8 +200,8 @@ class _Walk:
         return None
 
     def _open(
-        self, leaf: Leaf, document: Document, stack: ExitStack
-    ) -> tuple[BinaryIO, SuspectDocument | None, Document]:
+        self, leaf: Leaf, document: OpenedSuspect, stack: ExitStack
+    ) -> tuple[BinaryIO, SuspectDocument | None, OpenedSuspect]:
         """Return the file that has the pages, open if it has any. For a film, it holds the stills."""
         opening = self._scan.opening
         if leaf.kind != FILM:

@@ -11,21 +11,21 @@ import pyarrow as pa
 
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.upkeep.problems import EXAMPLES
-from coremark_pipelines.upkeep.rules import Selection
+from coremark_pipelines.upkeep.rules import TableColumns
 from coremark_pipelines.upkeep.sets import Difference, Values, row_hashes
 from coremark_pipelines.upkeep.tasks import Part, on_workers
 
 Result = TypeVar("Result")
 
 
-class Comparison:
+class HashComparison:
     """The hashes that the `children` hold and the `parents` lack. Only hashes travel to the driver."""
 
-    def __init__(self, children: Sequence[Selection], parents: Sequence[Selection] = ()) -> None:
+    def __init__(self, children: Sequence[TableColumns], parents: Sequence[TableColumns] = ()) -> None:
         self.children, self.parents = children, parents
         self.difference = Difference()
 
-    def take(self, hashes: Mapping[Selection, Values]) -> None:
+    def take(self, hashes: Mapping[TableColumns, Values]) -> None:
         """Take in what one file holds."""
         for selection, values in hashes.items():
             if selection in self.children:
@@ -47,8 +47,8 @@ class Comparison:
 
 
 def with_rows(
-    function: Callable[[Selection, pa.Table], Result],
-    selections: Sequence[Selection],
+    function: Callable[[TableColumns, pa.Table], Result],
+    selections: Sequence[TableColumns],
     hashes: Values,
     parts: Sequence[Part],
     runner: Runner,
@@ -62,8 +62,8 @@ def with_rows(
 
 
 def _with_matching_rows(
-    function: Callable[[Selection, pa.Table], Result],
-    selections: Mapping[str, Selection],
+    function: Callable[[TableColumns, pa.Table], Result],
+    selections: Mapping[str, TableColumns],
     hashes: Values,
     part: Part,
 ) -> Result:
@@ -73,6 +73,6 @@ def _with_matching_rows(
     return function(selection, rows.take(first[np.isin(distinct, hashes)]))
 
 
-def _described(selection: Selection, rows: pa.Table) -> dict[int, str]:
+def _described(selection: TableColumns, rows: pa.Table) -> dict[int, str]:
     hashes = row_hashes(rows.select(selection.columns)).tolist()
     return {digest: selection.describe(row) for digest, row in zip(hashes, rows.to_pylist(), strict=True)}

@@ -18,9 +18,9 @@ from coremark_pipelines.sources import file_hash
 from coremark_pipelines.storage.listing import Entry, Tree
 from coremark_pipelines.storage.location import Denied, Location
 from coremark_pipelines.storage.threads import concurrently
-from coremark_pipelines.upkeep.comparison import Comparison
+from coremark_pipelines.upkeep.comparison import HashComparison
 from coremark_pipelines.upkeep.problems import MISPLACED_COPY, MISSING_COPY, UNKNOWN_COPY, UNREAD, Problems
-from coremark_pipelines.upkeep.rules import Selection
+from coremark_pipelines.upkeep.rules import TableColumns
 from coremark_pipelines.upkeep.sets import row_hashes
 from coremark_pipelines.upkeep.tasks import Part, batches, on_workers
 
@@ -43,13 +43,13 @@ class CopyCheck:
     def __init__(self, output: Location) -> None:
         self._output = output
         # An earlier version of a copy passes too: it is the recipient's own, and is still traced.
-        known = [Selection(table, ("output", "output_sha256")) for table in ("copies", "issued")]
-        self._unknown = Comparison([], known)
-        self._written_here = Comparison(
-            [Selection("copies", ("output",), where=("output_root", str(output)))]
+        known = [TableColumns(table, ("output", "output_sha256")) for table in ("copies", "issued")]
+        self._unknown = HashComparison([], known)
+        self._written_here = HashComparison(
+            [TableColumns("copies", ("output",), where=("output_root", str(output)))]
         )
-        self._written = Comparison([Selection("copies", ("output",))])
-        self._roots = Comparison([Selection("copies", ("output_root",))])
+        self._written = HashComparison([TableColumns("copies", ("output",))])
+        self._roots = HashComparison([TableColumns("copies", ("output_root",))])
         self.comparisons = (self._unknown, self._written_here, self._written, self._roots)
         self.notes: list[str] = []
 
@@ -91,7 +91,7 @@ class CopyCheck:
                 for some in [entries] if together else ([entry] for entry in entries):
                     yield row["recipient"], row["folder"], some
 
-    def _expected(self) -> Comparison | None:
+    def _expected(self) -> HashComparison | None:
         """Return the comparison with the copies that belong in this folder, which may have been moved."""
         root = row_hashes(pa.table({"output_root": [str(self._output)]}))
         if np.isin(root, self._roots.missing).any():

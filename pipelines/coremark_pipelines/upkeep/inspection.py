@@ -14,7 +14,7 @@ from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.summaries import Inventory, summary_problems
 from coremark_pipelines.storage.tables import Table
 from coremark_pipelines.upkeep import copies, problems
-from coremark_pipelines.upkeep.comparison import Comparison
+from coremark_pipelines.upkeep.comparison import HashComparison
 from coremark_pipelines.upkeep.problems import CheckSummary, Problems
 from coremark_pipelines.upkeep.reading import damaged_references, read_part
 from coremark_pipelines.upkeep.rules import HAS_PAGES, HAS_REFERENCE, HAS_SOURCE, RULES
@@ -35,7 +35,7 @@ class Inspection:
         self._unfinished = any(part.file.is_new for part in self.parts)
         waived = {HAS_SOURCE: not catalog.upgraded, HAS_PAGES: self._unfinished}
         self.comparisons = {
-            rule: Comparison(rule.children, [rule.parent]) for rule in RULES if not waived.get(rule)
+            rule: HashComparison(rule.children, [rule.parent]) for rule in RULES if not waived.get(rule)
         }
         self.unreadable: set[str] = set()  # the names of the tables that have a damaged file
         self.to_summarize: set[str] = set()  # and of those that lack a file, or have a damaged summary

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import concurrently
-from coremark_pipelines.upkeep.rules import Selection
+from coremark_pipelines.upkeep.rules import TableColumns
 from coremark_pipelines.upkeep.sets import Values, row_hashes
 from coremark_pipelines.upkeep.tasks import Part, page_id_of
 
@@ -26,11 +26,11 @@ class PartReading:
     """What one file of a table holds, or why it is damaged."""
 
     part: Part
-    hashes: dict[Selection, Values] = field(default_factory=dict)
+    hashes: dict[TableColumns, Values] = field(default_factory=dict)
     damage: str | None = None
 
 
-def read_part(selections: frozenset[Selection], part: Part) -> PartReading:
+def read_part(selections: frozenset[TableColumns], part: Part) -> PartReading:
     """Decode every row of a file, and hash the selections of its table. A storage fault stops the job."""
     log.info("Checking %s", part)
     content = part.location.read()

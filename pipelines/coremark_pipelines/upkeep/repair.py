@@ -21,12 +21,12 @@ from coremark_pipelines.storage.tables import Row, Table
 from coremark_pipelines.upkeep.comparison import with_rows
 from coremark_pipelines.upkeep.inspection import Inspection
 from coremark_pipelines.upkeep.remaking import PLACE, remake_pages
-from coremark_pipelines.upkeep.rules import HAS_CHARACTERS, HAS_FEATURES, HAS_REFERENCE, Selection
+from coremark_pipelines.upkeep.rules import HAS_CHARACTERS, HAS_FEATURES, HAS_REFERENCE, TableColumns
 from coremark_pipelines.upkeep.sets import Values, row_hashes
 
 log = logging.getLogger(__name__)
 
-_PLACES = [Selection(table, ("page_id",)) for table in ("pages", "issued")]
+_PLACES = [TableColumns(table, ("page_id",)) for table in ("pages", "issued")]
 
 
 def repair_catalog(inspection: Inspection, opening: OpenOptions, runner: Runner) -> None:
@@ -66,12 +66,12 @@ def repair_catalog(inspection: Inspection, opening: OpenOptions, runner: Runner)
         log.warning("The index could not be rebuilt. %s", error)  # the second inspection reports the cause
 
 
-def _append(table: Table, _: Selection, rows: pa.Table) -> None:
+def _append(table: Table, _: TableColumns, rows: pa.Table) -> None:
     """Add rows to a table from the columns that they share with it."""
     if "folder" in table.format.columns.names:  # a copy's path begins with its recipient's folder
         rows = rows.append_column("folder", pc.list_element(pc.split_pattern(rows["output"], "/"), 0))
     table.append(rows)
 
 
-def _places(_: Selection, rows: pa.Table) -> list[Row]:
+def _places(_: TableColumns, rows: pa.Table) -> list[Row]:
     return list(rows.select(PLACE).to_pylist())

@@ -18,7 +18,7 @@ REFERENCES = "references"  # no table, but its file names are treated as a colum
 
 
 @dataclass(frozen=True)
-class Selection:
+class TableColumns:
     """Some columns of a table, in the rows where none of them is null."""
 
     table: str
@@ -45,22 +45,22 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Rule:
+class ReferenceRule:
     """A demand that every value in the `children` is also in the `parent`, like a foreign key."""
 
-    children: tuple[Selection, ...]
-    parent: Selection
+    children: tuple[TableColumns, ...]
+    parent: TableColumns
     problem: Problem
     rebuilds: bool = False  # whether the children's rows hold all that the parent's need
 
 
 def _rule(
     parent: str, columns: str, children: dict[str, str | None], problem: Problem, *, rebuilds: bool = False
-) -> Rule:
+) -> ReferenceRule:
     """`children` gives each table with its `having` column."""
     names = tuple(columns.split())
-    selections = tuple(Selection(table, names, having) for table, having in children.items())
-    return Rule(selections, Selection(parent, names), problem, rebuilds)
+    selections = tuple(TableColumns(table, names, having) for table, having in children.items())
+    return ReferenceRule(selections, TableColumns(parent, names), problem, rebuilds)
 
 
 def _lost(kind: str, description: str, remedy: str = REPAIR, *, repairable: bool = True) -> Problem:

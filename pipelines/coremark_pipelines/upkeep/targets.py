@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from coremark_core.keys import Recipient
-from coremark_pipelines.catalog.schemas import Status
+from coremark_pipelines.catalog.schemas import CopyStatus
 
 Mask = NDArray[np.bool_]
 
@@ -55,7 +55,7 @@ class Targets:
         if not {"status", "reason"} <= set(rows.column_names):
             return np.zeros(len(rows), bool)
         names = [each.name for each in self.recipients]
-        return among(rows["status"], [Status.ERROR.value]) & mentioning(rows["reason"], names)
+        return among(rows["status"], [CopyStatus.ERROR.value]) & mentioning(rows["reason"], names)
 
     def unmatched(self, documents: Iterable[tuple[str, str]]) -> list[str]:
         """Return the sources that fit none of these documents. Each is a `source` and a whole path."""

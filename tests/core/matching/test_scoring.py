@@ -16,7 +16,7 @@ FIRST, SECOND = "aa" * 16, "bb" * 16
 
 
 def perfect(page_id, recipient, bits, page=1, primary=True):
-    """A sighting in which every carrier agrees with this recipient."""
+    """A measured page in which every carrier agrees with this recipient."""
     value = np.where(fingerprint(KEY, page_id, recipient, bits), 1.0, -1.0)
     return PageMeasurement(page, page_id, np.arange(bits), value, primary)
 
@@ -42,7 +42,7 @@ def test_one_capture_ten_times_is_no_more_evidence_than_once():
     *_, pooled = score_recipients(
         KEY, [perfect(FIRST, ANN, 20, page) for page in range(1, 11)], {FIRST: EVERYONE}
     )
-    assert pooled.sighting is None
+    assert pooled.tested is None
     assert pooled.z == pytest.approx(once.z)
     assert pooled.comparisons == 11 * 20
     assert not pooled.named(MAX_P)
@@ -57,16 +57,16 @@ def test_a_carrier_listed_twice_is_one_coin():
 
 
 def test_each_recipient_is_pooled_over_the_pages_that_they_were_given():
-    sightings = [perfect(FIRST, ANN, 36), perfect(SECOND, ANN, 64, 2)]
-    first, _, pooled = score_recipients(KEY, sightings, {FIRST: [BOB, ANN], SECOND: [ANN]})
+    measured_pages = [perfect(FIRST, ANN, 36), perfect(SECOND, ANN, 64, 2)]
+    first, _, pooled = score_recipients(KEY, measured_pages, {FIRST: [BOB, ANN], SECOND: [ANN]})
     assert dict(zip(pooled.recipients, pooled.z, strict=True)) == pytest.approx({ANN: 10, BOB: first.z[0]})
     assert pooled.comparisons == 2 + 1 + 2
 
 
 def test_a_look_alike_is_tested_and_counted_but_not_pooled():
-    sightings = [perfect(FIRST, ANN, 36), perfect(SECOND, ANN, 64, primary=False)]
-    tests = score_recipients(KEY, sightings, dict.fromkeys((FIRST, SECOND), EVERYONE))
-    assert [(scores.sighting, scores.comparisons) for scores in tests] == [(0, 40), (1, 40)]
+    measured_pages = [perfect(FIRST, ANN, 36), perfect(SECOND, ANN, 64, primary=False)]
+    tests = score_recipients(KEY, measured_pages, dict.fromkeys((FIRST, SECOND), EVERYONE))
+    assert [(scores.tested, scores.comparisons) for scores in tests] == [(0, 40), (1, 40)]
 
 
 def test_nothing_measured_and_nobody_given():
@@ -108,10 +108,10 @@ def test_the_recipients_of_one_page_may_have_different_codes():
 def test_colluders_whom_no_page_proves_are_named_by_the_pages_together():
     given = [each.resisting(5) for each in EVERYONE]
     pages, rng = [f"{number:032x}" for number in range(20)], np.random.default_rng(0)
-    sightings = []
+    measured_pages = []
     for number, page_id in enumerate(pages):
         merged = merged_bits(page_fingerprints(KEY, page_id, given[:5], 300)[0], "rarest", rng)
-        sightings.append(PageMeasurement(number, page_id, np.arange(300), 2.0 * merged - 1))
-    *alone, pooled = score_recipients(KEY, sightings, dict.fromkeys(pages, given))
+        measured_pages.append(PageMeasurement(number, page_id, np.arange(300), 2.0 * merged - 1))
+    *alone, pooled = score_recipients(KEY, measured_pages, dict.fromkeys(pages, given))
     assert not any(scores.named(MAX_P) for scores in alone)
     assert (sorted(pooled.named(MAX_P)), pooled.merged) == ([0, 1, 2, 3, 4], True)

@@ -108,7 +108,7 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_a_big_container_is_shared_among_workers_and_resumes(kind, scan, monkeypatch, pages_read):
-    workers, read, settle = set(), pages.read_suspect_page, assembly.Assembly.settle
+    workers, read, settle = set(), pages.read_suspect_page, assembly.FileAssembler.settle
     monkeypatch.setattr(
         pages, "read_suspect_page", lambda *given: workers.add(get_worker().name) or read(*given)
     )
@@ -121,7 +121,7 @@ def test_a_big_container_is_shared_among_workers_and_resumes(kind, scan, monkeyp
         return settle(self, step, outcome)
 
     with monkeypatch.context() as patch, pytest.raises(CoreMarkError, match="cut short"):
-        patch.setattr(assembly.Assembly, "settle", stop_midway)
+        patch.setattr(assembly.FileAssembler, "settle", stop_midway)
         scan({"big": CONTAINERS[kind](plain(24))})
     pages_read.clear()
     summary, rows = scan({})

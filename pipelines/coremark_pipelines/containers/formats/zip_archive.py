@@ -13,7 +13,7 @@ from coremark_pipelines.containers.formats.zip_entry import (
     DESCRIPTOR_FLAG,
     LOCAL_HEADER,
     LOCAL_SIGNATURE,
-    Entry,
+    ZipEntryReader,
     extra_field,
 )
 from coremark_pipelines.containers.model import (
@@ -72,7 +72,7 @@ def _from_directory(archive: zipfile.ZipFile) -> Iterator[Member]:
         if not info.orig_filename.endswith(("/", "\\")):
             name = info.orig_filename
             name = name if info.flag_bits & _UTF8_FLAG else _decoded(name.encode("cp437"))
-            entry = Entry(info.header_offset, info.compress_size, info.file_size, info.CRC)
+            entry = ZipEntryReader(info.header_offset, info.compress_size, info.file_size, info.CRC)
             yield Member(name, entry, info.file_size, internal=package and not _INSERTED.search(name))
 
 
@@ -110,7 +110,7 @@ def _from_local_headers(file: BinaryIO, damage: str | None) -> Iterator[Member]:
         elif _UNSTATED in (packed, size):
             size, packed = struct.unpack_from("<QQ", extra_field(extra, _ZIP64_FIELD))
         if not name.endswith(("/", "\\")):
-            yield Member(name, Entry(at, packed, size, checksum), size, damage=damage)
+            yield Member(name, ZipEntryReader(at, packed, size, checksum), size, damage=damage)
         at = start + packed
 
 

@@ -41,7 +41,7 @@ def extra_field(extra: bytes, tag: int) -> bytes:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class ZipEntryReader:
     """The content of a member."""
 
     offset: int  # of its local header

@@ -51,7 +51,7 @@ def header_segments(stream: bytes) -> Iterator[tuple[int, bytes]]:
     return read_segments(io.BytesIO(stream))
 
 
-class Frame(NamedTuple):
+class FrameHeader(NamedTuple):
     """A frame header: the size of the picture, and how it is coded."""
 
     marker: int
@@ -62,7 +62,7 @@ class Frame(NamedTuple):
     sampling: tuple[tuple[int, int], ...]  # of each, across and down
 
     @classmethod
-    def of(cls, marker: int, body: bytes) -> Frame:
+    def of(cls, marker: int, body: bytes) -> FrameHeader:
         """Read the body of a frame's segment."""
         bits, height, width = struct.unpack_from(">BHH", body)
         sampling = tuple(divmod(both, 16) for both in body[7::3])
@@ -92,11 +92,11 @@ class Frame(NamedTuple):
         return ceil(self.width * own[0] / across) * ceil(self.height * own[1] / down)
 
 
-def read_frame(stream: bytes) -> Frame:
+def read_frame(stream: bytes) -> FrameHeader:
     """Return a stream's frame header."""
     for marker, body in header_segments(stream):
         if marker in FRAME_MARKERS:
-            return Frame.of(marker, body)
+            return FrameHeader.of(marker, body)
     raise ValueError("no JPEG frame header")
 
 
@@ -114,7 +114,7 @@ class Scan(NamedTuple):
 class Structure:
     """Where the parts of a whole stream lie."""
 
-    frame: Frame
+    frame: FrameHeader
     height_at: int  # the offset of the frame's height
     scans: list[Scan]
     dnl: slice | None  # the segment that gives the height after the data
@@ -128,7 +128,7 @@ class Structure:
             if marker in FRAME_MARKERS:
                 if frame is not None:  # decoders differ on which of them counts
                     raise ValueError("two JPEG frame headers")
-                frame, height_at = Frame.of(marker, body), file.tell() - len(body) + 1
+                frame, height_at = FrameHeader.of(marker, body), file.tell() - len(body) + 1
             elif marker == DRI:
                 interval = int.from_bytes(body[:2], "big")
         if frame is None:

@@ -17,7 +17,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     FRAME_MARKERS,
     JFIF,
     NO_TRANSFORM,
-    Frame,
+    FrameHeader,
     header_segments,
     read_segments,
     segment,
@@ -50,7 +50,7 @@ class JpegDocument(ImageDocument):
         self._geometry, jfif, frame = Geometry(), b"", None
         for marker, body in read_segments(self._file):
             if marker in FRAME_MARKERS:
-                frame = Frame.of(marker, body)
+                frame = FrameHeader.of(marker, body)
             elif marker == JFIF and body.startswith(b"JFIF") and len(body) >= 12:
                 jfif = body
             elif marker == _EXIF_OR_XMP and body.startswith(EXIF_PREFIX):

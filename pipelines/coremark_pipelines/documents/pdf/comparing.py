@@ -11,7 +11,7 @@ from pikepdf import Rectangle
 
 from coremark_core.arrays import Grey, Mask
 from coremark_pipelines.documents.pdf.drawing import Glyphs
-from coremark_pipelines.documents.pdf.editing import Edits, isolate
+from coremark_pipelines.documents.pdf.editing import ContentEdits, isolate
 from coremark_pipelines.documents.pdf.grid import Grid
 from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.stencils import Stencil
@@ -52,7 +52,7 @@ def survives_rewriting(source: SourcePage) -> bool:
     box = Rectangle(page.mediabox) & Rectangle(page.cropbox)
     if not np.allclose((box.llx, box.lly, box.urx, box.ury), source.sheet.box, atol=0.01):
         return False
-    with source.proof(Edits().patch(source.drawing.content)) as proof:
+    with source.proof(ContentEdits().patch(source.drawing.content)) as proof:
         return bool(cv2.absdiff(source.render(grid), proof.grey(0, grid)).max() <= TOLERANCE)
 
 
@@ -67,7 +67,7 @@ def glyphs_at(source: SourcePage, grid: Grid, glyphs: list[Glyphs], places: Mask
 
 def unseen_glyphs(source: SourcePage, glyphs: list[Glyphs]) -> set[Glyphs]:
     """Return the glyphs without which the page looks the same, such as an OCR layer under its scan."""
-    grid, edits = _glance(source), Edits()
+    grid, edits = _glance(source), ContentEdits()
     for each in glyphs:
         edits.hide(each)
     with source.proof(edits.patch(source.drawing.content)) as proof:

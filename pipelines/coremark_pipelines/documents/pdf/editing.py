@@ -15,7 +15,7 @@ from coremark_pipelines.documents.pdf.state import CLIP_ONLY, INVISIBLE
 _PLAIN = "<< /ca 1 /CA 1 /BM /Normal /SMask /None /op false /OP false >>"
 
 
-class Edits:
+class ContentEdits:
     """Replacements for operations, and new data for images, anywhere in a page's streams."""
 
     def __init__(self) -> None:
@@ -71,7 +71,7 @@ def isolate(page: Content, colours: Mapping[Glyphs, bytes], *, in_place: bool = 
 
     Other text is made invisible, since it moves what follows it. Without `in_place` it is deleted.
     """
-    edits, chosen = Edits(), defaultdict[Content, list[Glyphs]](list)
+    edits, chosen = ContentEdits(), defaultdict[Content, list[Glyphs]](list)
     for glyphs in colours:
         chosen[glyphs.content].append(glyphs)
 

@@ -16,7 +16,7 @@ from coremark_core.mark.analysis import PageAnalysis, analyze_page
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences
-from coremark_pipelines.documents.pdf.editing import Edits
+from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.grid import Grid
 from coremark_pipelines.documents.pdf.images import decode_image
 from coremark_pipelines.documents.pdf.mosaics import Mosaic, Tile
@@ -65,8 +65,8 @@ class ScannedPage(Page):
             layout = segment(binary, self._source.limits.max_components)
         except TooManyComponents:
             return 0
-        lettered = np.count_nonzero(layout.row_character >= 0) / max(len(layout.row_character), 1)
-        return round(len(layout.characters) * min(lettered / _MOSTLY_TEXT, 1))
+        in_characters = np.count_nonzero(layout.row_character >= 0) / max(len(layout.row_character), 1)
+        return round(len(layout.characters) * min(in_characters / _MOSTLY_TEXT, 1))
 
     @cached_property
     def analysis(self) -> PageAnalysis:
@@ -96,7 +96,7 @@ class ScannedPage(Page):
         """Draw the source's page as a viewer does that copes with all of its JPEG streams."""
         if not self._is_mended:
             return self._source.render(grid)
-        edits = Edits()
+        edits = ContentEdits()
         for (_, tile), decoded in zip(self.mosaic.tiles, self._decoded, strict=True):
             if decoded.mended:
                 _recode(edits, tile, decoded.coding, decoded.mended)
@@ -110,11 +110,11 @@ class ScannedPage(Page):
         return plain and not drawing.text and drawing.paintings == len(tiles)
 
     def _patch(self, moves: Moves | None) -> Patch:
-        edits = Edits()
+        edits = ContentEdits()
         self.add_images(edits, moves)
         return edits.patch(self._source.drawing.content)
 
-    def add_images(self, edits: Edits, moves: Moves | None) -> None:
+    def add_images(self, edits: ContentEdits, moves: Moves | None) -> None:
         """Add the images, with these moves made, to the edits of their page."""
         for (window, tile), decoded, plane in zip(
             self.mosaic.tiles, self._decoded, self._planes, strict=True
@@ -123,7 +123,7 @@ class ScannedPage(Page):
             _recode(edits, tile, decoded.coding, plane.encode(own))
 
 
-def _recode(edits: Edits, tile: Tile, coding: str, data: bytes) -> None:
+def _recode(edits: ContentEdits, tile: Tile, coding: str, data: bytes) -> None:
     content = tile.picture.content
     edits.recoded[content].append(Recoded(content.drawn[tile.picture.index], tile.role, coding, data))
 

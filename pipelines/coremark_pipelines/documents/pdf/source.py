@@ -17,7 +17,7 @@ from coremark_core.arrays import Grey
 from coremark_pipelines.documents.faults import decoding, unsupported
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
-from coremark_pipelines.documents.pdf.editing import Edits
+from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 from coremark_pipelines.documents.pdf.patch import Patch, Patcher
@@ -84,7 +84,7 @@ class SourcePage:
         """All that drawing the page needs. The page itself would lead to every other page."""
         content = self.drawing.content
         resources = dict(content.resources.items())
-        drawn = Edits().patch(content).kept
+        drawn = ContentEdits().patch(content).kept
         resources["/XObject"] = Dictionary(
             {name: named(content.resources, "/XObject", name) for name in drawn}
         )

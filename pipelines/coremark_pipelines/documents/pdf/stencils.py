@@ -13,7 +13,7 @@ from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.group4 import encode_group4
 from coremark_pipelines.documents.pdf.codings import group4_entries
 from coremark_pipelines.documents.pdf.drawing import Drawing, Glyphs
-from coremark_pipelines.documents.pdf.editing import Edits, fresh_names, isolate
+from coremark_pipelines.documents.pdf.editing import ContentEdits, fresh_names, isolate
 from coremark_pipelines.documents.pdf.grid import Grid, Window, written
 from coremark_pipelines.documents.pdf.patch import Added, Borrowed, Patch
 from coremark_pipelines.documents.pdf.source import SourcePage
@@ -65,7 +65,7 @@ def mask_image(name: str, stencil: Stencil) -> Added:
 
 def stencil_patch(drawing: Drawing, grid: Grid, stencils: list[Stencil]) -> tuple[Patch, list[str]]:
     """Return a patch that hides the glyphs and draws the masks, and the names of the masks to add."""
-    edits, page = Edits(), drawing.content
+    edits, page = ContentEdits(), drawing.content
     images, states = fresh_names(page, "/XObject", "Im"), fresh_names(page, "/ExtGState", "Gs")
     spare = {category: fresh_names(page, category, "R") for category in ("/ColorSpace", "/Properties")}
     names, borrowed = [], []

@@ -13,9 +13,9 @@ from typing import BinaryIO
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.salvage.damage import LATER_PAGES_LOST, Damage, rows_lost
-from coremark_pipelines.documents.tiff.directory import Entry, TiffReader, stated_places, write_tiff
+from coremark_pipelines.documents.tiff.directory import IfdEntry, TiffReader, stated_places, write_tiff
 from coremark_pipelines.documents.tiff.document import TiffDocument
-from coremark_pipelines.documents.tiff.layout import Layout
+from coremark_pipelines.documents.tiff.layout import PageTags
 from coremark_pipelines.documents.tiff.tags import Compression, Tag
 from coremark_pipelines.options import Limits
 
@@ -35,7 +35,7 @@ def salvage(file: BinaryIO, image: int, limits: Limits) -> tuple[Grey, Damage]:
     """Return what is left of the picture of one directory, counted from 0."""
     reader = TiffReader(file)
     tags = reader.directory(next(islice(reader.chain(), image, None)), lenient=True)
-    layout, stated = Layout(tags), stated_places(tags)
+    layout, stated = PageTags(tags), stated_places(tags)
     check_pixels(layout.width, layout.height, limits)
     places = list(takewhile(lambda place: sum(place) <= reader.size, stated))
     if sum(size for _, size in places) > reader.size:
@@ -50,6 +50,6 @@ def salvage(file: BinaryIO, image: int, limits: Limits) -> tuple[Grey, Damage]:
             places.append((start, reader.size - start))  # the strip that the cut lies in
             rows += places[-1][1] // layout.row_bytes(layout.width)
         damage = rows_lost(rows := min(rows, layout.height), layout.height)
-    tags = tags.with_numbers(Tag.HEIGHT, [rows], Entry.LONG)
+    tags = tags.with_numbers(Tag.HEIGHT, [rows], IfdEntry.LONG)
     sound = write_tiff([(tags, [reader.read(*place) for place in places])], big=reader.big)
     return TiffDocument(io.BytesIO(sound), limits).view(0), damage

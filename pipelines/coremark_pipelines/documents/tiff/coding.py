@@ -7,14 +7,14 @@ from abc import ABC, abstractmethod
 from coremark_pipelines.documents.colours import Colours, Samples
 from coremark_pipelines.documents.gain import RoundTrip
 from coremark_pipelines.documents.tiff.directory import Directory
-from coremark_pipelines.documents.tiff.layout import Layout
+from coremark_pipelines.documents.tiff.layout import PageTags
 from coremark_pipelines.documents.tiff.pieces import Piece
 
 
 class PageCoding(ABC):
     """The compression of one page. It decodes every piece first, and may then encode any number of copies."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: PageTags) -> None:
         self.layout = layout
         self.colours: Colours = layout.colours()
         self.round_trip: RoundTrip | None = None  # if it is lossy

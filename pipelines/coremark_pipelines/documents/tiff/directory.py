@@ -33,7 +33,7 @@ _MOST_ENTRIES = 4096  # libtiff's own test for an offset that points at no direc
 
 
 @dataclass(frozen=True)
-class Entry:
+class IfdEntry:
     """A tag's values, in the byte order of its directory."""
 
     BYTE: ClassVar[int] = 1
@@ -62,7 +62,7 @@ class Directory:
     """The tags of one page, or of an EXIF block."""
 
     order: str  # "<" or ">", as struct names them
-    entries: dict[int, Entry]
+    entries: dict[int, IfdEntry]
 
     def numbers(self, tag: int) -> tuple[int, ...]:
         """Return a tag's values, and none if it is absent. A fraction gives two."""
@@ -96,10 +96,10 @@ class Directory:
             return top / bottom if bottom else 0.0
         return float(top)
 
-    def with_numbers(self, tag: int, values: Sequence[int], kind: int = Entry.SHORT) -> Directory:
+    def with_numbers(self, tag: int, values: Sequence[int], kind: int = IfdEntry.SHORT) -> Directory:
         """Return the directory with one tag set."""
         data = struct.pack(f"{self.order}{len(values)}{_TYPES[kind][0]}", *values)
-        return Directory(self.order, self.entries | {tag: Entry(kind, data)})
+        return Directory(self.order, self.entries | {tag: IfdEntry(kind, data)})
 
     def without(self, *tags: int) -> Directory:
         """Return the directory less some tags."""
@@ -166,11 +166,11 @@ class TiffReader:
                 raise
             budget -= size
             if tag in _CHILDREN:
-                pointer = Directory(self.order, {tag: Entry(kind, data)}).number(tag)
+                pointer = Directory(self.order, {tag: IfdEntry(kind, data)}).number(tag)
                 if depth < _DEEPEST_CHILD and (child := self._child(pointer, depth + 1)):
-                    entries[tag] = Entry(Entry.LONG, b"", child)
+                    entries[tag] = IfdEntry(IfdEntry.LONG, b"", child)
             elif kind not in _POINTER_TYPES or tag == Tag.SUB_IFDS:  # `clean_directory` drops that one
-                entries[tag] = Entry(kind, data)
+                entries[tag] = IfdEntry(kind, data)
         return Directory(self.order, entries)
 
     def _child(self, offset: int, depth: int) -> Directory | None:
@@ -196,7 +196,7 @@ def write_tiff(pages: Iterable[tuple[Directory, Sequence[bytes]]], *, big: bool 
             tiled = Tag.TILE_WIDTH in directory.entries
             offsets_tag, sizes_tag = _TILE_TAGS if tiled else _STRIP_TAGS
             directory = directory.without(*PLACE_TAGS)
-            kind = Entry.LONG8 if big else Entry.LONG
+            kind = IfdEntry.LONG8 if big else IfdEntry.LONG
             directory = directory.with_numbers(offsets_tag, [_append(file, piece) for piece in pieces], kind)
             directory = directory.with_numbers(sizes_tag, [len(piece) for piece in pieces], kind)
         offset = _append_directory(file, directory, fields)
@@ -231,7 +231,7 @@ def _append_directory(file: BinaryIO, directory: Directory, fields: _Fields) -> 
         kind, data = entry.type, entry.data
         if entry.child:
             data = fields.offset.pack(_append_directory(file, entry.child, fields))
-            kind = Entry.LONG8 if len(data) == 8 else Entry.LONG
+            kind = IfdEntry.LONG8 if len(data) == 8 else IfdEntry.LONG
         field = data if len(data) <= fields.offset.size else fields.offset.pack(_append(file, data))
         table.append(fields.entry.pack(tag, kind, len(data) // _VALUE_BYTES[kind], field))
     return _append(file, b"".join([*table, fields.offset.pack(0)]))

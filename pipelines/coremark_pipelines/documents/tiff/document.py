@@ -21,7 +21,7 @@ from coremark_pipelines.documents.tiff.directory import (
 )
 from coremark_pipelines.documents.tiff.fax import FaxCoding
 from coremark_pipelines.documents.tiff.jpeg import JpegPageCoding
-from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
+from coremark_pipelines.documents.tiff.layout import CONVERT, PageTags
 from coremark_pipelines.documents.tiff.lossless import CODECS, LosslessCoding
 from coremark_pipelines.documents.tiff.old_jpeg import in_current_style
 from coremark_pipelines.documents.tiff.pieces import join_pieces, read_pieces
@@ -106,12 +106,12 @@ class TiffDocument(ImageDocument):
     def _offset(self, index: int) -> int:
         return self._offsets[self._pages[index]]
 
-    def _coded(self, index: int) -> tuple[Layout, Iterable[bytes]]:
+    def _coded(self, index: int) -> tuple[PageTags, Iterable[bytes]]:
         """Return a page's layout and its coded strips or tiles."""
         tags = self._reader.directory(self._offset(index))
         if self._offset(index) in self._old_style:
             return in_current_style(tags, self._reader, self._starts)
-        layout = Layout(tags)
+        layout = PageTags(tags)
         if layout.compression not in _CODINGS:
             raise unsupported(f"a TIFF with compression {layout.compression}", CONVERT)
         return layout, read_pieces(layout, self._reader, self._starts)

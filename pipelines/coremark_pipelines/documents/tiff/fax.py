@@ -7,7 +7,7 @@ from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, en
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.tiff.coding import PageCoding
 from coremark_pipelines.documents.tiff.directory import Directory
-from coremark_pipelines.documents.tiff.layout import Layout
+from coremark_pipelines.documents.tiff.layout import PageTags
 from coremark_pipelines.documents.tiff.pieces import Piece
 from coremark_pipelines.documents.tiff.tags import Compression, Tag
 
@@ -17,7 +17,7 @@ _TWO_DIMENSIONAL, _FILLED = 1, 4  # bits of the Group 3 options
 class FaxCoding(PageCoding):
     """Group 3, Group 4 or bare runs. A copy is one strip, which is smallest and what fax software expects."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: PageTags) -> None:
         super().__init__(layout)
         if not layout.bilevel:
             raise ValueError("fax compression of a page that is not black and white")

@@ -15,7 +15,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     JFIF,
     NO_TRANSFORM,
     START,
-    Frame,
+    FrameHeader,
     header_segments,
     read_frame,
     segment,
@@ -24,7 +24,7 @@ from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.tiff.coding import PageCoding
 from coremark_pipelines.documents.tiff.directory import Directory
-from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
+from coremark_pipelines.documents.tiff.layout import CONVERT, PageTags
 from coremark_pipelines.documents.tiff.lossless import LosslessCoding
 from coremark_pipelines.documents.tiff.pieces import Piece, strips_of
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
@@ -38,7 +38,7 @@ _CHECKED = Limits(max_pixels=sys.maxsize)  # a stream is held to the size of its
 class JpegPageCoding(PageCoding):
     """JPEG compression. A copy keeps the source's planes, quantisation and block grid."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: PageTags) -> None:
         super().__init__(layout)
         self._components = layout.channels // layout.planes  # of each stream
         if layout.bits != 8 or self._components > 4 or self.colours.palette is not None:
@@ -74,7 +74,7 @@ class JpegPageCoding(PageCoding):
             tags = tags.without(Tag.FILL_ORDER, Tag.PREDICTOR).with_numbers(
                 Tag.COMPRESSION, [Compression.DEFLATE]
             )
-            return LosslessCoding(Layout(tags)).encode(
+            return LosslessCoding(PageTags(tags)).encode(
                 samples[..., : layout.channels] if samples.ndim == 3 else samples
             )
         strips = []
@@ -84,7 +84,7 @@ class JpegPageCoding(PageCoding):
             strips.append(coding.encode(band, self._components, self._header))
         return tags, strips
 
-    def _note_settings(self, stream: bytes, frame: Frame, plane: int | None) -> None:
+    def _note_settings(self, stream: bytes, frame: FrameHeader, plane: int | None) -> None:
         """Keep the finest settings that any piece of a plane has, so that a copy loses nothing."""
         segments = list(header_segments(stream))
         tables = b"".join(body for marker, body in segments if marker == DQT)
@@ -101,7 +101,7 @@ class JpegPageCoding(PageCoding):
         if not plane:
             self.round_trip, self.change = coding.round_trip, coding.change
 
-    def _settle_colours(self, frame: Frame) -> None:
+    def _settle_colours(self, frame: FrameHeader) -> None:
         """Some writers tag a page as RGB, though its streams are in YCbCr like any JPEG file."""
         if len(set(frame.sampling)) > 1 or b"JFIF" in self._header:
             self.colours = replace(self.colours, space="grey")

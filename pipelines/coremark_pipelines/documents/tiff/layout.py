@@ -8,7 +8,7 @@ import numpy as np
 
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours
 from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.tiff.directory import Directory, Entry
+from coremark_pipelines.documents.tiff.directory import Directory, IfdEntry
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
 
 CONVERT = "convert it to 8 or 16-bit grey, RGB or CMYK with LZW compression"
@@ -34,7 +34,7 @@ _STALE_TAGS = (288, 289)  # offsets of free space in the source
 _STRIP_ROW_COUNTS = 559
 
 
-class Layout:
+class PageTags:
     """The tags of one page that its decoder needs, each checked. A piece is a strip or a tile."""
 
     def __init__(self, directory: Directory) -> None:
@@ -130,7 +130,7 @@ class Layout:
     def in_strips(self, rows: int) -> Directory:
         """Return the page's tags for a copy in strips of so many rows."""
         tags = self.directory.without(*_TILE_TAGS, _STRIP_ROW_COUNTS)
-        return tags.with_numbers(Tag.STRIP_ROWS, [rows], Entry.LONG)
+        return tags.with_numbers(Tag.STRIP_ROWS, [rows], IfdEntry.LONG)
 
     @property
     def _depth(self) -> str:

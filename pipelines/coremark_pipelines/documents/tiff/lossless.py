@@ -19,7 +19,7 @@ from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.rate_control import MOST_GROWTH
 from coremark_pipelines.documents.tiff.coding import PageCoding
 from coremark_pipelines.documents.tiff.directory import Directory
-from coremark_pipelines.documents.tiff.layout import CONVERT, Layout
+from coremark_pipelines.documents.tiff.layout import CONVERT, PageTags
 from coremark_pipelines.documents.tiff.pieces import Piece, strips_of
 from coremark_pipelines.documents.tiff.subsampling import from_units, to_units, units_shape
 from coremark_pipelines.documents.tiff.tags import Compression, Tag
@@ -61,7 +61,7 @@ _NO_PREDICTOR, _DIFFERENCES = 1, 2  # the second stores each sample less its lef
 class LosslessCoding(PageCoding):
     """The compression of any page but a fax or a JPEG."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: PageTags) -> None:
         super().__init__(layout)
         self._expand, self._compress = CODECS[layout.compression]
         self._stored = np.dtype(layout.directory.order + "u2" if layout.bits == 16 else "u1")

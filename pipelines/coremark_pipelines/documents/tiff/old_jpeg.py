@@ -28,7 +28,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     segment,
 )
 from coremark_pipelines.documents.tiff.directory import Directory, TiffReader, stated_places
-from coremark_pipelines.documents.tiff.layout import Layout
+from coremark_pipelines.documents.tiff.layout import PageTags
 from coremark_pipelines.documents.tiff.pieces import Piece, pieces_of, read_pieces
 from coremark_pipelines.documents.tiff.tags import Compression, Photometric, Tag
 
@@ -41,7 +41,7 @@ _HEADER_MARKERS = frozenset({DQT, DHT, DRI, SOS, COMMENT, *FRAME_MARKERS, *range
 _LONGEST_HEADER = 1 << 16  # bytes
 
 
-def in_current_style(tags: Directory, reader: TiffReader, starts: Ints) -> tuple[Layout, list[bytes]]:
+def in_current_style(tags: Directory, reader: TiffReader, starts: Ints) -> tuple[PageTags, list[bytes]]:
     """Return the page with the same coded data as whole JPEG streams. See `read_pieces` for `starts`."""
     tags = tags.with_numbers(Tag.BITS, tags.numbers(Tag.BITS) or [8])
     start = tags.size(Tag.OLD_JPEG_OFFSET)
@@ -53,7 +53,7 @@ def in_current_style(tags: Directory, reader: TiffReader, starts: Ints) -> tuple
         tags = tags.with_numbers(Tag.CHANNELS, [len(read_frame(header).sampling)])
     if tags.number(Tag.CHANNELS) == 3:  # whatever the tag says, as libtiff finds too
         tags = tags.with_numbers(Tag.PHOTOMETRIC, [Photometric.YCBCR])
-    layout = Layout(tags)
+    layout = PageTags(tags)
     if header and (whole := _whole_stream(layout, reader, start)):
         tags, streams = layout.in_strips(layout.height).without(Tag.PLANAR), [whole]
     else:
@@ -63,10 +63,10 @@ def in_current_style(tags: Directory, reader: TiffReader, starts: Ints) -> tuple
     if layout.channels == 3 and len(sampling := read_frame(streams[0]).sampling) == 3:
         tags = tags.with_numbers(Tag.SUBSAMPLING, sampling[0])
     tags = tags.without(*_OLD_TAGS, Tag.JPEG_TABLES).with_numbers(Tag.COMPRESSION, [Compression.JPEG])
-    return Layout(tags), streams
+    return PageTags(tags), streams
 
 
-def _whole_stream(layout: Layout, reader: TiffReader, start: int) -> bytes | None:
+def _whole_stream(layout: PageTags, reader: TiffReader, start: int) -> bytes | None:
     """Return the stream at `start` if it holds the whole page, and the strips only point into it."""
     places = stated_places(layout.directory)
     stated_end = start + layout.directory.size(Tag.OLD_JPEG_BYTES)
@@ -99,7 +99,7 @@ def _split_header(data: bytes) -> tuple[Segments, bytes]:
     return segments, data[at:]
 
 
-def _tagged_segments(layout: Layout, reader: TiffReader) -> Segments:
+def _tagged_segments(layout: PageTags, reader: TiffReader) -> Segments:
     """Return the marker segments that the tags stand for."""
     tags, segments = layout.directory, []
     tables = [tags.sizes(tag) for tag in (_QUANTISATION, _DC_TABLES, _AC_TABLES)]

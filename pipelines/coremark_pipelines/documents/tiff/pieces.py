@@ -11,7 +11,7 @@ import numpy as np
 from coremark_core.arrays import Ints
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.tiff.directory import TiffReader, stated_places
-from coremark_pipelines.documents.tiff.layout import Layout
+from coremark_pipelines.documents.tiff.layout import PageTags
 from coremark_pipelines.documents.tiff.subsampling import enlarged, reduced
 from coremark_pipelines.documents.tiff.tags import Compression
 
@@ -29,7 +29,7 @@ class Piece:
     plane: int | None  # the channel, if each is stored apart
 
 
-def pieces_of(layout: Layout) -> Iterator[Piece]:
+def pieces_of(layout: PageTags) -> Iterator[Piece]:
     """Yield the pieces in the order of their offsets' tag. Together they cover every sample once."""
     planes: Sequence[int | None] = range(layout.channels) if layout.planar else [None]
     for plane, top in product(planes, range(0, layout.height, layout.piece_height)):
@@ -39,7 +39,7 @@ def pieces_of(layout: Layout) -> Iterator[Piece]:
             yield Piece(top, left, -(-rows // down), -(-layout.piece_width // across), plane)
 
 
-def read_pieces(layout: Layout, reader: TiffReader, starts: Ints) -> Iterator[bytes]:
+def read_pieces(layout: PageTags, reader: TiffReader, starts: Ints) -> Iterator[bytes]:
     """Check where a page's pieces lie, and return their coded bytes one at a time.
 
     `starts` are the sorted offsets of every directory and piece in the file, and then its size. Writers
@@ -66,7 +66,9 @@ def read_pieces(layout: Layout, reader: TiffReader, starts: Ints) -> Iterator[by
     return (reader.read(offset, size) for (offset, _), size in zip(places, sizes, strict=True))
 
 
-def join_pieces(layout: Layout, coded: Iterable[bytes], decode: Callable[[bytes, Piece], Samples]) -> Samples:
+def join_pieces(
+    layout: PageTags, coded: Iterable[bytes], decode: Callable[[bytes, Piece], Samples]
+) -> Samples:
     """Return a page's writable samples. Raises ValueError unless every piece fills its place."""
     samples = None
     for piece, data in zip(pieces_of(layout), coded, strict=True):
@@ -90,7 +92,7 @@ def join_pieces(layout: Layout, coded: Iterable[bytes], decode: Callable[[bytes,
     return samples
 
 
-def strips_of(layout: Layout, samples: Samples, rows: int) -> Iterator[tuple[int | None, Samples]]:
+def strips_of(layout: PageTags, samples: Samples, rows: int) -> Iterator[tuple[int | None, Samples]]:
     """Yield the plane and the samples of each strip of a copy."""
     for plane in range(layout.channels) if layout.planar else [None]:
         for top in range(0, layout.height, rows):

@@ -12,7 +12,7 @@ from pikepdf import Matrix
 from coremark_core.arrays import Floats, Ints
 from coremark_core.outlines.outline import EM
 from coremark_pipelines.documents.pdf.drawing import Content, Drawing, ShownText, identity_of, named
-from coremark_pipelines.documents.pdf.editing import Edits
+from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.grid import Grid, written
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFont, SourceFonts, SourceGlyph
 from coremark_pipelines.documents.pdf.source import Unfit
@@ -93,9 +93,9 @@ def typeset(drawing: Drawing, used: Mapping[str, UsedFont], grid: Grid) -> Setti
     return Setting(glyphs, which, operations, maps, exact, lines)
 
 
-def text_edits(drawing: Drawing, used: Mapping[str, UsedFont], setting: Setting) -> Edits:
+def text_edits(drawing: Drawing, used: Mapping[str, UsedFont], setting: Setting) -> ContentEdits:
     """Return edits that put the new fonts under the old ones' names, and templates in place of the text."""
-    edits = Edits()
+    edits = ContentEdits()
     for shown, (line, start, stop) in setting.lines.items():
         edits.lines[shown.content][shown.index] = line
         bounds = edits.occurrences[shown.content]
