@@ -7,22 +7,37 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Limits:
-    """The largest input that is accepted. A file past a limit gets an `error` row that names it."""
+    """The limits on the size of the files that a job opens.
 
-    max_pixels: int = 200_000_000  # a page; A0 at 300 dpi has 139 million
-    max_pages: int = 10_000  # a file
+    A file that is past a limit gets an `error` row which names that limit, and the job goes on. The last four
+    limits apply only to the containers that `scan` opens, such as ZIP archives and mailboxes.
+
+    Attributes:
+        max_pixels: The pixels of one page. An A0 sheet at 300 dpi has 139 million.
+        max_pages: The pages of one file.
+        max_file_bytes: The size of one file, in bytes.
+        max_components: The separate pieces of ink on one page.
+        max_depth: How many containers may lie inside each other.
+        max_members: The members of one file that get a row, counted through all its levels.
+        max_member_bytes: The size in bytes of anything that is read into memory whole, which is a packed
+            picture, a mail message or a web page.
+        max_expansion: All that one file unpacks to, as a multiple of its size. A file counts as at least
+            50 MB.
+    """
+
+    max_pixels: int = 200_000_000
+    max_pages: int = 10_000
     max_file_bytes: int = 2_000_000_000
-    max_components: int = 2_000_000  # connected pieces of ink on a page
-    # The rest apply to the containers that `scan` opens, such as archives and mailboxes.
-    max_depth: int = 25  # containers inside each other
-    max_members: int = 1_000_000  # that get a row, in one file through all its levels
-    max_member_bytes: int = 256_000_000  # of what is read into memory whole: a picture, a message, a web page
-    max_expansion: int = 200  # all that a file unpacks to, as a multiple of its size or of 50 MB
+    max_components: int = 2_000_000
+    max_depth: int = 25
+    max_members: int = 1_000_000
+    max_member_bytes: int = 256_000_000
+    max_expansion: int = 200
 
 
 @dataclass(frozen=True)
 class OpenOptions:
-    """The limits, and the password for protected PDFs and archives."""
+    """The settings with which a job opens documents: limits, a password, and how PDF text is treated."""
 
     limits: Limits = Limits()
     password: str | None = field(default=None, repr=False)

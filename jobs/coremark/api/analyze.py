@@ -26,9 +26,30 @@ def analyze(
     execution: Execution | None = None,
     progress: Progress | None = None,
 ) -> MarkingSummary:
-    """Catalog every page of a file or folder, to see what can be marked. It needs no key.
+    """Record every page of an archive in a catalog, to see which pages can be marked.
 
-    The arguments are those of `embed`.
+    This needs no key, and writes no copy. It is optional, because `embed` does the same work itself.
+
+    Args:
+        source: A document or a folder of documents, as a path or an fsspec URL.
+        catalog: The folder that records the pages, as a path or an fsspec URL. It is made if need be.
+        password: The password of protected PDFs.
+        limits: The largest files and pages to open, in bytes, pages and pixels.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
+        progress: An object that is told how far the job has come.
+
+    Returns:
+        How many pages can be marked, and which files need attention. The table `pages` of the catalog has
+        a row for each page.
+
+    Raises:
+        CoreMarkError: The job could not run, for example because the source does not exist.
+
+    Example:
+        >>> summary = coremark.analyze("archive", catalog="catalog")
+        >>> summary.documents, summary.unmarked_pages
+        (1, 0)
     """
     opening = OpenOptions(limits or Limits(), password)
     runner = runner_for(client, execution, progress)

@@ -44,32 +44,36 @@ def embed(
     recipients_sheet: str | None = None,
     same_person: str | Iterable[str] = (),
 ) -> MarkingSummary:
-    """Write `output/<recipient>/<path within source>` for each document and recipient that lacks one.
+    """Write a marked copy of each document for each recipient, as `output/<recipient>/<path within source>`.
 
-    Every place is a path or an fsspec URL. A second call does only what is missing.
+    Every file or folder is given as a path or an fsspec URL. A second call does only what is missing.
 
     Args:
         source: A document, or a folder of documents.
         output: The folder that gets one folder of copies for each recipient.
-        key: The key's file, from `keygen`.
+        key: The key file that `keygen` wrote.
         catalog: The folder that records the pages, and who was given them. It is made if need be.
-        recipients: One name or several. `Ann Lee <ann@example.org>` tells a person from a namesake.
-        recipients_file: A list of recipients: one name on each line, e-mail addresses, CSV, a workbook
-            or vCards.
-        recipients_encoding: That list's encoding, such as "cp1251", if the file leaves it unclear.
-        strength: How far the strokes move, as a multiple of the usual step, from 0.25 to 3.
-        verify: Whether to read the mark back from each copy.
-        strict: Whether to withhold a document in which no page can be marked.
-        allow_marked: Whether to accept a source that is itself someone's copy.
-        colluders: How many recipients may compare their copies, from 1 to 100, with one of them still
-            being named. Above 2, a lone leaker takes about half as many carriers again to prove.
-        mark_id: If false, strokes only shift and the type keeps its weight. Such copies are traced only
-            with the catalog.
+        recipients: One name or several. Add an address, as in `Ann Lee <ann@example.org>`, so that two
+            people of the same name are kept apart.
+        recipients_file: A file that lists recipients. It may hold one name on each line or e-mail addresses,
+            or be a CSV file, a workbook or vCards.
+        recipients_encoding: The text encoding of that list, such as "cp1251", if it cannot be detected.
+        strength: How far the mark moves the edges of strokes, as a multiple of the usual distance, from 0.25
+            to 3. A stronger mark survives more, but shows more.
+        verify: Whether to read the mark back from each copy, to check it.
+        strict: Whether to write no copy of a document in which no page can be marked. Otherwise such a
+            document is copied unmarked, and the summary lists it.
+        allow_marked: Whether to accept a source that already bears a mark of this key.
+        colluders: How many recipients may combine their copies to hide the mark, and still have one of
+            them named. It is from 1 to 100, and 1 and 2 give the same mark. Above 2, it takes a larger part
+            of a page to name someone who leaks alone.
+        mark_id: Whether to include the mark id, which can be read with the key alone. Without it, the
+            weight of the type stays even, but the copies can be traced only with the catalog.
         rasterize: Whether to mark the text of born-digital PDFs as a picture, and not as live text.
         password: The password of protected PDFs.
         limits: The largest files and pages to open, in bytes, pages and pixels.
-        client: A Dask client to run on.
-        execution: Where and how to run without a client. By default, a local cluster is started.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
         progress: An object that is told who the recipients are, and then of each file that is done.
         recipients_columns: The list's columns that make up a name, by heading or by number from 1, as
             in "Given,Family" or "2,1".
@@ -78,15 +82,18 @@ def embed(
             or as "LISTED NAME=CATALOG NAME". "*" accepts every match that rests on a name alone.
 
     Returns:
-        What was done. A file that fails is in this summary and in `catalog/copies`.
+        How many copies were written, and which files need attention. A file that fails raises no error. It
+        is listed in this summary, and in the catalog's table `copies`.
 
     Raises:
         CoreMarkError: The job could not run, for example because the list is ambiguous.
 
     Example:
-        >>> summary = embed("archive", "copies", key="owner.key", catalog="catalog", recipients="Ann")
-        >>> summary.recipients
-        ['Ann']
+        >>> summary = coremark.embed(
+        ...     "archive", "copies", key="owner.key", catalog="catalog", recipients=["Ann", "Bob"]
+        ... )
+        >>> summary.copies_written, summary.recipients
+        (2, ['Ann', 'Bob'])
     """
     list_options = ListOptions(recipients_encoding, recipients_columns, recipients_sheet)
     return run_embed(

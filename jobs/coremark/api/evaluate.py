@@ -38,8 +38,9 @@ def evaluate(
 ) -> EvaluationSummary:
     """Estimate how an archive's pages would look and be traced once marked.
 
-    A sample of pages is marked at each strength, sent through each simulated channel, and given to both
-    readers. This needs no key, and writes no copy.
+    A sample of pages is marked at each strength and sent through each channel, which is a simulated way of
+    leaking, such as a screenshot. Each result is then traced with the catalog, and with the key alone. The
+    job makes a key of its own for this, and writes no copy.
 
     Args:
         source: A file or a folder of documents, as a path or an fsspec URL.
@@ -47,18 +48,18 @@ def evaluate(
             earlier ones. It is `coremark-evaluation` by default, or a temporary folder if that would be
             inside the source.
         pages: The number of pages in the sample.
-        strengths: The strengths to try, each a factor from 0.25 to 3.
-        channels: The names of the simulated channels to try.
-        seed: Another whole number draws another sample and other simulated devices.
+        strengths: The strengths to try, each a multiple of the usual strength, from 0.25 to 3.
+        channels: The names of the channels to try. `docs/commands.md` lists them.
+        seed: A whole number. Another number draws another sample, and other simulated devices.
         password: The password of protected PDFs.
-        limits: The largest input that is accepted.
-        client: A Dask client to run on.
-        execution: Where to run without a client. The default is a local cluster.
-        progress: Is told how far the job has come.
-        colluders: As for `embed`. Above 1, the summary also says on how many pages one of that many
-            colluders would be named.
-        mark_id: As for `embed`. If false, strokes only shift and the type keeps its weight.
-        rasterize: As for `embed`. If true, born-digital PDFs are marked as pictures of their text.
+        limits: The largest files and pages to open, in bytes, pages and pixels.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
+        progress: An object that is told how far the job has come.
+        colluders: How many recipients may combine their copies, as for `embed`. Above 1, the summary also
+            says on how many pages one of them would be named.
+        mark_id: Whether to include the mark id, as for `embed`.
+        rasterize: Whether to mark the text of born-digital PDFs as a picture, as for `embed`.
 
     Returns:
         The counts of pages traced, and how much the mark shows.
@@ -67,13 +68,9 @@ def evaluate(
         CoreMarkError: The job could not run.
 
     Example:
-        >>> import coremark
-        >>> from coremark_core.simulation import typeset
-        >>> from PIL import Image
-        >>> Image.fromarray(typeset(inches=(3, 2))).save("note.png")
-        >>> summary = coremark.evaluate("note.png", pages=1, strengths=[1], channels="jpeg", mark_id=False)
-        >>> summary.unevenness[1] < 0.01
-        True
+        >>> summary = coremark.evaluate("archive", pages=1, strengths=[1], channels=["screenshot"])
+        >>> summary.traced[1, "screenshot", "catalog"], summary.wrongly_named
+        (1, 0)
     """
     place = Location.parse(source)
     folder = Location.parse(DEFAULT_FOLDER if output is None else output)

@@ -21,10 +21,27 @@ def report(
     path: str | None = None,
     exhibits: int = EXHIBITS,
 ) -> None:
-    """Write one self-contained HTML file about a results folder or a catalog. It needs no key.
+    """Write a report on the results of a scan, or on a catalog, as one self-contained HTML file.
 
-    For results, `recipient` and `path` (a suspect's path, or a shell pattern) narrow the report to some
-    findings, and `exhibits` is the most findings that are shown with their pictures and scores.
+    This needs no key. The report shows pages and names people, so share it with care.
+
+    Args:
+        folder: The results folder of a scan, or a catalog, as a path or an fsspec URL.
+        output: The file to write. Its name must end in `.html` or `.htm`. An existing file is replaced.
+        recipient: A recipient's name. Only the findings that name this recipient are shown.
+        path: A suspect's path, or a shell pattern such as "forum/*.png". Only the findings of the suspects
+            that match are shown.
+        exhibits: The greatest number of findings to show with their pictures and scores.
+
+    Raises:
+        CoreMarkError: The folder holds neither results nor a catalog, or `recipient` or `path` was given for
+            a catalog.
+
+    Example:
+        >>> from pathlib import Path
+        >>> coremark.report("results", "report.html", recipient="Ann")
+        >>> "Ann" in Path("report.html").read_text(encoding="utf-8")
+        True
     """
     home, target = Location.parse(folder), Location.parse(output)
     if not target.name.lower().endswith((".html", ".htm")):  # a slip must not overwrite a key or a source

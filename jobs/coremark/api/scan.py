@@ -41,28 +41,29 @@ def scan(
 ) -> ScanSummary:
     """Find out whose copies the files in `suspects` came from, and write the findings to `results`.
 
-    Archives, office files, mail, saved web pages and videos are looked into, as `docs/suspects.md`
-    describes. Every place is a path or an fsspec URL. A second call does only what is missing.
+    The scan also looks inside containers, such as ZIP archives, office files, mail and videos, as
+    `docs/suspects.md` describes. Every file or folder is given as a path or an fsspec URL. A second call does
+    only what is missing.
 
     Args:
-        suspects: A suspect file, or a folder of them.
-        key: The key's file, from `keygen`.
+        suspects: A file that may show a leaked page, or a folder of such files.
+        key: The key file that `keygen` wrote.
         results: The folder that the findings and their evidence are written to. It is made if need be.
         catalog: The catalog that `embed` wrote. With it, each page is looked up and its fingerprint is
             tested. Without it, only mark ids are looked for, which takes a better picture.
         recipients_file: A list of recipients, which turns mark ids into names where there is no catalog.
-        recipients_encoding: That list's encoding, such as "cp1251", if the file leaves it unclear.
-        max_p: The accepted chance of naming someone whose copy it is not, for each file and for each
-            member of a container. It lies above 0 and up to 0.01.
+        recipients_encoding: The text encoding of that list, such as "cp1251", if it cannot be detected.
+        max_p: The accepted chance of naming an uninvolved recipient, for each file and for each member of a
+            container. It is a probability above 0 and up to 0.01.
         blind: Whether to look for a mark id on the pages that the catalog lacks. That takes several times
             as long as dismissing them.
         password: The password of protected PDFs, and of ZIP and 7z archives.
         limits: The largest files, pages and containers to open, in bytes, pages, pixels and members.
-        client: A Dask client to run on.
-        execution: Where and how to run without a client. By default, a local cluster is started.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
         progress: An object that is told of each file that is done.
-        sources: Documents as `pages.source` names them, or folders of them. Only their pages are searched,
-            with more effort. This needs a catalog.
+        sources: Documents or folders, each by its path inside the archive that was marked. If you give any,
+            only their pages are searched, and with more effort. This needs a catalog.
         recipients_columns: The list's columns that make up a name, as in `embed`.
         recipients_sheet: The sheet to read, if the list is a workbook with several.
 
@@ -73,7 +74,7 @@ def scan(
         CoreMarkError: The job could not run, for example because the key is not the catalog's.
 
     Example:
-        >>> summary = scan("copies/Ann", key="owner.key", catalog="catalog", results="results")
+        >>> summary = coremark.scan("copies/Ann", key="owner.key", catalog="catalog", results="results")
         >>> {finding.recipient for finding in summary.findings}
         {'Ann'}
     """

@@ -37,10 +37,10 @@ def check(
             hashed and compared with the catalog.
         repair: Whether to rebuild what can be derived again. Otherwise nothing is changed.
         password: The password of protected PDFs, for a repair that has to read a source again.
-        limits: The largest source that a repair may read.
-        client: Your own Dask client, which is left open.
-        execution: The cluster to start or to use, if there is no `client`.
-        progress: An object that is told how far the job is.
+        limits: The largest source that a repair may read, in bytes, pages and pixels.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
+        progress: An object that is told how far the job has come.
 
     Returns:
         A summary whose `problems` are empty if all is sound.
@@ -77,17 +77,17 @@ def forget(
     Args:
         catalog: The catalog's folder, as a path or a URL.
         key: The catalog's key file.
-        sources: The documents. Name each as the column `source` of the table `pages` does, or by its whole
-            path. A name that ends in a slash stands for every document in that folder.
-        recipients: The recipients, by name.
+        sources: The documents to forget, each by its path inside the archive or by its whole path. A name
+            that ends in a slash stands for every document in that folder.
+        recipients: The recipients to forget, by name.
         confirm: True goes ahead, and False changes nothing. A function is given the summary of what would
             go, and returns whether to go ahead.
-        password: The password of protected PDFs. A form that stays is read again if it shares its stored
-            picture with a form that goes.
-        limits: The largest such form that may be read.
-        client: Your own Dask client, which is left open.
-        execution: The cluster to start or to use, if there is no `client`.
-        progress: An object that is told how far the job is.
+        password: The password of protected PDFs. Filled copies of one form share a stored picture, so when
+            one of them is forgotten, another is read to make that picture again.
+        limits: The largest such form that may be read, in bytes, pages and pixels.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
+        progress: An object that is told how far the job has come.
 
     Returns:
         A summary of what goes. Its `forgotten` tells whether it has gone.

@@ -55,7 +55,7 @@ def evaluate(
     colluders: Annotated[
         int,
         typer.Option(
-            min=1, metavar="N", help="Try the mark that resists N recipients who compare their copies."
+            min=1, metavar="N", help="Try the mark that resists N recipients who combine their copies."
         ),
     ] = 1,
     no_mark_id: Annotated[

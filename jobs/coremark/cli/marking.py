@@ -39,7 +39,10 @@ CatalogFolder = Annotated[
 
 @job(_TASK)
 def analyze(source: Source, catalog: CatalogFolder, *, opening: OpenOptions, execution: Execution) -> Outcome:
-    """Catalog an archive's pages, to see what can be marked."""
+    """Record an archive's pages in a catalog, to see which can be marked.
+
+    This needs no key, and writes no copy. It is optional, because `coremark embed` does the same work.
+    """
     start = time.monotonic()
     with showing_progress("Analysing") as progress:
         summary = coremark.analyze(
@@ -76,15 +79,15 @@ def embed(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="This listed person is the catalog's recipient of that name, although their details differ. "
-            "Write LISTED=KNOWN if the names differ too. It may repeat.",
+            help="Take this listed person for the catalog's recipient of that name, although their details "
+            "differ. Write LISTED=KNOWN if the names differ too. Repeat the option for more people.",
         ),
     ] = None,
     strength: Annotated[
         float,
         typer.Option(
             metavar="X",
-            help="The mark's strength, from 0.25 to 3. A stronger mark lasts better, but shows more.",
+            help="The mark's strength, from 0.25 to 3. A stronger mark survives more, but shows more.",
         ),
     ] = 1.0,
     verify: Annotated[
@@ -97,12 +100,19 @@ def embed(
         bool, typer.Option("--allow-marked", help="Accept a source that already bears this key's mark.")
     ] = False,
     colluders: Annotated[
-        int, typer.Option(min=1, metavar="N", help="Resist up to N recipients who compare their copies.")
+        int,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="Make a mark that still names someone if up to N recipients combine their copies.",
+        ),
     ] = 1,
     no_mark_id: Annotated[
         bool,
         typer.Option(
-            "--no-mark-id", help="Keep the weight of the type even. Tracing such copies needs the catalog."
+            "--no-mark-id",
+            help="Leave out the part of the mark that the key alone can read. The type then looks more even, "
+            "but the copies can be traced only with the catalog.",
         ),
     ] = False,
     rasterize: Annotated[

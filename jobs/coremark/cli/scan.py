@@ -58,8 +58,8 @@ def scan(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Search only this document's pages, with more effort. Name it as in the catalog's pages "
-            "table, or name a folder of documents. Repeat the option for several.",
+            help="Search only this document's pages, with more effort. Give its path inside the archive that "
+            "was marked, or that of a folder of documents. Repeat the option for several.",
         ),
     ] = None,
     recipients: RecipientsFile = None,
@@ -75,26 +75,31 @@ def scan(
     blind: Annotated[
         bool,
         typer.Option(
-            "--blind", help="Also look for a mark id on pages that are not in the catalog. This is slower."
+            "--blind",
+            help="Also try to read the recipient's mark id, with the key alone, on pages that are not in the "
+            "catalog. This is slower.",
         ),
     ] = False,
     max_depth: Annotated[
-        int, _limit("Refuse a container that lies inside this many others.")
+        int, _limit("Refuse a container, such as a ZIP archive, that lies inside this many others.")
     ] = Limits.max_depth,
     max_members: Annotated[
-        int, _limit("Look at no more than this many members of one file.")
+        int, _limit("Look at no more than this many files inside one container.")
     ] = Limits.max_members,
     max_member_bytes: Annotated[
         int, _limit("Refuse a packed picture, a mail message or a web page that has more bytes than this.")
     ] = Limits.max_member_bytes,
     max_expansion: Annotated[
-        int, _limit("Unpack a file to no more than this many times its size, counted as at least 50 MB.")
+        int, _limit("Unpack a file to at most this many times its size. A file counts as at least 50 MB.")
     ] = Limits.max_expansion,
     *,
     opening: OpenOptions,
     execution: Execution,
 ) -> Outcome:
-    """Find out whose copies suspect files came from."""
+    """Find out whose copies suspect files came from.
+
+    A finding says whose copy it was, and not who leaked it. Running it again does only what is missing.
+    """
     import coremark
 
     limits = replace(

@@ -15,18 +15,28 @@ CLOSE_SECONDS = 2.0  # how long a job that has ended waits for each part of its 
 
 @dataclass(frozen=True)
 class Execution:
-    """Where a job runs: on a local cluster of `workers`, on a `scheduler`, or through the caller's `client`.
+    """The settings that say on which Dask cluster a job runs, and what its workers may do.
 
-    By default, a job starts a local cluster with one worker for each core, and ends it afterwards. A
-    `scheduler` is the address of one that is running. The caller's `client` is left open.
+    By default, a job starts a cluster on this machine, and ends it afterwards. Give at most one of
+    `workers`, `scheduler` and `client`.
+
+    Attributes:
+        workers: How many worker processes to start. The default is one for each core, or fewer if memory
+            is short.
+        scheduler: The address of a Dask scheduler that is already running.
+        client: Your own Dask client. It is left open.
+        memory_limit: The memory that each local worker may use, with its unit, such as "4GB". The default is
+            an equal share of the machine's memory.
+        timeout: The seconds that one page may take before its file is given up.
+        allow_insecure_key: Whether to send the key to other machines over a connection that is not encrypted.
     """
 
     workers: int | None = None
     scheduler: str | None = None
     client: Client | None = None
-    memory_limit: str | None = None  # of each local worker, such as "4GB"; default: an equal share
-    timeout: float = 300.0  # seconds that one page may take before its worker is taken to hang
-    allow_insecure_key: bool = False  # send the key to other hosts even without TLS
+    memory_limit: str | None = None
+    timeout: float = 300.0
+    allow_insecure_key: bool = False
 
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.scheduler, self.client)) > 1:

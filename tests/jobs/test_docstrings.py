@@ -1,0 +1,33 @@
+"""Every public function documents its parameters, and the examples in the docstrings run."""
+
+import doctest
+import inspect
+import re
+from functools import partial
+
+from archives import page, tiff
+
+import coremark
+
+# Each example uses the files that those before it have written.
+JOBS = ("keygen", "analyze", "evaluate", "embed", "scan", "report", "check", "forget")
+
+
+def test_each_public_function_documents_each_parameter():
+    assert {name for name in coremark.__all__ if inspect.isfunction(getattr(coremark, name))} == set(JOBS)
+    for job in (getattr(coremark, name) for name in JOBS):
+        section = inspect.getdoc(job).partition("\nArgs:\n")[2].partition("\n\n")[0]
+        assert re.findall(r"^    (\w+): ", section, re.MULTILINE) == [*inspect.signature(job).parameters]
+
+
+def test_the_examples_run(tmp_path, client, monkeypatch):
+    (tmp_path / "archive").mkdir()
+    (tmp_path / "archive" / "note.tif").write_bytes(tiff(page(0)))
+    monkeypatch.chdir(tmp_path)
+    for name in JOBS:
+        job = getattr(coremark, name)
+        if "client" in inspect.signature(job).parameters:  # on the shared cluster, which saves starting one
+            monkeypatch.setattr(coremark, name, partial(job, client=client))
+        example = doctest.DocTestParser().get_doctest(job.__doc__, {"coremark": coremark}, name, None, 0)
+        failed, attempted = doctest.DocTestRunner().run(example)
+        assert attempted and not failed, name
