@@ -12,6 +12,11 @@ from distributed import Client
 import coremark
 
 
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Run the slow tests of whole jobs first, so that no process is left with one of them at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/jobs"))
+
+
 @pytest.fixture(scope="session")
 def client() -> Iterator[Client]:
     """A Dask cluster inside this process: quick to start, for tests in which processes are not the point."""

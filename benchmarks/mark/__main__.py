@@ -1,4 +1,4 @@
-"""Measure the choices of the mark, and write the tables of docs/method.md and docs/bound.md."""
+"""Measure the choices of the mark, and write the tables of docs/method.md and docs/tracing.md."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ TABLES = {
     "choices": ("method.md", choices_table),
     "weight": ("method.md", weight_table),
     "spread": ("method.md", spread_table),
-    "innocents": ("bound.md", innocents_table),
+    "innocents": ("tracing.md", innocents_table),
 }
 
 

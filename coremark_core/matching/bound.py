@@ -4,7 +4,7 @@ A carrier with bias `p` and measured value `v` adds `v (x - p) / sqrt(p (1 - p))
 recipient whose bit is `x`. For someone whose copy had no part in the suspect, the bits are independent
 coins that the values know nothing of. Their score then reaches `S` with chance at most
 `exp(K(t) - t S)` for every `t > 0`, where `K` is the score's cumulant generating function. That holds
-whatever the channel and however poor the measurements. `docs/bound.md` has the derivation.
+whatever the channel and however poor the measurements. `docs/tracing.md` has the derivation.
 """
 
 from __future__ import annotations

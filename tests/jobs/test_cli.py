@@ -64,7 +64,7 @@ def test_analyze_shows_a_bar_on_a_terminal_and_ends_with_what_needs_attention(ow
 )
 def test_a_users_slip_is_one_line_and_status_2(owner, more, message):
     owner.add_notes(1)
-    status, printed = command(*owner.arguments(*more))
+    status, printed = command(*owner.arguments("-q", *more))
     assert (status, len(printed.splitlines())) == (2, 1)
     assert message in printed
 

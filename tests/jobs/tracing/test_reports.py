@@ -75,7 +75,7 @@ def test_an_extract_names_nobody_else_but_hides_neither_colluders_nor_the_size_o
     assert "This is an extract" in text
     assert "also traced to 1 other recipient" in text
     assert (
-        "Over the 14 files examined, the risk that chance alone names anyone is at most 1 in 710,000,000,000"
+        "Over the 14 suspects examined, the risk that chance alone names anyone is at most 1 in 10¹⁵"
         in text
     )
 
@@ -85,7 +85,7 @@ def test_an_extract_names_nobody_else_but_hides_neither_colluders_nor_the_size_o
     [
         ("deck.tif", f"This file shows deck.tif. Its {SLIDES} pages together prove"),
         ("deck.tif", f"These are the 4 of the {SLIDES} pages"),
-        ("filed.png", "The very same page is in 19 other places"),
+        ("filed.png", "The suspect fits 19 other places in the archive just as well"),
         ("unmarked.png", "The outlined region matches page 1 of memo.png, but nobody is named"),
         ("stranger.png", "No file was traced to a recipient. That clears nobody"),
     ],
