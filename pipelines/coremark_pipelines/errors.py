@@ -15,13 +15,13 @@ class ExitCode(IntEnum):
 
 
 class CoreMarkError(Exception):
-    """The job cannot run, or cannot go on. The message gives the cause and the fix."""
+    """The error of a job that cannot run, or cannot go on. The message gives the cause and the fix."""
 
     exit_code = ExitCode.COULD_NOT_RUN
 
 
 class StorageError(CoreMarkError):
-    """A location cannot be read or written: a full disk, wrong credentials, a server that stays away."""
+    """A location cannot be read or written: a full disk, wrong credentials or an unreachable server."""
 
 
 class ClusterError(CoreMarkError):

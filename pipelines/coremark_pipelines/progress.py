@@ -10,7 +10,7 @@ from coremark_pipelines.errors import CoreMarkError
 
 
 class Progress:
-    """A listener that ignores everything: override what you want to hear. Calls may come from any thread."""
+    """A listener for a job's progress. Override what you want to hear. Calls may come from any thread."""
 
     def note(self, message: str) -> None:
         """Something worth a line, such as the dashboard's address."""

@@ -10,8 +10,8 @@ from typing import Self
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Mask
-from coremark_core.matching.candidates import Pairs
+from coremark_core.arrays import Ints, Mask
+from coremark_core.matching.candidates import Candidate, Pairs
 from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
@@ -88,19 +88,36 @@ class Relations:
 
     def search(self, index: Index, zoom: int = 1) -> Self:
         """Add the relatives that the index finds. A `zoom` finds the origins of our page's tiniest text."""
-        layout = self.layout
-        found = index.search_all(
-            cv2.resize(layout.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-        )
-        self.unsearched |= layout.near(found.cut_short / zoom, REACH)
-        for each in found.candidates:
-            pairs = each.pairs
-            if zoom != 1:
-                suspect = (pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j
-                pairs = replace(pairs, suspect=suspect, turn=pairs.turn / zoom, shear=pairs.shear / zoom)
-            if each.page_id != layout.page.page_id:
-                self.relatives.append(Relative(layout, each.page_id, pairs, each.extent))
+        picture = cv2.resize(self.layout.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
+        found = index.search_all(picture)
+        self.unsearched |= self.layout.near(found.cut_short / zoom, REACH)
+        self.relatives += self._relatives(found.candidates, zoom, 0)
         return self
+
+    def nearby(self, index: Index, carriers: Ints) -> list[Relative]:
+        """Search again with all the effort on the few lines that have these carriers, and return what is new.
+
+        A search for the whole page can miss a quotation of one line, which matters if that line is the proof.
+        """
+        places, margin = self.layout.places[carriers], 3 * self.layout.text_height
+        left, top = (max(int(side.min() - margin), 0) for side in (places.real, places.imag))
+        right, bottom = (int(side.max() + margin) for side in (places.real, places.imag))
+        found = index.search_all(np.ascontiguousarray(self.layout.picture[top:bottom, left:right]))
+        listed = {each.page_id: each for each in self.relatives}
+        return [
+            each
+            for each in self._relatives(found.candidates, 1, complex(left, top))
+            if each.page_id not in listed or (each.presumed & ~listed[each.page_id].presumed).any()
+        ]
+
+    def _relatives(self, candidates: Sequence[Candidate], zoom: int, corner: complex) -> Iterator[Relative]:
+        for each in candidates:
+            suspect = (each.pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j + corner
+            pairs = replace(
+                each.pairs, suspect=suspect, turn=each.pairs.turn / zoom, shear=each.pairs.shear / zoom
+            )
+            if each.page_id != self.layout.page.page_id:
+                yield Relative(self.layout, each.page_id, pairs, each.extent)
 
     def relative_at(self, page_id: str, placements: list[Placement]) -> Relative:
         """Return a relative whose placements are known without the index."""
@@ -154,7 +171,7 @@ class RelatedPages:
     """A cache of the relations of the pages that were asked for last."""
 
     def __init__(self, catalog: Catalog, index: Index) -> None:
-        self.catalog = catalog
+        self.catalog, self.index = catalog, index
         self.of: Callable[[str], Relations] = lru_cache(CACHED_PAGES)(
             lambda page_id: Relations(catalog, page_id).search(index)
         )

@@ -46,12 +46,12 @@ class StrokeCheck:
     ) -> None:
         self._relations, self._evidence, self._margin, self._found = relations, evidence, margin, found
 
-    def run(self, beside: Sequence[Relative]) -> None:
-        """Check the page's relatives, and the pages that the suspect itself shows `beside` it."""
+    def run(self, relatives: Sequence[Relative], beside: Sequence[Relative]) -> None:
+        """Check these relatives, and the pages that the suspect itself shows `beside` ours."""
         self._found.carriers |= self._relations.unsearched
         listed, neighbours = (
             [PageComparison(self._relations, each, self._evidence) for each in group]
-            for group in (self._relations.relatives, beside)
+            for group in (relatives, beside)
         )
         self._check_passages([each for each in listed if each.relative.phrases is None], neighbours)
         self._check_phrases([*listed, *neighbours])

@@ -31,7 +31,7 @@ class Reader(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    """What was found on a suspect page. `docs/tables.md` explains each field, as a column of `findings`."""
+    """One result for a suspect page. `docs/tables.md` explains each field, as a column of `findings`."""
 
     status: str
     path: str = ""

@@ -14,7 +14,7 @@ MARK_ID_ONLY = (
     "read from the mark id alone, which someone who holds a copy could transplant, "
     "and which does not tell a recipient from a namesake on another list"
 )
-UNKNOWN_ID = "no known recipient has this mark id: ids of your own need their list, with --recipients"
+UNKNOWN_ID = "no known recipient has this mark id; if you assigned the ids, pass that list with --recipients"
 
 
 def by_mark_id(observations: Mapping[int, Observation | None], rules: Rules) -> Iterator[Verdict]:

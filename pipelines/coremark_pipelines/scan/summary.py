@@ -25,7 +25,7 @@ _SUSPECT_COUNTS = (
 
 @dataclass(frozen=True)
 class ScanSummary:
-    """The state of every file in SUSPECTS, whether this run scanned it or an earlier one did.
+    """The summary of a scan. It covers every file in SUSPECTS, whichever run scanned it.
 
     A file counts once, under the best status of its pages and members. `failed` is apart from that: it
     counts the files of which any page or member could not be read.

@@ -21,6 +21,7 @@ from coremark_pipelines.related.second_hand import SecondHand, StrokeCheck
 from coremark_pipelines.results import Finding
 from coremark_pipelines.scan.places import LISTED_PLACES, Places
 
+FEW_CARRIERS = 300  # about three lines of text
 SAME_REGION = 0.5  # two matches that share this much of the smaller one's area show the same thing
 
 
@@ -56,7 +57,9 @@ def second_hand_strokes(
     if not len(seen):
         return found
     relations = related.of(match.page_id)
-    neighbours = []
+    relatives, neighbours = relations.relatives, []
+    if len(seen) <= min(FEW_CARRIERS, match.carrier_count / 2):
+        relatives = [*relatives, *relations.nearby(related.index, seen.carrier)]
     for other in beside:
         if overlap(match, other):
             page = CarrierLayout(read_reference(related.catalog.reference(other.page_id)))
@@ -68,7 +71,9 @@ def second_hand_strokes(
         if carriers[seen.carrier].any():
             found.carriers |= carriers
             (found.recorded if place else found.unsure).append(place or "")
-    StrokeCheck(relations, Evidence(relations, key, recipient, seen), margin, found).run(neighbours)
+    StrokeCheck(relations, Evidence(relations, key, recipient, seen), margin, found).run(
+        relatives, neighbours
+    )
     return found
 
 

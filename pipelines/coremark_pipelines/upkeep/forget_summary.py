@@ -9,7 +9,7 @@ from coremark_pipelines.errors import ExitCode
 
 @dataclass(frozen=True)
 class ForgetSummary:
-    """What `forget` has removed from a catalog or, if `forgotten` is false, what it would remove."""
+    """A summary of what `forget` has removed or, if `forgotten` is false, of what it would remove."""
 
     forgotten: bool = False
     documents: tuple[str, ...] = ()  # each is the folder that it was read from, followed by its name

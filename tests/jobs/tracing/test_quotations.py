@@ -25,7 +25,7 @@ PASTED = {
     "clipping": lambda copy: turned(copy, 4),
     "dark-mode": lambda copy: 255 - scaled(copy, 0.8),
     "screenshot": lambda copy: screenshot(copy, 220),
-    "two-lines": lambda copy: copy[20:140],
+    "one-line": lambda copy: copy[75:132],
 }
 IN_PDF = ("picture", "thumbnail", "stamp", "attachment")
 PLANS = [*PASTED, *IN_PDF, "passage", "compared", "requoted"]

@@ -75,8 +75,7 @@ def test_an_extract_names_nobody_else_but_hides_neither_colluders_nor_the_size_o
     assert "This is an extract" in text
     assert "also traced to 1 other recipient" in text
     assert (
-        "Over the 14 suspects examined, the risk that chance alone names anyone is at most 1 in 10¹⁵"
-        in text
+        "Over the 14 suspects examined, the risk that chance alone names anyone is at most 1 in 10¹⁵" in text
     )
 
 

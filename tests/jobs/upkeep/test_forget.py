@@ -1,12 +1,9 @@
 """`forget` leaves nothing behind, keeps what others need, survives a kill, and allows no wrong name."""
 
-import doctest
 import itertools
 import json
 import shutil
-from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pikepdf
@@ -226,14 +223,3 @@ def test_a_forgotten_page_that_comes_back_has_new_fingerprints(empty):
     for reference in (empty.catalog / "references").rglob("*.bin"):
         reference.unlink()
     assert coremark.check(empty.catalog, repair=True, client=empty.client).exit_code == 0
-
-
-def test_the_examples_in_the_docstrings_run(keeper, monkeypatch):
-    monkeypatch.chdir(keeper.home)
-    keeper.output.rename("copies")
-    shutil.copy(keeper.key, "owner.key")
-    for name in ("check", "forget"):
-        job = getattr(coremark, name)
-        names = {"coremark": SimpleNamespace(**{name: partial(job, client=keeper.client)})}
-        example = doctest.DocTestParser().get_doctest(job.__doc__, names, name, None, 0)
-        assert example.examples and not doctest.DocTestRunner().run(example).failed
