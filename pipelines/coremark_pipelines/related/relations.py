@@ -61,19 +61,12 @@ class Relative:
 
     @cached_property
     def phrases(self) -> Mask | None:
-        """Our carriers in and beside the phrases that it shares, or None if it may share more than that."""
+        """Our carriers in and beside the phrases that it shares, or None if it seems to share more."""
         found = self._found
-        if isinstance(found, Pairs) and self.extent < PHRASE_EXTENT:
-            legible = self._ours.text_height / abs(found.turn).max() >= SMALL_TEXT_PIXELS
-            return along_lines(self._ours, found.suspect) if legible else None
-        if self.extent >= PASSAGE_EXTENT:
+        if not isinstance(found, Pairs) or self.extent >= PASSAGE_EXTENT:
             return None
-        phrases = np.zeros(len(self._ours.places), bool)
-        for placement in self.placements:
-            if (phrase := placement.phrase(self._ours)) is None:
-                return None
-            phrases |= phrase
-        return phrases
+        legible = self._ours.text_height / abs(found.turn).max() >= SMALL_TEXT_PIXELS
+        return along_lines(self._ours, found.suspect) if legible else None
 
 
 class Relations:

@@ -14,7 +14,7 @@ from coremark_core.arrays import Mask
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.strokes import Bearing
 from coremark_pipelines.related.comparing import Evidence, PageComparison
-from coremark_pipelines.related.relations import Relations, Relative
+from coremark_pipelines.related.relations import PHRASE_EXTENT, Relations, Relative
 
 AMPLE = 4.0  # powers of ten to spare, since the comparisons on a long file's other pages count too
 FIRST_RELATIVES = 6  # are compared even if the strokes that no relative may have are proof enough
@@ -53,13 +53,19 @@ class StrokeCheck:
             [PageComparison(self._relations, each, self._evidence) for each in group]
             for group in (relatives, beside)
         )
-        self._check_passages([each for each in listed if each.relative.phrases is None], neighbours)
+        # Of a poor picture the index finds only bits, so the largest of the rest are looked at too.
+        rest = [each for each in listed if each.relative.phrases is not None]
+        rest = [each for each in rest if each.relative.extent >= PHRASE_EXTENT]
+        largest = sorted(rest, key=lambda each: -each.relative.extent)[:FIRST_RELATIVES]
+        self._check_passages(
+            [each for each in listed if each.relative.phrases is None], [*largest, *neighbours]
+        )
         self._check_phrases([*listed, *neighbours])
         self._found.carriers &= self._evidence.seen
 
-    def _check_passages(self, listed: Sequence[PageComparison], neighbours: Sequence[PageComparison]) -> None:
+    def _check_passages(self, listed: Sequence[PageComparison], always: Sequence[PageComparison]) -> None:
         found, waiting = self._found, self._by_urgency(listed)
-        batch, waiting = [*waiting[:FIRST_RELATIVES], *neighbours], waiting[FIRST_RELATIVES:]
+        batch, waiting = [*waiting[:FIRST_RELATIVES], *always], waiting[FIRST_RELATIVES:]
         while True:
             for comparison, page in self._opened(batch):
                 if comparison.relative.page_id not in found.bearing or self._matters(
