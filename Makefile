@@ -15,11 +15,11 @@ demo-lowest: install-lowest  ## the same demo, on the lowest versions that pypro
 
 test: $(UV)
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test-lowest: install-lowest  ## the tests on those versions; naming the dependencies again keeps them as they are
 	$(UV) pip install --quiet --python $(LOWEST) -r pyproject.toml --group dev --group benchmarks
-	$(LOWEST)/bin/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(LOWEST)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 fuzz: $(UV)  ## feed damaged files to every parser, for about ten minutes; SEED=2 gives other files
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
