@@ -74,7 +74,7 @@ def test_files_that_crash_hang_or_exhaust_a_worker_fail_alone(owner, calm, trail
         owner.add(name, tiff(page(4)))
     environment = faults.environment(trail)
     (trail / "gate.open").touch()
-    limits = ("--workers", 2, "--timeout", 8, "--memory-limit", "700MB")
+    limits = ("--workers", 2, "--timeout", 5, "--memory-limit", "700MB")
     status, printed = command(*owner.arguments(*limits), environment=environment)
     assert status == 1
     assert "FAILED, with no copy written, for 3 files" in printed

@@ -31,6 +31,7 @@ class Shard:
     seconds: float = 0.0  # items that have not been begun by then are handed back
     key: str = ""  # its task's
     began: float | None = None  # when an isolated item began to run, by the driver's monotonic clock
+    ended: float | None = None  # and when the driver heard of its end, which it may get round to much later
     storing: bool = False  # it has finished computing
 
 

@@ -123,7 +123,7 @@ class Dispatcher:
     def _cause_of_death(self, shard: Shard) -> str | None:
         if shard.began is None:  # it was still waiting for its turn
             return None
-        if time.monotonic() - shard.began >= self.timeout:
+        if (shard.ended or time.monotonic()) - shard.began >= self.timeout:
             return f"it hung its worker: a page took over {self.timeout:g} s (see --timeout)"
         return "it crashed its worker, or used up the worker's memory (see --memory-limit)"
 

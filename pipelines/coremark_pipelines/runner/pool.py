@@ -130,9 +130,9 @@ class WorkerPool:
         return [(self._futures[key][0], Report(taken, seconds, storing=True))]
 
     def _watch(self, future: Future[Report]) -> None:
-        future.add_done_callback(lambda done: self._later(self._ended, done.key))
+        future.add_done_callback(lambda done: self._later(self._ended, done.key, time.monotonic()))
 
-    def _ended(self, key: str) -> News:
+    def _ended(self, key: str, when: float) -> News:
         if key not in self._futures:
             return []
         shard, future = self._futures[key]
@@ -153,6 +153,7 @@ class WorkerPool:
                 self._checked(address, check)
             report = None if future.cancelled() else Report(failure=describe(error))
         self._futures.pop(key)[1].release()
+        shard.ended = when
         return [(shard, report)]
 
     def _list_workers(self) -> None:
