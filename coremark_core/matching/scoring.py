@@ -51,6 +51,19 @@ class Scores:
     comparisons: int  # recipients in all of the file's tests together
     sums: ScoreSums
 
+    @classmethod
+    def of(
+        cls,
+        tested: int | None,
+        recipients: Sequence[Recipient],
+        sums: ScoreSums,
+        comparisons: int,
+        share: float,
+    ) -> Scores:
+        """Return a test whose bound allows for so many comparisons, made on this share of a file's budget."""
+        log10_p = np.minimum(math.log10(max(comparisons, 1) / share) + sums.log_p / math.log(10), 0)
+        return cls(tested, recipients, sums.z, log10_p, comparisons, sums)
+
     @property
     def merged(self) -> bool:
         """Whether the suspect looks merged from several of these recipients' copies."""
@@ -133,14 +146,7 @@ def score_recipients(
         order.append(None)
         tests[None] = pool.result()
     comparisons = sum(len(recipients) for recipients, _ in tests.values())
-    counted = math.log10(max(comparisons, 1) / share)
-
-    def scores(index: int | None) -> Scores:
-        recipients, sums = tests[index]
-        log10_p = np.minimum(counted + sums.log_p / math.log(10), 0)
-        return Scores(index, recipients, sums.z, log10_p, comparisons, sums)
-
-    return [scores(index) for index in order]
+    return [Scores.of(index, *tests[index], comparisons, share) for index in order]
 
 
 def _with_shared_cumulants(blocks: Sequence[ScoreSums]) -> ScoreSums:

@@ -11,7 +11,7 @@ from coremark_core.arrays import Floats, Mask
 from coremark_core.matching.candidates import Pairs
 from coremark_core.matching.matches import Match
 from coremark_core.related.layout import CarrierLayout, inside_outline
-from coremark_core.related.rectifying import flat_map
+from coremark_core.related.rectifying import flat_map, matched_points
 
 REACH = 6  # text heights around a point of a placement, within which the two pages may still be alike
 POINT_SLACK, DRIFT = 1.0, 0.03  # how far a point may be off: in text heights, plus a share of its distance
@@ -118,11 +118,10 @@ def placement_through(
     ours: Match, page: CarrierLayout, theirs: Match, other: CarrierLayout
 ) -> Placement | None:
     """Return where one page lies on another according to a suspect that matches both, if they meet in it."""
-    seen = theirs.measurements
-    on_suspect = np.vstack([np.column_stack([seen.suspect_x, seen.suspect_y]), theirs.suspect_outline])
-    on_page = other.from_page(*np.vstack([np.column_stack([seen.x, seen.y]), theirs.page_outline]).T)
     if len(ours.measurements) < FEWEST_POINTS:
         return None
+    pixels, on_suspect = matched_points(theirs)
+    on_page = other.from_page(*pixels.T)
     homography = flat_map(on_suspect, np.column_stack([on_page.real, on_page.imag]), theirs.mirrored)
     points = np.column_stack([ours.measurements.suspect_x, ours.measurements.suspect_y]).astype(float)
     there = cv2.perspectiveTransform(points[None], homography)[0]

@@ -18,10 +18,8 @@ def rectify(grey: Grey, match: Match, size: tuple[int, int]) -> tuple[Grey, Mask
 
     The mask is true where the suspect has pixels.
     """
-    seen = match.measurements
-    on_page = np.vstack([np.column_stack([seen.x, seen.y]), match.page_outline]).astype(float)
-    on_suspect = np.vstack([np.column_stack([seen.suspect_x, seen.suspect_y]), match.suspect_outline])
-    on_page = shrunk(on_page, np.array(match.page_shape[::-1]) / size)
+    on_page, on_suspect = matched_points(match)
+    on_page = shrunk(on_page.astype(float), np.array(match.page_shape[::-1]) / size)
     flat = flat_map(on_page, on_suspect.astype(float), match.mirrored)
     rows, columns = size[1] // GRID + 1, size[0] // GRID + 1
     grid = unshrunk(np.dstack(np.meshgrid(np.arange(columns), np.arange(rows))).astype(float), GRID)
@@ -41,6 +39,13 @@ def rectify(grey: Grey, match: Match, size: tuple[int, int]) -> tuple[Grey, Mask
     picture = cv2.remap(small, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
     inside = (x >= 0) & (y >= 0) & (x <= small.shape[1] - 1) & (y <= small.shape[0] - 1)
     return (255 - picture if match.inverted else picture), inside
+
+
+def matched_points(match: Match) -> tuple[Floats, Floats]:
+    """Return x and y of a match's carriers and outline: in the page's own pixels, and on the suspect."""
+    seen = match.measurements
+    on_page = np.vstack([np.column_stack([seen.x, seen.y]), match.page_outline])
+    return on_page, np.vstack([np.column_stack([seen.suspect_x, seen.suspect_y]), match.suspect_outline])
 
 
 def flat_map(points: Floats, images: Floats, mirrored: bool) -> Floats:

@@ -128,6 +128,17 @@ class Catalog:
         fetched = concurrently(fetch, dict.fromkeys(page_ids))
         return {page_id: reference for page_id, reference in fetched if reference is not None}
 
+    def refuse_if_issued(self, page_id: str) -> None:
+        """Call this for a page without a reference. Raises CoreMarkError if the reference has been lost.
+
+        A killed job can leave such a page, but never with a copy. A lost one would pass for not ours.
+        """
+        if self.issues([page_id]):
+            file = self.reference_file(page_id)
+            raise CoreMarkError(
+                f"The catalog has lost {file}, which traces a page. Restore it from a backup."
+            )
+
     def issues(self, page_ids: Iterable[str]) -> list[IssuedPage]:
         """Return everyone who was ever given one of these pages, once for each distinct copy."""
         rows = self._select(self.issued, page_ids, [field.name for field in fields(IssuedPage)])

@@ -123,11 +123,8 @@ def described_again(catalog: Catalog, page_ids: Iterable[str]) -> Iterator[tuple
     for page_id, reference in streaming(fetch, page_ids):
         heartbeat()
         file = catalog.reference_file(page_id)
-        # Without a reference no copy was written, unless it was lost. The page would then pass for not ours.
-        if reference is None and catalog.issues([page_id]):
-            raise CoreMarkError(
-                f"The catalog has lost {file}, which traces a page. Restore it from a backup."
-            )
+        if reference is None:
+            catalog.refuse_if_issued(page_id)
         try:
             yield page_id, matching.features_from(reference)
         except matching.FormatError as error:

@@ -18,7 +18,6 @@ from coremark_core.related.look_alikes import Partners, pair_carriers
 from coremark_core.related.placements import REACH, SMALL_TEXT_PIXELS, Placement, along_lines, placements_of
 from coremark_core.related.registering import Reproduction, reproduction_of, reproduction_on
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import Index
 from coremark_pipelines.index.lone_page import find_page
 from coremark_pipelines.runner.worker import heartbeat
@@ -125,9 +124,8 @@ class Relations:
                 heartbeat()
                 if relative.page_id in references:
                     yield relative, CarrierLayout(read_reference(references[relative.page_id]))
-                elif self._catalog.issues([relative.page_id]):
-                    lost = self._catalog.reference_file(relative.page_id)
-                    raise CoreMarkError(f"The catalog has lost {lost}. Restore it from a backup.")
+                else:
+                    self._catalog.refuse_if_issued(relative.page_id)
 
     def partners(self, relative: Relative, page: CarrierLayout, number: int) -> Partners | None:
         """Return the carriers that a relative has in common with our page, at one of its placements."""

@@ -14,7 +14,7 @@ from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.options import Limits
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.scan.journal import StepJournal
-from coremark_pipelines.scan.outcomes import Findings, SuspectResult, host_of, refusal, result_at, shared
+from coremark_pipelines.scan.outcomes import Findings, SuspectResult, refusal, result_at, shared
 from coremark_pipelines.scan.steps import (
     Conclusion,
     LongDocument,
@@ -149,7 +149,7 @@ class FileAssembler:
                 file=long.file,
                 sha256=document.sha256,
                 positions=(long.position,),
-                host=host_of(document.host, document.sha256, found),
+                host=document.host.with_document(document.sha256, (each.finding for each in found)),
                 pages_done=True,
             )
             steps += self._step_done(file, [appendix] if long.has_appendix else [])

@@ -17,6 +17,7 @@ from coremark_pipelines.related.holders import holders_of
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.related.second_hand import SecondHand
 from coremark_pipelines.results import Finding, Reader, Status
+from coremark_pipelines.scan.host import Host
 from coremark_pipelines.scan.places import Places
 from coremark_pipelines.scan.reading import MatchNote
 from coremark_pipelines.scan.rules import POOLED, Rules, Verdict
@@ -46,14 +47,6 @@ class Seen:
     @property
     def measurement(self) -> PageMeasurement:
         return PageMeasurement.of(self.page, self.match)
-
-
-@dataclass(frozen=True)
-class Host:
-    """The PDF files that a suspect is a picture or an attachment of."""
-
-    page_ids: frozenset[str] = frozenset()  # of the catalogued pages that their own pages show
-    sha256s: frozenset[str] = frozenset()
 
 
 class FingerprintJudge:
@@ -142,7 +135,8 @@ class FingerprintJudge:
         recipient, pooled = scores.recipients[row], scores.tested is None
         matches = tuple((each.page, each.place) for each in seen)
         # Leaving out all that any related page may show is quick. Only if that fails are they all compared.
-        for margin in (math.inf, 0.0):
+        examined = all(recipient in each.note.second_hand for each in seen)  # the margin then changes nothing
+        for margin in (0.0,) if examined else (math.inf, 0.0):
             found = [self._second_hand(each, recipient, margin) for each in seen]
             rest = self._without(seen, found) if any(each.carriers.any() for each in found) else scores
             rest_row = rest.recipients.index(recipient)

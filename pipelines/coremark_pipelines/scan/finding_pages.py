@@ -38,8 +38,5 @@ class _References:
         try:
             return self._catalog.reference(page_id)
         except FileNotFoundError:
-            if self._catalog.issues([page_id]):
-                raise CoreMarkError(
-                    f"The catalog has lost {self.last}, which traces a page. Restore it from a backup."
-                ) from None
+            self._catalog.refuse_if_issued(page_id)
             raise _Missing(page_id) from None

@@ -13,7 +13,6 @@ from coremark_pipelines.documents.salvage.damage import Damage
 from coremark_pipelines.results import Finding, Status
 from coremark_pipelines.scan.recording import Recorded
 
-Host = frozenset[str]  # the PDFs around a member: the ids of their pages, and "sha256:" with each one's hash
 Findings = tuple[Recorded, ...]
 
 _NOTHING_IN_REST = "nothing was found in what is left of it, so get a whole copy"
@@ -49,13 +48,6 @@ def refusal(cause: NotADocument | DocumentError) -> Findings:
     """Return the one finding of something that was not scanned."""
     status = Status.SKIPPED if isinstance(cause, NotADocument) else Status.ERROR
     return (Recorded(Finding(status, reason=str(cause), unopened=isinstance(cause, Unopened)), ""),)
-
-
-def host_of(outer: Host, sha256: str, found: Findings) -> Host:
-    """Return the host of what lies inside a document."""
-    # A PDF that shares only a passage with a catalogued page, such as its letterhead, is not one of ours.
-    ours = (each.finding.page_id for each in found if not each.finding.partial)
-    return outer | {f"sha256:{sha256}", *filter(None, ours)}
 
 
 def with_damage(found: Iterable[Recorded], damages: Mapping[int | None, Damage]) -> Findings:

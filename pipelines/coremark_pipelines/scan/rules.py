@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,9 +37,7 @@ class Rules:
 
     def counted(self, scores: Scores, comparisons: int) -> Scores:
         """Return scores whose bound allows for so many comparisons in the whole file."""
-        allowance = math.log10(max(comparisons, 1) / self.catalog_share)
-        log10_p = np.minimum(allowance + scores.sums.log_p / math.log(10), 0)
-        return replace(scores, log10_p=log10_p, comparisons=comparisons)
+        return Scores.of(scores.tested, scores.recipients, scores.sums, comparisons, self.catalog_share)
 
     def threshold(self, scores: Scores) -> float | None:
         """Return the z that it takes to name the recipient who scores highest, if there is any."""
@@ -55,6 +53,5 @@ class Verdict:
     matches: tuple[tuple[int, int], ...] = ()  # each is a page, and a place in that page's matches
     scores: Scores | None = None
     recipient: Recipient | None = None
-    left_out: Mapping[tuple[int, int], Mask] = field(
-        default_factory=dict
-    )  # carriers of each that don't count
+    # For each match, the carriers that do not count.
+    left_out: Mapping[tuple[int, int], Mask] = field(default_factory=dict)

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from typing import BinaryIO, Self
 
 from coremark_pipelines.documents.salvage import SuspectDocument
-from coremark_pipelines.scan.outcomes import Findings, Host
+from coremark_pipelines.scan.host import Host
+from coremark_pipelines.scan.outcomes import Findings
 from coremark_pipelines.scan.recording import Recorder
 from coremark_pipelines.scan.steps import ScanContext, StoredFile
 from coremark_pipelines.sources import open_file

@@ -16,7 +16,8 @@ from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.results import Results
 from coremark_pipelines.scan.duplicates import Duplicates
-from coremark_pipelines.scan.outcomes import Host, SuspectResult
+from coremark_pipelines.scan.host import Host
+from coremark_pipelines.scan.outcomes import SuspectResult
 from coremark_pipelines.scan.recording import Recorded
 from coremark_pipelines.scan.rules import Rules
 from coremark_pipelines.scan.staging import Staging
@@ -79,7 +80,7 @@ class OpenedSuspect:
     @property
     def key(self) -> tuple[str, str, tuple[str, ...]]:
         """Documents with the same key have the same findings."""
-        return self.sha256, self.label, tuple(sorted(self.host))
+        return self.sha256, self.label, tuple(sorted(self.host.page_ids | self.host.sha256s))
 
     def page_number(self, index: int) -> int:
         """Return what the findings call a page that is counted from 0."""

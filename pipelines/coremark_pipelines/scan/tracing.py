@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.scan.by_fingerprint import Host
 from coremark_pipelines.scan.examining import examine_page
 from coremark_pipelines.scan.finding_pages import find_pages
+from coremark_pipelines.scan.host import Host
 from coremark_pipelines.scan.reading import PageReading, read_page
 from coremark_pipelines.scan.recording import Recorded, Recorder
 from coremark_pipelines.scan.steps import ScanContext
@@ -28,17 +28,14 @@ def trace_document(
     sha256: str,
     readings: Callable[[], Iterable[PageReading]],
     recorder: Recorder,
-    label: str = "",
-    host: frozenset[str] = frozenset(),
+    label: str,
+    host: Host,
 ) -> list[Recorded]:
     """Decide on all pages of one document together, record the evidence, and return the findings.
 
     `sha256` is the hash of the document's own bytes. Each call of `readings` yields its pages in order.
     `label` only goes into the finding ids. The findings do not say where the document lay, because
-    they also serve every other suspect with the same bytes. `host` describes the PDF files that enclose the
-    document: the ids of the catalogued pages that they show, and their own hashes after "sha256:".
+    they also serve every other suspect with the same bytes.
     """
-    hashes = frozenset(each.removeprefix("sha256:") for each in host if each.startswith("sha256:"))
-    page_ids = frozenset(each for each in host if not each.startswith("sha256:"))
-    verdicts = decide(readings(), scan.related, scan.rules, sha256, Host(page_ids, hashes))
+    verdicts = decide(readings(), scan.related, scan.rules, sha256, host)
     return recorder.record((scan.basis, sha256, label), verdicts, readings())

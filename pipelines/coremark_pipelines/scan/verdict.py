@@ -11,12 +11,11 @@ from coremark_pipelines.related.holders import holders_of
 from coremark_pipelines.related.records import went_on_unseen
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.results import Finding, Status
-from coremark_pipelines.scan.by_fingerprint import FingerprintJudge, Host, Seen
+from coremark_pipelines.scan.by_fingerprint import FingerprintJudge, Seen
 from coremark_pipelines.scan.by_mark_id import by_mark_id
+from coremark_pipelines.scan.host import Host
 from coremark_pipelines.scan.reading import PageReading
 from coremark_pipelines.scan.rules import Rules, Verdict
-
-__all__ = ["Rules", "decide"]
 
 RETIRED_ID = "it bears the mark id of a recipient who has been forgotten"
 PASSED_ON_ID = "it bears a mark id that was also passed on in another document of the archive"

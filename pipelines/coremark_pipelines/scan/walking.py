@@ -19,7 +19,8 @@ from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.salvage import SuspectDocument
 from coremark_pipelines.scan import pages
 from coremark_pipelines.scan.earlier import traced_members
-from coremark_pipelines.scan.outcomes import Findings, Host, host_of, refusal, result_at
+from coremark_pipelines.scan.host import Host
+from coremark_pipelines.scan.outcomes import Findings, refusal, result_at
 from coremark_pipelines.scan.shard import ShardState
 from coremark_pipelines.scan.steps import (
     SHORT_PAGES,
@@ -84,19 +85,19 @@ class _Walk:
             status, reason = entry.refusal
             raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
         if isinstance(step, WalkPart):
-            self._take(self._walker.members(self._shard.container(entry), name, step.part), frozenset())
+            self._take(self._walker.members(self._shard.container(entry), name, step.part), Host())
             return
         with open_file(self._scan.suspects, entry) as file:
             parts, refusals = self._split(self._walker.listing(file, name))
             if len(parts) > 2:
                 self._walked.parts = parts
-                self._take(refusals, frozenset())
+                self._take(refusals, Host())
                 return
             for found in self._walker.file(file, name):
                 if isinstance(found, Leaf) and found.sha256 is None:  # the file itself
-                    self._own(found, StoredFile(entry, False, found.kind), frozenset())
+                    self._own(found, StoredFile(entry, False, found.kind), Host())
                 else:
-                    self._take([found], frozenset())
+                    self._take([found], Host())
 
     def _split(self, listing: Iterator[Member | Refusal]) -> tuple[list[tuple[Member, ...]], list[Refusal]]:
         """Group a container's members into parts of about equal work."""
@@ -170,7 +171,9 @@ class _Walk:
                 self._shard.traced[sha256, host] = found
         self._walked.results.append(result_at(leaf.position, sha256 or None, found))
         if not too_large:
-            self._take(self._walker.appendix(leaf), host_of(host, sha256, found))
+            self._take(
+                self._walker.appendix(leaf), host.with_document(sha256, (each.finding for each in found))
+            )
 
     def _trace(self, leaf: Leaf, stored: StoredFile | None, document: OpenedSuspect) -> Findings | None:
         """Return a document's findings, or None if it is left to be read page by page."""
@@ -228,7 +231,7 @@ class _Walk:
         """Return the findings of a document with the same bytes, from this scan or an earlier one."""
         scan, label = self._scan, self._step.entry.label
         found = self._shard.traced.get((sha256, host)) or scan.duplicates.findings.get((sha256, host))
-        if found or host or not self._step.seen_before:
+        if found or host.sha256s or not self._step.seen_before:
             return found
         earlier = scan.duplicates.earlier.fetch(
             label, lambda: traced_members(scan.results, str(scan.suspects), scan.basis, label)

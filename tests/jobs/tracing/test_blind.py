@@ -17,7 +17,8 @@ from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.message import slot_bits
 from coremark_pipelines.keyfile import read_key
 from coremark_pipelines.scan.reading import PageReading
-from coremark_pipelines.scan.verdict import Rules, decide
+from coremark_pipelines.scan.rules import Rules
+from coremark_pipelines.scan.verdict import decide
 from coremark_pipelines.storage.location import Location
 
 KEY = Key(bytes(32))
