@@ -20,6 +20,7 @@ import tifffile
 from PIL import Image
 
 from coremark.sample_pdf import sample_pdf
+from coremark_core.bitmap import Bitmap
 from coremark_core.simulation import typeset
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 
@@ -102,7 +103,7 @@ def _colour_page(seed: int) -> bytes:
     return jpeg(np.linspace(INK, PAPER, 256).astype(np.uint8)[typeset(seed, dpi=DPI)])
 
 
-def _own_fax_decoder(file: Path) -> np.ndarray:
+def _own_fax_decoder(file: Path) -> Bitmap:
     with Image.open(file) as image:
         (width, height), (start,), (size,) = image.size, image.tag_v2[273], image.tag_v2[279]
     return decode_group4(file.read_bytes()[start : start + size], width, height, 255)

@@ -8,9 +8,10 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey
+from coremark_core.bitmap import Bitmap
 from coremark_core.layout.binarize import Light, binarize, dark_on_light, measure_light, threshold
 from coremark_core.layout.components import find_components, text_size
-from coremark_core.layout.runs import pack_ink, row_runs
+from coremark_core.layout.runs import row_runs
 from coremark_core.layout.segment import Layout, segment
 
 WORKING_HEIGHT = 22  # pixels of text height: strokes are then three or four pixels thick
@@ -36,7 +37,7 @@ def working_picture(grey: Grey) -> WorkingPicture | None:
     """Return the suspect resized so that its text has the working height, or None if it has no text."""
     shrink = max(round(max(grey.shape) / SURVEY_SIDE), 1)
     survey = resize(grey, 1 / shrink)
-    components, _ = find_components(row_runs(pack_ink(binarize(survey))))
+    components, _ = find_components(row_runs(Bitmap.of(binarize(survey)).words))
     size = text_size(components, survey.shape) * shrink
     if not size:
         return None

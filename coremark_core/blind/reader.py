@@ -14,7 +14,6 @@ from coremark_core.blind.picture import WorkingPicture, flatten, picture_of, wor
 from coremark_core.blind.thickness import Votes, measure_strokes, outline_shapes, thickness_votes
 from coremark_core.cores.strokes import trace_strokes
 from coremark_core.keys import Key
-from coremark_core.layout.binarize import dark_on_light, measure_light
 from coremark_core.mark import grid, message
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.selection import select_carriers
@@ -89,13 +88,11 @@ def find_own_mark(analysis: PageAnalysis, key: Key) -> Reading | None:
     strokes, size = analysis.strokes, analysis.text_height
     if len(strokes) < FEWEST_STROKES:
         return None
-    if analysis.bilevel:  # the runs already hold all that the pixels can tell
+    if analysis.dark_text is None:  # the runs of a bilevel page hold all that its pixels can tell
         thickness, shapes, rounds = strokes.thickness, outline_shapes(strokes, size), 2
     else:
-        page = dark_on_light(analysis.pixels)
-        thickness, shapes = measure_strokes(
-            flatten(page, measure_light(page)), strokes, analysis.contours, size
-        )
+        flat = flatten(analysis.dark_text.grey, analysis.dark_text.light)
+        thickness, shapes = measure_strokes(flat, strokes, analysis.contours, size)
         rounds = ROUNDS
     x, y = grid.upright(*strokes.middles(), analysis.skew, analysis.pixel_aspect)
     line = analysis.characters.line[strokes.character]

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats, Grey, Ints, kernel
+from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
+from coremark_core.bitmap import Bitmap
 
 TILES = 256  # along the page's longer side: the light is taken as even within one
 MIN_TILE = 4  # pixels
@@ -71,13 +72,25 @@ def measure_light(page: Grey) -> Light:
 
 def dark_on_light(grey: Grey) -> Grey:
     """Return the page with its dark panels inverted, or the same array if it has none."""
-    tile = _tile(grey)
-    sample = np.ascontiguousarray(grey[:: max(tile // 4, 1), :: max(tile // 4, 1)])
+    panels = find_panels(grey)
+    return grey if panels is None else inverted(grey, panels)
+
+
+def inverted(grey: Grey, panels: Mask) -> Grey:
+    """Return the page with ink and paper exchanged wherever a coarse map of it is true."""
+    flips = cv2.resize(panels.astype(np.uint8) * 255, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
+    return cv2.bitwise_xor(grey, flips)
+
+
+def find_panels(page: Grey | Bitmap) -> Mask | None:
+    """Return a coarse map of the dark panels that bear light text, or None if the page has none."""
+    step = max(_tile(page) // 4, 1)
+    sample = page.sampled(step) if isinstance(page, Bitmap) else np.ascontiguousarray(page[::step, ::step])
     _, dark = cv2.threshold(sample, 0, 255, cv2.THRESH_BINARY_INV | cv2.THRESH_OTSU)
     side = PANEL_TILES * 4 + 1
     density = cv2.blur(dark, (side, side))
     if density.max() <= PANEL_DARK_SHARE * 255:
-        return grey
+        return None
     dark, crowded = np.minimum(dark, 1), density > PANEL_DARK_SHARE * 255
     # A closing fills in the letters and leaves the panel's outline where it was.
     solid = cv2.morphologyEx(dark, cv2.MORPH_CLOSE, _square(side // 2 | 1))
@@ -98,13 +111,10 @@ def dark_on_light(grey: Grey) -> Grey:
         for part in (rim, solid > 0)
     )
     panel &= (margin > PANEL_RIM_SHARE) | (overall > PANEL_SURE_SHARE)
-    if not panel.any():
-        return grey
-    flips = cv2.resize(panel[label].astype(np.uint8) * 255, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
-    return cv2.bitwise_xor(grey, flips)
+    return np.asarray(panel[label]) if panel.any() else None
 
 
-def _tile(page: Grey) -> int:
+def _tile(page: Grey | Bitmap) -> int:
     return max(max(page.shape) // TILES, MIN_TILE)
 
 

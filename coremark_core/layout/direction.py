@@ -47,17 +47,20 @@ def sharpness(x: Floats, y: Floats, angles: Floats, bin_size: float) -> Floats:
     reach = np.sqrt((x * x + y * y).max()) + 3
     scores = np.zeros(len(angles))
     profile = np.zeros(int(2 * reach) + 2)
+    bins, shares = np.empty(len(x), np.uint32), np.empty((3, len(x)))
     for index in range(len(angles)):
         cos, sin = np.cos(angles[index]), np.sin(angles[index])
         profile[:] = 0
-        for point in range(len(x)):
+        for point in range(len(x)):  # apart from the sums below, this loop uses the vector units
             place = y[point] * cos - x[point] * sin + reach
-            nearest = int(place + 0.5)
+            nearest = np.floor(place + 0.5)
             off = place - nearest
             # A quadratic spline scores a line the same wherever it falls between two bins.
-            profile[nearest - 1] += 0.5 * (0.5 - off) ** 2
-            profile[nearest] += 0.75 - off * off
-            profile[nearest + 1] += 0.5 * (0.5 + off) ** 2
+            shares[0, point], shares[2, point] = 0.5 * (0.5 - off) ** 2, 0.5 * (0.5 + off) ** 2
+            bins[point], shares[1, point] = np.int32(nearest - 1), 0.75 - off * off
+        for point in range(len(x)):
+            for step in range(3):
+                profile[np.uint64(bins[point] + step)] += shares[step, point]
         for place in range(2, len(profile)):
             scores[index] += (profile[place] - profile[place - 2]) ** 2
     return scores

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
+from coremark_core.bitmap import Bitmap, as_grey
 from coremark_core.layout.components import Boxes, Components
 from coremark_core.layout.lines import renumber, span
 from coremark_core.layout.runs import Runs
@@ -31,7 +32,7 @@ PICTURE_INK = 0.3  # share of a square covered by pieces too large for text; tab
 class BinaryPage:
     """A binary page, its components, its runs and the component of each, and the size of its text."""
 
-    binary: Grey
+    binary: Grey | Bitmap
     components: Components
     rows: Runs
     label: Ints
@@ -72,7 +73,9 @@ def outside_pictures(
     text, irregular = line > 0, company < REGULAR_LINE
     if grey is not None and (tested := text & (company < CHANCE_LINE)).any():
         rough = np.zeros(len(line), bool)
-        rough[tested] = _on_rough_ground(page.components.take(tested), line[tested], grey, page.binary)
+        rough[tested] = _on_rough_ground(
+            page.components.take(tested), line[tested], grey, as_grey(page.binary)
+        )
         if rough.any():
             text &= ~(rough | tested & _in_clutter(page, rough, text & ~rough))
     if panels is not None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coremark_core.arrays import Grey, Ints, Mask
+from coremark_core.bitmap import Bitmap
 from coremark_core.layout.components import Boxes, Components, find_components, text_size
 from coremark_core.layout.direction import text_direction, turn
 from coremark_core.layout.lines import (
@@ -19,7 +20,7 @@ from coremark_core.layout.lines import (
     span,
 )
 from coremark_core.layout.pictures import BinaryPage, may_be_text, outside_pictures
-from coremark_core.layout.runs import Runs, column_runs, pack_ink, row_runs
+from coremark_core.layout.runs import Runs, column_runs, row_runs
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Layout:
     """A page's characters, and its ink as runs that know their character (-1 outside text)."""
 
     shape: tuple[int, ...]
-    ink: Ints  # packed, as `pack_ink` gives it
+    ink: Ints  # the words of the page's `Bitmap`
     rows: Runs
     row_character: Ints
     columns: Runs
@@ -47,14 +48,18 @@ class Layout:
 
 
 def segment(
-    binary: Grey, max_components: int | None = None, *, grey: Grey | None = None, panels: Mask | None = None
+    binary: Grey | Bitmap,
+    max_components: int | None = None,
+    *,
+    grey: Grey | None = None,
+    panels: Mask | None = None,
 ) -> Layout:
     """Return the layout of a page on which 0 is ink. Pictures, halftones, rules and borders are left out.
 
     Pictures are told apart better with `grey`, the page before its threshold, and `panels`, which is
     true where it was inverted.
     """
-    ink = pack_ink(binary)
+    ink = Bitmap.of(binary).words
     rows = row_runs(ink)
     components, label = find_components(rows, max_components)
     size = text_size(components, binary.shape)

@@ -9,10 +9,11 @@ from typing import Literal
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
+from coremark_core.bitmap import Bitmap, as_grey
 from coremark_core.cores.carriers import Carriers, StrokePieces
 from coremark_core.cores.find import Cores, find_cores
 from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
-from coremark_core.layout.binarize import dark_on_light, measure_light, threshold
+from coremark_core.layout.binarize import Light, find_panels, inverted, measure_light, threshold
 from coremark_core.layout.lines import span
 from coremark_core.layout.segment import Characters, Layout, segment
 from coremark_core.mark import grid
@@ -30,6 +31,14 @@ BLIND_EVENNESS = 0.75  # mean over root mean square of the carriers in a slot; d
 
 BLANK = "the page is blank"
 NO_TEXT = "the page has no text, only pictures, rules or specks"
+
+
+@dataclass(frozen=True)
+class DarkText:
+    """A grey page with its dark panels inverted, and the light on it."""
+
+    grey: Grey
+    light: Light
 
 
 @dataclass(frozen=True)
@@ -53,25 +62,34 @@ class PageAnalysis:
     strokes: Strokes  # the carriers again, as they were traced
     contours: Contours
     pixels: Grey | Ints  # the page, packed if it is bilevel
+    dark_text: DarkText | None  # None if it is bilevel
     bilevel: bool
     pixel_aspect: float
 
 
 def analyze_page(
-    grey: Grey, *, bilevel: bool, pixel_aspect: float = 1.0, max_components: int | None = None
+    page: Grey | Bitmap, *, bilevel: bool, pixel_aspect: float = 1.0, max_components: int | None = None
 ) -> PageAnalysis:
-    """Segment a page and choose its carriers. On a bilevel page `grey` holds 0 and 255 alone."""
-    page = dark_on_light(grey)
-    light = None if bilevel else measure_light(page)
-    binary = threshold(page, light) if light else page
-    panels = None if page is grey else page != grey
-    layout = segment(binary, max_components, grey=None if bilevel else page, panels=panels)
+    """Segment a page and choose its carriers. A bilevel page is a bitmap, or holds 0 and 255 alone."""
+    panels, dark_text = find_panels(page), None
+    if bilevel and panels is None:
+        layout = segment(page, max_components)
+        hashed = layout.ink
+    else:
+        hashed = grey = as_grey(page)
+        binary = dark = grey if panels is None else inverted(grey, panels)
+        if not bilevel:
+            dark_text = DarkText(dark, measure_light(dark))
+            binary = threshold(dark, dark_text.light)
+        flipped = None if panels is None else dark != grey
+        layout = segment(binary, max_components, grey=None if bilevel else dark, panels=flipped)
     strokes, contours = trace_strokes(layout)
     chosen, step, least = select_carriers(layout, strokes, bilevel)
     if chosen.sum() < MIN_CARRIERS:
         chosen[:] = False
-    elif light:
-        step = np.maximum(step, faint_step(strokes, light.depth(page, *strokes.middles())))
+    elif dark_text:
+        depth = dark_text.light.depth(dark_text.grey, *strokes.middles())
+        step = np.maximum(step, faint_step(strokes, depth))
     strokes, contours = keep_strokes(strokes, contours, chosen)
     shared = {field.name: getattr(strokes, field.name) for field in fields(StrokePieces)}
     carriers = Carriers(**shared, step=step[chosen])
@@ -81,8 +99,8 @@ def analyze_page(
     if not len(layout.characters):
         reason = NO_TEXT if len(layout.rows.start) else BLANK
     return PageAnalysis(
-        page_id=_page_id(layout.ink if bilevel and binary is grey else grey, grey.shape, carriers),
-        shape=grey.shape,
+        page_id=_page_id(hashed, page.shape, carriers),
+        shape=page.shape,
         text_height=layout.text_height,
         skew=layout.skew,
         characters=layout.characters,
@@ -97,7 +115,8 @@ def analyze_page(
         slots=slots,
         strokes=strokes,
         contours=contours,
-        pixels=layout.ink if bilevel else grey,
+        pixels=layout.ink if bilevel else hashed,
+        dark_text=dark_text,
         bilevel=bilevel,
         pixel_aspect=pixel_aspect,
     )

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coremark_core.arrays import Floats, Ints, Mask, kernel
+from coremark_core.bitmap import count_bits
 from coremark_core.matching.codes import BITS, MIRROR, Described
 from coremark_core.matching.segments import ENTRY, ID_BYTES, entries_offset, first_bits
 from coremark_core.matching.serialization import HEAD_BYTES, FormatError
@@ -183,8 +184,8 @@ def _compare(
             before = len(hits)
             for window in askers:
                 flips = found[row] ^ codes[window]
-                mirrored = bool(_count(flips ^ MIRROR) < _count(flips))
-                if _count(flips ^ MIRROR if mirrored else flips) > MOST_FLIPS:
+                mirrored = bool(count_bits(flips ^ MIRROR) < count_bits(flips))
+                if count_bits(flips ^ MIRROR if mirrored else flips) > MOST_FLIPS:
                     continue
                 distance = _weigh(flips ^ MIRROR if mirrored else flips, weights[window])
                 if distance > FARTHEST:
@@ -205,19 +206,10 @@ def _compare(
 
 
 @kernel
-def _count(bits: np.uint64) -> np.uint64:
-    """Count the bits that are set. The compiler knows this idiom, and uses one instruction for it."""
-    bits -= bits >> np.uint64(1) & np.uint64(0x5555555555555555)
-    bits = (bits & np.uint64(0x3333333333333333)) + (bits >> np.uint64(2) & np.uint64(0x3333333333333333))
-    bits = bits + (bits >> np.uint64(4)) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return bits * np.uint64(0x0101010101010101) >> np.uint64(56)
-
-
-@kernel
 def _weigh(flips: np.uint64, weights: Floats) -> float:
     total = 0.0
     while flips:
         below = flips - np.uint64(1)
-        total += weights[np.uint64(BITS - 1) - _count(below & ~flips)]
+        total += weights[np.uint64(BITS - 1) - count_bits(below & ~flips)]
         flips &= below
     return total

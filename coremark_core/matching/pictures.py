@@ -6,12 +6,16 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, kernel, sum_kernel
+from coremark_core.bitmap import LARGEST_BOX, Bitmap, as_grey
 
 _LONGEST_SIDE = 32_767  # pixels that OpenCV can sample from; a scrolling screenshot may have more
 
 
-def shrink(grey: Grey, across: int, down: int) -> Grey:
+def shrink(page: Grey | Bitmap, across: int, down: int) -> Grey:
     """Average whole boxes of pixels, and drop what is left over at the right and the bottom."""
+    if isinstance(page, Bitmap) and max(across, down) <= LARGEST_BOX:
+        return page.box_means(across, down)
+    grey = as_grey(page)
     if across == down == 1:
         return grey
     return _box_means(np.ascontiguousarray(grey), across, down)
@@ -78,7 +82,7 @@ def _box_means(grey: Grey, across: int, down: int) -> Grey:
     """Several times faster than OpenCV's area resize, for every factor but two."""
     means = np.empty((grey.shape[0] // down, grey.shape[1] // across), np.uint8)
     columns, share = np.empty(grey.shape[1], np.uint32), np.float32(1 / (across * down))
-    totals = np.empty(means.shape[1], np.uint32)
+    totals = np.empty(max(len(columns) - across + 1, 0), np.uint32)
     for y in range(means.shape[0]):
         columns[:] = 0
         for row in range(y * down, (y + 1) * down):
@@ -87,9 +91,10 @@ def _box_means(grey: Grey, across: int, down: int) -> Grey:
                 columns[x] += line[x]
         totals[:] = 0
         for offset in range(across):
+            shifted = columns[offset:]  # summing every box, not only those wanted, uses the vector units
             for x in range(len(totals)):
-                totals[x] += columns[np.uint64(x * across + offset)]
+                totals[x] += shifted[x]
         out = means[y]
-        for x in range(len(totals)):
-            out[x] = np.uint8(np.float32(totals[x]) * share + np.float32(0.5))
+        for x in range(len(out)):
+            out[x] = np.uint8(np.float32(totals[np.uint64(x * across)]) * share + np.float32(0.5))
     return means

@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, kernel
+from coremark_core.bitmap import Bitmap
 from coremark_core.cores.carriers import Carriers
 from coremark_core.matching.features import page_features
 from coremark_core.matching.pictures import shrink
@@ -58,7 +59,7 @@ class Reference:
 
 
 def describe_page(
-    grey: Grey,
+    grey: Grey | Bitmap,
     carriers: Carriers,
     *,
     page_id: str,

@@ -13,9 +13,10 @@ import numpy as np
 from fontTools.misc.bezierTools import linePointAtT, splitCubicAtT
 
 from coremark_core.arrays import Floats, Ints, Mask
+from coremark_core.bitmap import Bitmap
 from coremark_core.cores.carriers import Carriers
 from coremark_core.cores.strokes import trace_strokes
-from coremark_core.layout.runs import column_runs, pack_ink, row_runs
+from coremark_core.layout.runs import column_runs, row_runs
 from coremark_core.layout.segment import Characters, Layout
 from coremark_core.outlines.outline import CURVE, EM, MOVE, PIECES, Outline, Segment, filled
 
@@ -124,7 +125,7 @@ def _strokes(chains: Floats) -> tuple[Carriers, float]:
     in_pixels = (chains - corner) / _PIXEL
     width, height = (in_pixels.max(axis=(0, 1)) + _MARGIN).astype(int).tolist()
     picture = filled(in_pixels, (height, width))
-    ink = pack_ink((~picture).view(np.uint8))
+    ink = Bitmap.of((~picture).view(np.uint8)).words
     rows = row_runs(ink)
     columns, _ = column_runs(ink, rows)
     in_rows, in_columns = (np.zeros(len(runs.start), np.int32) for runs in (rows, columns))

@@ -13,8 +13,9 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Mask
+from coremark_core.bitmap import Bitmap
 from coremark_core.cores.find import find_cores
-from coremark_core.layout.runs import column_runs, pack_ink, row_runs
+from coremark_core.layout.runs import column_runs, row_runs
 from coremark_core.layout.segment import Characters, Layout
 
 MOST_EDITS = 4  # to one glyph: a reduced core may give way to another stroke, which then needs its own
@@ -48,7 +49,7 @@ class Goal:
 
 def core_of(glyph: Mask, tolerance: int) -> Core:
     """Return the core of a single glyph."""
-    ink = pack_ink(np.logical_not(glyph, order="C").view(np.uint8))
+    ink = Bitmap.of(np.logical_not(glyph, order="C").view(np.uint8)).words
     rows = row_runs(ink)
     columns, _ = column_runs(ink, rows)
     left, top, width, height = box_of(glyph)

@@ -24,7 +24,10 @@ _TEXT_HEIGHTS = (0.3, 1.1)  # in ems: outside these, the pixels' analysis has me
 def analysis_of(page: Page, limits: Limits) -> PageAnalysis:
     """Return a page's characters and carriers. Raises TooManyComponents."""
     analysis = analyze_page(
-        page.grey, bilevel=page.bilevel, pixel_aspect=page.pixel_aspect, max_components=limits.max_components
+        page.bitmap or page.grey,
+        bilevel=page.bilevel,
+        pixel_aspect=page.pixel_aspect,
+        max_components=limits.max_components,
     )
     if not isinstance(page, OutlinePage):
         return analysis
@@ -37,11 +40,11 @@ def analysis_of(page: Page, limits: Limits) -> PageAnalysis:
 def record_of(page: Page, analysis: PageAnalysis) -> PageRecord:
     """Return what the catalog keeps of a page."""
     return describe_page(
-        page.appearance,
+        page.bitmap or page.appearance,
         analysis.carriers,
         page_id=analysis.page_id,
         text_height=analysis.text_height,
-        bilevel=page.bilevel and page.appearance is page.grey,
+        bilevel=page.bilevel and (page.bitmap is not None or page.appearance is page.grey),
         pixel_aspect=page.pixel_aspect,
         origins=page.origins if isinstance(page, OutlinePage) else None,
     )

@@ -7,7 +7,8 @@ import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from coremark_core.layout.runs import column_runs, pack_ink, row_runs
+from coremark_core.bitmap import Bitmap
+from coremark_core.layout.runs import column_runs, row_runs
 from coremark_core.layout.segment import Characters, Layout
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -31,7 +32,7 @@ def drawn(picture):
 
 def as_one_character(page, text_height=10.0):
     """Return a layout in which the whole page is one character's box."""
-    ink = pack_ink(page)
+    ink = Bitmap.of(page).words
     rows = row_runs(ink)
     columns, _ = column_runs(ink, rows)
     box = Characters(*np.array([[0], [0], [page.shape[1]], [page.shape[0]], [0], [0]]))

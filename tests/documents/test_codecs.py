@@ -34,7 +34,7 @@ def test_fax_streams_equal_libtiffs(width, flips):
     pixels = (np.cumsum(changes, axis=1) % 2 * 255).astype(np.uint8)
     stream = libtiff_stream(pixels, "group4", {})
     assert encode_group4(pixels, white=0) == stream
-    assert np.array_equal(decode_group4(stream, width, 9, white=0), pixels)
+    assert np.array_equal(decode_group4(stream, width, 9, white=0).grey(), pixels)
     for compression, options, variant in [
         ("tiff_ccitt", {}, Group3(line_ends=False, filled=True)),
         ("group3", {}, Group3()),
@@ -42,7 +42,7 @@ def test_fax_streams_equal_libtiffs(width, flips):
     ]:
         stream = libtiff_stream(pixels, compression, options)
         assert encode_group3(pixels, variant, white=0) == stream
-        assert np.array_equal(decode_group3(stream, width, 9, variant, white=0), pixels)
+        assert np.array_equal(decode_group3(stream, width, 9, variant, white=0).grey(), pixels)
 
 
 def test_a_damaged_group4_stream_is_refused():
@@ -57,7 +57,9 @@ def test_line_noise_on_a_fax_spoils_only_its_row():
     stream, (height, width) = bytearray(encode_group3(TEXT, Group3(filled=True))), TEXT.shape
     at = stream.index(b"\x01", 600) + 3
     stream[at : at + 2] = b"\x5a\xa5"
-    assert (decode_group3(bytes(stream), width, height, Group3(filled=True)) != TEXT).any(axis=1).sum() == 1
+    assert (decode_group3(bytes(stream), width, height, Group3(filled=True)).grey() != TEXT).any(
+        axis=1
+    ).sum() == 1
     with pytest.raises(EOFError):
         decode_group3(bytes(stream[:900]), width, height, Group3(filled=True))
 

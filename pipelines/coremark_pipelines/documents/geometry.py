@@ -47,6 +47,11 @@ class Geometry:
         across, down = self._upright_density() or (1.0, 1.0)
         return across / down if _SQUARE < max(across / down, down / across) <= _MAX_ASPECT else 1.0
 
+    @property
+    def is_upright(self) -> bool:
+        """Whether the pixels are stored as they are shown."""
+        return not any(self._turn())
+
     def upright_view(self, stored: NDArray[Any]) -> NDArray[Any]:
         """Return a view, so that a change to the upright page is a change to the stored one."""
         swap, rows, columns = self._turn()

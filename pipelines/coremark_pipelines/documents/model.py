@@ -12,6 +12,7 @@ from coremark_core.cores.carriers import Carriers
 from coremark_core.cores.moves import Moves
 
 if TYPE_CHECKING:
+    from coremark_core.bitmap import Bitmap
     from coremark_core.mark.analysis import PageAnalysis
     from coremark_core.mark.marking import Edits
 
@@ -38,6 +39,7 @@ class Page(ABC):
 
     grey: Grey  # the pixels to analyse; moves are in these coordinates
     appearance: Grey  # the whole page as a reader sees it, same shape; usually `grey` itself
+    bitmap: Bitmap | None = None  # both of those again, if the format has them packed, which is quicker
     bilevel: bool  # only whole pixels can move, and `grey` holds 0 and 255 alone
     dpi: tuple[float, float] | None  # x and y, if the file states it
     pixel_aspect: float = 1.0  # a pixel's height over its width: about 2 on a standard fax

@@ -11,13 +11,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import BinaryIO
 
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey
+from coremark_core.bitmap import Bitmap
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.colours import Colours, Samples, to_grey
 from coremark_pipelines.documents.editing import edited
@@ -72,6 +73,36 @@ class RasterPage(Page):
                 return self._raster.write()
             except (OSError, ValueError, RuntimeError) as error:
                 raise DocumentError(f"the copy could not be encoded ({error}): convert it to TIFF") from error
+
+
+class BitmapPage(Page):
+    """An upright black and white page that stays packed from its decoder to its encoder."""
+
+    bilevel = True
+
+    def __init__(
+        self,
+        bitmap: Bitmap,
+        geometry: Geometry,
+        write: Callable[[Bitmap], bytes],
+        unchanged: Callable[[], bytes],
+    ) -> None:
+        self.bitmap = self._bitmap = bitmap
+        self._write, self._unchanged = write, unchanged
+        self.dpi, self.pixel_aspect = geometry.dpi, geometry.pixel_aspect
+
+    @cached_property
+    def grey(self) -> Grey:  # type: ignore[override]
+        return self._bitmap.grey()
+
+    @cached_property
+    def appearance(self) -> Grey:  # type: ignore[override]
+        return self.grey
+
+    def encode(self, moves: Moves | None) -> bytes:
+        if moves is None:
+            return self._unchanged()
+        return self._write(self._bitmap.with_pixels_from(moves.y, moves.x, moves.from_y, moves.from_x))
 
 
 class ImageDocument(Document):

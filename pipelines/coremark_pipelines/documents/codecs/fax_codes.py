@@ -46,16 +46,17 @@ WORD_BITS = 13  # the longest code word
 
 
 def _tables() -> tuple[Ints, Ints]:
-    words = np.zeros((3, 104, 2), np.int64)
-    symbols = np.zeros((3, 1 << WORD_BITS, 2), np.int8)
+    words = np.zeros((3, 104), np.int64)
+    symbols = np.full((3, 1 << WORD_BITS), -1 << 4, np.int16)
     for table, text in enumerate((_WHITE + _LONG, _BLACK + _LONG, _MODES)):
         for symbol, word in enumerate(text.split()):
-            words[table, symbol] = int(word, 2), len(word)
+            words[table, symbol] = int(word, 2) << 4 | len(word)
             spare = WORD_BITS - len(word)
-            symbols[table, int(word, 2) << spare : int(word, 2) + 1 << spare] = symbol, len(word)
+            symbols[table, int(word, 2) << spare : int(word, 2) + 1 << spare] = symbol << 4 | len(word)
     return words, symbols
 
 
-# WORDS[table, symbol] is a code and its length. SYMBOLS[table, next 13 bits] is a symbol and its
-# length, which is 0 where no word begins so. A run's symbol is its length, or 63 + length / 64.
+# Each entry has the length of a code word in its lowest four bits. Above those, WORDS[table, symbol] has the
+# code word, and SYMBOLS[table, next 13 bits] has the symbol, or -1 where no word begins so. A run's symbol is
+# its length, or 63 + length / 64.
 WORDS, SYMBOLS = _tables()

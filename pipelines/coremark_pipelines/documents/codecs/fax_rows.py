@@ -1,4 +1,4 @@
-"""One row of a fax, straight between bytes of 0 and 255 and the code words of ITU-T T.4 and T.6.
+"""One row of a fax, straight between the words of a bitmap and the code words of ITU-T T.4 and T.6.
 
 A row is a list of changes: the columns where the colour differs from the pixel before, ended by
 the width. In the standard's names, a0 is the position reached, a1 the row's next change, and b1 the
@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from coremark_core.arrays import Grey, Ints, kernel
+from coremark_core.bitmap import lowest_bit
 from coremark_pipelines.documents.codecs.fax_codes import (
     HORIZONTAL,
     LONGEST_RUN,
@@ -19,13 +20,8 @@ from coremark_pipelines.documents.codecs.fax_codes import (
     WORD_BITS,
 )
 
+_ONE, _TWO = np.uint64(1), np.uint64(2)  # unsigned indices need no check for a sign
 _SENTINELS = 4  # copies of the width that end a list of changes, so that a2 and b2 always exist
-
-
-def as_words(pixels: Grey) -> tuple[Grey, Ints]:
-    """Return a page's pixels in one line, and the same memory in words of eight."""
-    flat = np.ascontiguousarray(pixels).reshape(-1)
-    return flat, flat[: flat.size // 8 * 8].view(np.int64)
 
 
 def padded(stream: bytes) -> Grey:
@@ -39,30 +35,35 @@ def blank_rows(width: int) -> Ints:
 
 
 @kernel
-def find_changes(flat: Grey, words: Ints, start: int, width: int, white: int, row: Ints) -> None:
-    """List the changes of the row that begins at pixel `start`."""
-    colour, count, at, end = white, 0, start, start + width
-    while at < end:
-        if at & 7 == 0:  # eight pixels at a time, which read as 0 or -1 while the colour lasts
-            word, same = at >> 3, -(colour & 1)
-            while word < end >> 3 and words[word] == same:
-                word += 1
-            at = word << 3
-        if at < end and flat[at] != colour:
-            row[count] = at - start
-            count += 1
-            colour ^= 255
-        at += 1
-    row[count : count + _SENTINELS] = width
+def find_changes(words: Ints, y: int, width: int, negative: bool, row: Ints) -> None:
+    """List the changes of one row of a bitmap. On a `negative` page, the white runs are those of ink."""
+    count, carry = np.uint64(0), np.uint64(negative)
+    for index in range(words.shape[1]):
+        word = words[y, index]
+        changes, carry = word ^ (word << _ONE | carry), word >> np.uint64(63)
+        while changes:
+            row[count] = 64 * index + lowest_bit(changes)
+            count += _ONE
+            changes &= changes - _ONE
+    for spare in range(_SENTINELS):
+        row[count + np.uint64(spare)] = width
 
 
 @kernel
-def paint(pixels: Grey, row: Ints, white: int) -> None:
-    """Fill one row of pixels from its changes."""
-    left, change = 0, 0
-    while left < len(pixels):
-        pixels[left : row[change]] = white ^ (255 * (change & 1))
-        left, change = row[change], change + 1
+def paint(words: Ints, y: int, width: int, negative: bool, row: Ints) -> None:
+    """Fill one blank row of a bitmap from its changes."""
+    change = np.uint64(0)
+    while row[change] < width:
+        words[y, np.uint64(row[change] >> 6)] ^= _ONE << np.uint64(row[change] & 63)
+        change += _ONE
+    colour = np.uint64(0) - np.uint64(negative)
+    for index in range(words.shape[1]):
+        word = words[y, index]
+        for shift in (1, 2, 4, 8, 16, 32):  # each bit becomes the parity of the changes up to it
+            word ^= word << np.uint64(shift)
+        words[y, index] = word = word ^ colour
+        colour = np.uint64(0) - (word >> np.uint64(63))
+    words[y, width >> 6] &= (_ONE << np.uint64(width & 63)) - _ONE
 
 
 @kernel
@@ -78,13 +79,13 @@ def with_room(stream: Grey, at: int, width: int) -> Grey:
 
 
 @kernel
-def put(stream: Grey, at: int, word: Ints) -> int:
-    """Write a code word, given with its length, to a zeroed stream. Return the next bit."""
-    window = word[0] << (24 - (at & 7) - word[1])
-    stream[at >> 3] |= window >> 16
-    stream[(at >> 3) + 1] = (window >> 8) & 255
-    stream[(at >> 3) + 2] = window & 255
-    return int(at + word[1])
+def put(stream: Grey, at: int, word: int) -> int:
+    """Write an entry of `WORDS` to a zeroed stream. Return the next bit."""
+    window, byte = word >> 4 << (24 - (at & 7) - (word & 15)), np.uint64(at >> 3)
+    stream[byte] |= window >> 16
+    stream[byte + _ONE] = (window >> 8) & 255
+    stream[byte + _TWO] = window & 255
+    return at + (word & 15)
 
 
 @kernel
@@ -100,40 +101,42 @@ def put_run(stream: Grey, at: int, run: int, colour: int, codes: Ints) -> int:
 @kernel
 def put_differences(stream: Grey, at: int, row: Ints, above: Ints, width: int, codes: Ints) -> int:
     """Write a row as its differences from the one above."""
-    a0, a, b = -1, 0, 0  # a and b index a1 and the first change above that is right of a0
+    a0, a, b = -1, np.uint64(0), np.uint64(0)  # a and b index a1 and the first change above that is past a0
     while a0 < width:
         while above[b] <= a0:
-            b += 1
-        other = b + ((a ^ b) & 1)
+            b += _ONE
+        other = b + ((a ^ b) & _ONE)
         shift = row[a] - above[other]
-        mode = PASS if above[other + 1] < row[a] else VERTICAL + shift if abs(shift) <= 3 else HORIZONTAL
-        at = put(stream, at, codes[MODE_TABLE, mode])
-        if mode == PASS:
-            a0 = above[other + 1]
-        elif mode == HORIZONTAL:
-            at = put_run(stream, at, row[a] - max(a0, 0), a & 1, codes)
-            at = put_run(stream, at, row[a + 1] - row[a], 1 - (a & 1), codes)
-            a0, a = row[a + 1], a + 2
+        if above[other + _ONE] < row[a]:
+            at = put(stream, at, codes[MODE_TABLE, PASS])
+            a0 = above[other + _ONE]
+        elif abs(shift) <= 3:
+            at = put(stream, at, codes[MODE_TABLE, np.uint64(VERTICAL + shift)])
+            a0, a = row[a], a + _ONE
+            b = other + _ONE if shift >= 0 else b
         else:
-            a0, a = row[a], a + 1
+            at, colour = put(stream, at, codes[MODE_TABLE, HORIZONTAL]), np.int64(a & _ONE)
+            at = put_run(stream, at, row[a] - max(a0, 0), colour, codes)
+            at = put_run(stream, at, row[a + _ONE] - row[a], 1 - colour, codes)
+            a0, a = row[a + _ONE], a + _TWO
     return at
 
 
 @kernel
-def take(stream: Grey, at: int, table: Ints) -> tuple[int, int]:
+def take(stream: Grey, at: int, symbols: Ints, table: int) -> tuple[int, int]:
     """Return the symbol at bit `at`, or -1 if there is none, and the next bit."""
-    byte = min(at >> 3, stream.size - 3)
-    window = (stream[byte] << 16) | (stream[byte + 1] << 8) | stream[byte + 2]
+    byte = np.uint64(min(at >> 3, stream.size - 3))
+    window = np.int64(stream[byte]) << 16 | np.int64(stream[byte + _ONE]) << 8 | np.int64(stream[byte + _TWO])
     ahead = (window >> (24 - WORD_BITS - (at & 7))) & ((1 << WORD_BITS) - 1)
-    length = table[ahead, 1]
-    return (table[ahead, 0] if length else -1), at + length
+    entry = int(symbols[np.uint64(table), np.uint64(ahead)])
+    return entry >> 4, at + (entry & 15)
 
 
 @kernel
-def _take_run(stream: Grey, at: int, table: Ints) -> tuple[int, int]:
+def _take_run(stream: Grey, at: int, symbols: Ints, colour: int) -> tuple[int, int]:
     run = 0
     while True:
-        symbol, at = take(stream, at, table)
+        symbol, at = take(stream, at, symbols, colour)
         if symbol < 64:
             return (run + symbol if symbol >= 0 else -1), at
         run += (symbol - 63) << 6
@@ -144,7 +147,7 @@ def take_runs(stream: Grey, at: int, row: Ints, width: int, symbols: Ints) -> tu
     """Read a row of runs. Return whether it is sound, and the next bit."""
     reached, count = 0, 0
     while reached < width:
-        run, at = _take_run(stream, at, symbols[count & 1])
+        run, at = _take_run(stream, at, symbols, count & 1)
         reached += run
         if run < 0 or reached > width or count > 2 * width:
             return False, at
@@ -159,25 +162,25 @@ def take_differences(
     stream: Grey, at: int, row: Ints, above: Ints, width: int, symbols: Ints
 ) -> tuple[bool, int]:
     """Read a row from its differences. Return whether it is sound, and the next bit."""
-    a0, a, b, modes = -1, 0, 0, symbols[MODE_TABLE]
+    a0, a, b = -1, np.uint64(0), np.uint64(0)
     while a0 < width:
         while above[b] <= a0:
-            b += 1
-        other, reached = b + ((a ^ b) & 1), max(a0, 0)
-        mode, at = take(stream, at, modes)
+            b += _ONE
+        other, reached = b + ((a ^ b) & _ONE), max(a0, 0)
+        mode, at = take(stream, at, symbols, MODE_TABLE)
         if mode == PASS:
-            a0 = above[other + 1]
+            a0 = above[other + _ONE]
         elif mode == HORIZONTAL:
-            first, at = _take_run(stream, at, symbols[a & 1])
-            second, at = _take_run(stream, at, symbols[1 - (a & 1)])
+            first, at = _take_run(stream, at, symbols, np.int64(a & _ONE))
+            second, at = _take_run(stream, at, symbols, 1 - np.int64(a & _ONE))
             a0 = reached + first + second if min(first, second) >= 0 else -1
-            row[a], row[a + 1] = reached + first, a0
-            a += 2
+            row[a], row[a + _ONE] = reached + first, a0
+            a += _TWO
         else:
             a0 = above[other] + mode - VERTICAL if 0 <= mode < PASS else -1
             row[a] = a0
-            a += 1
-        if not reached <= a0 <= width or a > 2 * width + 2:
+            a += _ONE
+        if not reached <= a0 <= width or a > np.uint64(2 * width + 2):
             return False, at
-    row[a : a + _SENTINELS] = width
+    row[np.int64(a) : np.int64(a) + _SENTINELS] = width
     return True, at

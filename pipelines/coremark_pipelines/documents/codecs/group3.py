@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from coremark_core.arrays import Grey, Ints, kernel
+from coremark_core.bitmap import Bitmap
 from coremark_pipelines.documents.codecs.fax_codes import END, MODE_TABLE, SYMBOLS, WORDS
 from coremark_pipelines.documents.codecs.fax_rows import (
-    as_words,
     blank_rows,
     find_changes,
     padded,
@@ -35,31 +35,29 @@ class Group3(NamedTuple):
     two_dimensional: bool = False
 
 
-def encode_group3(pixels: Grey, variant: Group3, white: int = 255) -> bytes:
-    """Return the stream of a (height, width) page of 0 and 255. Pixels of `white` are white runs."""
-    width = pixels.shape[1]
-    return _encode(*as_words(pixels), width, white, variant, blank_rows(width), WORDS).tobytes()
+def encode_group3(page: Grey | Bitmap, variant: Group3, white: int = 255) -> bytes:
+    """Return the stream of a black and white page. Pixels of the grey level `white` are white runs."""
+    bitmap = Bitmap.of(page)
+    return _encode(bitmap.words, bitmap.width, not white, variant, blank_rows(bitmap.width), WORDS).tobytes()
 
 
-def decode_group3(stream: bytes, width: int, height: int, variant: Group3, white: int = 255) -> Grey:
-    """Return a page of 0 and 255. A few bad rows repeat the row above, as on a fax machine."""
-    pixels = np.full((height, width), white, np.uint8)
-    rows, bad = _decode(padded(stream), 8 * len(stream), pixels, white, variant, blank_rows(width), SYMBOLS)
+def decode_group3(stream: bytes, width: int, height: int, variant: Group3, white: int = 255) -> Bitmap:
+    """Return the page of a stream. A few bad rows repeat the row above, as on a fax machine."""
+    page, data, bits = Bitmap.blank(width, height), padded(stream), 8 * len(stream)
+    rows, bad = _decode(data, bits, page.words, width, not white, variant, blank_rows(width), SYMBOLS)
     if rows < height:
         raise EOFError(f"the Group 3 data ends in row {rows + 1} of {height}")
     if bad > (_BAD_ROWS * height if variant.line_ends else 0):
         raise ValueError(f"bad Group 3 codes in {bad} rows of {height}")
-    return pixels
+    return page
 
 
 @kernel
-def _encode(
-    flat: Grey, words: Ints, width: int, white: int, variant: Group3, rows: Ints, codes: Ints
-) -> Grey:
-    above, row, stream, at = rows[0], rows[1], np.zeros(flat.size // 64, np.uint8), 0
-    for y in range(flat.size // width):
+def _encode(words: Ints, width: int, negative: bool, variant: Group3, rows: Ints, codes: Ints) -> Grey:
+    above, row, stream, at = rows[0], rows[1], np.zeros(words.size, np.uint8), 0
+    for y in range(len(words)):
         stream = with_room(stream, at, width)
-        find_changes(flat, words, y * width, width, white, row)
+        find_changes(words, y, width, negative, row)
         if variant.filled:
             at += -(at + (_LINE_END_ZEROS + 1) * variant.line_ends) & 7
         if variant.line_ends:
@@ -98,12 +96,18 @@ def _after_line_end(stream: Grey, at: int, bits: int) -> int:
 
 @kernel
 def _decode(
-    stream: Grey, bits: int, pixels: Grey, white: int, variant: Group3, rows: Ints, symbols: Ints
+    stream: Grey,
+    bits: int,
+    words: Ints,
+    width: int,
+    negative: bool,
+    variant: Group3,
+    rows: Ints,
+    symbols: Ints,
 ) -> tuple[int, int]:
     """Return how many rows the stream holds, and how many of those are bad."""
     above, row, at, bad = rows[0], rows[1], 0, 0
-    height, width = pixels.shape
-    for y in range(height):
+    for y in range(len(words)):
         at = _after_line_end(stream, at, bits) if variant.line_ends else at + (-at & 7) * variant.filled
         if at >= bits:
             return y, bad
@@ -115,5 +119,5 @@ def _decode(
             above, row, at = row, above, after
         else:
             bad += 1
-        paint(pixels[y], above, white)
-    return height, bad
+        paint(words, y, width, negative, above)
+    return len(words), bad

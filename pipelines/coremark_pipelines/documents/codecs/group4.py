@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from coremark_core.arrays import Grey, Ints, kernel
+from coremark_core.bitmap import Bitmap
 from coremark_pipelines.documents.codecs.fax_codes import END, MODE_TABLE, SYMBOLS, WORD_BITS, WORDS
 from coremark_pipelines.documents.codecs.fax_rows import (
-    as_words,
     blank_rows,
     find_changes,
     padded,
@@ -26,31 +26,32 @@ from coremark_pipelines.documents.codecs.fax_rows import (
 _MISSING_ROWS = 0.01  # of the height: some scanners end the page properly, but a few rows early
 
 
-def encode_group4(pixels: Grey, white: int = 255) -> bytes:
-    """Return the stream of a (height, width) page of 0 and 255. Pixels of `white` are white runs."""
-    width = pixels.shape[1]
-    return _encode(*as_words(pixels), width, white, blank_rows(width), WORDS).tobytes()
+def encode_group4(page: Grey | Bitmap, white: int = 255) -> bytes:
+    """Return the stream of a black and white page. Pixels of the grey level `white` are white runs."""
+    bitmap = Bitmap.of(page)
+    return _encode(bitmap.words, bitmap.width, not white, blank_rows(bitmap.width), WORDS).tobytes()
 
 
-def decode_group4(stream: bytes, width: int, height: int, white: int = 255) -> Grey:
-    """Return a (height, width) page of 0 and 255. Raises ValueError or EOFError if it is damaged."""
-    pixels, data, bits = np.empty((height, width), np.uint8), padded(stream), 8 * len(stream)
-    rows, reached, ended = _decode(data, bits, pixels, white, blank_rows(width), SYMBOLS)
+def decode_group4(stream: bytes, width: int, height: int, white: int = 255) -> Bitmap:
+    """Return the page of a stream. Raises ValueError or EOFError if it is damaged."""
+    page, data, bits = Bitmap.blank(width, height), padded(stream), 8 * len(stream)
+    rows, reached, ended = _decode(data, bits, page.words, width, not white, blank_rows(width), SYMBOLS)
     if ended and height - rows <= max(1, _MISSING_ROWS * height):
-        pixels[rows:] = pixels[rows - 1, 0] if rows else white
+        if page.words[rows - 1, 0] & 1 if rows else not white:  # they take the colour of the margin
+            page.words[rows:] = Bitmap.of(np.zeros((1, width), np.uint8)).words
     elif rows < height and reached + WORD_BITS > bits:
         raise EOFError(f"the Group 4 data ends in row {rows + 1} of {height}")
     elif rows < height:
         raise ValueError(f"a bad Group 4 code in row {rows + 1} of {height}")
-    return pixels
+    return page
 
 
 @kernel
-def _encode(flat: Grey, words: Ints, width: int, white: int, rows: Ints, codes: Ints) -> Grey:
-    above, row, stream, at = rows[0], rows[1], np.zeros(flat.size // 128, np.uint8), 0
-    for start in range(0, flat.size, width):
+def _encode(words: Ints, width: int, negative: bool, rows: Ints, codes: Ints) -> Grey:
+    above, row, stream, at = rows[0], rows[1], np.zeros(words.size, np.uint8), 0
+    for y in range(len(words)):
         stream = with_room(stream, at, width)
-        find_changes(flat, words, start, width, white, row)
+        find_changes(words, y, width, negative, row)
         at = put_differences(stream, at, row, above, width, codes)
         above, row = row, above
     for _ in range(2):
@@ -60,14 +61,14 @@ def _encode(flat: Grey, words: Ints, width: int, white: int, rows: Ints, codes: 
 
 @kernel
 def _decode(
-    stream: Grey, bits: int, pixels: Grey, white: int, rows: Ints, symbols: Ints
+    stream: Grey, bits: int, words: Ints, width: int, negative: bool, rows: Ints, symbols: Ints
 ) -> tuple[int, int, bool]:
     """Return how many rows are sound, the bit reached, and whether the stream says that it ends there."""
     above, row, at = rows[0], rows[1], 0
-    for y in range(len(pixels)):
-        sound, after = take_differences(stream, at, row, above, pixels.shape[1], symbols)
+    for y in range(len(words)):
+        sound, after = take_differences(stream, at, row, above, width, symbols)
         if not sound or after > bits:
-            return y, after, take(stream, at, symbols[MODE_TABLE])[0] == END
-        paint(pixels[y], row, white)
+            return y, after, take(stream, at, symbols, MODE_TABLE)[0] == END
+        paint(words, y, width, negative, row)
         above, row, at = row, above, after
-    return len(pixels), at, False
+    return len(words), at, False

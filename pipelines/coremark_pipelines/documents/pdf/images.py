@@ -127,7 +127,7 @@ def _bits(name: str, parameters: Object, data: bytes, width: int, height: int) -
     if not name:
         return np.asarray(_samples(data, width, height, 1, 1) * np.uint8(255))
     if _is_group4(name, parameters) and parameters.get("/Columns", 1728) == width:
-        return decode_group4(data, width, height, 0 if parameters.get("/BlackIs1") else 255)
+        return decode_group4(data, width, height, 0 if parameters.get("/BlackIs1") else 255).grey()
     with pikepdf.new() as scratch:
         image = scratch.make_stream(data, Subtype=Name.Image, Width=width, Height=height, BitsPerComponent=1)
         image.ColorSpace, image.Filter, image.DecodeParms = Name.DeviceGray, Name(name), _detached(parameters)

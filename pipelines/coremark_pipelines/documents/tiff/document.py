@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import io
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
-from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.faults import decoding, unsupported
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_directory, tagged_geometry
-from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
+from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.raster import BitmapPage, ImageDocument, Raster, stored_as
 from coremark_pipelines.documents.tiff.coding import PageCoding
 from coremark_pipelines.documents.tiff.directory import (
     PLACE_TAGS,
@@ -46,6 +48,20 @@ class TiffDocument(ImageDocument):
         if self.page_count == 1:
             return super().assemble(parts)
         return write_tiff(map(_read_part, parts), big=self._reader.big)
+
+    def page(self, index: int) -> Page:
+        with decoding(self.kind):
+            layout, coded = self._coded(index)
+            geometry = tagged_geometry(layout.directory)
+            if _CODINGS[layout.compression] is FaxCoding and geometry.is_upright and not layout.tiled:
+                coding = FaxCoding(layout)
+                return BitmapPage(
+                    coding.decode_strips(coded),
+                    geometry,
+                    lambda bitmap: self._part(*coding.encode(bitmap)),
+                    partial(self._passed_through, index),
+                )
+        return super().page(index)
 
     def image_index(self, index: int) -> int:
         return self._pages[index]

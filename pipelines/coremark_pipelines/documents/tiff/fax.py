@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
+import numpy as np
+
 from coremark_core.arrays import Grey
+from coremark_core.bitmap import Bitmap
 from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, encode_group3
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.tiff.coding import PageCoding
 from coremark_pipelines.documents.tiff.directory import Directory
 from coremark_pipelines.documents.tiff.layout import PageTags
-from coremark_pipelines.documents.tiff.pieces import Piece
+from coremark_pipelines.documents.tiff.pieces import Piece, pieces_of
 from coremark_pipelines.documents.tiff.tags import Compression, Tag
 
 _TWO_DIMENSIONAL, _FILLED = 1, 4  # bits of the Group 3 options
@@ -29,6 +34,15 @@ class FaxCoding(PageCoding):
         }.get(layout.compression)
 
     def decode(self, data: bytes, piece: Piece) -> Grey:
+        return self._bitmap(data, piece).grey()
+
+    def decode_strips(self, strips: Iterable[bytes]) -> Bitmap:
+        """Return a whole page that is stored in strips, without unpacking it."""
+        pieces = zip(strips, pieces_of(self.layout), strict=True)
+        words = [self._bitmap(*each).words for each in pieces]
+        return Bitmap(words[0] if len(words) == 1 else np.concatenate(words), self.layout.width)
+
+    def _bitmap(self, data: bytes, piece: Piece) -> Bitmap:
         data, variant = self.layout.in_fill_order(data), self._group3
         if variant is None:
             return decode_group4(data, piece.width, piece.height, self._white)
@@ -41,7 +55,7 @@ class FaxCoding(PageCoding):
         variant = variant._replace(line_ends=False, filled=False)
         return decode_group3(data, piece.width, piece.height, variant, self._white)
 
-    def encode(self, samples: Grey) -> tuple[Directory, list[bytes]]:
+    def encode(self, samples: Grey | Bitmap) -> tuple[Directory, list[bytes]]:
         if self._group3:
             stream = encode_group3(samples, self._group3, self._white)
         else:
