@@ -37,11 +37,11 @@ def column_runs(ink: Ints, rows: Runs) -> tuple[Runs, Ints]:
 
 @kernel
 def _row_runs(ink: Ints) -> tuple[Ints, Ints, Ints]:
-    most = 0
+    most = np.uint64(0)
     for word in ink.ravel():
-        most += np.int64(count_bits(word & ~(word << _ONE)))
+        most += count_bits(word & ~(word << _ONE))
     first = np.zeros(len(ink) + 1, np.int32)
-    ends = np.empty((2, most), np.int32)
+    ends = np.empty((2, np.int64(most)), np.int32)
     count = np.uint64(0)
     for y in range(len(ink)):
         carry = np.uint64(0)

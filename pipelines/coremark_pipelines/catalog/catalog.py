@@ -60,9 +60,8 @@ class Catalog:
         self.manifest = folder / MANIFEST
         self.staging = folder / ".staging"  # the encoded pages of long documents, until they are assembled
         self.forgetting = folder / "forgetting.json"  # it exists while `forget` is unfinished
-        self.upgraded = (
-            True  # false: it comes from version 1, so `page_sources` and `markings` are incomplete
-        )
+        self.unsearched = folder / "unsearched"  # it exists while `may_lack_quotations` after an upgrade
+        self.upgraded = True  # false: it is of version 1, so `page_sources` and `markings` are incomplete
         self.pages, self.page_sources = table(schemas.PAGES), table(schemas.PAGE_SOURCES)
         self.characters, self.features = table(schemas.CHARACTERS), table(schemas.FEATURES)
         self.quotations, self.annotations = table(schemas.QUOTATIONS), table(schemas.ANNOTATIONS)
@@ -184,6 +183,10 @@ class Catalog:
     def may_have_issued(self, where: Any) -> bool:
         """Tell from `markings` alone whether a row of `issued` may meet a condition on those columns."""
         return not self.upgraded or bool(len(self._select(self.markings, None, where=where)))
+
+    def may_lack_quotations(self) -> bool:
+        """Tell whether some source that version 1 took in may not have been searched for what it quotes."""
+        return not self.upgraded or self.unsearched.is_file()
 
     def _select(
         self, table: Table, keys: Iterable[str] | None, columns: list[str] | None = None, where: Any = None

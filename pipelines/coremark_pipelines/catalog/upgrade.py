@@ -31,6 +31,7 @@ def upgrade(catalog: Catalog, executor: Executor | None) -> None:
         ]
         run_steps(steps, source.format, executor)
     compact_all(catalog.compacted_tables, executor, thorough=True)
+    catalog.unsearched.write(b"", durable=True)
     FORMAT.finish_upgrade(catalog.folder)
     catalog.upgraded = True
 

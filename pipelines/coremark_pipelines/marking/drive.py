@@ -32,6 +32,7 @@ from coremark_pipelines.marking.work import (
     weight,
 )
 from coremark_pipelines.progress import counting
+from coremark_pipelines.related.earlier_sources import record_earlier_quotations
 from coremark_pipelines.runner.backlog import LOOKAHEAD, Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.runner import Runner
@@ -51,6 +52,8 @@ def drive(job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check) ->
     """Do all that is missing. The caller holds the catalog's lock."""
     catalog = job.catalog
     upgrade(catalog, runner)
+    if job.key is not None:
+        record_earlier_quotations(catalog, job.key, job.opening, runner, job.source)
     driver = _Driver(job, runner, check_lock)
     tasks: Iterator[FileTask] = iter(Planner(job, tree, driver.summary, runner.progress))
     first = list(islice(tasks, LOOKAHEAD))

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
 from collections.abc import Iterable
 from concurrent.futures import Future
 from dataclasses import replace
-from datetime import UTC, datetime
 
 import pyarrow as pa
 
@@ -16,9 +14,10 @@ from coremark_pipelines.marking.batch import Batch, Copy
 from coremark_pipelines.marking.settings import recorded
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext
+from coremark_pipelines.related.records import in_source
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.storage.threads import in_background
 
 log = logging.getLogger(__name__)
@@ -90,10 +89,7 @@ class Journal:
     def add_quotations(self, task: FileTask, sha256: str, page: int | None, quotations: list[Row]) -> None:
         """Record the issued copies that a page shows. Without a page, the file holds them out of sight."""
         for each in quotations:
-            identity = ascii((sha256, page, each["page_key"], each["mark_id"], each["carriers"])).encode()
-            name = hashlib.blake2b(identity, digest_size=12).hexdigest()
-            place = {"page": page, "source_sha256": sha256, "quotation_id": name}
-            self._batch.rows["quotations"].append(each | self._file_columns(task) | place)
+            self._batch.rows["quotations"].append(in_source(each, sha256, page) | self._file_columns(task))
             how = f"page {page} quotes" if page else "it holds, as a picture or an attachment,"
             note = f"{how} the copy of {each['quoted']} that was issued to {each['recipient']}"
             self.summary.quotations.add(task.entry.label, note)
@@ -191,17 +187,12 @@ class Journal:
             "source": entry.label,
             "source_root": self._source_root,
             "source_stamp": entry.stamp,
-            "time": now(),
+            "time": table_time(),
         }
 
     def _recipient_columns(self, index: int) -> Row:
         recipient = self._job.recipients[index]
         return {"recipient": recipient.name, "mark_id": recipient.mark_id}
-
-
-def now() -> datetime:
-    """Return the time as the tables hold it."""
-    return datetime.now(UTC).replace(tzinfo=None)
 
 
 def _page_counts(pages: list[Row]) -> Row:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from itertools import chain, count
 
 from coremark_core.keys import Key, Recipient
@@ -28,6 +27,7 @@ from coremark_pipelines.recipients.matching import (
     same_person_option,
     without_repeats,
 )
+from coremark_pipelines.storage.tables import table_time
 
 _LISTED_NAME = "name"  # the `kind` of a row of `identifiers` that holds a name as a list gave it
 _KINDS = frozenset(Kind)
@@ -89,7 +89,7 @@ class Register:
     def record(self, enrolment: Enrolment) -> None:
         """Add to the catalog what an enrolment has that it lacks. The caller holds the catalog's lock."""
         assert self._catalog
-        time = datetime.now(UTC).replace(tzinfo=None)
+        time = table_time()
         self._catalog.recipients.append(
             [
                 {"recipient": each.name, "mark_id": each.mark_id, "folder": folder, "time": time}

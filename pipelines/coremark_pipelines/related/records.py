@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable
-from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow.compute as pc
@@ -16,7 +15,7 @@ import pyarrow.compute as pc
 from coremark_core.arrays import Mask
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.storage.tables import Row, table_time
 
 FORGOTTEN = "a document that has since been forgotten"
 
@@ -35,25 +34,42 @@ def quotation(key: Key, page_id: str, mark_id: int | None, carriers: Mask) -> Ro
     }
 
 
+def in_source(row: Row, sha256: str, page: int | None) -> Row:
+    """Add to a quotation the file and the page that hold it. Without a page, it is held out of sight."""
+    identity = ascii((sha256, page, row["page_key"], row["mark_id"], row["carriers"])).encode()
+    name = hashlib.blake2b(identity, digest_size=12).hexdigest()
+    return row | {"page": page, "source_sha256": sha256, "quotation_id": name}
+
+
+def searched_key(key: Key, source: str) -> str:
+    """Return the name under which the table says that a source has been searched for quotations."""
+    return key.stream("searched source", source.encode(), 16).hex()
+
+
+def searched(name: str) -> Row:
+    """Return the row that says so. It has no carriers, and does not name the source."""
+    return nameless([{"page_key": name, "mark_id": None, "carriers": b""}])[0]
+
+
 def nameless(rows: Iterable[Row]) -> list[Row]:
     """Return rows of the table that say the same about strokes, and nothing about any page or document."""
     hidden = dict.fromkeys(("page_id", "source", "source_root", "page", "source_sha256"))
-    hidden["time"] = datetime.now(UTC).replace(tzinfo=None)
+    hidden["time"] = table_time()
     kept = [{name: row[name] for name in ("page_key", "mark_id", "carriers")} for row in rows]
     ids = [hashlib.blake2b(ascii(row).encode(), digest_size=8).hexdigest() for row in kept]
     return [row | hidden | {"quotation_id": each} for row, each in zip(kept, ids, strict=True)]
 
 
 def recorded_strokes(
-    catalog: Catalog, key: Key, page_id: str, recipient: Recipient, carriers: int
+    rows: Iterable[Row], recipient: Recipient, carriers: int
 ) -> list[tuple[str | None, Mask]]:
-    """Return each document in which a recipient's strokes of a page went on, with those strokes.
+    """Return each document in which a recipient's strokes went on, and which, given one page's rows.
 
     None stands for a forgotten document that was too poor a picture to tell whose strokes it had.
     """
     return [
         (_place(row), np.unpackbits(np.frombuffer(row["carriers"], np.uint8), count=carriers) > 0)
-        for row in catalog.quotations_of([page_key(key, page_id)])
+        for row in rows
         if row["mark_id"] in (None, recipient.mark_id) and row["carriers"]
     ]
 

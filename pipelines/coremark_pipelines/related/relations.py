@@ -20,6 +20,7 @@ from coremark_core.related.registering import Reproduction, reproduction_of, rep
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import Index
 from coremark_pipelines.index.lone_page import find_page
+from coremark_pipelines.related.earlier_sources import EarlierQuotations
 from coremark_pipelines.runner.worker import heartbeat
 
 CACHED_PAGES = 4  # whose relations a worker keeps: a pile often holds several captures of one page
@@ -161,8 +162,8 @@ class Relations:
 class RelatedPages:
     """A cache of the relations of the pages that were asked for last."""
 
-    def __init__(self, catalog: Catalog, index: Index) -> None:
-        self.catalog, self.index = catalog, index
+    def __init__(self, catalog: Catalog, index: Index, earlier: EarlierQuotations) -> None:
+        self.catalog, self.index, self.earlier = catalog, index, earlier
         self.of: Callable[[str], Relations] = lru_cache(CACHED_PAGES)(
             lambda page_id: Relations(catalog, page_id).search(index)
         )

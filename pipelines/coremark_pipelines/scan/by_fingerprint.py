@@ -143,7 +143,8 @@ class FingerprintJudge:
             if rest_row in rest.named(self._rules.max_p):
                 break
         elsewhere = self._known_elsewhere(recipient, seen)
-        if elsewhere or rest_row not in rest.named(self._rules.max_p):
+        unchecked = self._unchecked_sources(recipient, seen)
+        if elsewhere or unchecked or rest_row not in rest.named(self._rules.max_p):
             finding = self._finding(Status.RECOGNIZED, seen, scores.merged, None, pooled)
             if not pooled:
                 finding = self._places.recognized(
@@ -151,7 +152,7 @@ class FingerprintJudge:
                 )
             if elsewhere and not any(each.bearing or each.recorded for each in found):
                 found = [SecondHand(found[0].carriers, recorded=[elsewhere])]
-            return Verdict(withheld(finding, recipient, found, self._places), matches)
+            return Verdict(withheld(finding, recipient, found, self._places, unchecked), matches)
         finding = replace(
             self._finding(Status.TRACED, seen, scores.merged, POOLED if pooled else None, pooled),
             recipient=recipient.name,
@@ -193,6 +194,15 @@ class FingerprintJudge:
         ]
         return self._rules.counted(
             score_recipients(self._rules.key, rest, self._given)[-1], self._comparisons
+        )
+
+    def _unchecked_sources(self, recipient: Recipient, seen: Sequence[Seen]) -> list[str]:
+        """Return the documents that may quote this recipient's pages unseen, and could not be searched."""
+        if not self._related.earlier.missing:
+            return []
+        issues = self._related.catalog.issues({each.match.page_id for each in seen})
+        return self._related.earlier.may_quote(
+            min(each.time for each in issues if each.recipient == recipient.name)
         )
 
     def _known_elsewhere(self, recipient: Recipient, seen: Sequence[Seen]) -> str | None:

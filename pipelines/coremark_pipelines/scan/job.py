@@ -22,6 +22,7 @@ from coremark_pipelines.index import complete_index, index_state
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import counting
+from coremark_pipelines.related.earlier_sources import search_earlier_sources
 from coremark_pipelines.results import Results, Status
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Failed
@@ -151,7 +152,9 @@ class _Driver:
         if (catalog := self._scan.catalog) is not None:
             catalog.pin()
             index = complete_index(catalog, self._scan.results.staging / "index", self._runner, sources)
-            self._scan = replace(self._scan, index=index)
+            key, opening = self._scan.rules.key, self._scan.opening
+            earlier = search_earlier_sources(catalog, index, key, opening, self._runner)
+            self._scan = replace(self._scan, index=index, earlier=earlier)
         journal = StepJournal(self._scan)
         try:
             self._run(chain([first], pending), journal)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable
-from datetime import UTC, datetime
 
 import pyarrow as pa
 
@@ -12,7 +11,7 @@ from coremark_pipelines.results.schemas import FINDINGS
 from coremark_pipelines.scan.outcomes import SuspectResult
 from coremark_pipelines.scan.steps import ScanContext
 from coremark_pipelines.storage.listing import Entry
-from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.storage.tables import Row, table_time
 
 _BATCH_ROWS = 5_000  # rows are packed into columns this often, which takes a tenth of the memory
 
@@ -32,7 +31,7 @@ class RowWriter:
 
     def add(self, entry: Entry, results: Iterable[SuspectResult]) -> None:
         """Take all results of one file."""
-        now = datetime.now(UTC).replace(tzinfo=None)
+        now = table_time()
         shared = self._shared | {"path": entry.label, "suspect_stamp": entry.stamp, "time": now}
         rows: list[Row] = []
         packed = []

@@ -13,6 +13,7 @@ from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.containers import Member, Position
 from coremark_pipelines.index import Index
 from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.related.earlier_sources import EarlierQuotations
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.results import Results
 from coremark_pipelines.scan.duplicates import Duplicates
@@ -41,6 +42,7 @@ class ScanContext:
     opening: OpenOptions
     basis: str  # a digest of all else that findings depend on
     duplicates: Duplicates = field(default_factory=Duplicates)  # each worker fills its own
+    earlier: EarlierQuotations = field(default_factory=EarlierQuotations)  # that the catalog has not recorded
 
     @property
     def staging(self) -> Staging:
@@ -49,7 +51,7 @@ class ScanContext:
     @cached_property
     def related(self) -> RelatedPages | None:
         """The relations between catalogued pages, which each worker keeps for itself."""
-        return RelatedPages(self.catalog, self.index) if self.catalog and self.index else None
+        return RelatedPages(self.catalog, self.index, self.earlier) if self.catalog and self.index else None
 
     def folder_of(self, file: StoredFile) -> Location:
         """Return the folder that a stored file's entry is relative to."""

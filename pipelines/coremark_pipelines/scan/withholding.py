@@ -15,7 +15,7 @@ from coremark_core.matching.reference import read_reference
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.placements import placement_through
 from coremark_pipelines.related.comparing import Evidence
-from coremark_pipelines.related.records import recorded_strokes
+from coremark_pipelines.related.records import page_key, recorded_strokes
 from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.related.second_hand import SecondHand, StrokeCheck
 from coremark_pipelines.results import Finding
@@ -65,9 +65,9 @@ def second_hand_strokes(
             page = CarrierLayout(read_reference(related.catalog.reference(other.page_id)))
             if placement := placement_through(match, relations.layout, other, page):
                 neighbours.append(relations.relative_at(other.page_id, [placement]))
-    for place, carriers in recorded_strokes(
-        related.catalog, key, match.page_id, recipient, match.carrier_count
-    ):
+    quoted = page_key(key, match.page_id)
+    rows = [*related.catalog.quotations_of([quoted]), *related.earlier.quotations_of(quoted)]
+    for place, carriers in recorded_strokes(rows, recipient, match.carrier_count):
         if carriers[seen.carrier].any():
             found.carriers |= carriers
             (found.recorded if place else found.unsure).append(place or "")
@@ -77,11 +77,23 @@ def second_hand_strokes(
     return found
 
 
-def withheld(finding: Finding, recipient: Recipient, found: Sequence[SecondHand], places: Places) -> Finding:
+def withheld(
+    finding: Finding,
+    recipient: Recipient,
+    found: Sequence[SecondHand],
+    places: Places,
+    unchecked: Sequence[str],
+) -> Finding:
     """Say in a finding whose strokes it shows, and why that names nobody."""
     certain, doubtful = _documents(found, places)
     if certain:
         cause = f"they were also passed on in {_some(certain)}"
+    elif unchecked:
+        doubtful = list(unchecked)
+        cause = (
+            f"they may be in a small picture or an attachment of {_some(doubtful)}. To have that searched, "
+            "run `coremark embed` on the folder that has it"
+        )
     elif doubtful:
         cause = f"it cannot be ruled out that they were also passed on in {_some(doubtful)}"
     else:

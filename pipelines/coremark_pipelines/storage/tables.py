@@ -11,6 +11,7 @@ import json
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,15 @@ from coremark_pipelines.storage.parts import NEW, PART, SUFFIX, TableFile, file_
 from coremark_pipelines.storage.summaries import FOLDER
 from coremark_pipelines.storage.table_format import REVISION, TableFormat, ascending
 
-__all__ = ["NEW", "PART", "REVISION", "Row", "Table", "TableFormat", "TableReader"]
+__all__ = ["NEW", "PART", "REVISION", "Row", "Table", "TableFormat", "TableReader", "table_time"]
 
 Row = dict[str, Any]
+
+
+def table_time(timestamp: float | None = None) -> datetime:
+    """Return a POSIX time, or else the present one, as the tables hold it: in UTC, without a zone."""
+    return datetime.fromtimestamp(time.time() if timestamp is None else timestamp, UTC).replace(tzinfo=None)
+
 
 _WRITING = {"compression": "zstd", "write_page_checksum": True}
 

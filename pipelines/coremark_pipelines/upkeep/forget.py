@@ -19,6 +19,7 @@ from coremark_pipelines.errors import CoreMarkError, StorageError
 from coremark_pipelines.index import grow_index
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.recipients import RecipientError, Register
+from coremark_pipelines.related.earlier_sources import record_earlier_quotations
 from coremark_pipelines.related.forgetting import record_before_forgetting
 from coremark_pipelines.related.records import retire_pages
 from coremark_pipelines.runner.runner import Runner
@@ -104,6 +105,7 @@ def run_forget(
         with Catalog.writing(folder, key.key_id) as (catalog, check_lock):
             upgrade(catalog, runner)
             grow_index(catalog, runner)
+            record_earlier_quotations(catalog, key, opening, runner)
             targets, survey = _survey(catalog, key, sources, names, runner)
             if shown and (shown.documents, shown.recipients) != (
                 survey.summary.documents,

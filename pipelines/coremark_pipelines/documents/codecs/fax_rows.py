@@ -115,7 +115,7 @@ def put_differences(stream: Grey, at: int, row: Ints, above: Ints, width: int, c
             a0, a = row[a], a + _ONE
             b = other + _ONE if shift >= 0 else b
         else:
-            at, colour = put(stream, at, codes[MODE_TABLE, HORIZONTAL]), np.int64(a & _ONE)
+            at, colour = put(stream, at, codes[MODE_TABLE, HORIZONTAL]), 1 if a & _ONE else 0
             at = put_run(stream, at, row[a] - max(a0, 0), colour, codes)
             at = put_run(stream, at, row[a + _ONE] - row[a], 1 - colour, codes)
             a0, a = row[a + _ONE], a + _TWO
@@ -171,8 +171,8 @@ def take_differences(
         if mode == PASS:
             a0 = above[other + _ONE]
         elif mode == HORIZONTAL:
-            first, at = _take_run(stream, at, symbols, np.int64(a & _ONE))
-            second, at = _take_run(stream, at, symbols, 1 - np.int64(a & _ONE))
+            first, at = _take_run(stream, at, symbols, 1 if a & _ONE else 0)
+            second, at = _take_run(stream, at, symbols, 0 if a & _ONE else 1)
             a0 = reached + first + second if min(first, second) >= 0 else -1
             row[a], row[a + _ONE] = reached + first, a0
             a += _TWO

@@ -1,0 +1,73 @@
+"""Quotations in sources that version 0.1.0 marked, and that its catalog has no picture of.
+
+That version wrote `tests/golden/v1-quotations`. It marked three plans for Ann, and later three memos for Bob.
+One memo has a thumbnail of her copy, and one has her copy attached. It names Ann for a leak of either.
+Its index is left out, since it can be built again.
+"""
+
+import shutil
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from archives import read_table
+
+import coremark
+
+GOLDEN = Path(__file__).parents[2] / "golden" / "v1-quotations"
+PROTECTED = {"other.png": ("ann", None), "attachment.png": (None, "ann"), "thumb.png": (None, "ann")}
+
+
+@pytest.fixture
+def home(tmp_path):
+    return shutil.copytree(GOLDEN, tmp_path / "office")
+
+
+def rewrite(home, **changes):
+    """Change the catalog's rows of the memos, as if they had been marked at another place or time."""
+    (file,) = (home / "catalog/copies").iterdir()
+    table = pq.read_table(file)
+    rows = [row | changes if row["recipient"] == "bob" else row for row in table.to_pylist()]
+    pq.write_table(pa.Table.from_pylist(rows, table.schema), file)
+
+
+def scan(home, client, results="results"):
+    places = {"key": home / "key", "catalog": home / "catalog", "results": home / results}
+    coremark.scan(home / "suspects", client=client, **places)
+    return {row["path"]: row for row in read_table(home / results / "findings")}
+
+
+def names(found):
+    return {path: (row["recipient"], row["strokes_of"]) for path, row in found.items()}
+
+
+def test_a_scan_searches_the_sources_where_they_lie(home, client):
+    rewrite(home, source_root=str(home / "memos"))
+    found = scan(home, client)
+    assert names(found) == PROTECTED
+    assert found["thumb.png"]["passed_on_in"] == ["thumbnail.pdf"]
+    assert found["attachment.png"]["passed_on_in"] == ["attachment.pdf"]
+
+
+@pytest.mark.parametrize("root", ["gone", "memory://archive/memos"])
+def test_older_copies_name_nobody_while_a_source_that_may_hide_one_is_not_at_hand(home, client, root):
+    rewrite(home, source_root=root if "://" in root else str(home / root))
+    found = scan(home, client)
+    assert set(names(found).values()) == {(None, "ann")}
+    assert found["other.png"]["passed_on_in"] == ["attachment.pdf", "thumbnail.pdf"]  # and not the plain memo
+
+
+def test_sources_that_are_older_than_every_copy_are_not_needed(home, client):
+    rewrite(home, source_root=str(home / "gone"), source_stamp="1:1000")
+    assert scan(home, client)["other.png"]["recipient"] == "ann"
+
+
+def test_embed_searches_a_moved_archive_once_and_for_all(home, client):
+    rewrite(home, source_root=str(home / "gone"))
+    places = {"key": home / "key", "catalog": home / "catalog", "client": client}
+    coremark.embed(home / "memos", home / "later", recipients=["bob"], rasterize=True, **places)
+    assert not (home / "catalog/unsearched").exists()
+    shutil.rmtree(home / "memos")
+    assert names(scan(home, client)) == PROTECTED
+    assert not coremark.check(home / "catalog", client=client).problems
