@@ -13,7 +13,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Ints, Mask, kernel
 from coremark_core.bitmap import count_bits
-from coremark_core.matching.codes import BITS, MIRROR, Described
+from coremark_core.matching.codes import BITS, MIRROR, Described, code_of
 from coremark_core.matching.segments import ENTRY, ID_BYTES, entries_offset, first_bits
 from coremark_core.matching.serialization import HEAD_BYTES, FormatError
 from coremark_core.matching.versions import BUCKET_ENTRIES, Segment
@@ -23,6 +23,7 @@ FLIP_SLOPE = 5.0  # the odds that a bit has flipped fall by e to this power for 
 UNSURE_BITS = 6  # that a window's probes vary, or two more if it may have many probes
 FARTHEST = 0.1  # the share of a window's weight in bits that differ; unrelated windows have 0.5
 MOST_FLIPS = 20  # bits: more cannot be within that distance, and this is quicker to count
+WEIGHT_STEP = 0.008  # weights that are rounded down to this rule out most entries just as quickly
 CROWDED = 4 * BUCKET_ENTRIES
 TILE_WINDOWS = 2  # in a square of one window's length, whose crowded buckets are read in any case
 MOST_PLACES = 4  # of a suspect that one entry is paired with
@@ -74,13 +75,15 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
     # Wording that many pages share fills its bucket, so the middle of a full bucket is a sample of them.
     offsets = entries_offset(segment) + (first + (count - taken) // 2) * ENTRY.itemsize
     entries = _read(segment, read, parts, offsets, taken * ENTRY.itemsize).view(ENTRY)
+    shares = weights / (weights.sum(1, keepdims=True) + np.float32(1e-6))
     rows, window, distance, mirrored = _compare(
         np.ascontiguousarray(entries["code"]),
         np.r_[0, np.cumsum(taken)],
         asker,
         np.r_[first_asker, len(asker)],
         codes,
-        weights / (weights.sum(1, keepdims=True) + np.float32(1e-6)),
+        shares,
+        code_of(shares[:, None] > WEIGHT_STEP * np.arange(1, 4)[:, None]),
         windows.centre,
         windows.sigma,
     )
@@ -173,21 +176,28 @@ def _compare(
     asker_bounds: Ints,
     codes: Ints,
     weights: Floats,
+    heavy: Ints,
     centre: Floats,
     sigma: Floats,
 ) -> tuple[Ints, Ints, Floats, Mask]:
-    """Compare each bucket's entries with the windows that probed it, and keep the nearest at each place."""
+    """Compare each bucket's entries with the windows that probed it, and keep the nearest at each place.
+
+    `heavy` has three masks for each window: the bits that weigh over one, two and three times `WEIGHT_STEP`.
+    """
     hits = [(0, 0, 0.0, False)][:0]
     for bucket in range(len(found_bounds) - 1):
-        askers = asker[asker_bounds[bucket] : asker_bounds[bucket + 1]]
         for row in range(found_bounds[bucket], found_bounds[bucket + 1]):
             before = len(hits)
-            for window in askers:
+            for turn in range(asker_bounds[bucket], asker_bounds[bucket + 1]):
+                window = asker[np.uint64(turn)]
                 flips = found[row] ^ codes[window]
                 mirrored = bool(count_bits(flips ^ MIRROR) < count_bits(flips))
-                if count_bits(flips ^ MIRROR if mirrored else flips) > MOST_FLIPS:
+                flips, at = flips ^ MIRROR if mirrored else flips, np.uint64(window)
+                steps = count_bits(flips & heavy[at, 0]) + count_bits(flips & heavy[at, 1])
+                steps += count_bits(flips & heavy[at, 2])
+                if (steps * WEIGHT_STEP > FARTHEST) | (count_bits(flips) > MOST_FLIPS):
                     continue
-                distance = _weigh(flips ^ MIRROR if mirrored else flips, weights[window])
+                distance = _weigh(flips, weights[window])
                 if distance > FARTHEST:
                     continue
                 same = before

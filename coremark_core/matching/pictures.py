@@ -18,6 +18,9 @@ def shrink(page: Grey | Bitmap, across: int, down: int) -> Grey:
     grey = as_grey(page)
     if across == down == 1:
         return grey
+    if across == down == 2 and min(grey.shape) > 1:
+        height, width = grey.shape[0] // 2, grey.shape[1] // 2
+        return cv2.resize(grey[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
     return _box_means(np.ascontiguousarray(grey), across, down)
 
 

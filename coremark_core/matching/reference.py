@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -96,8 +97,9 @@ def describe_page(
     return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), features)
 
 
+@lru_cache(2)  # the steps that trace one suspect each ask for the same page
 def read_reference(blob: bytes) -> Reference:
-    """Decode what `describe_page` stored."""
+    """Decode what `describe_page` stored. Callers share the result, and must not change its arrays."""
     fields, arrays = unpack(blob, _KIND, REFERENCE_VERSION)
     (height, width), (across, down) = fields["page_shape"], fields["factors"]
     packed = np.frombuffer(zlib.decompress(arrays["picture"].data), np.uint8)

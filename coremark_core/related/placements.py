@@ -48,10 +48,13 @@ class LinearMap:
     def fitted(self, source: Floats, target: Floats, stiffness: float) -> LinearMap:
         """Fit the map from some places to others. It stays as it is where they span less than `stiffness`."""
         source, target = source - source.mean(), target - target.mean()
-        steps = np.r_[source, stiffness, 1j * stiffness]
-        wanted = np.r_[target, self(steps[-2:])]
-        turn, shear = np.linalg.lstsq(np.column_stack([steps, np.conj(steps)]), wanted)[0]
-        return LinearMap(complex(turn), complex(shear))
+        # Least squares, with two more steps that the present map takes: `stiffness` to the right, and down.
+        held = 2 * stiffness**2
+        spread, skew = np.vdot(source, source).real + held, complex(source @ source)
+        along, against = np.vdot(source, target) + held * self.turn, source @ target + held * self.shear
+        determinant = spread**2 - abs(skew) ** 2
+        turn, shear = along * spread - against * skew.conjugate(), against * spread - along * skew
+        return LinearMap(complex(turn / determinant), complex(shear / determinant))
 
 
 @dataclass(frozen=True)

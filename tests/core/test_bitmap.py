@@ -21,7 +21,7 @@ def test_a_page_is_packed_and_sampled_without_loss(width):
     assert np.array_equal(Bitmap.of(page).sampled(3), page[::3, ::3])
 
 
-@pytest.mark.parametrize(("across", "down"), [(1, 1), (3, 3), (2, 5), (9, 4), (255, 255), (256, 300)])
+@pytest.mark.parametrize(("across", "down"), [(1, 1), (2, 2), (3, 3), (2, 5), (9, 4), (255, 255), (256, 300)])
 def test_shrinking_gives_the_mean_of_each_box(across, down):
     page = noise(700, 610)
     rows, columns = 610 // down, 700 // across

@@ -11,6 +11,7 @@ from coremark_core.arrays import Grey
 from coremark_core.blind.reader import Observation, observe
 from coremark_core.keys import Key, Recipient
 from coremark_core.matching import Match, page_picture
+from coremark_core.matching.pictures import shrink
 from coremark_pipelines.related.second_hand import SecondHand
 
 PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
@@ -65,8 +66,7 @@ def source_picture(reference: bytes) -> bytes:
 def _jpeg(grey: Grey) -> bytes:
     # Halving is many times faster than any other ratio, so it does most of the shrinking.
     while max(grey.shape) >= 2 * PICTURE_PIXELS and min(grey.shape) > 1:
-        height, width = grey.shape[0] // 2, grey.shape[1] // 2
-        grey = cv2.resize(grey[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
+        grey = shrink(grey, 2, 2)
     factor = PICTURE_PIXELS / max(grey.shape)
     if factor < 1:
         size = [max(1, round(side * factor)) for side in grey.shape[::-1]]
