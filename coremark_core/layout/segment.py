@@ -41,6 +41,7 @@ class Layout:
     row_character: Ints
     columns: Runs
     column_character: Ints
+    pieces: Boxes  # of all the ink, whether it is text or not
     characters: Characters
     text_height: float  # pixels: about the x-height of Latin text, and 0 on a page without text
     skew: float  # radians, clockwise on screen
@@ -83,7 +84,9 @@ def segment(
     of_run = character.take(label)
     size = size if len(characters) else 0.0
     of_column = of_run.take(origin)
-    return Layout(binary.shape, ink, rows, of_run, columns, of_column, characters, size, skew, vertical)
+    return Layout(
+        binary.shape, ink, rows, of_run, columns, of_column, components, characters, size, skew, vertical
+    )
 
 
 def _in_text_frame(boxes: Boxes, skew: float, vertical: bool) -> Pieces:

@@ -14,6 +14,7 @@ from coremark_core.cores.carriers import Carriers, StrokePieces
 from coremark_core.cores.find import Cores, find_cores
 from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
 from coremark_core.layout.binarize import Light, find_panels, inverted, measure_light, threshold
+from coremark_core.layout.components import Boxes
 from coremark_core.layout.lines import span
 from coremark_core.layout.segment import Characters, Layout, segment
 from coremark_core.mark import grid
@@ -49,6 +50,7 @@ class PageAnalysis:
     shape: tuple[int, ...]
     text_height: float
     skew: float  # radians
+    pieces: Boxes  # of all the ink, whether it is text or not
     characters: Characters
     cores: Cores  # the paper's core of each character
     sub_line: Ints  # each character's grid cell, counted along its line
@@ -103,6 +105,7 @@ def analyze_page(
         shape=page.shape,
         text_height=layout.text_height,
         skew=layout.skew,
+        pieces=layout.pieces,
         characters=layout.characters,
         cores=cores,
         sub_line=_sub_lines(layout, cell, pixel_aspect),

@@ -131,7 +131,7 @@ def _strokes(chains: Floats) -> tuple[Carriers, float]:
     in_rows, in_columns = (np.zeros(len(runs.start), np.int32) for runs in (rows, columns))
     nobody = Characters(*np.zeros((6, 0), np.int64))
     layout = Layout(
-        picture.shape, ink, rows, in_rows, columns, in_columns, nobody, _X_HEIGHT / _PIXEL, 0, False
+        picture.shape, ink, rows, in_rows, columns, in_columns, nobody, nobody, _X_HEIGHT / _PIXEL, 0, False
     )
     found, _ = trace_strokes(layout)
     centres = found.centre_first, found.centre_middle, found.centre_last

@@ -56,7 +56,7 @@ def core_of(glyph: Mask, tolerance: int) -> Core:
     box = Characters(*np.array([[left], [top], [left + width], [top + height], [0], [0]]))
     owner = np.zeros(len(rows.start), np.int32), np.zeros(len(columns.start), np.int32)
     cores = find_cores(
-        Layout(glyph.shape, ink, rows, owner[0], columns, owner[1], box, 0, 0, False), tolerance
+        Layout(glyph.shape, ink, rows, owner[0], columns, owner[1], box, box, 0, 0, False), tolerance
     )
     first = cores.x[0] if cores.vertical[0] else cores.y[0]
     return Core(bool(cores.vertical[0]), int(first), int(cores.thickness[0]), float(cores.length[0]))

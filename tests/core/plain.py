@@ -37,7 +37,7 @@ def as_one_character(page, text_height=10.0):
     columns, _ = column_runs(ink, rows)
     box = Characters(*np.array([[0], [0], [page.shape[1]], [page.shape[0]], [0], [0]]))
     owners = [np.zeros(len(runs.start), np.int32) for runs in (rows, columns)]
-    return Layout(page.shape, ink, rows, owners[0], columns, owners[1], box, text_height, 0.0, False)
+    return Layout(page.shape, ink, rows, owners[0], columns, owners[1], box, box, text_height, 0.0, False)
 
 
 def coded(line):

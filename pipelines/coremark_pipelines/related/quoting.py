@@ -14,6 +14,7 @@ import numpy as np
 
 from coremark_core.arrays import Grey
 from coremark_core.keys import Key
+from coremark_core.layout.small_print import cut_out, small_print
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.matching import Match, PageMeasurement, match_page, score_recipients
 from coremark_core.matching.reference import read_reference, square_pixels
@@ -31,8 +32,6 @@ from coremark_pipelines.storage.tables import Row
 RECORDED_P = 1e-4  # the chance of recording a quotation that is none, which could only withhold a name
 MOST_PAGES = 16  # that are tried on one picture, the likeliest first
 OWN_CHARACTERS = 100  # outside its quotations, that make a page a document of its own
-TINY_TEXT = 0.45  # of the page's text height; the catalog's picture shows smaller text too poorly to find it
-TINY_CHARACTERS = 100  # on lines of their own, which is about what a name takes
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,14 @@ class QuotationFinder:
     def on_page(self, page: Page, analysis: PageAnalysis, always: bool) -> list[Row]:
         """Return rows for the copies that a page shows.
 
-        Unless `always`, a page is searched only if it has parts that the catalog's picture may not show.
+        Small print is searched on its own, because the index may have nothing of a shrunken line that stands
+        close to larger ones. The whole page is searched if `always`, or if it has annotations.
         """
-        if not (always or page.unannotated is not None or _has_tiny_text(analysis)):
-            return []
-        return [
-            row for _, row in self._found(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id)
-        ]
+        pictures = [page.appearance] if always or page.unannotated is not None else []
+        if len(boxes := small_print(analysis.pieces, analysis.text_height)):
+            pictures.append(cut_out(page.appearance, boxes, analysis.pieces, analysis.text_height))
+        square = (square_pixels(each, page.pixel_aspect) for each in pictures)
+        return [row for picture in square for _, row in self._found(picture, analysis.page_id)]
 
     def on_refused_page(self, page: Page, analysis: PageAnalysis) -> list[Row]:
         """Return rows for the copies that a page quotes, and none if it is itself nothing but a copy.
@@ -99,11 +99,3 @@ class QuotationFinder:
                 quoted = min(f"{each.source}, page {each.page}," for each in copies)
                 said = {"page_id": page_id, "recipient": recipient.name, "quoted": quoted}
                 yield match, quotation(self.key, page_id, recipient.mark_id, shown) | said
-
-
-def _has_tiny_text(analysis: PageAnalysis) -> bool:
-    characters = analysis.characters
-    tiny = characters.bottom - characters.top < TINY_TEXT * analysis.text_height
-    line = np.unique(characters.block.astype(np.int64) << 32 | characters.line, return_inverse=True)[1]
-    counts, tiny_counts = np.bincount(line), np.bincount(line, tiny)
-    return bool(tiny_counts[(counts >= 10) & (tiny_counts > 0.6 * counts)].sum() >= TINY_CHARACTERS)

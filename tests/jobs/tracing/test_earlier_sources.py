@@ -26,10 +26,10 @@ def home(tmp_path):
 
 def rewrite(home, **changes):
     """Change the catalog's rows of the memos, as if they had been marked at another place or time."""
-    (file,) = (home / "catalog/copies").iterdir()
-    table = pq.read_table(file)
-    rows = [row | changes if row["recipient"] == "bob" else row for row in table.to_pylist()]
-    pq.write_table(pa.Table.from_pylist(rows, table.schema), file)
+    for file in [*(home / "catalog/copies").iterdir(), *(home / "catalog/pages").iterdir()]:
+        table = pq.read_table(file)
+        rows = [row | changes if row["source_root"].endswith("memos") else row for row in table.to_pylist()]
+        pq.write_table(pa.Table.from_pylist(rows, table.schema), file)
 
 
 def scan(home, client, results="results"):

@@ -15,7 +15,7 @@ from PIL import Image
 from quoting import drawn, memo, pdf, plan, scaled, turned
 
 import coremark
-from coremark_core.simulation import capture
+from coremark_core.simulation import capture, typeset
 
 PASTED = {
     "whole": lambda copy: copy,
@@ -157,6 +157,23 @@ def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_pa
     assert (len(summary.failed), list(summary.quotations.examples)) == (2, ["memo.png"])
     found = owner.scan(tmp_path / "later", tmp_path / "results").findings
     assert [(each.path, each.recipient) for each in found] == [("returned.tif", "ann")]
+
+
+def test_embed_records_a_shrunken_line_that_stands_close_between_larger_ones(tmp_path, client):
+    """The index has nothing of such a line, so a scan would not find it."""
+    owner = Leaker(tmp_path, client)
+    save(owner.source / "plan.png", typeset(7, inches=(7, 1.2), dpi=DPI, points=11, margin=0.1))
+    owner.embed("ann")
+    copy, body = owner.copy("ann", "plan.png"), typeset(8, inches=(7, 1.5), dpi=DPI, points=11, margin=0.1)
+    (top, bottom), (_, gap) = (np.flatnonzero(np.diff((each < 128).any(1)))[2:4] for each in (copy, body))
+    line = scaled(copy[top - 2 : bottom + 4], 0.5)
+    pasted = np.pad(line, [(4, 0), (0, body.shape[1] - line.shape[1])], constant_values=255)
+    save(tmp_path / "memos/memo.png", np.vstack([body[: gap + 2], pasted, body[gap + 2 :]]))
+    save(tmp_path / "suspects/line.png", np.pad(line, 20, constant_values=255))
+    assert named(scan(owner, "before")["line.png"]) == {"ann"}
+    assert list(owner.embed("bob", source=tmp_path / "memos").quotations.examples) == ["memo.png"]
+    (row,) = scan(owner, "after")["line.png"]
+    assert (row["recipient"], row["strokes_of"]) == (None, "ann")
 
 
 def test_the_blind_reader_and_a_named_source_do_not_get_round_the_check(office, tmp_path):
