@@ -3,6 +3,8 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 LOWEST := .cache/lowest
+# Where PYTHONDONTWRITEBYTECODE is set, every command and every worker would compile the source again.
+COMPILE := $(BIN)/python -m compileall -q coremark_core pipelines jobs
 
 .PHONY: demo demo-lowest test test-lowest fuzz lint install install-lowest wheel clean
 
@@ -15,6 +17,7 @@ demo-lowest: install-lowest  ## the same demo, on the lowest versions that pypro
 
 test: $(UV)
 	$(UV) sync --quiet --locked --python $(PYTHON) --all-groups
+	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test-lowest: install-lowest  ## the tests on those versions; naming the dependencies again keeps them as they are
@@ -33,6 +36,7 @@ lint: $(UV)
 
 install: $(UV)  ## the product alone, as .venv/bin/coremark
 	$(UV) sync --quiet --locked --python $(PYTHON) --no-default-groups --inexact
+	$(COMPILE)
 
 install-lowest: $(UV)
 	$(UV) venv --quiet --clear --python $(PYTHON) $(LOWEST)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +12,13 @@ from archives import Owner
 from distributed import Client
 
 import coremark
+
+
+def pytest_configure() -> None:
+    """The test processes fill the cores, so threads of the numeric libraries would only spin and wait."""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+        os.environ.setdefault(variable, "1")
+    gc.set_threshold(50_000)  # compiling kernels and collecting tests make millions of objects that stay
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:

@@ -23,7 +23,7 @@ KEPT_BLANK = 2.0  # of the paper between two parts
 def small_print(pieces: Boxes, text_height: float) -> Boxes:
     """Return a box around each group of small pieces of ink, given all the pieces of a page."""
     sides = np.sort(np.column_stack([pieces.width, pieces.height]))
-    small = pieces.take((sides < np.multiply(SMALL, text_height)).all(1))
+    small = pieces.take((sides[:, 0] < SMALL[0] * text_height) & (sides[:, 1] < SMALL[1] * text_height))
     if len(small) < FEWEST_PIECES:
         return Boxes(*np.zeros((4, 0), np.int64))
     x, y, reach = small.centre_x, small.centre_y, REACH * text_height

@@ -89,13 +89,14 @@ def test_s3_with_an_outside_scheduler_gives_the_copies_of_a_local_job_and_traces
     owner.add("z/long.tif", tiff(*(page(index, WORD) for index in range(13))))
     for name in digests(owner.source):
         cluster.s3.pipe_file(f"{source}/{name}", (owner.source / name).read_bytes())
-    for index in range(1001):  # so that the documents are on the listing's second page
-        cluster.request("PUT", f"{urllib.parse.quote(source)}/note-{index}.txt")
+    # Empty folders, as a console makes them, put the documents on the listing's second page.
+    for name in ("note.txt", *(f"folder-{index}/" for index in range(1000))):
+        cluster.request("PUT", f"{urllib.parse.quote(source)}/{name}")
     assert command(*owner.arguments("--workers", 1))[0] == 0
 
     status, printed = cluster.run(*arguments)
     assert status == 0, printed
-    assert "Wrote 5 copies" in printed and "Skipped 1,001 files" in printed
+    assert "Wrote 5 copies" in printed and "Skipped 1 file" in printed
     cluster.download(f"{root}/output", owner.home / "from-s3")
     assert digests(owner.home / "from-s3") == digests(owner.output)
 
@@ -110,7 +111,7 @@ def test_s3_with_an_outside_scheduler_gives_the_copies_of_a_local_job_and_traces
     assert status == 0, printed
     cluster.download(f"{root}/results/findings", owner.home / "findings")
     findings = pyarrow.parquet.read_table(owner.home / "findings").to_pylist()
-    assert Counter(row["status"] for row in findings) == {"skipped": 1001, "traced": 3, "recognized": 1}
+    assert Counter(row["status"] for row in findings) == {"skipped": 1, "traced": 3, "recognized": 1}
     traced = {(row["path"], row["source"], row["recipient"]) for row in findings if row["status"] == "traced"}
     assert traced == {(name, name, "ann") for name in names[:3]}
 

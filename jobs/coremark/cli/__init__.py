@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+from importlib import import_module
 from typing import Annotated
 
 import typer
@@ -55,6 +56,7 @@ def _options(
 
 def main() -> None:
     """Run the command line, and exit with its status."""
+    import_module("coremark.cli.importing")
     try:
         app(prog_name="coremark")
     finally:

@@ -25,7 +25,9 @@ def prepare_workers(*modules: str) -> None:
     # Freed pages are kept for the next image, instead of being returned and faulted in again.
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(256 << 20))
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))
-    forkserver.set_forkserver_preload(["distributed", *modules, "coremark.cli.warm"])
+    forkserver.set_forkserver_preload(
+        ["coremark.cli.importing", "distributed", *modules, "coremark.cli.warm"]
+    )
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # workers inherit this: Ctrl-C is the driver's
     try:
         forkserver.ensure_running()

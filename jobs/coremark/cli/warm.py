@@ -2,6 +2,7 @@
 
 import gc
 
+from coremark.cli.importing import USUAL_THRESHOLDS
 from coremark_core.arrays import kernel
 
 
@@ -12,3 +13,4 @@ def _nothing() -> None:
 
 _nothing()
 gc.freeze()  # so that workers neither search nor copy all that has been imported
+gc.set_threshold(*USUAL_THRESHOLDS)  # a worker's garbage can hold whole pages

@@ -17,7 +17,6 @@ from itertools import pairwise
 import pyarrow.compute as pc
 
 from coremark_core.keys import Key
-from coremark_core.layout.components import TooManyComponents
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.index import Index, complete_index, grow_index
@@ -167,6 +166,8 @@ def _search_shard(context: _Context, sources: Iterator[EarlierSource]) -> Earlie
 
 def _search(context: _Context, earlier: EarlierSource) -> Sequence[Row] | None:
     """Return the rows for what one source quotes, or None if it is nowhere to be read as it was."""
+    from coremark_core.layout.components import TooManyComponents  # see `_quotations`
+
     # A store is reached only if the user has named it, and never because a catalog has its address.
     local = None if "://" in earlier.root else Location(earlier.root)
     for folder in dict.fromkeys(each for each in (context.folder, local) if each):
