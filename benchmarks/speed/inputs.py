@@ -138,7 +138,7 @@ _JPEG_CODECS = (
     ),
 )
 
-FAX = Kind("Fax page", ".tif", _fax_page, _FAX_CODECS, many=56)
+FAX = Kind("Fax page", ".tif", _fax_page, _FAX_CODECS, many=104)
 GREY = Kind("Grey scan", ".tif", _grey_scan, _GREY_CODECS, many=24)
 JPEG = Kind("Colour JPEG", ".jpg", _colour_page, _JPEG_CODECS, many=24)
 _REPORT = partial(sample_pdf, title="Report", pages=PDF_PAGES)

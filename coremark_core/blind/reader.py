@@ -24,6 +24,7 @@ SEEN_Z = 5.0  # pilot score below which an alignment is not worth decoding
 SURE_Z = 7.0  # and above which no other view of the page need be tried; 8.5 is the most there can be
 ROUNDS = 6  # of sorting strokes into classes of like shape; more gain nothing
 LENGTH_DOUBT = 0.3  # share by which a stroke's length in a suspect may differ from that in its source
+OWN_MARK_Z = 5.5  # of the best guess at a source's grid; the faintest ids that can be read give 6
 OWN_MARK_P = 1e-8  # chance that an unmarked source is refused: archives have millions of pages
 
 SAME_PIXELS = GridSearch(0.95, 1.05)
@@ -97,7 +98,7 @@ def find_own_mark(analysis: PageAnalysis, key: Key) -> Reading | None:
     x, y = grid.upright(*strokes.middles(), analysis.skew, analysis.pixel_aspect)
     line = analysis.characters.line[strokes.character]
     votes = thickness_votes(x, y, strokes.vertical, line, thickness, shapes, rounds)
-    seen = _observation(align(votes, message.pilots(key), SAME_PIXELS, SEEN_Z))
+    seen = _observation(align(votes, message.pilots(key), SAME_PIXELS, OWN_MARK_Z))
     return decode([seen], key, OWN_MARK_P) if seen else None
 
 
