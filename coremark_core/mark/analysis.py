@@ -67,6 +67,9 @@ class PageAnalysis:
     dark_text: DarkText | None  # None if it is bilevel
     bilevel: bool
     pixel_aspect: float
+    weight: float | None = (
+        None  # of its copies' mark id, as `weight.with_weight` sets it; None is the full one
+    )
 
 
 def analyze_page(

@@ -12,9 +12,9 @@ from coremark_core.cores.moves import Moves
 from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.message import slot_bits
+from coremark_core.mark.weight import carrier_weights
 
 SHIFT = 0.5  # steps by which a carrier's centre moves
-WEIGHT = 1.0  # steps by which the mark id makes it thicker or thinner: with SHIFT, one edge then stays still
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,21 @@ class Edits(Columns):
         return np.asarray(self.shift + self.weight / 2)
 
 
-def carrier_edits(key: Key, page_id: str, slots: Ints, recipient: Recipient, mark_id: bool = True) -> Edits:
-    """Return the edit of each carrier of a page, given their slots. Without `mark_id`, they only shift."""
+def carrier_edits(
+    key: Key, page_id: str, slots: Ints, recipient: Recipient, weights: Floats | float = 1.0
+) -> Edits:
+    """Return the edit of each carrier of a page, given their slots and the mark id's weight on each."""
     shift = np.where(fingerprint(key, page_id, recipient, len(slots)), SHIFT, -SHIFT)
-    if not mark_id:
-        return Edits(shift, np.zeros(len(slots)))
-    return Edits(shift, np.where(slot_bits(key, recipient.mark_id), WEIGHT, -WEIGHT)[slots])
+    return Edits(shift, np.where(slot_bits(key, recipient.mark_id), 1.0, -1.0)[slots] * weights)
 
 
 def mark_moves(
     analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float = 1.0, mark_id: bool = True
 ) -> Moves:
     """Return the pixels that differ in this recipient's copy."""
-    edits = carrier_edits(key, analysis.page_id, analysis.slots, recipient, mark_id)
+    edits = carrier_edits(
+        key, analysis.page_id, analysis.slots, recipient, carrier_weights(analysis) * mark_id
+    )
     return edit_moves(analysis, edits, strength)
 
 

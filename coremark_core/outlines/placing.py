@@ -106,8 +106,12 @@ class TextCarriers:
         moves[:] = SHIFT * (-1.0) ** np.arange(MOST_CARRIERS)[:, None]
         own = Edits(edits.shift * self.sense, edits.weight)
         moves[self.occurrence, self.rank] = np.column_stack([own.low, own.high])
-        limits = self.limits[..., None]
-        units = np.rint(np.clip(moves * strength * self.steps[..., None], -limits, limits))
+        moves = moves * strength * self.steps[..., None]
+        # The change of thickness is rounded as a whole, since it may be only a unit or two.
+        low = np.rint(moves[..., 0])
+        units = np.stack([low, low + np.rint(moves[..., 1] - moves[..., 0])], axis=-1)
+        limits = np.rint(self.limits[..., None])
+        units = np.clip(units, -limits, limits)
         return np.asarray(units.astype(np.int8).reshape(len(units), -1)[self.leader])
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import PageAnalysis, analyze_page, with_carriers
 from coremark_core.mark.marking import carrier_edits, mark_moves
+from coremark_core.mark.weight import carrier_weights
 from coremark_core.matching import PageRecord, describe_page
 from coremark_core.outlines.placing import holding
 from coremark_pipelines.catalog.schemas import CHARACTERS
@@ -55,7 +56,9 @@ def encoded_page(
 ) -> bytes:
     """Return a page as one recipient gets it, as a part for `Document.assemble`."""
     if isinstance(page, OutlinePage):
-        edits = carrier_edits(key, analysis.page_id, analysis.slots, recipient, mark_id)
+        edits = carrier_edits(
+            key, analysis.page_id, analysis.slots, recipient, carrier_weights(analysis) * mark_id
+        )
         return page.encode_edits(edits, strength)
     return page.encode(mark_moves(analysis, key, recipient, strength * page.gain, mark_id))
 
