@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from coremark_pipelines.errors import CoreMarkError
     from coremark_pipelines.evaluation.summary import EvaluationSummary
     from coremark_pipelines.marking.summary import MarkingSummary
-    from coremark_pipelines.options import Limits
+    from coremark_pipelines.options import KeyCommand, Limits
     from coremark_pipelines.progress import Progress
     from coremark_pipelines.results import Finding
     from coremark_pipelines.runner.execution import Execution
@@ -39,6 +39,7 @@ _HOMES = {
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
     "ForgetSummary": "coremark_pipelines.upkeep.forget_summary",
+    "KeyCommand": "coremark_pipelines.options",
     "Limits": "coremark_pipelines.options",
     "MarkingSummary": "coremark_pipelines.marking.summary",
     "Problem": "coremark_pipelines.upkeep.problems",
@@ -61,6 +62,7 @@ __all__ = [
     "Execution",
     "Finding",
     "ForgetSummary",
+    "KeyCommand",
     "Limits",
     "MarkingSummary",
     "Problem",

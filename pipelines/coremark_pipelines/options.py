@@ -1,7 +1,8 @@
-"""How documents are opened. This module imports nothing heavy, so the command line can use it."""
+"""How documents and the key are opened. This module imports nothing heavy, for the command line's sake."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 
@@ -42,3 +43,17 @@ class OpenOptions:
     limits: Limits = Limits()
     password: str | None = field(default=None, repr=False)
     rasterize: bool = False  # mark born-digital PDF pages as pictures of their text, not as live text
+
+
+@dataclass(frozen=True)
+class KeyCommand:
+    """A command that prints the key, so that no key file need lie on disk. Pass it wherever `key` is taken.
+
+    It runs once for each job, in the process that you started, and without a shell.
+
+    Attributes:
+        command: The program and its arguments, as a list or as one line that is quoted as in a shell. An
+            example is "pass show coremark". Its output must contain the line that `keygen` wrote.
+    """
+
+    command: str | Sequence[str] = field(repr=False)  # an argument may be a secret

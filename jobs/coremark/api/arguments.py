@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 from coremark_core.keys import Key
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.keyfile import read_key
+from coremark_pipelines.keyfile import fetch_key, read_key
+from coremark_pipelines.options import KeyCommand
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
@@ -19,11 +20,12 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Place = str | os.PathLike[str]  # a path or an fsspec URL
+KeyPlace = Place | KeyCommand
 
 
-def key_from(keyfile: Place) -> Key:
-    """Return the key in a key file."""
-    return read_key(Location.parse(keyfile))
+def key_from(key: KeyPlace) -> Key:
+    """Return the key that is in a file, or that a command prints."""
+    return fetch_key(key) if isinstance(key, KeyCommand) else read_key(Location.parse(key))
 
 
 def runner_for(client: Client | None, execution: Execution | None, progress: Progress | None) -> Runner:

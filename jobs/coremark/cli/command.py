@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperCommand
 
 from coremark.cli.json_output import json_text
+from coremark.cli.key_options import groups_for
 from coremark.cli.logs import showing_log
 from coremark.cli.output import OUTPUT_OPTIONS, Outcome, OutputOptions, say
 from coremark.cli.shared import Command, with_option_groups
@@ -33,6 +34,8 @@ class ScriptableCommand(TyperCommand):
 
 def register(app: typer.Typer, command: Command) -> None:
     """Add a command to the command line, with the options that every command takes."""
+    # Inside `_run`, so that a missing key is reported like any other error.
+    command = with_option_groups(command, command, groups_for(command), first=True)
 
     def run(*, output_options: OutputOptions, **options: Any) -> None:
         token = OUTPUT_OPTIONS.set(output_options)

@@ -133,17 +133,19 @@ def job(*worker_modules: str) -> Callable[[Command], Command]:
 
 
 def with_option_groups(
-    run: Callable[..., _Result], command: Command, groups: OptionGroups
+    run: Callable[..., _Result], command: Command, groups: OptionGroups, *, first: bool = False
 ) -> Callable[..., _Result]:
     """Return a function that has `command`'s help and options, and those of `groups`, and calls `run`.
 
     The parameters of a group's function become options. `run` gets its result under the group's name.
+    The help lists them last, or else `first`.
     """
     members = {name: inspect.signature(build, eval_str=True).parameters for name, build in groups.items()}
     signature = inspect.signature(command, eval_str=True)
     own = [parameter for name, parameter in signature.parameters.items() if name not in groups]
     shared = [parameter for group in members.values() for parameter in group.values()]
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own + shared]
+    ordered = shared + own if first else own + shared
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in ordered]
 
     @functools.wraps(command)
     def gather(**options: Any) -> _Result:
