@@ -8,6 +8,7 @@ from __future__ import annotations
 import hashlib
 import secrets
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -18,6 +19,7 @@ from coremark_core.arrays import Floats, Ints, Mask
 KEY_BYTES = 32
 MARK_ID_BITS = 40
 MAX_COLLUDERS = 100  # so many would take over a million carriers
+_IDENTITY_BYTES = 12  # among a billion recipients, two share one with a chance of 1e-11
 _BLOCK_BYTES = 64  # one BLAKE2b digest
 _DRAWS = 1 << 16  # a keyed draw is a whole number below this, and every chance is a multiple of 1 / _DRAWS
 
@@ -62,8 +64,18 @@ class Key:
         return np.frombuffer(hashlib.shake_256(self.stream(purpose, context, 32)).digest(2 * count), "<u2")
 
     def mark_id(self, name: str) -> int:
-        """Return the mark id of a recipient who has not been given one by the user."""
+        """Return the mark id of a recipient of whom nothing but the name is known."""
         return int.from_bytes(self.stream("mark id", _name_bytes(name), MARK_ID_BITS // 8), "big")
+
+    def identity(self, facts: Iterable[str]) -> str:
+        """Return a digest of all that identifies a person, which says nothing to anyone without the key."""
+        parts = map(_name_bytes, facts)
+        context = b"".join(len(part).to_bytes(4, "big") + part for part in parts)
+        return self.stream("identity 1", context, _IDENTITY_BYTES).hex()
+
+    def mark_id_of_identity(self, identity: str) -> int:
+        """Return the mark id of a recipient who has an identity."""
+        return int.from_bytes(self.stream("identity id 1", bytes.fromhex(identity), MARK_ID_BITS // 8), "big")
 
 
 @dataclass(frozen=True)
@@ -76,6 +88,9 @@ class Recipient:
     name: str
     mark_id: int  # the number that the blind reader finds
     bias_levels: int = 1  # names the fingerprint code, by its number of different biases; 1 is fair coins
+    # From `Key.identity`. It stands for the person in their fingerprint, so that namesakes differ in every
+    # catalog. It is None for someone known by name alone, and for whoever was enrolled before version 0.3.0.
+    identity: str | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.mark_id < 1 << MARK_ID_BITS:
@@ -124,7 +139,11 @@ def fingerprint(
     fewer carriers gives the first bits of the same fingerprint. `bias` only saves deriving it again.
     """
     levels = recipient.bias_levels
-    context = bytes.fromhex(page_id) + recipient.mark_id.to_bytes(8, "big") + _name_bytes(recipient.name)
+    # No name in UTF-8 begins with the byte 0xFF, so nobody can be named like another's identity.
+    person = (
+        b"\xff" + bytes.fromhex(recipient.identity) if recipient.identity else _name_bytes(recipient.name)
+    )
+    context = bytes.fromhex(page_id) + recipient.mark_id.to_bytes(8, "big") + person
     if levels == 1:
         return key.bits("fingerprint", context, carriers)
     if bias is None:

@@ -11,6 +11,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from coremark_core.keys import Recipient
 from coremark_pipelines.catalog import schemas
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.cache import Cache
@@ -41,6 +42,12 @@ class IssuedPage:
     time: datetime  # UTC
     colluders: int | None = None
     has_mark_id: bool | None = None
+    identity: str | None = None
+
+    @property
+    def holder(self) -> Recipient:
+        """The recipient, with all that the fingerprint of this copy was derived from."""
+        return Recipient(self.recipient, self.mark_id, identity=self.identity).resisting(self.colluders)
 
 
 class Catalog:
@@ -144,8 +151,8 @@ class Catalog:
         return [IssuedPage(**row) for row in rows.to_pylist()]
 
     def holders(self, page_ids: Iterable[str]) -> pa.Table:
-        """Return the distinct `page_id`, `recipient`, `mark_id` and `colluders` of these pages' copies."""
-        columns = ["page_id", "recipient", "mark_id", "colluders"]
+        """Return the distinct `page_id`, `recipient`, `mark_id`, `identity` and `colluders` of each page."""
+        columns = ["page_id", "recipient", "mark_id", "identity", "colluders"]
         rows = self.readers[schemas.ISSUED.name].stored(page_ids, columns)
         return rows.group_by(columns, use_threads=False).aggregate([])
 

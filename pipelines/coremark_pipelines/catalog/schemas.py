@@ -16,6 +16,7 @@ _SETTINGS = {
     "colluders": pa.int32(),  # as given to `embed`; null in rows of version 1, which means 1
     "has_mark_id": pa.bool_(),  # false after --no-mark-id; null means true
 }
+_IDENTITY = {"identity": pa.string()}  # see `Recipient.identity`; without it the fingerprint is another
 _METHOD = {  # null on unmarked pages, and in rows of version 1
     "method": pa.string(),  # pixels, live, live+pixels or rasterized
     "method_reason": pa.string(),  # why born-digital text was rasterized, or why some of it was left
@@ -148,16 +149,27 @@ CHARACTERS = TableFormat(
 
 RECIPIENTS = TableFormat(
     "recipients",
-    pa.schema({"recipient": pa.string(), "mark_id": pa.int64(), "folder": pa.string(), "time": TIME}),
-    key=("recipient",),
+    pa.schema(
+        {"recipient": pa.string(), "mark_id": pa.int64(), "folder": pa.string(), "time": TIME, **_IDENTITY}
+    ),
+    key=("recipient", "mark_id", "identity"),  # two writers may enrol namesakes at the same moment
     keep="oldest",
 )
 
 # What the lists said of each recipient. It tells namesakes apart, and finds a person who is listed again.
 IDENTIFIERS = TableFormat(
     "identifiers",
-    pa.schema({"recipient": pa.string(), "kind": pa.string(), "value": pa.string(), "time": TIME}),
-    key=("recipient", "kind", "value"),
+    pa.schema(
+        {
+            "recipient": pa.string(),
+            "kind": pa.string(),
+            "value": pa.string(),
+            "time": TIME,
+            "mark_id": pa.int64(),  # null in the rows that version 0.2.0 wrote
+            **_IDENTITY,
+        }
+    ),
+    key=("recipient", "kind", "value", "mark_id", "identity"),
     keep="oldest",
 )
 
@@ -205,6 +217,7 @@ COPIES = TableFormat(
             "time": TIME,
             **_SETTINGS,
             **_METHOD,
+            **_IDENTITY,
         }
     ),
     key=("source", "source_root", "recipient"),
@@ -231,6 +244,7 @@ ISSUED = TableFormat(
             "time": TIME,
             **_SETTINGS,
             "method": pa.string(),
+            **_IDENTITY,
         }
     ),
     key=("page_id", "recipient", "source", "source_root", "page", "output_sha256"),

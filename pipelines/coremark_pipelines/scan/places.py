@@ -145,9 +145,8 @@ class Places:
         places: dict[str, list[_Place]] = defaultdict(list)
         for each in self._catalog.issues(page_ids):
             where = each.page_id, each.source, each.source_root, each.page, each.source_sha256, each.time
-            recipient = Recipient(each.recipient, each.mark_id).resisting(each.colluders)
             known = each.has_mark_id is not None
-            places[each.page_id].append(_Place(*where, recipient, each.output, each.output_sha256, known))
+            places[each.page_id].append(_Place(*where, each.holder, each.output, each.output_sha256, known))
         if unissued := [page_id for page_id in page_ids if page_id not in places]:
             for row in self._catalog.sources(unissued):
                 columns = ("page_id", "source", "source_root", "page", "source_sha256", "time")
