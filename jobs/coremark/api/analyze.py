@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from coremark.api.arguments import Place, runner_for
-from coremark_pipelines.marking.jobs import run_analyze
+from coremark_pipelines.marking.embedding import run_analyze
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress

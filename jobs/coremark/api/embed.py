@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from coremark.api.arguments import Place, key_from, listing_from, names_from, runner_for
-from coremark_pipelines.marking.jobs import run_embed
+from coremark_pipelines.marking.embedding import EmbedRequest, run_embed
+from coremark_pipelines.marking.settings import Policy
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.marking.work import Policy
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.recipients import ListOptions, read_entries
@@ -96,14 +96,14 @@ def embed(
         (2, ['Ann', 'Bob'])
     """
     list_options = ListOptions(recipients_encoding, recipients_columns, recipients_sheet)
-    return run_embed(
-        Location.parse(source),
-        Location.parse(output),
-        Location.parse(catalog),
-        key_from(key),
-        read_entries(names_from(recipients), listing_from(recipients_file), list_options),
-        names_from(same_person),
-        Policy(float(strength), verify, strict, allow_marked, colluders, mark_id),
-        OpenOptions(limits or Limits(), password, rasterize),
-        runner_for(client, execution, progress),
+    request = EmbedRequest(
+        source=Location.parse(source),
+        output=Location.parse(output),
+        catalog=Location.parse(catalog),
+        key=key_from(key),
+        listed=read_entries(names_from(recipients), listing_from(recipients_file), list_options),
+        same_person=names_from(same_person),
+        policy=Policy(float(strength), verify, strict, allow_marked, colluders, mark_id),
+        opening=OpenOptions(limits or Limits(), password, rasterize),
     )
+    return run_embed(request, runner_for(client, execution, progress))

@@ -12,7 +12,7 @@ from coremark_pipelines.evaluation.sampling import sample_pages
 from coremark_pipelines.evaluation.schemas import CAPTURES, FORMAT
 from coremark_pipelines.evaluation.summary import EvaluationSummary, summarise
 from coremark_pipelines.evaluation.task import CopyResult, EvaluationContext, SampleCopy, try_copies
-from coremark_pipelines.marking.jobs import STRONGEST, WEAKEST
+from coremark_pipelines.marking.settings import STRONGEST, WEAKEST
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.results import Status

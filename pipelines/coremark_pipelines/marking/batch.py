@@ -20,7 +20,7 @@ from typing import TypeVar
 import pyarrow as pa
 
 from coremark_pipelines.errors import StorageError
-from coremark_pipelines.marking.work import FileTask, MarkingContext
+from coremark_pipelines.marking.marker import Copy, Destination, Marker
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import BadName, Location
 from coremark_pipelines.storage.tables import Row, Table
@@ -29,34 +29,21 @@ from coremark_pipelines.storage.threads import concurrently
 _Value = TypeVar("_Value")
 
 
-@dataclass(frozen=True)
-class Copy:
-    """One finished copy, not yet published."""
-
-    task: FileTask
-    recipient: int
-    content: bytes
-    sha256: str
-    source_sha256: str
-    pages: list[Row]  # see `pages.page_row`; with --verify, they also say whether they were `verified`
-    warning: str | None
-
-
 @dataclass
 class Batch:
     """What is waiting in memory to be written."""
 
-    job: MarkingContext
+    marker: Marker
     references: dict[str, bytes] = field(default_factory=dict)  # by page id
     characters: list[pa.Table] = field(default_factory=list)
     rows: defaultdict[str, list[Row]] = field(default_factory=lambda: defaultdict(list))  # by table
     staged: list[tuple[Location, bytes]] = field(default_factory=list)
-    copies: list[Copy] = field(default_factory=list)
+    copies: list[tuple[Copy, Destination]] = field(default_factory=list)
     size: int = 0  # bytes
 
     def write(self) -> list[tuple[Copy, str | None]]:
         """Write everything. Return each copy, with the reason if its path cannot be written."""
-        catalog, known = self.job.catalog, self.job.known_pages
+        catalog = self.marker.catalog
         first: list[Callable[[], None]] = [partial(file.write, content) for file, content in self.staged]
         if self.characters:
             first.append(partial(catalog.characters.append, pa.concat_tables(self.characters)))
@@ -65,9 +52,9 @@ class Batch:
             partial(catalog.reference_file(page_id).write, reference, durable=True)
             for page_id, reference in self.references.items()
         )
-        known.add(self.references)
+        self.marker.known_pages.add(self.references)
         # Were an old file left in place, a kill before its replacement would let it pass for the new one.
-        removals = [self._file(copy).remove for copy in self.copies if copy.task.replaces]
+        removals = [destination.file.remove for _, destination in self.copies if destination.replaces]
         records = (
             catalog.page_sources,
             catalog.quotations,
@@ -77,7 +64,7 @@ class Batch:
         )
         self._stage([*self._appends(*records), *removals])
         self._stage(self._appends(catalog.pages, catalog.copies))
-        return self._stage(partial(self._publish, copy) for copy in self.copies)
+        return self._stage(partial(self._publish, copy, place.file) for copy, place in self.copies)
 
     def _appends(self, *tables: Table) -> list[Callable[[], None]]:
         return [partial(table.append, rows) for table in tables if (rows := self.rows[table.format.name])]
@@ -87,19 +74,15 @@ class Batch:
             heartbeat()  # which ends this if the job has ended
             return write()
 
-        remote = self.job.catalog.folder.url or (self.job.output and self.job.output.url)
+        remote = self.marker.catalog.folder.url or any(place.root.url for _, place in self.copies[:1])
         return concurrently(make, writes) if remote else list(map(make, writes))
 
-    def _publish(self, copy: Copy) -> tuple[Copy, str | None]:
-        file = self._file(copy)
+    def _publish(self, copy: Copy, file: Location) -> tuple[Copy, str | None]:
         try:
             file.write(copy.content)
         except BadName as error:
             return copy, str(error)
-        if self.job.policy.verify and file.read() != copy.content:
+        if self.marker.policy.verify and file.read() != copy.content:
             file.remove()
             raise StorageError(f"{file} read back differently from what was written. Check that storage.")
         return copy, None
-
-    def _file(self, copy: Copy) -> Location:
-        return self.job.copy_file(copy.task.entry, copy.recipient)

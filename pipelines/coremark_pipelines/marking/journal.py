@@ -1,53 +1,52 @@
-"""A shard's results: they become rows, and are written a batch at a time while the shard goes on."""
+"""What marking has made: it becomes rows here, and is written a batch at a time while the work goes on."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import fields
 
 import pyarrow as pa
 
+from coremark_core.keys import Recipient
 from coremark_pipelines.catalog.schemas import CopyStatus
-from coremark_pipelines.marking.batch import Batch, Copy
-from coremark_pipelines.marking.settings import recorded
+from coremark_pipelines.marking.batch import Batch
+from coremark_pipelines.marking.marker import Copy, Destination, DocumentFacts, Marker, Origin, PageFacts
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
-from coremark_pipelines.marking.work import FileTask, MarkingContext
 from coremark_pipelines.related.records import in_source
 from coremark_pipelines.runner.worker import awaited
-from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.storage.threads import in_background
 
 log = logging.getLogger(__name__)
 
 BATCH_BYTES = 48 << 20  # a batch of this size is written while the next one fills
-NO_MARKED_PAGE = "no page can carry a mark"
 _ROW_BYTES = 1_000  # about what a row takes in memory
 
 
 class Journal:
-    """A shard's rows and files, and the summary of them. `batch.py` gives the order of the writes."""
+    """Rows and files that wait to be written, and the summary of them. `batch.py` gives the order."""
 
-    def __init__(self, job: MarkingContext) -> None:
-        self._job, self._source_root = job, str(job.source)
+    def __init__(self, marker: Marker) -> None:
+        self._marker = marker
         self.summary = MarkingSummary()
-        self._batch, self._previous = Batch(job), Batch(job)
+        self._batch, self._previous = Batch(marker), Batch(marker)
         self._writing: Future[list[tuple[Copy, str | None]]] | None = None  # the previous batch
         self._asked: dict[str, Future[bool] | None] = {}
 
     def look_up(self, page_id: str) -> None:
         """Begin to find out whether a page is in the catalog, so that `knows` need not wait."""
-        self._asked = {page_id: None if self._pending(page_id) else self._job.known_pages.ask(page_id)}
+        self._asked = {page_id: None if self._pending(page_id) else self._marker.known_pages.ask(page_id)}
 
     def knows(self, page_id: str) -> bool:
         """Tell whether a page is in the catalog, or on its way there."""
-        return bool(self._pending(page_id)) or self._job.known_pages.has(page_id, self._asked.get(page_id))
+        return bool(self._pending(page_id)) or self._marker.known_pages.has(page_id, self._asked.get(page_id))
 
     def reference(self, page_id: str) -> bytes:
         """Return a page's reference, whether it has been written yet or not."""
-        return self._pending(page_id) or self._job.catalog.reference(page_id)
+        return self._pending(page_id) or self._marker.catalog.reference(page_id)
 
     def add_page(self, page_id: str, reference: bytes, features: bytes, characters: pa.Table) -> None:
         """Record a distinct page."""
@@ -61,71 +60,86 @@ class Journal:
         self._batch.staged.append((file, content))
         self._hold(len(content))
 
-    def add_document(self, task: FileTask, sha256: str, pages: list[Row], warning: str | None) -> None:
-        """Record the pages of a file, before any of its copies. The file's leading task also counts them."""
-        label, summary, rows = task.entry.label, self.summary, self._batch.rows
-        common = self._file_columns(task) | _page_counts(pages) | {"source_sha256": sha256}
-        for page in pages:  # in every task, since any of them may be the first to publish a copy
-            if patches := page.get("annotations"):
-                rows["annotations"].append(page | common | {"patches": patches})
-                self._batch.size += len(patches)
-            self.add_quotations(task, sha256, page["page"], page.get("quotations") or [])
-        if not task.leads:
+    def add_document(self, document: DocumentFacts, *, leads: bool) -> None:
+        """Record the pages of a file, before any of its copies. The call that `leads` also counts them."""
+        name, summary, rows = document.origin.name, self.summary, self._batch.rows
+        common = _document_columns(document)
+        for page in document.pages:  # in every call, since any of them may be the first to let out a copy
+            if page.patches:
+                rows["annotations"].append(_page_columns(page) | common)
+                self._batch.size += len(page.patches)
+        if not leads:
             return
-        rows["pages"] += [page | common for page in pages]
-        rows["page_sources"] += [common | {"page_id": page["page_id"]} for page in pages if not page["blank"]]
-        readable = [page["readable"] for page in pages]
+        rows["pages"] += [_page_columns(page) | common for page in document.pages]
+        rows["page_sources"] += [
+            common | {"page_id": page.page_id} for page in document.pages if not page.blank
+        ]
+        readable = [page.readable for page in document.pages]
         summary.documents += 1
         summary.blind_pages += readable.count("blind")
         summary.catalog_pages += readable.count("catalog")
         summary.pooled_pages += readable.count("pooled")
         summary.unmarked_pages += readable.count(None)
-        if not common["marked_pages"] and not self._job.policy.strict:
-            summary.unmarked.add(label, pages[0]["reason"])
-        if warning:
-            summary.warnings.add(label, warning)
-        log.info("%s: %d of %d pages can be traced.", label, common["marked_pages"], len(pages))
+        if not document.marked_pages and not self._marker.policy.strict:
+            summary.unmarked.add(name, document.pages[0].reason or "")
+        if document.warning:
+            summary.warnings.add(name, document.warning)
+        log.info("%s: %d of %d pages can be traced.", name, document.marked_pages, len(readable))
 
-    def add_quotations(self, task: FileTask, sha256: str, page: int | None, quotations: list[Row]) -> None:
+    def add_quotations(
+        self, origin: Origin, sha256: str, page: int | None, quotations: Iterable[Row]
+    ) -> None:
         """Record the issued copies that a page shows. Without a page, the file holds them out of sight."""
         for each in quotations:
-            self._batch.rows["quotations"].append(in_source(each, sha256, page) | self._file_columns(task))
+            self._batch.rows["quotations"].append(in_source(each, sha256, page) | _origin_columns(origin))
             how = f"page {page} quotes" if page else "it holds, as a picture or an attachment,"
             note = f"{how} the copy of {each['quoted']} that was issued to {each['recipient']}"
-            self.summary.quotations.add(task.entry.label, note)
+            self.summary.quotations.add(origin.name, note)
 
-    def add_copy(self, copy: Copy) -> None:
-        """Record a copy, to be published after its rows."""
-        batch, rows = self._batch, self._copy_rows(copy)
-        batch.copies.append(copy)
-        batch.rows["copies"] += rows
-        batch.rows["issued"] += [row for row in rows if not row["blank"]]
-        batch.rows["outputs"] += [row for row in rows[:1] if row["marked_pages"]]
+    def add_copy(self, copy: Copy, destination: Destination | None) -> None:
+        """Record a copy, to be published after its rows. Without a destination, the caller sends it."""
+        batch, pages = self._batch, copy.document.pages
+        rows = self._copy_rows(copy, destination)
+        batch.rows["issued"] += [row for row, page in zip(rows, pages, strict=True) if not page.blank]
+        if copy.document.marked_pages:
+            batch.rows["outputs"].append(rows[0])
+        if destination:
+            batch.rows["copies"] += rows
+            batch.copies.append((copy, destination))
         self._hold(len(copy.content) + _ROW_BYTES * len(rows))
 
     def add_failure(
-        self, task: FileTask, status: CopyStatus, reason: str, recipients: Iterable[int] | None = None
+        self,
+        origin: Origin,
+        status: CopyStatus,
+        reason: str,
+        recipients: Sequence[Recipient] | None = None,
+        *,
+        left_over: bool = False,
     ) -> None:
-        """Record that some recipients get no copy. None stands for a file that cannot be opened at all."""
-        label = task.entry.label
+        """Record that some recipients get no copy. None stands for a file that cannot be opened at all.
+
+        `left_over` says that an earlier file lies where one of those copies would have gone.
+        """
+        name = origin.name
         reason = reason.encode("utf-8", "backslashreplace").decode()
-        if task.replaces and status == CopyStatus.SKIPPED:
-            self.summary.warnings.add(label, LEFT_OVER)
-        elif task.replaces:
+        if left_over and status == CopyStatus.SKIPPED:
+            self.summary.warnings.add(name, LEFT_OVER)
+        elif left_over:
             reason = f"{reason.rstrip('.')}; {LEFT_OVER}"
         if status == CopyStatus.SKIPPED:
-            self.summary.skipped.add(label, reason)
-            log.info("%s is skipped: %s", label, reason)
+            self.summary.skipped.add(name, reason)
+            log.info("%s is skipped: %s", name, reason)
         else:
-            self.summary.failed.add(label, reason)
-            log.warning("%s failed: %s", label, reason)
-        row = self._file_columns(task) | {"status": status, "reason": reason}
-        if self._job.key is None:
+            self.summary.failed.add(name, reason)
+            log.warning("%s failed: %s", name, reason)
+        row = _origin_columns(origin) | {"status": status, "reason": reason}
+        if self._marker.key is None:
             self._batch.rows["pages"].append(row)
         elif recipients is None:
             self._batch.rows["copies"].append(row)
         else:
-            self._batch.rows["copies"] += [row | self._recipient_columns(index) for index in recipients]
+            self._batch.rows["copies"] += [row | _recipient_columns(each) for each in recipients]
 
     def flush(self) -> None:
         """Write all that is held, and wait for it."""
@@ -143,57 +157,63 @@ class Journal:
 
     def _start_writing(self) -> None:
         self._finish_writing()
-        self._previous, self._batch = self._batch, Batch(self._job)
+        self._previous, self._batch = self._batch, Batch(self._marker)
         self._writing = in_background(self._previous.write)
 
     def _finish_writing(self) -> None:
         """Wait for the previous batch. If it failed, every later call raises too, so none follows it."""
         written = awaited(self._writing) if self._writing else []
-        self._writing, self._previous = None, Batch(self._job)
+        self._writing, self._previous = None, Batch(self._marker)
         for copy, problem in written:
             if problem:
-                self.add_failure(
-                    replace(copy.task, replaces=False), CopyStatus.ERROR, problem, [copy.recipient]
-                )
+                self.add_failure(copy.document.origin, CopyStatus.ERROR, problem, [copy.recipient])
             else:
                 self._count(copy)
 
     def _count(self, copy: Copy) -> None:
         self.summary.copies_written += 1
-        for page in copy.pages:
-            if page.get("verified") is False or page.get("demoted"):
-                cases = self.summary.warnings if page["verified"] else self.summary.unverified
-                cases.add(copy.task.entry.label, f"page {page['page']}: {page['reason']}")
-            self.summary.verified_pages += bool(page.get("verified"))
+        for page in copy.document.pages:
+            if page.verified is False or page.demoted:
+                cases = self.summary.warnings if page.verified else self.summary.unverified
+                cases.add(copy.document.origin.name, f"page {page.page}: {page.reason}")
+            self.summary.verified_pages += bool(page.verified)
 
-    def _copy_rows(self, copy: Copy) -> list[Row]:
-        job, checks = self._job, [page.get("verified") for page in copy.pages]
-        common = self._file_columns(copy.task) | self._recipient_columns(copy.recipient)
-        common |= _page_counts(copy.pages) | {
-            **recorded(job.policy),
-            "unverified_pages": checks.count(False) if job.policy.verify else None,
-            "warning": copy.warning,
-            "output_root": str(job.output),
-            "output": f"{job.folders[copy.recipient]}/{copy.task.entry.label}",
+    def _copy_rows(self, copy: Copy, destination: Destination | None) -> list[Row]:
+        pages, name = copy.document.pages, copy.recipient.name
+        unverified = sum(page.verified is False for page in pages)
+        common = _document_columns(copy.document) | _recipient_columns(copy.recipient)
+        common |= {
+            "unverified_pages": unverified if self._marker.policy.verify else None,
+            "warning": copy.document.warning,
+            "output_root": destination and str(destination.root),
+            "output": destination and printable(destination.path),
             "output_bytes": len(copy.content),
             "output_sha256": copy.sha256,
-            "source_sha256": copy.source_sha256,
         }
-        return [page | common for page in copy.pages]
-
-    def _file_columns(self, task: FileTask) -> Row:
-        entry = task.entry
-        return {
-            "source": entry.label,
-            "source_root": self._source_root,
-            "source_stamp": entry.stamp,
-            "time": table_time(),
-        }
-
-    def _recipient_columns(self, index: int) -> Row:
-        recipient = self._job.recipients[index]
-        return {"recipient": recipient.name, "mark_id": recipient.mark_id}
+        return [_page_columns(page) | page.markings.of(name).columns() | common for page in pages]
 
 
-def _page_counts(pages: list[Row]) -> Row:
-    return {"pages": len(pages), "marked_pages": sum(page["status"] == CopyStatus.MARKED for page in pages)}
+_PAGE_FIELDS = ["status", *(each.name for each in fields(PageFacts))]
+
+
+def _page_columns(page: PageFacts) -> Row:
+    """Return all that is known of a page. Each table takes the columns that it has."""
+    return {name: getattr(page, name) for name in _PAGE_FIELDS}
+
+
+def _document_columns(document: DocumentFacts) -> Row:
+    counts = {"pages": len(document.pages), "marked_pages": document.marked_pages}
+    return _origin_columns(document.origin) | counts | {"source_sha256": document.sha256}
+
+
+def _origin_columns(origin: Origin) -> Row:
+    return {
+        "source": origin.name,
+        "source_root": origin.root,
+        "source_stamp": origin.stamp,
+        "time": table_time(),
+    }
+
+
+def _recipient_columns(recipient: Recipient) -> Row:
+    return {"recipient": recipient.name, "mark_id": recipient.mark_id, "identity": recipient.identity}

@@ -5,29 +5,73 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coremark_core.keys import bias_distribution, bias_levels
+from coremark_core.keys import MAX_COLLUDERS, bias_distribution, bias_levels
+from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.tables import Row
 
 if TYPE_CHECKING:
+    from coremark_pipelines.marking.marker import PageFacts
     from coremark_pipelines.marking.summary import MarkingSummary
-    from coremark_pipelines.marking.work import MarkingContext, Policy
+    from coremark_pipelines.marking.work import MarkingContext
 
 log = logging.getLogger(__name__)
 
+WEAKEST, STRONGEST = 0.25, 3.0  # below, the mark is lost in rounding; above, strokes merge or break
 USUAL_MAX_P = 1e-6  # a scan's default threshold
 PHOTO_QUALITY = 0.75  # the share of a perfect score that is left in a simulated phone photo
 _NAMES_SHOWN = 3
 _RISK = "Comparing two markings of a page shows where the mark is, and can be enough to remove it"
 
 
-def recorded(policy: Policy) -> Row:
-    """Return the columns of `copies` and `issued` that say how a page was marked."""
-    return {"strength": policy.strength, "colluders": policy.colluders, "has_mark_id": policy.mark_id}
+@dataclass(frozen=True, slots=True)
+class Marking:
+    """How one page of one copy is marked. Each field is a column of `copies` and `issued`."""
+
+    strength: float = 1.0
+    colluders: int = 1  # the most recipients who may compare their copies; 1 gives fair coins
+    has_mark_id: bool = True  # false: strokes only shift, and the key alone reads nothing
+
+    def columns(self) -> Row:
+        return asdict(self)
+
+
+@dataclass(frozen=True, slots=True)
+class PageMarkings:
+    """How one page is marked for each recipient."""
+
+    usual: Marking
+    own: Mapping[str, Marking] = field(default_factory=dict)  # by name, for those who hold it otherwise
+
+    def of(self, recipient: str) -> Marking:
+        return self.own.get(recipient, self.usual)
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The settings with which copies are made."""
+
+    strength: float = 1.0
+    verify: bool = False
+    strict: bool = False
+    allow_marked: bool = False
+    colluders: int = 1
+    mark_id: bool = True
+
+    def __post_init__(self) -> None:
+        if not WEAKEST <= self.strength <= STRONGEST:
+            raise CoreMarkError(f"The strength is a number from {WEAKEST:g} to {STRONGEST:g}.")
+        if not isinstance(self.colluders, int) or not 1 <= self.colluders <= MAX_COLLUDERS:
+            raise CoreMarkError(f"The number of colluders is a whole number from 1 to {MAX_COLLUDERS}.")
+
+    @property
+    def marking(self) -> Marking:
+        return Marking(self.strength, self.colluders, self.mark_id)
 
 
 def same_marking(row: Mapping[str, Any], policy: Policy) -> bool:
@@ -47,14 +91,14 @@ def carriers_needed(colluders: int, recipients: int) -> int:
     return math.ceil((colluders * z / (summed * PHOTO_QUALITY)) ** 2 / 100) * 100
 
 
-def too_few_carriers(job: MarkingContext, pages: Sequence[Row]) -> str | None:
+def too_few_carriers(pages: Sequence[PageFacts], audience: int) -> str | None:
     """Return a warning if a document's pages together cannot resist as many colluders as were asked for."""
-    colluders = job.policy.colluders
+    colluders = max(page.markings.usual.colluders for page in pages)
     # A page that is repeated has the same fingerprint each time, so it counts once.
-    carriers = sum({page["page_id"]: page["carriers"] for page in pages if page["readable"]}.values())
+    carriers = sum({page.page_id: page.carriers for page in pages if page.readable}.values())
     if colluders == 1 or not carriers:
         return None
-    needed = carriers_needed(colluders, len(job.recipients))
+    needed = carriers_needed(colluders, audience)
     if carriers >= needed:
         return None
     return (
@@ -128,7 +172,7 @@ class EarlierMarkings:
 
     def _select(self, where: Any) -> pa.Table:
         columns = ["page_id", "recipient", "source"]
-        read = [*columns, "source_root", *recorded(self._job.policy)]
+        read = [*columns, "source_root", *Marking().columns()]
         return self._job.catalog.issued.reader().select(None, read, where).select(columns)
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import IO
 
 from coremark_pipelines.documents import DocumentError
-from coremark_pipelines.marking.work import FileTask, PageRangeTask, SplitFile
+from coremark_pipelines.marking.work import FileTask, MarkingContext, PageRangeTask, SplitFile
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import THREADS, streaming
@@ -25,14 +25,14 @@ class Spool:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._places: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        self._places: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
 
-    def keep(self, recipient: int, part: bytes) -> None:
+    def keep(self, recipient: str, part: bytes) -> None:
         """Add a recipient's next page."""
         self._places[recipient].append((self._file.seek(0, io.SEEK_END), len(part)))
         self._file.write(part)
 
-    def parts(self, recipient: int) -> Iterator[bytes]:
+    def parts(self, recipient: str) -> Iterator[bytes]:
         """Yield a recipient's pages."""
         for start, length in self._places[recipient]:
             self._file.seek(start)
@@ -47,18 +47,19 @@ def spooling() -> Iterator[Spool]:
 
 
 def staged_files(
-    staging: Location, page_range: PageRangeTask, spool: Spool
+    job: MarkingContext, page_range: PageRangeTask, spool: Spool
 ) -> Iterator[tuple[Location, bytes]]:
     """Yield the files that hold a range's encoded pages, for any worker to fetch."""
     for task in page_range.split.task.split():
         for bundle in bundles(task):
-            parts = (part for recipient in bundle for part in spool.parts(recipient))
+            parts = (part for recipient in job.among(bundle) for part in spool.parts(recipient.name))
             framed = (len(part).to_bytes(_LENGTH_BYTES, "big") + part for part in parts)
-            yield _file(staging, page_range, bundle), b"".join(framed)
+            yield _file(job.catalog.staging, page_range, bundle), b"".join(framed)
 
 
-def fetch_staged(staging: Location, split: SplitFile, bundle: tuple[int, ...], spool: Spool) -> None:
+def fetch_staged(job: MarkingContext, split: SplitFile, bundle: tuple[int, ...], spool: Spool) -> None:
     """Put all the staged pages of a bundle of recipients into a spool."""
+    staging = job.catalog.staging
 
     def fetch(page_range: PageRangeTask) -> bytes:
         try:
@@ -71,9 +72,9 @@ def fetch_staged(staging: Location, split: SplitFile, bundle: tuple[int, ...], s
     for page_range, content in zip(ranges, (streaming if small else map)(fetch, ranges), strict=True):
         heartbeat()
         file = io.BytesIO(content)
-        for recipient in bundle:
+        for recipient in job.among(bundle):
             for _ in page_range.pages:
-                spool.keep(recipient, file.read(int.from_bytes(file.read(_LENGTH_BYTES), "big")))
+                spool.keep(recipient.name, file.read(int.from_bytes(file.read(_LENGTH_BYTES), "big")))
 
 
 def bundles(task: FileTask) -> list[tuple[int, ...]]:

@@ -2,25 +2,20 @@
 
 A file starts as one `FileTask` for each few recipients. A long one is then split: its `PageRangeTask`s
 encode pages on any worker, its `Assembly`s join them into copies, and a `Cleanup` ends it.
+If a page fails, a `Refusal` takes the place of the assemblies.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
-from coremark_core.keys import Key, Recipient
-from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.marking.known_pages import KnownPages
+from coremark_core.keys import Recipient
+from coremark_pipelines.marking.marker import Destination, Marker, Origin, PageFacts
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.tables import Row
-
-if TYPE_CHECKING:
-    from coremark_pipelines.related.quoting import QuotationFinder
 
 TASK_RECIPIENTS = 16  # few enough to balance; a worker joins neighbouring tasks and analyses once for all
 JOINED_TASKS = 8  # at most; their encoded pages wait in a temporary file
@@ -32,41 +27,27 @@ _COPY_COST = 0.3  # of one more copy, against decoding and analysing
 _ASSEMBLY_COST = 0.1  # of joining encoded pages, against encoding them
 
 
-@dataclass(frozen=True)
-class Policy:
-    """The settings with which copies are made."""
-
-    strength: float = 1.0
-    verify: bool = False
-    strict: bool = False
-    allow_marked: bool = False
-    colluders: int = 1  # the most recipients who may compare their copies; 1 gives fair coins
-    mark_id: bool = True  # false: strokes only shift, and the key alone reads nothing
-
-
-@dataclass(frozen=True)
-class MarkingContext:
-    """All that a worker needs to know. Without a key, it only analyses."""
+@dataclass(frozen=True, kw_only=True)
+class MarkingContext(Marker):
+    """All that a worker needs to know: how to mark, what, and for whom."""
 
     source: Location  # a folder
-    catalog: Catalog
-    opening: OpenOptions
-    key: Key | None = None
     output: Location | None = None
     recipients: tuple[Recipient, ...] = ()
     folders: tuple[str, ...] = ()  # one for each recipient
-    policy: Policy = Policy()
-    quotation_finder: QuotationFinder | None = None  # None if no copy had been issued when the job began
 
-    @cached_property
-    def known_pages(self) -> KnownPages:
-        """The pages that are in the catalog, as far as this process knows."""
-        return KnownPages(self.catalog)
+    def origin(self, entry: Entry) -> Origin:
+        """Return a listed file's place, as the tables say it."""
+        return Origin(str(self.source), entry.label, entry.stamp)
 
-    def copy_file(self, entry: Entry, recipient: int) -> Location:
+    def among(self, indices: Iterable[int]) -> list[Recipient]:
+        """Return the recipients that a task names by their indices."""
+        return [self.recipients[index] for index in indices]
+
+    def destination(self, task: FileTask, recipient: int) -> Destination:
         """Return where a recipient's copy goes."""
         assert self.output is not None
-        return self.output / self.folders[recipient] / entry.name
+        return Destination(self.output, f"{self.folders[recipient]}/{task.entry.name}", task.replaces)
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,7 +126,18 @@ class Assembly:
 
     split: SplitFile
     task: FileTask
-    pages: list[Row] = field(repr=False)  # what the ranges found: see `pages.page_row`
+    pages: list[PageFacts] = field(repr=False)  # what the ranges found
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Screen a long file of which a page has failed, so that the rest of it is not lost sight of."""
+
+    split: SplitFile
+
+    @property
+    def task(self) -> FileTask:
+        return self.split.task
 
 
 @dataclass(frozen=True)
@@ -155,7 +147,7 @@ class Cleanup:
     token: str
 
 
-Work = FileTask | PageRangeTask | Assembly | Cleanup
+Work = FileTask | PageRangeTask | Assembly | Refusal | Cleanup
 
 
 @dataclass
@@ -165,11 +157,11 @@ class ShardResult:
     summary: MarkingSummary
     split_files: list[SplitFile] = field(default_factory=list)  # tasks that turned out to be for long files
     # The pages of each range, or why it failed.
-    ranges: list[tuple[PageRangeTask, list[Row] | str]] = field(default_factory=list)
+    ranges: list[tuple[PageRangeTask, list[PageFacts] | str]] = field(default_factory=list)
     finished: float = 0.0  # files, from tasks that were not split
 
 
-def file_task_of(work: FileTask | PageRangeTask | Assembly) -> FileTask:
+def file_task_of(work: FileTask | PageRangeTask | Assembly | Refusal) -> FileTask:
     """Return the task that an item is part of."""
     return (
         work

@@ -13,8 +13,7 @@ import coremark
 from coremark import CoreMarkError, Limits
 from coremark_pipelines import analysis
 from coremark_pipelines.documents import Page
-from coremark_pipelines.marking import pages as marking_pages
-from coremark_pipelines.marking import task, verify
+from coremark_pipelines.marking import page_marking, read_back, task
 from coremark_pipelines.marking.work import LONG_PAGES
 
 
@@ -58,8 +57,8 @@ def test_every_file_gets_a_row_and_only_documents_get_copies(owner):
 
 
 def test_a_page_is_analysed_once_for_all_recipients_and_stored_once_for_all_files(owner, monkeypatch):
-    calls, analysis_of = [], marking_pages.analysis_of
-    monkeypatch.setattr(marking_pages, "analysis_of", lambda *given: calls.append(1) or analysis_of(*given))
+    calls, analysis_of = [], page_marking.analysis_of
+    monkeypatch.setattr(page_marking, "analysis_of", lambda *given: calls.append(1) or analysis_of(*given))
     for name in ("a.tif", "b.tif"):
         owner.add(name, tiff(page(0)))
     owner.embed(*"abcdefgh")
@@ -137,7 +136,7 @@ def test_verify_notices_a_copy_that_lost_its_mark(owner, monkeypatch, inches):
 
 
 def test_verify_does_not_promise_a_mark_id_that_it_could_not_read(owner, monkeypatch):
-    monkeypatch.setattr(verify, "observe", lambda *_: None)
+    monkeypatch.setattr(read_back, "observe", lambda *_: None)
     owner.add("a.tif", tiff(page(0, LETTER)))
     assert "needs the catalog" in owner.embed(verify=True).warnings.examples["a.tif"]
     assert [(row["readable"], row["verified"]) for row in owner.rows()] == [("catalog", True)]

@@ -9,7 +9,7 @@ from archives import WORD, digests, page, tiff
 
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError, StorageError
-from coremark_pipelines.marking import drive
+from coremark_pipelines.marking import driver
 from coremark_pipelines.runner import backlog
 from coremark_pipelines.storage.location import Location
 
@@ -83,10 +83,10 @@ def test_merging_beside_the_marking_changes_nothing(owner, monkeypatch):
         owner.add(f"{index}.tif", tiff(page(index % 4, WORD)))
     calm = owner.twin()
     calm.embed()
-    monkeypatch.setattr(drive, "ROUND_SHARDS", 1)
+    monkeypatch.setattr(driver, "ROUND_SHARDS", 1)
     monkeypatch.setattr(backlog, "LOOKAHEAD", 1)
-    merged, consolidate = [], drive.consolidate
-    monkeypatch.setattr(drive, "consolidate", lambda *more: merged.append(consolidate(*more)))
+    merged, consolidate = [], driver.consolidate
+    monkeypatch.setattr(driver, "consolidate", lambda *more: merged.append(consolidate(*more)))
     assert owner.embed().copies_written == 6
     assert merged
     assert owner.state() == calm.state()

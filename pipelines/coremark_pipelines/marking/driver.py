@@ -1,96 +1,44 @@
-"""The driver's side of a marking job: plan, hand out work, and leave the catalog tidy."""
+"""The driver's side of a marking job: hand out the tasks, and all the work that follows from them."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import partial
-from importlib import import_module
-from itertools import chain, islice
 
-from coremark_pipelines.catalog.schemas import CopyStatus, marking_row
-from coremark_pipelines.catalog.upgrade import upgrade
-from coremark_pipelines.index import complete_index, grow_index
+from coremark_pipelines.catalog.schemas import CopyStatus
+from coremark_pipelines.index import grow_index
 from coremark_pipelines.marking.journal import Journal
-from coremark_pipelines.marking.plan import Planner
-from coremark_pipelines.marking.settings import recorded
-from coremark_pipelines.marking.split_files import SplitFiles
-from coremark_pipelines.marking.summary import MarkingSummary
+from coremark_pipelines.marking.marker import PageFacts
 from coremark_pipelines.marking.work import (
     Assembly,
     Cleanup,
     FileTask,
     MarkingContext,
     PageRangeTask,
+    Refusal,
     ShardResult,
+    SplitFile,
     Work,
     file_of,
     file_task_of,
     weight,
 )
-from coremark_pipelines.progress import counting
-from coremark_pipelines.related.earlier_sources import record_earlier_quotations
-from coremark_pipelines.runner.backlog import LOOKAHEAD, Backlog
+from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.runner import Runner
-from coremark_pipelines.storage.compaction import compact_all, consolidate
+from coremark_pipelines.storage.compaction import consolidate
 from coremark_pipelines.storage.downloads import Download
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.lock import Check
 from coremark_pipelines.storage.parts import TableFile
-from coremark_pipelines.storage.tables import Row, Table
+from coremark_pipelines.storage.tables import Table
 from coremark_pipelines.storage.threads import concurrently
 
 ROUND_SHARDS = 500  # after so many, their small files are merged while the marking goes on
 LEFT_FILES = 16  # more small files than this, left by a killed job, are merged before anything is looked up
-
-
-def drive(job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check) -> MarkingSummary:
-    """Do all that is missing. The caller holds the catalog's lock."""
-    catalog = job.catalog
-    upgrade(catalog, runner)
-    if job.key is not None:
-        record_earlier_quotations(catalog, job.key, job.opening, runner, job.source)
-    driver = _Driver(job, runner, check_lock)
-    tasks: Iterator[FileTask] = iter(Planner(job, tree, driver.summary, runner.progress))
-    first = list(islice(tasks, LOOKAHEAD))
-    if first:
-        job = _with_quotation_finder(job, runner)
-        job.known_pages.list_if_few()
-        _record_settings(job)
-        # Indexing needs it at the end, and the driver would now only wait for its workers.
-        import_module("coremark_core.matching.segments")
-        with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
-            driver.mark(job, chain(first, tasks), tree)
-        check_lock()
-    indexing = runner.in_background(partial(grow_index, catalog, runner))
-    compact_all(catalog.compacted_tables, runner)
-    indexing.result()
-    return driver.summary
-
-
-def _with_quotation_finder(job: MarkingContext, runner: Runner) -> MarkingContext:
-    """Let the workers search sources for the copies that have been issued so far, if there are any."""
-    catalog = job.catalog
-    if job.key is None or all(file.rows == 0 for file in catalog.readers["issued"].pin()):
-        return job
-    from coremark_pipelines.related.quoting import QuotationFinder  # it loads the kernels
-
-    grow_index(catalog, runner)
-    index = complete_index(catalog, catalog.staging / "index", runner)
-    return replace(job, quotation_finder=QuotationFinder(catalog, index, job.key))
-
-
-def _record_settings(job: MarkingContext) -> None:
-    rows = [marking_row(recipient.name, **recorded(job.policy)) for recipient in job.recipients]
-    known = (
-        job.catalog.readers["markings"].select([row["recipient"] for row in rows]).to_pylist() if rows else []
-    )
-    pairs = {(row["recipient"], row["settings"]) for row in known}
-    job.catalog.markings.append([row for row in rows if (row["recipient"], row["settings"]) not in pairs])
 
 
 def _source_file(job: MarkingContext, work: Work) -> Download | None:
@@ -113,10 +61,12 @@ def _mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
     return mark_shard(job, items)
 
 
-class _Driver:
+class Driver:
+    """Make it before planning, since it fixes the state of the tables that planning looks in."""
+
     def __init__(self, job: MarkingContext, runner: Runner, check_lock: Check) -> None:
         self._job, self._runner, self._check_lock, self._journal = job, runner, check_lock, Journal(job)
-        self._split_files = SplitFiles(self._journal)
+        self._split_files = _SplitFiles(self._fail)
         self.summary = self._journal.summary
         catalog = job.catalog
         # Planning and the workers look in these, as they are now. So their files stay until the end.
@@ -180,15 +130,66 @@ class _Driver:
         if isinstance(work, PageRangeTask):
             return self._range_ended(work, failed.reason)
         if isinstance(work, FileTask):
-            self._journal.add_failure(work, CopyStatus.ERROR, failed.reason, work.recipients)
+            self._fail(work, failed.reason)
             self._runner.progress.advance(work.share)
         elif isinstance(work, Assembly):
-            self._journal.add_failure(work.task, CopyStatus.ERROR, failed.reason, work.task.recipients)
+            self._fail(work.task, failed.reason)
             return self._split_files.assembly_ended(work)
         return []
 
-    def _range_ended(self, page_range: PageRangeTask, outcome: list[Row] | str) -> list[Work]:
+    def _fail(self, task: FileTask, reason: str) -> None:
+        origin, recipients = self._job.origin(task.entry), self._job.among(task.recipients)
+        self._journal.add_failure(origin, CopyStatus.ERROR, reason, recipients, left_over=task.replaces)
+
+    def _range_ended(self, page_range: PageRangeTask, outcome: list[PageFacts] | str) -> list[Work]:
         self._runner.progress.advance(
             page_range.split.task.share * len(page_range.pages) / page_range.split.pages
         )
         return self._split_files.range_ended(page_range, outcome)
+
+
+@dataclass
+class _Unfinished:
+    waiting: int  # ranges, and later assemblies
+    pages: list[PageFacts] = field(default_factory=list)
+    failure: tuple[int, str] | None = None  # the earliest page that failed, and why
+
+
+class _SplitFiles:
+    """The long files that are under way. Told of each item that ends, it returns the work that follows."""
+
+    def __init__(self, fail: Callable[[FileTask, str], None]) -> None:
+        self._fail = fail
+        self._open: dict[str, _Unfinished] = {}
+
+    def begin(self, split: SplitFile) -> list[Work]:
+        ranges = split.ranges()
+        self._open[split.token] = _Unfinished(len(ranges))
+        return [*ranges]
+
+    def range_ended(self, page_range: PageRangeTask, outcome: list[PageFacts] | str) -> list[Work]:
+        """`outcome` is the range's pages, or why it failed. One failure means no copy at all."""
+        split, state = page_range.split, self._open[page_range.split.token]
+        state.waiting -= 1
+        if isinstance(outcome, str):
+            failure = page_range.pages.start, outcome
+            state.failure = min(failure, state.failure or failure)
+        else:
+            state.pages += outcome
+        if state.waiting:
+            return []
+        if state.failure:
+            self._fail(split.task, state.failure[1])
+            return [Refusal(split), *self._close(split)]
+        pages, tasks = sorted(state.pages, key=lambda page: page.page), split.task.split()
+        self._open[split.token] = _Unfinished(len(tasks))
+        return [Assembly(split, task, pages) for task in tasks]
+
+    def assembly_ended(self, assembly: Assembly) -> list[Work]:
+        state = self._open[assembly.split.token]
+        state.waiting -= 1
+        return [] if state.waiting else self._close(assembly.split)
+
+    def _close(self, split: SplitFile) -> list[Work]:
+        del self._open[split.token]
+        return [Cleanup(split.token)] if split.task.recipients else []

@@ -1,0 +1,174 @@
+"""What marking needs to know, and the records that its stages hand on. It loads no codec and no kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from coremark_core.keys import Key, Recipient
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog.schemas import CopyStatus
+from coremark_pipelines.marking.settings import PageMarkings, Policy
+from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.runner.worker import awaited
+from coremark_pipelines.storage.cache import Cache
+from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.threads import in_background
+
+if TYPE_CHECKING:
+    from coremark_pipelines.related.quoting import QuotationFinder
+
+LISTED_PAGES = 2_999  # up to here, listing the references takes three requests at most
+REMEMBERED_PAGES = 50_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marker:
+    """All that decides what a copy is. It can be sent to workers. Without a key, it only analyses."""
+
+    catalog: Catalog
+    opening: OpenOptions
+    key: Key | None = None
+    policy: Policy = field(default_factory=Policy)
+    audience: int = 1  # how many people get each document, among whom a colluder would have to be named
+    quotation_finder: QuotationFinder | None = None  # None if no copy has been issued yet
+
+    @cached_property
+    def known_pages(self) -> KnownPages:
+        """The pages that are in the catalog, as far as this process knows."""
+        return KnownPages(self.catalog)
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """Where a source came from, as the tables say it."""
+
+    root: str
+    name: str  # relative to `root`
+    stamp: str  # it changes when the file does
+
+
+@dataclass(frozen=True, slots=True)
+class PageFacts:
+    """What was found out about one page. A field that has a column's name is stored in that column."""
+
+    page: int  # from 1
+    page_id: str
+    reason: str | None
+    readable: str | None  # blind, catalog or pooled; None if the page cannot be marked
+    method: str | None
+    method_reason: str | None
+    stand_in_fonts: str | None
+    width: int
+    height: int
+    dpi_x: float | None
+    dpi_y: float | None
+    bilevel: bool
+    text_height: float
+    skew: float
+    characters: int
+    carriers: int
+    length_threshold: float
+    thickness_threshold: float
+    caveat: str | None  # what on a marked page bears no mark
+    blank: bool  # no suspect can be matched to a blank page, and an archive may repeat one a million times
+    patches: bytes | None  # pictures of its annotations
+    markings: PageMarkings
+    verified: bool | None = None  # whether the mark of one copy read back, if that was tried
+    demoted: bool = False  # only its fingerprint read back, although it has a mark id
+
+    @property
+    def status(self) -> CopyStatus:
+        return CopyStatus.MARKED if self.readable else CopyStatus.UNMARKED
+
+
+@dataclass(frozen=True, slots=True)
+class DocumentFacts:
+    """What was found out about a source, which holds for all of its copies."""
+
+    origin: Origin
+    sha256: str
+    pages: tuple[PageFacts, ...]
+    warning: str | None
+
+    @property
+    def marked_pages(self) -> int:
+        return sum(page.readable is not None for page in self.pages)
+
+
+@dataclass(frozen=True, slots=True)
+class Copy:
+    """One finished copy. It must not leave before the journal has written its rows."""
+
+    document: DocumentFacts  # with `verify`, its pages also say whether they read back from this copy
+    recipient: Recipient
+    content: bytes = field(repr=False)
+    sha256: str
+
+
+@dataclass(frozen=True, slots=True)
+class FailedCopy:
+    """A copy that could not be made, although the other recipients' may have been."""
+
+    recipient: Recipient
+    error: Exception
+
+
+@dataclass(frozen=True, slots=True)
+class Destination:
+    """Where in OUTPUT a copy goes."""
+
+    root: Location
+    path: str  # the recipient's folder, and then the copy's name
+    replaces: bool = False  # something may be there already
+
+    @property
+    def file(self) -> Location:
+        return self.root / self.path
+
+
+class KnownPages:
+    """The pages that have a reference. Each worker has its own, for the length of a job.
+
+    It may miss a page that another worker has just added. Both then write the same rows, and compaction
+    keeps one set of them.
+    """
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._listed: frozenset[str] | None = None  # all that there were when the job began
+        self._seen: Cache[str] = Cache(32 * REMEMBERED_PAGES, len)
+
+    def list_if_few(self) -> None:
+        """On the driver, list a small catalog on S3, which saves the workers a request for each page."""
+        folder = self._catalog.folder / "references"
+        if folder.on_s3:
+            names = [name for name, _ in islice(folder.list_s3(), LISTED_PAGES + 1)]
+            if len(names) <= LISTED_PAGES:
+                self._listed = frozenset(name.rpartition("/")[2].removesuffix(".bin") for name in names)
+
+    def ask(self, page_id: str) -> Future[bool] | None:
+        """Start the request that `has` would have to make, if any."""
+        if not self._catalog.folder.url or self._listed is not None or page_id in self._seen:
+            return None
+        return in_background(self._catalog.reference_file(page_id).is_file)
+
+    def has(self, page_id: str, asked: Future[bool] | None = None) -> bool:
+        """Tell whether a page has a reference."""
+        if page_id in self._seen:
+            return True
+        if self._listed is not None:
+            return page_id in self._listed
+        found = awaited(asked) if asked else self._catalog.reference_file(page_id).is_file()
+        if found:
+            self.add([page_id])
+        return found
+
+    def add(self, page_ids: Iterable[str]) -> None:
+        """Remember pages whose references have been written."""
+        for page_id in page_ids:
+            self._seen.put(page_id, page_id)

@@ -1,0 +1,103 @@
+"""Take one page from its pixels to its encoded form for each recipient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from coremark_core.keys import Key, Recipient
+from coremark_core.layout.components import TooManyComponents
+from coremark_core.mark.analysis import PageAnalysis, without_mark_id
+from coremark_core.related.annotations import pack_annotations
+from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
+from coremark_pipelines.documents import Document, DocumentError, Page
+from coremark_pipelines.marking.journal import Journal
+from coremark_pipelines.marking.marker import Marker, PageFacts
+from coremark_pipelines.marking.settings import Marking, PageMarkings
+from coremark_pipelines.related.records import usable_id
+
+
+@dataclass(frozen=True)
+class AnalysedPage:
+    """A page that is ready to be encoded for any number of recipients."""
+
+    index: int  # from 0
+    page: Page
+    analysis: PageAnalysis
+
+    def encode(self, key: Key, recipient: Recipient, marking: Marking) -> bytes:
+        """Return the page as one recipient gets it, as a part for `Document.assemble`."""
+        analysis = self._analysis_for(marking)
+        if self.page.unmarkable or not analysis.readable:
+            return self._passed_through
+        who = recipient.resisting(marking.colluders)
+        return encoded_page(self.page, analysis, key, who, marking.strength, marking.has_mark_id)
+
+    def facts(self, markings: PageMarkings) -> PageFacts:
+        """Return what the tables say of the page."""
+        page, analysis = self.page, self._analysis_for(markings.usual)
+        readable = None if page.unmarkable else analysis.readable
+        dpi_x, dpi_y = page.dpi or (None, None)
+        reasons = [analysis.reason, page.caveat, page.note if readable else None]
+        return PageFacts(
+            page=self.index + 1,
+            page_id=analysis.page_id,
+            reason=page.unmarkable or "; ".join(filter(None, reasons)) or None,
+            readable=readable,
+            method=page.method if readable else None,
+            method_reason=page.method_reason if readable else None,
+            stand_in_fonts=page.stand_in_fonts if readable else None,
+            width=analysis.shape[1],
+            height=analysis.shape[0],
+            dpi_x=dpi_x,
+            dpi_y=dpi_y,
+            bilevel=page.bilevel,
+            text_height=float(analysis.text_height),
+            skew=float(analysis.skew),
+            characters=len(analysis.characters),
+            carriers=len(analysis.carriers),
+            length_threshold=float(analysis.length_threshold),
+            thickness_threshold=float(analysis.thickness_threshold),
+            caveat=page.caveat if readable else None,
+            blank=not readable and bool(page.appearance.min() == page.appearance.max()),
+            patches=self._patches,
+            markings=markings,
+        )
+
+    def catalogue(self, journal: Journal) -> None:
+        """Record what a scan needs in order to find and measure the page, unless the catalog has it."""
+        page_id = self.analysis.page_id
+        if not journal.knows(page_id):
+            record = record_of(self.page, self.analysis)
+            journal.add_page(page_id, record.reference, record.features, character_rows(self.analysis))
+
+    def _analysis_for(self, marking: Marking) -> PageAnalysis:
+        return self.analysis if marking.has_mark_id else self._without_mark_id
+
+    @cached_property
+    def _without_mark_id(self) -> PageAnalysis:
+        return without_mark_id(self.analysis)
+
+    @cached_property
+    def _passed_through(self) -> bytes:
+        return self.page.encode(None)
+
+    @cached_property
+    def _patches(self) -> bytes | None:
+        page = self.page
+        return None if page.unannotated is None else pack_annotations(page.appearance, page.unannotated)
+
+
+def analyse_page(marker: Marker, document: Document, index: int) -> AnalysedPage:
+    """Decode a page, and choose its carriers. Raises DocumentError."""
+    page, limits = document.page(index), marker.opening.limits
+    try:
+        analysis = analysis_of(page, limits)
+    except TooManyComponents:
+        raise DocumentError(
+            f"page {index + 1} has over {limits.max_components:,} separate pieces of ink: "
+            "raise --max-components"
+        ) from None
+    if marker.key is not None:
+        analysis = replace(analysis, page_id=usable_id(marker.catalog, marker.key, analysis.page_id))
+    return AnalysedPage(index, page, analysis)
