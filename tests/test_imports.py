@@ -42,11 +42,11 @@ def test_a_layer_imports_nothing_above_it(layer):
 
 # The modules and packages of `coremark_pipelines`, from the bottom up. Each imports only from earlier rows.
 PIPELINE_LAYERS = [
-    {"errors", "options"},
+    {"errors", "options", "spreadsheet"},
     {"documents", "progress", "storage"},
     {"catalog", "keyfile", "overlap", "runner"},
     {"analysis", "containers", "index", "recipients", "results", "sources"},
-    {"related"},
+    {"history", "related"},
     {"marking", "scan", "upkeep"},
     {"evaluation"},
 ]

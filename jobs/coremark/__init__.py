@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from coremark.api.analyze import analyze
     from coremark.api.embed import embed
     from coremark.api.evaluate import evaluate
+    from coremark.api.history import history
     from coremark.api.keygen import keygen
     from coremark.api.report import report
     from coremark.api.scan import scan
     from coremark.api.upkeep import check, forget
     from coremark_pipelines.errors import CoreMarkError
     from coremark_pipelines.evaluation.summary import EvaluationSummary
+    from coremark_pipelines.history import History, IssuedCopy
     from coremark_pipelines.marking.summary import MarkingSummary
     from coremark_pipelines.options import KeyCommand, Limits
     from coremark_pipelines.progress import Progress
@@ -39,6 +41,8 @@ _HOMES = {
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
     "ForgetSummary": "coremark_pipelines.upkeep.forget_summary",
+    "History": "coremark_pipelines.history",
+    "IssuedCopy": "coremark_pipelines.history",
     "KeyCommand": "coremark_pipelines.options",
     "Limits": "coremark_pipelines.options",
     "MarkingSummary": "coremark_pipelines.marking.summary",
@@ -50,6 +54,7 @@ _HOMES = {
     "embed": "coremark.api.embed",
     "evaluate": "coremark.api.evaluate",
     "forget": "coremark.api.upkeep",
+    "history": "coremark.api.history",
     "keygen": "coremark.api.keygen",
     "report": "coremark.api.report",
     "scan": "coremark.api.scan",
@@ -62,6 +67,8 @@ __all__ = [
     "Execution",
     "Finding",
     "ForgetSummary",
+    "History",
+    "IssuedCopy",
     "KeyCommand",
     "Limits",
     "MarkingSummary",
@@ -73,6 +80,7 @@ __all__ = [
     "embed",
     "evaluate",
     "forget",
+    "history",
     "keygen",
     "report",
     "scan",

@@ -13,6 +13,7 @@ from coremark.cli.command import register
 from coremark.cli.demo import demo
 from coremark.cli.evaluate import evaluate
 from coremark.cli.forget import forget
+from coremark.cli.history import history
 from coremark.cli.keygen import keygen
 from coremark.cli.marking import analyze, embed
 from coremark.cli.report import report
@@ -32,7 +33,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_COMMANDS: tuple[Command, ...] = (keygen, analyze, embed, scan, report, evaluate, check, forget, demo)
+_COMMANDS: tuple[Command, ...] = (
+    keygen,
+    analyze,
+    embed,
+    history,
+    scan,
+    report,
+    evaluate,
+    check,
+    forget,
+    demo,
+)
 for _command in _COMMANDS:
     register(app, _command)
 

@@ -71,7 +71,7 @@ def _run(command: Command, options: dict[str, Any], output: OutputOptions) -> in
         with showing_log(verbose=output.verbose, quiet=output.quiet, debugging=debugging):
             outcome: Outcome = command(**options)
         if output.json:
-            typer.echo(json_text(command.__name__, outcome.exit_code, outcome.summary))
+            typer.echo(json_text(command.__name__, outcome.exit_code, outcome.summary, beside=outcome.beside))
         else:
             say(*outcome.lines)
         return outcome.exit_code

@@ -13,10 +13,16 @@ from typing import Any
 FORMAT = 1  # rises only if a field is removed or changes its meaning
 
 
-def json_text(command: str, exit_code: int, summary: object = None, error: str | None = None) -> str:
+def json_text(
+    command: str,
+    exit_code: int,
+    summary: object = None,
+    error: str | None = None,
+    beside: Mapping[str, object] | None = None,
+) -> str:
     """Return the whole object, as one line of ASCII."""
     envelope = {"format": FORMAT, "command": command, "exit_code": int(exit_code), "error": error}
-    return json.dumps(envelope | {"summary": plain(summary)}, allow_nan=False)
+    return json.dumps(envelope | {"summary": plain(summary)} | plain(beside or {}), allow_nan=False)
 
 
 def plain(value: Any) -> Any:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import typer
 
@@ -28,6 +28,7 @@ class Outcome:
     summary: object  # a dataclass or a dictionary; all of it reaches the JSON
     lines: Iterable[str]
     exit_code: int = ExitCode.FINISHED
+    beside: Mapping[str, object] = field(default_factory=dict)  # further fields at the top of the JSON
 
 
 OUTPUT_OPTIONS = ContextVar("output_options", default=OutputOptions())  # noqa: B039 (it is frozen)
