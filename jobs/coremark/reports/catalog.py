@@ -1,115 +1,162 @@
-"""The report on a catalog: how much of the archive is marked, and what needs a look."""
+"""The report on a catalog: what needs action, who holds what, and how much of the archive is marked."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark.reports.charts import Distribution, distribution
-from coremark.reports.listing import Listing
-from coremark.reports.rendering import moment, render
+from coremark.reports.rendering import Listing, moment, render
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.catalog.schemas import CopyStatus
+from coremark_pipelines.history import CopyState, IssuedCopy, every_copy
 from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import NEW, Table
 
 SAMPLED_CHARACTERS = 20_000_000  # about this many shape the distributions; more would not change them
 LONGEST_CORE = 4095  # pixels; any longer one is counted as this
+NAMES_SHOWN = 3  # of the people who hold only an outdated version of a document
 
-# The states of a page or a copy that need a look, the worst first.
-PROBLEMS = {
-    "error": "failed",
-    "bare": "no page marked",
-    "unverified": "did not read back",
-    "unmarked": "unmarked",
-    "pooled": "weak: pooled only",
-    "catalog": "needs the catalog",
-    "warning": "warning",
-    "skipped": "skipped",
+
+@dataclass(frozen=True)
+class Action:
+    """A kind of problem, in the words of the report."""
+
+    state: str  # in the table
+    noun: str  # what is counted
+    meaning: str
+    remedy: str
+
+
+# The worst come first. Each is counted and listed under its name here.
+ACTIONS = {
+    "bare": Action(
+        "no page marked",
+        "document",
+        "No page is marked, so a leak cannot be traced.",
+        "Decide whether the copies may go out. embed --strict withholds them.",
+    ),
+    "error": Action(
+        "failed", "file", "No copy was written.", "Mend the file as its reason says, and run embed again."
+    ),
+    "unverified": Action(
+        "did not read back",
+        "copy",
+        "The mark did not read back, so a leak may not be traced.",
+        "Try a higher --strength before you hand it out.",
+    ),
+    "outdated": Action(
+        "outdated",
+        "document",
+        "It has changed, and some people were given only an earlier version.",
+        "Run embed for them, if they should have the present one.",
+    ),
+    "skipped": Action(
+        "skipped",
+        "file",
+        "It is in nobody's folder.",
+        "If it must go out, use embed --convert, or export it as PDF.",
+    ),
+    "warning": Action(
+        "warning", "warning", "The copy was written.", "Read it, and decide whether it may go out."
+    ),
+    "unmarked": Action(
+        "unmarked",
+        "page",
+        "It is the same in every copy, in a document whose other pages are marked.",
+        "Check that it holds nothing that must be traceable.",
+    ),
+    "pooled": Action(
+        "weak",
+        "page",
+        "It has too little text to name anyone by itself.",
+        "Expect to trace it only together with other pages.",
+    ),
 }
 
 
 @dataclass
 class Holding:
-    """What one recipient has."""
+    """What one recipient was given."""
 
-    copies: int = 0
-    marked: int = 0  # pages
-    unmarked: int = 0
+    states: Counter[str] = field(default_factory=Counter)  # copies
     last: datetime | None = None
 
 
 @dataclass
 class _Survey:
-    """Totals that grow a batch of rows at a time, since a catalog need not fit in memory."""
+    """Totals that grow a batch of rows at a time, since a catalog's pages need not fit in memory."""
 
-    counts: Counter[str] = field(default_factory=Counter)
+    counts: Counter[str] = field(default_factory=Counter)  # of pages and documents
+    states: Counter[str] = field(default_factory=Counter)  # of copies
     holdings: dict[str, Holding] = field(default_factory=lambda: defaultdict(Holding))
     problems: dict[str, Listing] = field(default_factory=lambda: defaultdict(_problem_listing))
-    refused: set[tuple[str, str]] = field(default_factory=set)
-    last_copied: set[tuple[str, str]] = field(default_factory=set)
+    seen: set[tuple[str | None, ...]] = field(default_factory=set)
 
     def add_pages(self, rows: pa.Table) -> None:
-        status, first = pc.field("status"), pc.field("page") == 1
-        marked, unmarked = status == CopyStatus.MARKED, status == CopyStatus.UNMARKED
+        first, bare = pc.field("page") == 1, pc.field("marked_pages") == 0
+        marked = rows.filter(pc.field("status") == CopyStatus.MARKED)
+        unmarked = rows.filter(pc.field("status") == CopyStatus.UNMARKED)
+        self.counts.update(marked["readable"].to_pylist())
+        self.counts["unmarked"] += len(unmarked)
         self.counts["documents"] += len(rows.filter(first))
-        self.counts["blind"] += len(rows.filter(marked & (pc.field("readable") == "blind")))
-        self.counts["carriers"] += pc.sum(rows.filter(marked)["carriers"]).as_py() or 0
-        self._note("bare", rows.filter(first & (pc.field("marked_pages") == 0)), whole_file=True)
-        self._note("unmarked", rows.filter(unmarked))
-        for readable in ("pooled", "catalog"):
-            self._note(readable, rows.filter(marked & (pc.field("readable") == readable)))
-        self._refusals(rows)
+        self.counts["carriers"] += pc.sum(marked["carriers"]).as_py() or 0
+        self._note("bare", rows.filter(first & bare))
+        self._note("unmarked", unmarked.filter(~bare), pages=True)
+        self._note("pooled", marked.filter(pc.field("readable") == "pooled"), pages=True)
+        self._note_refusals(rows)
 
-    def add_copies(self, rows: pa.Table) -> None:
+    def add_latest_copies(self, rows: pa.Table) -> None:
         first = rows.filter(pc.field("page") == 1)
-        sums = [("pages", "count"), ("pages", "sum"), ("marked_pages", "sum"), ("time", "max")]
-        for row in first.group_by("recipient").aggregate(sums).to_pylist():
-            holding = self.holdings[row["recipient"]]
-            holding.copies += row["pages_count"]
-            holding.marked += row["marked_pages_sum"]
-            holding.unmarked += row["pages_sum"] - row["marked_pages_sum"]
-            holding.last = max(holding.last or row["time_max"], row["time_max"])
-        if len(first):
-            # Rows are sorted by source, so only a neighbouring batch can have counted a document already.
-            copied = set(zip(first["source_root"].to_pylist(), first["source"].to_pylist(), strict=True))
-            self.counts["copied"] += len(copied - self.last_copied)
-            self.last_copied = copied
-        self.counts["copies"] += len(first)
-        self.counts["verified"] += len(
-            first.filter((pc.field("unverified_pages") == 0) & (pc.field("marked_pages") > 0))
-        )
-        self._refusals(rows)
+        verified = (pc.field("unverified_pages") == 0) & (pc.field("marked_pages") > 0)
+        self.counts["verified"] += len(first.filter(verified))
         weak = first.filter(pc.field("unverified_pages") > 0)
         reason = pc.binary_join_element_wise("the copy for", weak["recipient"], " ")
-        self._note("unverified", pa.table({"source": weak["source"], "reason": reason}), whole_file=True)
-        warned = first.filter(pc.field("warning").is_valid()).group_by(["source", "warning"]).aggregate([])
-        self._note("warning", warned.rename_columns({"warning": "reason"}), whole_file=True)
+        self._note("unverified", pa.table({"source": weak["source"], "reason": reason}))
+        warned = first.filter(pc.field("warning").is_valid())
+        for row in warned.group_by(["source_root", "source", "warning"]).aggregate([]).to_pylist():
+            self._note_once("warning", row["source_root"], row["source"], row["warning"])
+        self._note_refusals(rows)
 
-    def _refusals(self, rows: pa.Table) -> None:
-        """List a file once, though `analyze`, `embed` and each recipient may all have a row for it."""
+    def add_history(self, copies: Iterable[IssuedCopy]) -> None:
+        """Count every copy that was ever written. The table `copies` has only the latest of each."""
+        for (root, source), group in groupby(copies, lambda copy: (copy.source_root, copy.source)):
+            holders: dict[str, set[str]] = defaultdict(set)
+            for copy in group:
+                holding = self.holdings[copy.recipient]
+                holding.states[copy.state] += 1
+                holding.last = max(holding.last or copy.issued, copy.issued)
+                self.states[copy.state] += 1
+                holders[copy.state].add(copy.recipient)
+            self.counts["copied"] += 1
+            if behind := sorted(holders[CopyState.SUPERSEDED] - holders[CopyState.CURRENT]):
+                more = f" and {len(behind) - NAMES_SHOWN:,} more" * (len(behind) > NAMES_SHOWN)
+                reason = f"only an earlier version went to {', '.join(behind[:NAMES_SHOWN])}{more}"
+                self._note_once("outdated", root, source, reason)
+
+    def _note_refusals(self, rows: pa.Table) -> None:
         for row in rows.filter(pc.field("status").isin([CopyStatus.ERROR, CopyStatus.SKIPPED])).to_pylist():
-            status, file = row["status"], (row["source_root"], row["source"])
-            if file not in self.refused:
-                self.refused.add(file)
-                self.counts[status] += 1
-                self.problems[status].extend(
-                    [(row["source"], None, PROBLEMS[status], None, row["reason"])], 1
-                )
+            self._note_once(row["status"], row["source_root"], row["source"], row["reason"])
 
-    def _note(self, problem: str, rows: pa.Table, *, whole_file: bool = False) -> None:
+    def _note_once(self, problem: str, root: str, source: str, reason: str) -> None:
+        """List a file once, though `analyze`, `embed` and each recipient may all have a row for it."""
+        case = (problem, root, source, reason if problem == "warning" else None)
+        if case not in self.seen:
+            self.seen.add(case)
+            self.problems[problem].extend([(source, None, ACTIONS[problem].state, reason)], 1)
+
+    def _note(self, problem: str, rows: pa.Table, *, pages: bool = False) -> None:
         def listed() -> Iterator[tuple[object, ...]]:
             for row in rows.to_pylist():
-                page, carriers = (None, None) if whole_file else (row["page"], row.get("carriers"))
-                yield row["source"], page, PROBLEMS[problem], carriers, row["reason"]
+                yield row["source"], row["page"] if pages else None, ACTIONS[problem].state, row["reason"]
 
-        self.counts[problem] += len(rows)
         self.problems[problem].extend(listed(), len(rows))
 
 
@@ -119,13 +166,13 @@ def catalog_report(catalog: Catalog) -> str:
     shared = ["source", "source_root", "page", "status", "reason", "marked_pages"]
     for rows in _current(catalog.pages, [*shared, "readable", "carriers"]):
         survey.add_pages(rows)
-    for rows in _current(
-        catalog.copies, [*shared, "recipient", "pages", "unverified_pages", "warning", "time"]
-    ):
-        survey.add_copies(rows)
+    for rows in _current(catalog.copies, [*shared, "recipient", "unverified_pages", "warning"]):
+        survey.add_latest_copies(rows)
+    survey.add_history(every_copy(catalog))
+    totals = {name: survey.problems[name].total for name in ACTIONS}
     problems = _problem_listing()
-    for problem in PROBLEMS:
-        problems.extend(survey.problems[problem].rows, survey.problems[problem].total)
+    for name, total in totals.items():
+        problems.extend(survey.problems[name].rows, total)
     characters, lengths, thicknesses = _cores(catalog.characters)
     return render(
         "catalog.html",
@@ -133,6 +180,9 @@ def catalog_report(catalog: Catalog) -> str:
         key_id=(read_manifest(catalog.folder) or {}).get("key_id"),
         unfinished=bool(catalog.pages.files(NEW) or catalog.copies.files(NEW)),
         counts=survey.counts,
+        states=survey.states,
+        totals=totals,
+        actions=ACTIONS,
         problems=problems,
         recipients=_recipients(catalog, survey.holdings),
         characters=characters,
@@ -143,7 +193,7 @@ def catalog_report(catalog: Catalog) -> str:
 
 
 def _problem_listing() -> Listing:
-    return Listing(("Source", "Page", "State", "Carriers", "Why"), numeric=(1, 3))
+    return Listing(("Source", "Page", "State", "Why"), numeric=(1,))
 
 
 def _current(table: Table, columns: Sequence[str]) -> Iterator[pa.Table]:
@@ -153,12 +203,12 @@ def _current(table: Table, columns: Sequence[str]) -> Iterator[pa.Table]:
 
 def _recipients(catalog: Catalog, holdings: dict[str, Holding]) -> Listing:
     def row(name: str, mark_id: int) -> tuple[object, ...]:
-        holding = holdings[name]
-        counts = (f"{count:,}" for count in (holding.copies, holding.marked, holding.unmarked))
-        return name, mark_id, *counts, holding.last and moment(holding.last)
+        states, last = holdings[name].states, holdings[name].last
+        counts = (states.total(), states[CopyState.CURRENT], states.total() - states[CopyState.CURRENT])
+        return name, mark_id, *(f"{count:,}" for count in counts), last and moment(last)
 
     known = catalog.recipients.read(["recipient", "mark_id"]).to_pylist()
-    headings = ("Recipient", "Mark id", "Copies", "Marked pages", "Unmarked pages", "Latest copy")
+    headings = ("Recipient", "Mark id", "Copies", "Current", "Earlier", "Latest copy")
     listing = Listing(headings, numeric=(1, 2, 3, 4))
     listing.extend((row(each["recipient"], each["mark_id"]) for each in known), len(known))
     return listing

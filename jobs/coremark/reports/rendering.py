@@ -7,9 +7,11 @@ import hashlib
 import importlib.metadata
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.resources import files
+from itertools import islice
 from typing import Any
 
 import jinja2
@@ -18,6 +20,27 @@ import jinja2
 _UNSEEN = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 MOST_POWER = 30  # longer odds mean nothing in court, and would soon pass those of guessing the key
 _POWERS = {3: "a thousand", 6: "a million", 9: "a billion", 12: "a trillion"}
+PAGE_ROWS = 100  # on the screen, and on paper, at a time
+MOST_ROWS = 250_000  # about 40 MB, which a browser still opens in seconds
+
+
+@dataclass
+class Listing:
+    """A long table. Its first rows are HTML, and the browser pages through the rest and filters them.
+
+    `total` also counts the rows that there was no room for.
+    """
+
+    headings: Sequence[str]
+    numeric: Sequence[int] = ()  # the columns that are set flush right
+    rows: list[list[str]] = field(default_factory=list)
+    total: int = 0
+    page_rows: int = PAGE_ROWS
+
+    def extend(self, rows: Iterable[Sequence[object]], count: int) -> None:
+        """Add `count` rows, and draw from `rows` only those that fit."""
+        self.rows += ([visible(cell) for cell in row] for row in islice(rows, MOST_ROWS - len(self.rows)))
+        self.total += count
 
 
 def render(template: str, **values: object) -> str:

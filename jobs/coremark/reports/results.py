@@ -13,9 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark.reports.exhibits import Exhibits
-from coremark.reports.listing import Listing
 from coremark.reports.options import Selection
-from coremark.reports.rendering import position, render, suspect_name
+from coremark.reports.rendering import Listing, position, render, suspect_name
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.results import Reader, Results, Status
 from coremark_pipelines.storage.manifest import read_manifest

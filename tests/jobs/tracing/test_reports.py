@@ -110,11 +110,14 @@ def test_the_catalog_report_gives_coverage_and_causes(owner, written):
     pages = owner.rows("pages")
     text = words(written("catalog"))
     assert f"{len(pages) - 1} of {len(pages)} pages (97%) carry a mark" in text
-    assert "1 document has no marked page" in text
-    assert "blank.png 1 unmarked 0 the page is blank" in text
-    assert re.search(r"deck.tif 3 weak: pooled only \d+ only \d+ carriers", text)
+    assert "1 document no page marked No page is marked" in text
+    assert "blank.png no page marked the page is blank" in text
+    assert re.search(r"deck.tif 3 weak only \d+ carriers", text)
     assert text.count("broken.png failed") == text.count("notes.txt skipped") == 1
-    assert f"{MARKUP} {owner.recipient(MARKUP)['mark_id']} 26 {len(pages) - 1} 1" in text
+    assert (
+        text.index("blank.png") < text.index("broken.png") < text.index("deck.tif") < text.index("Coverage")
+    )
+    assert f"{MARKUP} {owner.recipient(MARKUP)['mark_id']} 26 26 0" in text
     assert f"The charts show {len(owner.rows('characters')):,} characters" in text
 
 
