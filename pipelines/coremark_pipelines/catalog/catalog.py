@@ -76,6 +76,7 @@ class Catalog:
         self.retired, self.markings = table(schemas.RETIRED), table(schemas.MARKINGS)
         self.copies, self.issued = table(schemas.COPIES), table(schemas.ISSUED)
         self.outputs = table(schemas.OUTPUTS)
+        self.views, self.unreadable = table(schemas.VIEWS), table(schemas.UNREADABLE)
         self.compacted_tables = [each for each in self.tables if each is not self.features]  # see FEATURES
         self.readers = {each.format.name: each.reader() for each in self.tables}
         self._references: Cache[bytes] = Cache(REFERENCE_CACHE_BYTES, len)

@@ -93,12 +93,42 @@ QUOTATIONS = TableFormat(
             "page": pa.int32(),
             "source_sha256": pa.string(),
             "time": TIME,
+            "shifts": pa.binary(),  # without a mark id, what a forgotten page showed of each carrier
+            "legible": pa.bool_(),  # and whether no capture of that page could show them better
         }
     ),
     key=("page_key", "quotation_id"),
     keep="oldest",
     group_rows=1_024,
     part_rows=100_000,
+)
+
+_IN_SOURCE = {"source": pa.string(), "source_root": pa.string(), "source_sha256": pa.string()}
+
+# What a source can be made to show beside its catalogued pages. A view has a reference and features, as a
+# page has, so a scan finds it among the relatives of any page that it quotes. It has no carriers.
+VIEWS = TableFormat(
+    "views",
+    pa.schema({"page_id": pa.string(), **_IN_SOURCE, "page": pa.int32(), "label": pa.string(), "time": TIME}),
+    key=("page_id", "source", "source_root", "source_sha256", "page"),
+    keep="oldest",
+    group_rows=4_096,
+    part_rows=400_000,
+)
+
+# The sources that hold something which others could see and `embed` could not, such as an encrypted file.
+UNREADABLE = TableFormat(
+    "unreadable",
+    pa.schema(
+        {
+            **_IN_SOURCE,
+            "reason": pa.string(),  # null in a row that says that all of the file has since been searched
+            "changed": TIME,  # the file can quote only the copies that were made before this
+            "time": TIME,
+        }
+    ),
+    key=("source", "source_root", "source_sha256", "reason"),
+    keep="oldest",
 )
 
 # Small pictures of a PDF page's form values and stamps, which tell the filled copies of a form apart.

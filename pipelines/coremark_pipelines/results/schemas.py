@@ -62,9 +62,17 @@ class Finding:
     seconds: float | None = None
     damaged: bool = False
     unopened: bool = False
+    reason_code: str | None = None
+    evidence: str | None = None
+    holders: int | None = None
+    other_holders: tuple[str, ...] | None = None
+    superseded: bool | None = None
+    superseded_time: datetime | None = None
+    catalog: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("other_places", "passed_on_in"):  # a table gives lists, which cannot be hashed
+        # A table gives lists, which cannot be hashed.
+        for name in ("other_places", "passed_on_in", "other_holders"):
             if isinstance(value := getattr(self, name), list):
                 object.__setattr__(self, name, tuple(value))
 
@@ -110,6 +118,13 @@ FINDINGS = TableFormat(
             "seconds": pa.float64(),  # the frame's time in a film
             "damaged": pa.bool_(),
             "unopened": pa.bool_(),  # null in the rows of releases that opened no containers
+            "reason_code": pa.string(),  # of the decision, if anyone's strokes were proved
+            "evidence": pa.string(),  # on which it was made: `attribution.Evidence`, as JSON
+            "holders": pa.int32(),
+            "other_holders": pa.list_(pa.string()),
+            "superseded": pa.bool_(),
+            "superseded_time": TIME,
+            "scan": pa.string(),  # `provenance.ScanRecord`, as JSON
         }
     ),
     key=("path", "suspect_root"),
