@@ -24,6 +24,14 @@ class StorageError(CoreMarkError):
     """A location cannot be read or written: a full disk, wrong credentials or an unreachable server."""
 
 
+class DamagedError(StorageError):
+    """A file of a catalog or of results is missing, or is not as it was written."""
+
+
+class Fenced(CoreMarkError):
+    """A `forget` or an upgrade began after the catalog was opened, so the job must open it again."""
+
+
 class ClusterError(CoreMarkError):
     """The Dask cluster cannot be reached, was lost, or is not fit for the job."""
 
