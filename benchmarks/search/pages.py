@@ -100,7 +100,7 @@ def distractor(number: int) -> PageRecord:
             if x + word.shape[1] > width - margin:
                 x, y = margin, y + pitch
             if y + pitch > height - margin:
-                fields = {"page_id": f"{number:032x}", "text_height": X_HEIGHT * DISTRACTOR_EM}
+                fields = {"page_id": f"f{number:031x}", "text_height": X_HEIGHT * DISTRACTOR_EM}
                 return describe_page(page, _NO_CARRIERS, bilevel=True, **fields)
             page[y : y + pitch, x : x + word.shape[1]] = word
             x += word.shape[1]

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from coremark_core.matching.candidates import Candidate
     from coremark_core.matching.features import sound, usable
     from coremark_core.matching.index import PageIndex, SearchResult
-    from coremark_core.matching.matches import Match, match_page, match_pages
+    from coremark_core.matching.matches import Match, match_occurrences, match_page, match_pages
     from coremark_core.matching.measuring import Measurements
     from coremark_core.matching.query import Query, describe_suspect
     from coremark_core.matching.reference import PageRecord, describe_page, features_from, page_picture
@@ -42,6 +42,7 @@ __all__ = [
     "describe_page",
     "describe_suspect",
     "features_from",
+    "match_occurrences",
     "match_page",
     "match_pages",
     "merged_page_ids",
@@ -57,7 +58,7 @@ _MODULES = {
     "candidates": ("Candidate",),
     "features": ("sound", "usable"),
     "index": ("PageIndex", "SearchResult"),
-    "matches": ("Match", "match_page", "match_pages"),
+    "matches": ("Match", "match_occurrences", "match_page", "match_pages"),
     "measuring": ("Measurements",),
     "query": ("Query", "describe_suspect"),
     "reference": ("PageRecord", "describe_page", "features_from", "page_picture"),

@@ -18,6 +18,7 @@ LINE_EXTENT = 3.5  # amid clear text of another page, less could not name anyone
 PAGE_EXTENT = 8.0  # so much does not agree by chance, and explains the part of the suspect around it
 
 MOST_PAIRS = 400  # on one page: more add nothing, and a mail merge has thousands of such pages
+MOST_OCCURRENCES = 32  # of one page in one picture
 MOST_PARTNERS = 3  # of one window on one page: rules and dotted lines would pair in every way
 NEIGHBOURS = 24  # pairs above and below on the page that each pair is compared with
 FARTHEST_SIGMAS = 200.0  # a whole line; further pairs may be bent away
@@ -27,6 +28,9 @@ MOST_SHEAR = 0.15  # of the scale: a photo taken at 40 degrees has about this mu
 # How far a pair may be from where another expects it: in sigmas, plus shares of their distance along the
 # line and across it. A pair alone knows the map along its line, but not a slant or a squash across it.
 _SLACKS = np.array([(1.2, 0.05, 0.3), (1.0, 0.03, 0.06)])
+# The same for two pairs of one occurrence: between neighbours, and across a gap in which the sheet may bend.
+_NEAR_SLACK, _GAP_SLACK = (1.5, 0.03, 0.06), (1.5, 0.05, 0.2)
+NEAR_SIGMAS = 60.0  # about ten lines: pairs that are further apart are not neighbours
 _STIFFNESS = 15.0  # sigmas squared: holds the map to the pair's own where all others lie along one line
 
 
@@ -57,6 +61,7 @@ class Candidate:
     page_id: str
     pairs: Pairs  # the best supported first
     extent: float = 0.0  # of the text on which its pairs agree, in lengths of a long window; 0 if unknown
+    reversed: tuple[Pairs, ...] = ()  # its pairs as a negative or in a mirror, if `pairs` are not, and so on
 
 
 def vote(pairs: Pairs, page: Ints, least_extent: float) -> list[tuple[int, Pairs, float]]:
@@ -64,7 +69,7 @@ def vote(pairs: Pairs, page: Ints, least_extent: float) -> list[tuple[int, Pairs
     group = page.astype(np.int64) * 4 + pairs.inverted * 2 + pairs.mirrored
     rows = _thinned(group, pairs)
     pairs, group = pairs.take(rows), group[rows]
-    place, span = (np.where(pairs.mirrored, each.conj(), each) for each in (pairs.page, pairs.span))
+    place, span = _unmirrored(pairs)
     bounds = np.flatnonzero(np.diff(group, prepend=-1, append=-1))
     extent, turn, shear = _agreement(bounds, place, span, pairs.suspect, pairs.turn, pairs.shear, pairs.sigma)
     pairs = replace(pairs, turn=turn, shear=shear)
@@ -81,9 +86,9 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
     differ in one line the one with that line comes first, and look-alikes do not crowd out a second page.
     """
     best: dict[str, Candidate] = {}
-    for each in candidates:
-        if each.page_id not in best or len(each.pairs) > len(best[each.page_id].pairs):
-            best[each.page_id] = each
+    for each in sorted(candidates, key=lambda each: -len(each.pairs)):
+        if (first := best.setdefault(each.page_id, each)) is not each and each.extent >= LINE_EXTENT:
+            best[each.page_id] = replace(first, reversed=(*first.reversed, each.pairs))
     if not best:
         return []
     found = sorted(best.values(), key=lambda each: each.page_id)
@@ -96,23 +101,33 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
     return [found[index] for index in np.argsort(-votes, kind="stable")]
 
 
-def undisputed(pairs: Pairs) -> Pairs:
-    """Drop the pairs that put another part of the page where more of them have put theirs.
+def occurrences(candidate: Candidate) -> list[Candidate]:
+    """Split a candidate into one for each place where the suspect may show the page, the largest first.
 
-    A page may repeat a phrase, but one place on a suspect shows only one of the repetitions.
+    The pairs of one occurrence lie on one unbroken sheet. Two copies side by side are two occurrences, and
+    so are two cuttings that were pasted together, since each may be from a different recipient's copy.
     """
-    step, seen = pairs.page - pairs.page[:, None], pairs.suspect - pairs.suspect[:, None]
-    aside = abs((step * (pairs.span.conj() / abs(pairs.span))[:, None]).imag)
-    step = np.where(pairs.mirrored, step.conj(), step)
-    error = abs(seen - pairs.turn[:, None] * step - pairs.shear[:, None] * step.conj()) / abs(pairs.turn)
-    agrees = error <= 1.5 * np.median(pairs.sigma) + 0.02 * abs(step) + 0.2 * aside
-    overlaps = abs(seen) < abs(pairs.turn * pairs.span)
-    kept, left = np.zeros(len(pairs), bool), np.ones(len(pairs), bool)
-    while left.any():
-        chosen = left & agrees[np.where(left, agrees[:, left].sum(1), 0).argmax()]
-        kept |= chosen
-        left &= ~overlaps[chosen].any(0)
-    return pairs.take(kept)
+    found = []
+    for pairs in (candidate.pairs, *candidate.reversed):
+        columns = [*_unmirrored(pairs), pairs.suspect, pairs.turn, pairs.shear, pairs.sigma]
+        sheet = _sheets(np.column_stack(columns).astype(np.complex64))
+        found += [pairs.take(sheet == each) for each in np.flatnonzero(np.bincount(sheet) > 1)]
+    if len(found) < 2:
+        return [replace(candidate, pairs=found[0] if found else candidate.pairs, reversed=())]
+    found = sorted(found, key=lambda pairs: -len(pairs))[:MOST_OCCURRENCES]
+    return [each for pairs in found for each in agreeing(candidate.page_id, pairs)] or [candidate]
+
+
+def agreeing(page_id: str, pairs: Pairs) -> list[Candidate]:
+    """Return a candidate of those of a page's pairs that agree by themselves, or none if too few do."""
+    agreed = vote(pairs, np.zeros(len(pairs), np.int64), FRAGMENT_EXTENT) if len(pairs) > 1 else []
+    return [Candidate(page_id, each, extent) for _, each, extent in agreed]
+
+
+def _unmirrored(pairs: Pairs) -> tuple[Floats, Floats]:
+    """Return each pair's place and span on the page, as the map to the suspect takes them."""
+    place, span = (np.where(pairs.mirrored, each.conj(), each) for each in (pairs.page, pairs.span))
+    return place, span
 
 
 def _thinned(group: Ints, pairs: Pairs) -> Ints:
@@ -179,6 +194,56 @@ def _agreement(
                 extents[one] = (last - first) / (LONG * size) + lines if count > 1 else 0
             fitted[one], sheared[one] = turn, shear
     return extents, fitted, sheared
+
+
+@sum_kernel
+def _sheets(pairs: Floats) -> Ints:
+    """Number the unbroken sheets that these pairs lie on, and return each pair's number.
+
+    Neighbours on the page that agree form patches. The largest patch then takes in each other one that
+    agrees with it where the two are nearest on the page. Another copy never does: it has moved as a whole.
+    """
+    count, page, sigma = len(pairs), pairs[:, 0], pairs[:, 5].real
+    patch, waiting, sizes = np.full(count, -1, np.int64), np.empty(count, np.int64), np.zeros(count, np.int64)
+    for first in range(count):
+        if patch[first] >= 0:
+            continue
+        patch[first], waiting[0], left = first, first, 1
+        while left:
+            left, sizes[first] = left - 1, sizes[first] + 1
+            one = waiting[left]
+            for other in range(first + 1, count):
+                near = (
+                    patch[other] < 0 and _squared(page[other] - page[one]) < (NEAR_SIGMAS * sigma[one]) ** 2
+                )
+                if near and _agrees(pairs, one, other, _NEAR_SLACK):
+                    patch[other], waiting[left], left = first, other, left + 1
+    while sizes.max() > 1:
+        largest = sizes.argmax()
+        sizes[largest], members = 0, np.flatnonzero(patch == largest)
+        gaps, joins = np.full(count, np.inf), np.zeros(count, np.bool_)
+        for other in range(count):
+            if not sizes[patch[other]]:
+                continue
+            for one in members:
+                gap = _squared(page[other] - page[one])
+                if gap < gaps[patch[other]]:
+                    gaps[patch[other]], joins[patch[other]] = gap, _agrees(pairs, one, other, _GAP_SLACK)
+        for other in range(count):
+            if joins[patch[other]]:
+                sizes[patch[other]], patch[other] = 0, largest
+    return patch
+
+
+@sum_kernel
+def _agrees(pairs: Floats, one: int, other: int, slack: tuple[float, float, float]) -> bool:
+    """Tell whether a pair lies where another expects it. A row has the columns that `occurrences` lists."""
+    span, turn, shear, sigma = pairs[one, 1], pairs[one, 3], pairs[one, 4], pairs[one, 5].real
+    step, scale = pairs[other, 0] - pairs[one, 0], np.sqrt(_squared(turn))
+    along = step * np.conj(span) / np.sqrt(_squared(span))
+    allowed = scale * (slack[0] * sigma + slack[1] * abs(along.real) + slack[2] * abs(along.imag))
+    error = pairs[other, 2] - pairs[one, 2] - turn * step - shear * np.conj(step)
+    return _squared(error) < allowed**2 and _squared(pairs[other, 3] - turn) < (2 * TURN_SLACK * scale) ** 2
 
 
 @sum_kernel

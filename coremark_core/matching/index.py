@@ -17,6 +17,7 @@ from coremark_core.matching.candidates import (
     POOR_EXTENT,
     Candidate,
     Pairs,
+    occurrences,
     ranked,
     vote,
 )
@@ -25,7 +26,7 @@ from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gath
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.query import FIRST_WINDOWS, Query, WindowBatch
 from coremark_core.matching.segments import build_segment
-from coremark_core.matching.versions import Segment
+from coremark_core.matching.versions import Segment, is_view
 
 MOST_CANDIDATES = 64  # for one suspect
 FIRST = Effort(probes=800, crowded_entries=20_000, bucket_entries=1_000, hits=5_000)
@@ -64,7 +65,7 @@ class PageIndex:
 
     def search(self, query: Query, thorough: bool = False) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first."""
-        effort, votes = THOROUGH if thorough else 1.0, _Votes(self)
+        effort, votes = THOROUGH if thorough else 1.0, _Votes(self, views=False)
         least = FRAGMENT_EXTENT if thorough or query.sparse else LINE_EXTENT if query.plain else POOR_EXTENT
         votes.add(query.first(), FIRST, query.pages)
         found = votes.candidates(least)
@@ -79,7 +80,7 @@ class PageIndex:
 
     def search_all(self, picture: Grey) -> SearchResult:
         """Return every page that may show a line or more of a clean picture, at any size and angle."""
-        query, votes = Query(picture), _Votes(self)
+        query, votes = Query(picture), _Votes(self, views=True)
         batch = query.dense()
         cut = votes.add(batch, EXHAUSTIVE, query.pages)
         return SearchResult(votes.candidates(PHRASE_EXTENT), _mostly_cut(batch, cut))
@@ -88,8 +89,8 @@ class PageIndex:
 class _Votes:
     """The pairs that the steps of one search have found so far, segment by segment."""
 
-    def __init__(self, index: PageIndex) -> None:
-        self._index, self._windows = index, 0
+    def __init__(self, index: PageIndex, views: bool) -> None:
+        self._index, self._views, self._windows = index, views, 0
         self._found: dict[Segment, list[tuple[Pairs, Ints]]] = {}
 
     def add(self, batch: WindowBatch, effort: Effort, share: float) -> Mask:
@@ -113,7 +114,7 @@ class _Votes:
             rows = np.unique([page for page, _, _ in agreed])
             ids = dict(zip(rows.tolist(), page_ids(segment, self._index.read, rows), strict=True))
             found += [Candidate(ids[page], each, extent) for page, each, extent in agreed]
-        return ranked(found)
+        return ranked(each for each in found if self._views or not is_view(each.page_id))
 
 
 def _pairs(hits: Hits, batch: WindowBatch, first_number: int) -> Pairs:
@@ -138,12 +139,25 @@ def _pairs(hits: Hits, batch: WindowBatch, first_number: int) -> Pairs:
 def _unexplained(found: list[Candidate], shape: tuple[int, ...]) -> Mask:
     """Return a coarse map of where no page, or more than one, is surely shown."""
     claims = np.zeros((MAP_SIDE, MAP_SIDE), np.int32)
-    for each in [each for each in found if each.extent >= PAGE_EXTENT][:MOST_CANDIDATES]:
-        reach = each.pairs.turn * each.pairs.span / 2
-        ends = np.r_[each.pairs.suspect - reach, each.pairs.suspect + reach]
-        corners = np.column_stack([ends.real / shape[1], ends.imag / shape[0]]) * MAP_SIDE
-        claims += cv2.fillConvexPoly(np.zeros_like(claims), cv2.convexHull(corners.astype(np.int32)), 1) > 0
+    for candidate in [each for each in found if each.extent >= PAGE_EXTENT][:MOST_CANDIDATES]:
+        places = [
+            _surroundings(each.pairs, shape) for each in occurrences(candidate) if each.extent >= PAGE_EXTENT
+        ]
+        claims += np.any(places, axis=0)
     return np.asarray(claims != 1)
+
+
+def _surroundings(pairs: Pairs, shape: tuple[int, ...]) -> Mask:
+    """Return a coarse map of the pairs' hull, less any hole that is so wide that something may cover it."""
+    reach = pairs.turn * pairs.span / 2
+    ends = np.r_[pairs.suspect - reach, pairs.suspect, pairs.suspect + reach]
+    places = np.column_stack([ends.real / shape[1], ends.imag / shape[0]]) * MAP_SIDE
+    places = places.astype(np.int32).clip(0, MAP_SIDE - 1)
+    hull = cv2.fillConvexPoly(np.zeros((MAP_SIDE, MAP_SIDE), np.uint8), cv2.convexHull(places), 1) > 0
+    apart = np.ones((MAP_SIDE, MAP_SIDE), np.uint8)
+    apart[places[:, 1], places[:, 0]] = 0
+    spacing = np.sqrt(np.count_nonzero(hull) / len(pairs))
+    return np.asarray(hull & (cv2.distanceTransform(apart, cv2.DIST_L2, 3) <= spacing))
 
 
 def _mostly_cut(batch: WindowBatch, cut: Mask) -> Floats:

@@ -26,7 +26,7 @@ MOST_FLIPS = 20  # bits: more cannot be within that distance, and this is quicke
 WEIGHT_STEP = 0.008  # weights that are rounded down to this rule out most entries just as quickly
 CROWDED = 4 * BUCKET_ENTRIES
 TILE_WINDOWS = 2  # in a square of one window's length, whose crowded buckets are read in any case
-MOST_PLACES = 4  # of a suspect that one entry is paired with
+MOST_PLACES = 12  # of a suspect that one entry is paired with
 
 Ranges = tuple[str, Ints, Ints]  # a file's name, and the starts and ends of ascending ranges of its bytes
 ReadRanges = Callable[[Sequence[Ranges]], list[Ints]]  # returns each file's ranges, joined, as uint8

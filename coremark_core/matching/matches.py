@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Mask
-from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, undisputed
+from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, Pairs, agreeing, occurrences
 from coremark_core.matching.fitting import ALIKE, Fit, fit
 from coremark_core.matching.lines import explained_share
 from coremark_core.matching.measuring import Measurements, measure
@@ -17,6 +17,7 @@ from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.reference import Reference, read_reference
 from coremark_core.matching.tracking import Suspect, holds_nearby, track
 
+MOST_FALSE_PLACES = 2  # of one page that prove false, before its smaller occurrences are given up
 MOST_MISSES = 4  # candidates that prove false, before the weaker ones are given up
 FEWEST_CELLS = 25  # of one text height, that look like the page: about five words
 PHRASE_CARRIERS = 300  # about three lines: a smaller match must be clean to count as the page
@@ -25,13 +26,14 @@ EXPLAINED_SHARE = 0.85  # of the lines of a crop, in a clean match
 FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
 MOST_LOOK_ALIKES = 4  # pages that are registered in one place; the verdict finds the others from these
 RIVAL_SHARE = 0.3  # a page with fewer pairs than this share of a match in the same place only shares phrases
-MAP_SIDE = 128  # of the rough map of a suspect on which matches claim their places
+MAP_SIDE = 256  # of the rough map of a suspect on which matches claim their places
+WITHIN_SHARE = 0.8  # of a candidate's pairs lie on a match's claim, if both are in the same place
 OWN_SHARE = 0.5  # of a primary match lies where no better one does
 
 
 @dataclass(frozen=True)
 class Match:
-    """A catalogued page that a suspect shows, or shows part of."""
+    """One place where a suspect shows a catalogued page, or a part of it."""
 
     page_id: str
     page_shape: tuple[int, int]
@@ -51,47 +53,91 @@ class _Found:
     pairs: int
     claim: Mask  # on the rough map
     merit: float
+    strays: Pairs  # of its candidate, which lie on another sheet
 
 
 def match_pages(
     grey: Grey, candidates: Sequence[Candidate], reference: Callable[[str], bytes]
 ) -> list[Match]:
-    """Return the candidates that the suspect shows, the best first. `reference` loads one by its page id.
+    """Return each occurrence of a candidate in the suspect, the best first. `reference` loads one by its id.
 
     Of pages that look alike, the best few are returned: only the fingerprint can tell which was leaked.
     """
     suspect, misses = Suspect(grey), 0
     found: list[_Found] = []
     for candidate in candidates:
-        rivals = [each for each in found if _lies_within(candidate, each, grey.shape)]
-        if len(rivals) >= MOST_LOOK_ALIKES or any(
-            len(candidate.pairs) < RIVAL_SHARE * each.pairs for each in rivals
-        ):
-            continue
-        if result := _match(suspect, candidate, read_reference(reference(candidate.page_id))):
-            found.append(result)
-        misses += not (result and result.match.primary)
+        shown = _occurrences_shown(suspect, candidate, reference, found)
+        found += shown or []
+        misses += shown is not None and not any(each.match.primary for each in shown)
         if misses == MOST_MISSES:
             break
     taken = np.zeros((MAP_SIDE, MAP_SIDE), bool)
     matches = []
     for each in sorted(found, key=lambda each: -each.merit):
-        primary = each.match.primary and bool((each.claim & ~taken).sum() >= OWN_SHARE * each.claim.sum())
+        primary = each.match.primary and _has_own_place(each.claim, taken)
         taken |= each.claim & primary
         matches.append(replace(each.match, primary=primary))
     return matches
 
 
+def match_occurrences(grey: Grey, candidate: Candidate, reference: bytes) -> list[Match]:
+    """Return each occurrence of one candidate in the suspect, whatever other pages fit the same places."""
+    return [
+        each.match for each in _occurrences_shown(Suspect(grey), candidate, lambda _: reference, []) or []
+    ]
+
+
 def match_page(grey: Grey, candidate: Candidate, reference: bytes) -> Match | None:
-    """Return one candidate as the suspect shows it, or None if the suspect does not show it."""
+    """Return a page as the suspect shows it, given pairs that are known to be of one occurrence."""
     found = _match(Suspect(grey), candidate, read_reference(reference))
     return found.match if found else None
 
 
-def _lies_within(candidate: Candidate, rival: _Found, shape: tuple[int, ...]) -> bool:
+def _occurrences_shown(
+    suspect: Suspect, candidate: Candidate, reference: Callable[[str], bytes], others: Sequence[_Found]
+) -> list[_Found] | None:
+    """Match a candidate in each of its places. Return None if other pages have left none worth trying."""
+    shown: list[_Found] = []
+    taken, failed = np.zeros((MAP_SIDE, MAP_SIDE), bool), 0
+    waiting = occurrences(candidate)
+    while waiting:
+        place = waiting.pop(0)
+        rivals = [each for each in others if _lies_within(place, each.claim, suspect.shape)]
+        if (
+            len(rivals) >= MOST_LOOK_ALIKES
+            or any(len(place.pairs) < RIVAL_SHARE * each.pairs for each in rivals)
+            or _lies_within(place, taken, suspect.shape)  # a phrase that the page repeats
+        ):
+            continue
+        found = _match(suspect, place, read_reference(reference(place.page_id)))
+        if found and _has_own_place(found.claim, taken):
+            shown.append(_outside(found, taken, suspect.shape) if shown else found)
+            taken |= found.claim
+            waiting += agreeing(place.page_id, found.strays)
+        elif found and len(shown) == 1 and found.merit > shown[0].merit:  # the same sheet, followed further
+            shown, taken = [found], found.claim.copy()
+        elif (failed := failed + 1) == MOST_FALSE_PLACES:
+            break
+    return shown if shown or failed else None
+
+
+def _has_own_place(claim: Mask, taken: Mask) -> bool:
+    return bool(np.count_nonzero(claim & ~taken) >= OWN_SHARE * np.count_nonzero(claim))
+
+
+def _lies_within(candidate: Candidate, claim: Mask, shape: tuple[int, ...]) -> bool:
     seen = candidate.pairs.suspect
     column, row = _on_map(np.column_stack([seen.real, seen.imag]), shape).T
-    return bool(cv2.dilate(rival.claim.astype(np.uint8), np.ones((5, 5), np.uint8))[row, column].mean() > 0.8)
+    return bool(claim[row, column].mean() > WITHIN_SHARE)
+
+
+def _outside(found: _Found, taken: Mask, shape: tuple[int, ...]) -> _Found:
+    """Drop the measurements that lie where another occurrence of the page was measured."""
+    seen = found.match.measurements
+    column, row = _on_map(np.column_stack([seen.suspect_x, seen.suspect_y]), shape).T
+    own = seen.take(~taken[row, column])
+    coverage = len(own) / max(found.match.carrier_count, 1)
+    return replace(found, match=replace(found.match, measurements=own, coverage=coverage))
 
 
 def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
@@ -99,7 +145,7 @@ def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | None:
-    pairs = undisputed(candidate.pairs)
+    pairs = candidate.pairs
     if 0 < candidate.extent < PAGE_EXTENT and not holds_nearby(page, suspect, pairs):
         return None
     tracked = track(page, suspect, pairs)
@@ -134,10 +180,14 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
         primary=not phrase,
     )
     claim = np.zeros((MAP_SIDE, MAP_SIDE), np.uint8)
-    cv2.fillConvexPoly(claim, cv2.convexHull(_on_map(suspect_outline, suspect.shape)), 1)
+    column, row = _on_map(fitted.places[alike], suspect.shape).T
+    claim[row, column] = 1  # cell by cell, because another sheet may cover a corner or the middle of this one
+    reach_on_map = np.ceil(fitted.cell * tracked.scale * MAP_SIDE / np.array(suspect.shape)).astype(int)
+    grown = cv2.dilate(claim, np.ones(2 * reach_on_map + 1, np.uint8))
     # The area of the suspect that the page explains, less where the page has other words.
     merit = float((fitted.likeness[fitted.inked] - ALIKE).sum()) * (fitted.cell * tracked.scale) ** 2
-    return _Found(match, len(candidate.pairs), claim > 0, merit)
+    strays = pairs.take(tracked.strays(pairs, page))
+    return _Found(match, len(pairs), grown > 0, merit, strays)
 
 
 def _outlines(page: Reference, fitted: Fit, alike: Mask) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 Each window of a few words gets its own affine map, starting from that of a neighbour that has already
 locked, and the best locks go first. So curl and folds are followed, and clutter stops nothing but itself.
+A track never crosses a cut, where the page goes on in another place: that may be someone else's copy.
 """
 
 from __future__ import annotations
@@ -49,6 +50,11 @@ class Track:
             for axis in (0, 1)
         ]
         return np.stack([row[..., 0] * x + row[..., 1] * y + row[..., 2] for row in rows], axis=-1)
+
+    def strays(self, pairs: Pairs, reference: Reference) -> Mask:
+        """Return which pairs lie elsewhere on the suspect than this map puts them."""
+        x, y = self.places(pairs.page.real[None], shrunk(pairs.page.imag, reference.aspect)[None])[0].T
+        return np.asarray(abs(x + 1j * y - pairs.suspect) > reference.text_height * self.scale)
 
 
 class Suspect:

@@ -5,10 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 INDEX_VERSION = 2
+VIEW_PREFIX = "0" * 12  # of the id of a hidden view of a source, which is catalogued but never issued
 BUCKET_ENTRIES = (
     64  # the most in a bucket, on average: about a kilobyte, which costs no more to read than less
 )
 PART_ENTRIES = 4_000_000  # the most in a part, on average: 80 MB, and a merge holds about four times that
+
+
+def is_view(page_id: str) -> bool:
+    """Tell whether a catalogued page is a hidden view of a source. No suspect is traced to one."""
+    return page_id.startswith(VIEW_PREFIX)
 
 
 @dataclass(frozen=True)

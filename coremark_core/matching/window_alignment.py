@@ -17,6 +17,11 @@ FAINTEST_DETAIL = 1.5  # grey levels a pixel, root mean square: a window with le
 STIFFNESS = 0.02  # of a window's shape, against its evidence: one line of text cannot fix a shear
 STEPS = 8  # the most for one window; two or three are usual
 ATTEMPTS = 3  # for one window, from different neighbours
+GUESSES = 2  # for one window, from pairs or from across a gap
+SEAM_PIXELS = 3.0  # a window that is further than this from where its neighbour puts it is on another sheet
+SEAM_WINDOWS = 2.0  # to this depth, the windows on either side of a gap are compared
+SEAM_SHARE = 0.2  # of those comparisons agree if the sheet is whole
+BEND = 0.25  # pixels that a curl or a fold adds to that, for each pixel of the gap between them
 
 _STEPS_Y, _STEPS_X = (np.mgrid[-SPACING:SPACING, -SPACING:SPACING].reshape(2, -1) / SPACING).astype(
     np.float32
@@ -28,23 +33,72 @@ _TERMS = np.stack([_STEPS_X, _STEPS_Y, np.ones_like(_STEPS_X)])
 def grow(
     page: Floats, seen: Floats, share: float, maps: Floats, quality: Floats, windows: Ints, guesses: Floats
 ) -> None:
-    """Try the guesses, then the neighbours of whatever locks. Fill in `maps` and `quality`.
+    """Try each guess, and spread from it if it locks on the same sheet. Fill in `maps` and `quality`.
 
     Where `seen` is not a number, the suspect shows nothing. It must show this `share` of a window's detail.
     """
-    rows, columns = quality.shape
-    attempts = np.zeros((rows, columns), np.int64)
+    attempts, guessed = np.zeros(quality.shape, np.int64), np.zeros(quality.shape, np.int64)
     work = np.zeros((6, (2 * SPACING) ** 2), np.float32)
-    queue = [(0.0, 0, 0)][:0]
     for index in range(len(windows)):
         row, column = windows[index, 0], windows[index, 1]
-        if quality[row, column] <= 0 and attempts[row, column] < ATTEMPTS - 1:
-            attempts[row, column] += 1
-            for k in range(6):
-                maps[row, column, k // 3, k % 3] = guesses[index, k // 3, k % 3]
-            quality[row, column] = _lock(page, seen, share, row, column, maps[row, column], work)
-            if quality[row, column] > 0:
-                heapq.heappush(queue, (-quality[row, column], row, column))
+        if quality[row, column] > 0 or guessed[row, column] >= GUESSES:
+            continue
+        guessed[row, column] += 1
+        for k in range(6):
+            maps[row, column, k // 3, k % 3] = guesses[index, k // 3, k % 3]
+        quality[row, column] = _lock(page, seen, share, row, column, maps[row, column], work)
+        if quality[row, column] > 0:
+            patch = _spread(page, seen, share, maps, quality, attempts, work, row, column)
+            if not _on_same_sheet(maps, quality, patch):
+                for j, i in patch:
+                    quality[j, i], guessed[j, i] = 0, GUESSES
+
+
+@sum_kernel
+def _on_same_sheet(maps: Floats, quality: Floats, patch: list[tuple[int, int]]) -> bool:
+    """Tell whether a patch of locks lies where the earlier locks expect it, where the two come nearest.
+
+    A window at the edge of the text has little to hold on to and may have slid, so several are asked.
+    """
+    earlier = quality > 0
+    for row, column in patch:
+        earlier[row, column] = False
+    rows, columns = np.nonzero(earlier)
+    nearest, asked, agreed = np.inf, 0, 0
+    for row, column in patch:
+        for k in range(len(rows)):
+            nearest = min(nearest, (row - rows[k]) ** 2 + (column - columns[k]) ** 2)
+    farthest = (np.sqrt(nearest) + SEAM_WINDOWS) ** 2
+    for row, column in patch:
+        for k in range(len(rows)):
+            down, across = row - rows[k], column - columns[k]
+            if down**2 + across**2 <= farthest:
+                own, other = maps[row, column], maps[rows[k], columns[k]]
+                error = 0.0
+                for axis in range(2):
+                    step = (own[axis, 0] + other[axis, 0]) * across + (own[axis, 1] + other[axis, 1]) * down
+                    error += (own[axis, 2] - other[axis, 2] - SPACING * step / 2) ** 2
+                area = abs(other[0, 0] * other[1, 1] - other[0, 1] * other[1, 0])
+                allowed = SEAM_PIXELS + BEND * SPACING * max(np.sqrt(down**2 + across**2) - 3, 0.0)
+                asked, agreed = asked + 1, agreed + (error <= area * allowed**2)
+    return agreed >= SEAM_SHARE * asked
+
+
+@sum_kernel
+def _spread(
+    page: Floats,
+    seen: Floats,
+    share: float,
+    maps: Floats,
+    quality: Floats,
+    attempts: Ints,
+    work: Floats,
+    first_row: int,
+    first_column: int,
+) -> list[tuple[int, int]]:
+    """Try the neighbours of a lock, then theirs, always from the best so far. Return all that have locked."""
+    rows, columns = quality.shape
+    queue, patch = [(0.0, first_row, first_column)], [(first_row, first_column)]
     while queue:
         _, from_row, from_column = heapq.heappop(queue)
         source = maps[from_row, from_column]
@@ -61,6 +115,8 @@ def grow(
                 quality[row, column] = _lock(page, seen, share, row, column, guess, work)
                 if quality[row, column] > 0:
                     heapq.heappush(queue, (-quality[row, column], row, column))
+                    patch.append((row, column))
+    return patch
 
 
 @sum_kernel

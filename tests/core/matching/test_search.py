@@ -12,6 +12,7 @@ from coremark_core.keys import Key
 from coremark_core.mark.marking import mark_moves
 from coremark_core.matching import PageIndex, describe_suspect, index, match_pages, page_picture
 from coremark_core.matching.features import page_features
+from coremark_core.matching.versions import VIEW_PREFIX
 from coremark_core.simulation import Screen, capture, typeset
 
 WIDE = {"inches": (6.6, 2), "points": 11}
@@ -106,7 +107,7 @@ def test_a_quotation_is_found_at_its_own_size_and_angle(scale, degrees):
 
 def letters(count):
     page = wide().pages[2]
-    return page, PageIndex.of([(f"{number:032x}", page.record.features) for number in range(count)])
+    return page, PageIndex.of([(f"f{number:031x}", page.record.features) for number in range(count)])
 
 
 def test_every_letter_of_a_mail_merge_is_listed_although_most_buckets_are_passed_over(monkeypatch):
@@ -133,3 +134,10 @@ def test_any_picture_can_be_described_and_asked_for(shape):
         noise, wide().index.search(describe_suspect(noise), thorough=True), wide().references.get
     )
     PageIndex.of([("ab" * 16, page_features(noise, 8))])
+
+
+def test_a_hidden_view_is_listed_as_a_relative_but_is_never_a_suspects_page():
+    page, view = wide().pages[0], VIEW_PREFIX.ljust(32, "f")
+    both = PageIndex.of([(each, page.record.features) for each in (view, page.id)])
+    assert [each.page_id for each in both.search(describe_suspect(page.grey))] == [page.id]
+    assert {each.page_id for each in both.search_all(page.grey).candidates} == {view, page.id}
