@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import cv2
 from PIL import Image
 
-from coremark_pipelines.documents.model import DocumentError
+from coremark_pipelines.documents.model import Damaged, DocumentError
 
 # Pillow reports a bad header as SyntaxError, and libheif a bad picture as RuntimeError.
 _BAD_CONTENT = (
@@ -38,11 +38,11 @@ def decoding(kind: str) -> Iterator[None]:
         if _is_storage_fault(error):
             raise
         if isinstance(error, EOFError) or _ENDS_EARLY.search(str(error)):
-            raise DocumentError(f"the {kind} file is truncated: copy it again from its origin") from error
+            raise Damaged(f"the {kind} file is truncated: copy it again from its origin") from error
         cause = " ".join(str(error).split())[:120]
         if not cause or isinstance(error, _SPEAKS_OF_CODE):
             cause = "its structure is not valid"
-        raise DocumentError(f"the {kind} file is corrupt ({cause}): replace it") from error
+        raise Damaged(f"the {kind} file is corrupt ({cause}): replace it") from error
 
 
 def _is_storage_fault(error: Exception) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING, Self
 
@@ -25,6 +26,10 @@ class DocumentError(Exception):
     """The file should be a document but cannot be used. The message gives the cause and the fix."""
 
 
+class Damaged(DocumentError):
+    """The file is corrupt or cut short, and not merely encrypted, past a limit, or of an unknown kind."""
+
+
 class Method(StrEnum):
     """The way in which a page bears its mark."""
 
@@ -32,6 +37,36 @@ class Method(StrEnum):
     LIVE = "live"  # in the outlines of the glyphs of live text
     LIVE_AND_PIXELS = "live+pixels"  # in both, on a page that mixes live text with scans
     RASTERIZED = "rasterized"  # in a picture of born-digital text, laid over the hidden text
+
+
+class ViewKind(StrEnum):
+    """What the holder of a file has to do to get a view of it."""
+
+    OPENED = "opened"  # nothing: it is a page as it opens
+    UNCOVERED = "uncovered"  # take away a crop, a clip or a cover, switch on a layer, or zoom in
+    PICTURE = "picture"  # take out an image, a thumbnail, or the colours under transparent pixels
+    UNUSED = "unused"  # draw what no page's content does: an annotation, a pattern, a deleted page
+    REVISION = "revision"  # cut the file back to an earlier state
+    ATTACHMENT = "attachment"  # open a file that lies inside it
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Something that a file can be made to show.
+
+    It has a picture, or else it is `unreadable`: somebody else may see what CoreMark cannot.
+    """
+
+    kind: ViewKind
+    page: int | None  # counted from 1, if it belongs to one of the file's own pages
+    label: str  # where it lies, for a message
+    picture: Grey | None = None  # with square pixels
+    unreadable: str | None = None  # why there is no picture
+
+
+def unreadable(kind: ViewKind, page: int | None, label: str, error: DocumentError) -> list[View]:
+    """Return the view for something that could not be drawn, or none if it is so broken that nobody can."""
+    return [] if isinstance(error, Damaged) else [View(kind, page, label, None, str(error))]
 
 
 class Page(ABC):

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import pikepdf
-from pikepdf import Dictionary, Matrix, Object
+from pikepdf import Array, Dictionary, Matrix, Object, Stream
 
 from coremark_pipelines.documents.pdf.state import Paint, State
 
@@ -106,6 +106,18 @@ def resources_of(owner: Object) -> Object | None:
     """Return the resources of a page or a form, if it has its own."""
     resources = owner.get("/Resources")
     return resources if isinstance(resources, Dictionary) else None
+
+
+def content_streams(owner: Object) -> list[Object]:
+    """Return the streams that a page or a form draws."""
+    content = owner if isinstance(owner, Stream) else owner.get("/Contents")
+    streams = content.as_list() if isinstance(content, Array) else [content]
+    return [each for each in streams if isinstance(each, Stream)]
+
+
+def content_of(owner: Object) -> bytes:
+    """Return the operations of a page or a form, in PDF's syntax."""
+    return b"\n".join(each.read_bytes() for each in content_streams(owner))
 
 
 def identity_of(value: Object) -> str:

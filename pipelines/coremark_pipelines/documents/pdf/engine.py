@@ -1,10 +1,10 @@
-"""Every call into PDFium. It is not thread-safe, even across documents, so each call holds one lock."""
+"""The door to PDFium. It is not thread-safe, even across documents, so each call holds one lock."""
 
 from __future__ import annotations
 
 import ctypes
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, BinaryIO, Self
 
@@ -17,6 +17,7 @@ from pikepdf import Matrix
 from coremark_core.arrays import Grey
 from coremark_core.outlines.outline import CURVE, EM, Outline, Segment
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
+from coremark_pipelines.documents.pdf.page_objects import PageObject, leave_only, read_objects
 
 _LOCK = threading.RLock()
 # PDFium rounds an image's outline outward to whole pixels. Drawn this much smaller, an image that
@@ -53,6 +54,17 @@ class Renderer:
         """Draw a page on white."""
         pixels = np.full((grid.height, grid.width), 255, np.uint8)
         self._draw(index, grid, pixels, pdfium.FPDFBitmap_Gray, pdfium.FPDF_ANNOT if annotations else 0)
+        return pixels
+
+    def objects(self, index: int) -> list[PageObject]:
+        """Return all that a page draws, in order. Its annotations come last."""
+        with self._page(index) as page:
+            return read_objects(page)
+
+    def grey_of(self, index: int, grid: Grid, chosen: Collection[int]) -> Grey:
+        """Draw only some of a page's `objects`, on white."""
+        pixels = np.full((grid.height, grid.width), 255, np.uint8)
+        self._draw(index, grid, pixels, pdfium.FPDFBitmap_Gray, 0, chosen)
         return pixels
 
     def bgra(self, index: int, grid: Grid) -> NDArray[Any]:
@@ -103,12 +115,22 @@ class Renderer:
                     found.append((y.value, pdfium.FPDFText_GetUnicode(text, each)))
         return found
 
-    def _draw(self, index: int, grid: Grid, pixels: NDArray[Any], kind: int, flags: int) -> None:
+    def _draw(
+        self,
+        index: int,
+        grid: Grid,
+        pixels: NDArray[Any],
+        kind: int,
+        flags: int,
+        chosen: Collection[int] | None = None,
+    ) -> None:
         width, height = grid.width, grid.height
         inset = Matrix(1 - 2 * _INSET / width, 0, 0, 1 - 2 * _INSET / height, _INSET, _INSET)
         with self._page(index) as page:
             if flags & pdfium.FPDF_ANNOT:
                 self._show_fields(page)
+            if chosen is not None:
+                leave_only(page, chosen)
             sheet = Sheet(page.get_bbox(), page.get_rotation() // 90)
             matrix = pdfium.FS_MATRIX(*(sheet.to_screen.inverse() @ grid.to_pixels @ inset).shorthand)
             bitmap = pdfium.FPDFBitmap_CreateEx(width, height, kind, pixels.ctypes.data, pixels.strides[0])

@@ -46,7 +46,7 @@ class SourcePage:
 
     def annotate(self, page: Page, grid: Grid, plain: Grey) -> None:
         """Add the annotations that show to a page's appearance. `plain` is the source's page without them."""
-        if not self._has_visible_annotations():
+        if not has_annotations(self.page):
             return
         annotated = self.render(grid, annotations=True)
         changed = cv2.compare(plain, annotated, cv2.CMP_NE)
@@ -71,14 +71,6 @@ class SourcePage:
             scratch.pages.append(pikepdf.Page(extract.Leaf))
             return saved(scratch)
 
-    def _has_visible_annotations(self) -> bool:
-        """Whether it has stamps, highlights or the like. Links do not show."""
-        annotations = self.page.get("/Annots")
-        if not isinstance(annotations, Array):
-            return False
-        kinds = (each.get("/Subtype") for each in annotations.as_list() if isinstance(each, Dictionary))
-        return any(kind != Name.Link for kind in kinds)
-
     @cached_property
     def _extract(self) -> Object:
         """All that drawing the page needs. The page itself would lead to every other page."""
@@ -97,6 +89,15 @@ class SourcePage:
         if "/OCProperties" in self.pdf.Root:
             extract.OCProperties = self.pdf.Root.OCProperties
         return self.pdf.make_indirect(extract)
+
+
+def has_annotations(page: Object) -> bool:
+    """Tell whether a page has stamps, highlights, form fields or the like. Links do not show."""
+    annotations = page.get("/Annots")
+    if not isinstance(annotations, Array):
+        return False
+    kinds = (each.get("/Subtype") for each in annotations.as_list() if isinstance(each, Dictionary))
+    return any(kind != Name.Link for kind in kinds)
 
 
 @contextmanager

@@ -27,7 +27,7 @@ from coremark_pipelines.documents.tiff.layout import CONVERT, PageTags
 from coremark_pipelines.documents.tiff.lossless import CODECS, LosslessCoding
 from coremark_pipelines.documents.tiff.old_jpeg import in_current_style
 from coremark_pipelines.documents.tiff.pieces import join_pieces, read_pieces
-from coremark_pipelines.documents.tiff.tags import Compression, Tag
+from coremark_pipelines.documents.tiff.tags import PIXEL_TAGS, Compression, Tag
 
 _CODINGS: dict[int, type[PageCoding]] = {
     **dict.fromkeys(CODECS, LosslessCoding),
@@ -65,6 +65,22 @@ class TiffDocument(ImageDocument):
 
     def image_index(self, index: int) -> int:
         return self._pages[index]
+
+    def beside_pages(self) -> tuple[list[bytes], bytes]:
+        """Return the previews as files, and the bytes of the tags and after the end, which may hold more."""
+        reader, pages = self._reader, set(map(self._offset, range(self.page_count)))
+        offsets, previews, data, end = list(self._offsets), [], [], 0
+        for offset in offsets:  # it grows
+            tags = reader.directory(offset, lenient=True)
+            offsets += [each for each in tags.numbers(Tag.SUB_IFDS) if each and each not in offsets]
+            check_pages(len(offsets) // 4, self._limits)
+            places = stated_places(tags)
+            end = max(end, offset, *map(sum, places))
+            if offset not in pages:
+                pieces = [reader.read(*place) for place in places]
+                previews.append(write_tiff([(tags.without(Tag.SUB_IFDS), pieces)], big=reader.big))
+            data += _tag_data(tags)
+        return previews, b"".join([*data, reader.read(end := min(end, reader.size), reader.size - end)])
 
     def _open(self) -> None:
         self._reader, self._offsets = TiffReader(self._file), []
@@ -140,3 +156,8 @@ def _read_part(part: bytes) -> tuple[Directory, list[bytes]]:
     reader = TiffReader(io.BytesIO(part))
     tags = reader.directory(reader.first_offset)
     return tags, [reader.read(*place) for place in stated_places(tags)]
+
+
+def _tag_data(tags: Directory) -> list[bytes]:
+    entries = (entry for tag, entry in tags.entries.items() if tag not in PIXEL_TAGS)
+    return [data for entry in entries for data in (_tag_data(entry.child) if entry.child else [entry.data])]

@@ -30,6 +30,11 @@ _STACK = 42  # operands that one operator may take here; the format allows 48
 _SYMBOLIC, _NONSYMBOLIC = 4, 32  # in a font descriptor's flags
 _SPACE_CID = 32  # stays blank, because some readers add word spacing after any code of this value
 _MAP_BLOCK = 100  # entries; the most that a CMap allows
+# CoreMark's own fonts are recognised by these very bytes, so they must never change.
+_MAP_START = """/CIDInit /ProcSet findresource begin 12 dict begin begincmap
+/CIDSystemInfo << /Registry (Adobe) /Ordering (UCS) /Supplement 0 >> def
+/CMapName /Adobe-Identity-UCS def /CMapType 2 def
+1 begincodespacerange <0000> <FFFF> endcodespacerange"""
 _LISTED = 2_000  # CIDs in one array; PDF/A-1 allows it 8,191 numbers
 _DEFAULT_METRICS = {"/ItalicAngle": 0, "/Ascent": 950, "/Descent": -350, "/CapHeight": 700, "/StemV": 80}
 
@@ -146,14 +151,19 @@ def write_font(
     return np.asarray(cids)
 
 
+def is_own_font(font: Object) -> bool:
+    """Tell whether `write_font` made a font, in this release or an earlier one, for whichever key."""
+    try:
+        descriptor = font.DescendantFonts[0].FontDescriptor
+        alike = "/CIDSet" in descriptor and descriptor.FontFile3.Subtype == Name.CIDFontType0C
+        return bool(alike and font.ToUnicode.read_bytes().startswith(_MAP_START.encode()))
+    except (AttributeError, LookupError, TypeError, ValueError, pikepdf.PdfError):
+        return False
+
+
 def to_unicode_map(texts: Sequence[tuple[bytes, bytes]]) -> bytes:
     """Return a CMap that gives each code its text in UTF-16."""
-    lines = [
-        "/CIDInit /ProcSet findresource begin 12 dict begin begincmap",
-        "/CIDSystemInfo << /Registry (Adobe) /Ordering (UCS) /Supplement 0 >> def",
-        "/CMapName /Adobe-Identity-UCS def /CMapType 2 def",
-        "1 begincodespacerange <0000> <FFFF> endcodespacerange",
-    ]
+    lines = [_MAP_START]
     for start in range(0, len(texts), _MAP_BLOCK):
         block = texts[start : start + _MAP_BLOCK]
         lines += [f"{len(block)} beginbfchar", *(f"<{a.hex()}> <{b.hex()}>" for a, b in block), "endbfchar"]
