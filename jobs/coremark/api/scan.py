@@ -87,7 +87,7 @@ def scan(
         Location.parse(results),
         secret,
         opened,
-        Register(secret, opened).mark_id_holders(listed.entries),
+        Register.read(opened, secret).mark_id_holders(listed.entries),
         max_p,
         blind,
         OpenOptions(limits or Limits(), password),

@@ -1,4 +1,4 @@
-"""A recipient list as it was understood, and the rules for each entry's name and mark id."""
+"""A recipient list as it was understood: each entry's name, mark id and identifiers."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from email.utils import parseaddr
+from enum import StrEnum
+from typing import NamedTuple
 
 from coremark_core.keys import MARK_ID_BITS
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in, worth_keeping
 
 SHOWN = 5  # people or rows that a message gives as examples
 
@@ -18,6 +20,11 @@ SHOWN = 5  # people or rows that a message gives as examples
 _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), 0x2060, 0xFEFF])
 # A spreadsheet may add ".0" or ",00". Three zeros could be a thousand, so they are not accepted.
 _WHOLE_NUMBER = re.compile(r"\+?(\d{1,20})(?:[.,]00?)?")
+_ADDRESS_LETTER = r"""[^\s<>()\[\],;:"@|，；、（）]"""
+_ADDRESS = re.compile(rf"(?<!{_ADDRESS_LETTER}){_ADDRESS_LETTER}++@{_ADDRESS_LETTER}+")
+_PLACEHOLDERS = frozenset({"", "0", "na", "none", "null", "tbc", "tbd", "unknown"})  # for a missing detail
+# Han, kana and Hangul, whose names are written family name first and without a space.
+_EAST_ASIAN = re.compile("[\u3005\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff\U00020000-\U0003ffff]+")
 
 
 class RecipientError(CoreMarkError):
@@ -31,6 +38,28 @@ class ListOptions:
     encoding: str | None = None
     columns: str | None = None  # headings or numbers, parted by commas
     sheet: str | None = None
+
+
+class Kind(StrEnum):
+    """The kinds of identifier, from the one that says most about a person to the one that says least."""
+
+    STAFF_NUMBER = "staff number"
+    EMAIL = "email"
+    PHONE = "phone"
+    POSTAL_ADDRESS = "postal address"
+    COMPANY = "company"
+    DEPARTMENT = "department"
+
+
+PERSONAL = (Kind.STAFF_NUMBER, Kind.EMAIL)  # each belongs to one person as a rule, unlike a company
+PRIVATE = (Kind.PHONE, Kind.POSTAL_ADDRESS)  # stored in the clear only for want of a personal one
+
+
+class Identifier(NamedTuple):
+    """One fact that helps to tell a person from a namesake."""
+
+    kind: Kind
+    value: str
 
 
 @dataclass(frozen=True)
@@ -85,10 +114,11 @@ def make_entry(
         raise RecipientError(f"There is no name in {place}. Add one, or remove the entry.")
     if any(unicodedata.category(letter) in ("Cc", "Cs") or letter == "\ufffd" for letter in name):
         raise RecipientError(f"The name {name!r} in {place} has an unreadable character. Type it again.")
-    own = [Identifier(Kind.EMAIL, address) for address in addresses_in(name)]
+    given = (Identifier(kind, tidy(value)) for kind, value in (*identifiers_in(name), *identifiers))
+    usable = [each for each in given if "".join(filter(str.isalnum, each.value)).lower() not in _PLACEHOLDERS]
     if former and former.name in ("", name):
         former = None
-    return ListEntry(name, _mark_id(tidy(mark_id), place), place, worth_keeping([*own, *identifiers]), former)
+    return ListEntry(name, _mark_id(tidy(mark_id), place), place, tuple(dict.fromkeys(usable)), former)
 
 
 def _mark_id(text: str, place: str) -> int | None:
@@ -118,3 +148,62 @@ def some(items: Sequence[str]) -> str:
 def quoted(texts: Iterable[str]) -> str:
     """Return the first few texts in quotes, as part of a sentence."""
     return some([repr(text[:80]) for text in texts])
+
+
+def addresses_in(text: str) -> list[str]:
+    """Return the distinct e-mail addresses in a text, in lower case."""
+    return list(dict.fromkeys(found.strip("'.").lower() for found in _ADDRESS.findall(text)))
+
+
+def is_address(text: str) -> bool:
+    """Return whether a text is one e-mail address and nothing else."""
+    return bool(_ADDRESS.fullmatch(text))
+
+
+def display_name(text: str) -> str:
+    """Return the name in `Ann Lee <ann@example.org>` and its like. A bare address has none."""
+    addresses = addresses_in(text)
+    if not addresses:
+        return text
+    # The parser would read only the first of several people, and it recurses into nested comments.
+    if len(addresses) == 1 and text.count("(") <= 1:
+        name, address = parseaddr(text)
+        if name and address.lower() in addresses:
+            return name
+    return _ADDRESS.sub("", text).strip(" <>()[]\"'")
+
+
+def identifiers_in(name: str) -> list[Identifier]:
+    """Return the identifiers that are a part of a name, as in `Ann Lee <ann@example.org>`."""
+    return [Identifier(Kind.EMAIL, address) for address in addresses_in(name)]
+
+
+def is_east_asian(text: str) -> bool:
+    """Return whether a text is wholly in Chinese, Japanese or Korean script."""
+    return bool(_EAST_ASIAN.fullmatch(text.replace(" ", "")))
+
+
+def is_one_word(name: str) -> bool:
+    """Return whether a name is a single word, and so perhaps only a part of a name."""
+    return " " not in name and not (is_east_asian(name) and len(name) > 1)
+
+
+def includes(name: str, part: str) -> bool:
+    """Return whether every word of a part is in a name, in any letter case."""
+    if is_east_asian(part):
+        return part.replace(" ", "") in name.replace(" ", "")
+    return set(_words(part)) <= set(_words(name))
+
+
+def extends(name: str, part: str) -> bool:
+    """Return whether a name has all of a part, and more."""
+    return includes(name, part) and not includes(part, name)
+
+
+def join_name(parts: Iterable[str]) -> str:
+    """Return the parts that are not empty, parted by spaces."""
+    return " ".join(filter(None, parts))
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\s,.()<>]+", text.casefold())

@@ -1,220 +1,269 @@
-"""The register of a catalog's recipients: each one's name, mark id and folder, and the retired ids."""
+"""The register of a catalog's recipients, which gives each new one a name, marks and a folder."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, count
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, combinations, count
 
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.recipients.entries import ListEntry, RecipientError, make_entry, some
-from coremark_pipelines.recipients.folders import folder_names
-from coremark_pipelines.recipients.identity import (
-    Identifier,
-    IdentityMatch,
-    Kind,
-    addresses_in,
-    compare,
-    qualified_names,
+from coremark_pipelines.recipients.entries import (
+    SHOWN,
+    ListEntry,
+    RecipientError,
+    RecipientList,
+    identifiers_in,
+    some,
 )
-from coremark_pipelines.recipients.matching import (
-    Matching,
+from coremark_pipelines.recipients.folder_names import folder_names
+from coremark_pipelines.recipients.people import (
+    LISTED_NAME,
+    Agreement,
+    Facts,
     People,
     Person,
+    compare,
     describe,
-    same_person_option,
-    without_repeats,
+    facts_of,
+    has_personal,
+    longer_names,
+    to_store,
 )
-from coremark_pipelines.storage.tables import table_time
-
-_LISTED_NAME = "name"  # the `kind` of a row of `identifiers` that holds a name as a list gave it
-_KINDS = frozenset(Kind)
+from coremark_pipelines.recipients.resolving import (
+    EVERYONE,
+    Account,
+    Resolution,
+    identity_of,
+    same_person_option,
+)
+from coremark_pipelines.storage.tables import Row, table_time
 
 
 @dataclass(frozen=True)
 class Enrolment:
-    """The recipients of one job, in the order of the list. Nothing of it is in the catalog yet."""
+    """The recipients of one job, in the order of the list, and the rows that the catalog lacks for them."""
 
     people: tuple[Person, ...]  # each with what the catalog and the list together say of them
-    folders: tuple[str, ...]
-    new: int  # how many of them the catalog lacks
     warnings: tuple[str, ...]
+    recipient_rows: list[Row]
+    identifier_rows: list[Row]
 
     @property
     def recipients(self) -> tuple[Recipient, ...]:
-        """Each person's name and mark id."""
+        """All that each person's marks derive from."""
         return tuple(person.recipient for person in self.people)
+
+    @property
+    def folders(self) -> tuple[str, ...]:
+        """Each person's folder."""
+        return tuple(person.folder for person in self.people)
+
+    @property
+    def new(self) -> int:
+        """How many of them the catalog lacks."""
+        return len(self.recipient_rows)
 
 
 class Register:
-    """The recipients that a catalog knows. Without a catalog, it is empty."""
+    """The recipients that a catalog knows, as rows that are given to it. It starts empty.
 
-    def __init__(self, key: Key, catalog: Catalog | None = None) -> None:
-        self._key, self._catalog = key, catalog
-        rows = catalog.recipients.read().to_pylist() if catalog else []
-        facts = defaultdict(list)
-        for row in catalog.identifiers.read().to_pylist() if catalog else []:
-            facts[row["recipient"]].append((row["kind"], row["value"]))
-        retired = catalog.retired.read()["mark_id_hex"].to_pylist() if catalog else []
+    A new person's marks depend only on the key and their entry. So writers that cannot see each other's rows
+    give one person the same marks and two people different ones, and so does a catalog that was restored.
+    """
 
-        self.retired = {int(text, 16) for text in retired}
-        self.folders: dict[str, str] = {row["recipient"]: row["folder"] for row in rows}
-        self._recorded = {(name, *fact) for name, theirs in facts.items() for fact in theirs}
-        everyone = [
-            _person(Recipient(row["recipient"], row["mark_id"]), facts[row["recipient"]]) for row in rows
-        ]
-        # A job that was killed while it forgot someone leaves their row beside their retired id.
-        self._everyone = People(everyone)
-        self._people = People(each for each in everyone if each.recipient.mark_id not in self.retired)
+    def __init__(self, key: Key) -> None:
+        self._key = key
+        self._catalog: Catalog | None = None
+        self._people = People()
+        self.retired: set[int] = set()
 
     @classmethod
-    def read(cls, catalog: Catalog, key: Key) -> Register:
-        """Return a catalog's register."""
-        return cls(key, catalog)
+    def read(cls, catalog: Catalog | None, key: Key) -> Register:
+        """Return a catalog's register, which is empty if there is no catalog."""
+        register = cls(key)
+        if catalog:
+            register._catalog = catalog
+            tables = (catalog.recipients, catalog.identifiers, catalog.retired)
+            register.add(*(table.read().to_pylist() for table in tables))
+        return register
 
-    def enrol(self, entries: Iterable[ListEntry], same_person: Sequence[str] = ()) -> Enrolment:
-        """Give each entry the person's name, mark id and folder, or new ones that nobody has had."""
-        entries = without_repeats(entries)
-        matching = Matching(entries, self._people, same_person)
-        matching.refuse_chance_matches()
-        people, warnings = self._assign(entries, matching)
-        folders = folder_names(people, self.folders)
-        new = len(people.keys() - self.folders.keys())
-        return Enrolment(
-            tuple(people.values()), tuple(folders.values()), new, (*matching.warnings(), *warnings)
-        )
+    @property
+    def folders(self) -> dict[str, str]:
+        """Each recipient's folder, by name."""
+        return {person.name: person.folder for person in self._people}
+
+    def add(self, recipients: Iterable[Row], identifiers: Iterable[Row], retired: Iterable[Row] = ()) -> None:
+        """Take in rows of the tables of these names. Rows that it has already change nothing."""
+        self._people.add(recipients, identifiers)
+        self.retired.update(int(row["mark_id_hex"], 16) for row in retired)
+
+    def enrol(
+        self,
+        entries: Iterable[ListEntry],
+        same_person: Sequence[str] = (),
+        new_person: Sequence[str] = (),
+        *,
+        long_names: bool = False,
+    ) -> Enrolment:
+        """Give each entry the person's name, marks and folder, or new ones. This changes nothing.
+
+        With `long_names`, a new person's name includes a detail even if they have no namesake yet. That is
+        for a writer without the lock, whose namesake may be arriving through another writer.
+        """
+        resolution = Resolution(list(entries), self._people, self._key, self.retired, same_person, new_person)
+        accounts = resolution.accounts
+        listed = Counter(name for each in accounts for name in {entry.name for entry in each.entries})
+        new = self._new_recipients([each for each in accounts if not each.person], listed, long_names)
+        folders = folder_names((each.name for each in new.values()), self._people.taken_folders)
+        time = table_time()
+        people, recipient_rows, identifier_rows = [], [], []
+        for account in accounts:
+            known = account.person or Person(new[account], folders[new[account].name])
+            recipient = known.recipient
+            who = {"recipient": recipient.name, "mark_id": recipient.mark_id, "identity": recipient.identity}
+            names = {entry.name for entry in account.entries} - known.listed_as
+            listed_facts = (
+                fact for each in account.entries for fact in to_store(each.identifiers, self._key)
+            )
+            details = [each for each in dict.fromkeys(listed_facts) if each not in known.identifiers]
+            people.append(known.knowing(names, details))
+            if not account.person:
+                recipient_rows.append(who | {"folder": known.folder, "time": time})
+            for kind, value in (*((LISTED_NAME, name) for name in names), *details):
+                identifier_rows.append(who | {"kind": str(kind), "value": value, "time": time})
+        warnings = (*resolution.warnings(), *self._namesake_warnings(new, listed, long_names))
+        return Enrolment(tuple(people), warnings, recipient_rows, identifier_rows)
 
     def record(self, enrolment: Enrolment) -> None:
-        """Add to the catalog what an enrolment has that it lacks. The caller holds the catalog's lock."""
+        """Add to the catalog what an enrolment has that it lacks."""
         assert self._catalog
-        time = table_time()
-        self._catalog.recipients.append(
-            [
-                {"recipient": each.name, "mark_id": each.mark_id, "folder": folder, "time": time}
-                for each, folder in zip(enrolment.recipients, enrolment.folders, strict=True)
-                if each.name not in self.folders
-            ]
-        )
-        self._catalog.identifiers.append(
-            [
-                {"recipient": person.name, "kind": str(kind), "value": value, "time": time}
-                for person in enrolment.people
-                for kind, value in (*((_LISTED_NAME, name) for name in person.listed_as), *person.identifiers)
-                if (person.name, kind, value) not in self._recorded
-            ]
-        )
+        self._catalog.recipients.append(enrolment.recipient_rows)
+        self._catalog.identifiers.append(enrolment.identifier_rows)
+        self.add(enrolment.recipient_rows, enrolment.identifier_rows)
 
     def find(self, name: str) -> Recipient:
         """Return the one recipient whom a user means by a name, which may be followed by an address."""
-        entry = make_entry(name, "the request")
-        proved = self._everyone.proved(entry)
-        found = [proved] if proved else self._everyone.called(entry.name)
-        # The first of several namesakes bears the bare name, and is asked for with something added.
-        found = found or [each for each in self._everyone.by_name.values() if _in_full(each) == entry.name]
-        if not found:
-            raise RecipientError(f"The catalog has no recipient {entry.name!r}.")
-        if len(found) > 1:
-            choices = [_in_full(each) if each.name == entry.name else each.name for each in found]
-            raise RecipientError(
-                f"{entry.name!r} could be {' or '.join(map(repr, choices))}. Give one of these."
-            )
-        return found[0].recipient
+        return self._people.find(name).recipient
 
-    def retire(self, recipients: Iterable[Recipient]) -> None:
+    def retire(self, recipients: Collection[Recipient]) -> None:
         """Make sure that nobody is given these recipients' mark ids again. The caller holds the lock."""
         assert self._catalog
         # The id that the name would give is retired too, which keeps a namesake out of the old folder.
         ids = {number for each in recipients for number in (each.mark_id, self._key.mark_id(each.name))}
+        ids |= {twin.recipient.mark_id for each in recipients for twin in self._people.named(each.name)}
         self._catalog.retired.append([{"mark_id_hex": f"{number:010x}"} for number in ids - self.retired])
         self.retired |= ids
 
-    def mark_id_holders(self, entries: Iterable[ListEntry] = ()) -> list[Recipient]:
+    def mark_id_holders(self, entries: Sequence[ListEntry] = ()) -> list[Recipient]:
         """Return whom a mark id may name when it is read on a page that the catalog lacks.
 
         That page may be of another catalog under this key. A number of the user's own can be someone else's
-        there, so it names only those on the list. They may have been enrolled there as namesakes, or by a
-        version that read the list differently, so each name that they could have been given is tried.
+        there, so it names only those on the list.
         """
-        entries = without_repeats(entries)
-        known = [each for each in self._people.by_name.values() if self._is_derived(each.recipient)]
-        names = []
-        for entry in (each for each in entries if each.mark_id is None):
-            names += [entry.name, *qualified_names(entry.name, entry.identifiers)]
-            names += [entry.former.name] if entry.former else []
-            known += [
-                person
-                for person in self._people.called(entry.name)
-                if compare(entry.identifiers, person.identifiers) is not IdentityMatch.DIFFERENT
-            ]
-        numbered = [each for each in entries if each.mark_id is not None and each.mark_id not in self.retired]
-        known += self._assign(numbered, Matching(numbered, self._people))[0].values()
-        holders = {self._key.mark_id(name): name for name in names}
-        holders |= {person.recipient.mark_id: person.name for person in known}
-        return [Recipient(name, number) for number, name in holders.items() if number not in self.retired]
-
-    def _is_derived(self, recipient: Recipient) -> bool:
-        return recipient.mark_id == self._key.mark_id(recipient.name)
-
-    def _assign(
-        self, entries: Sequence[ListEntry], matching: Matching
-    ) -> tuple[dict[str, Person], list[str]]:
-        """Return the list's people by name, and warnings about those who had to be given a longer name."""
         listed = Counter(entry.name for entry in entries)
-        holders = {person.recipient.mark_id: person for person in self._people.by_name.values()}
-        people: dict[str, Person] = {}
-        renamed = []
-        for entry, known in zip(entries, matching.persons, strict=True):
-            if known:
-                _check_own_id(entry, known)
-                person = people.get(known.name, known)
-            else:
-                name = next(each for each in self._free_names(entry, listed) if each not in people)
-                number = self._key.mark_id(name) if entry.mark_id is None else entry.mark_id
-                person = Person(Recipient(name, number), identifiers=entry.identifiers)
-                self._check_new_id(entry, number, holders.get(number))
-                holders[number] = person
-                if name != entry.name:
-                    renamed.append((entry, name))
-            identifiers = tuple(dict.fromkeys(entry.identifiers + person.identifiers))
-            people[person.name] = Person(person.recipient, person.listed_as | {entry.name}, identifiers)
-        return people, list(self._namesake_warnings(renamed, listed))
+        known = [each for each in self._people if each.recipient.mark_id == self._derived_id(each.recipient)]
+        holders: dict[int, Recipient] = {}
+        for entry in (each for each in entries if each.mark_id is None):
+            facts, namesakes = facts_of(entry.identifiers, self._key), self._people.called(entry.name)
+            alone = listed[entry.name] == 1 and not namesakes
+            holders |= {each.mark_id: each for each in self._possible_marks(entry, facts, alone=alone)}
+            fits = {each: compare(facts, facts_of(each.identifiers, self._key)) for each in namesakes}
+            known += [each for each, fit in fits.items() if fit is not Agreement.DIFFERENT]
+        numbered = [each for each in entries if each.mark_id is not None and each.mark_id not in self.retired]
+        known += self.enrol(numbered, new_person=[EVERYONE]).people
+        holders |= {person.recipient.mark_id: person.recipient for person in known}
+        return [each for number, each in holders.items() if number not in self.retired]
 
-    def _free_names(self, entry: ListEntry, listed: Counter[str]) -> Iterator[str]:
-        """Yield the names that a new recipient may be given, the plainest first."""
-        unique = listed[entry.name] == 1 and not self._people.called(entry.name)
-        longer = chain(
-            qualified_names(entry.name, entry.identifiers), (f"{entry.name} ({n})" for n in count(2))
+    def _possible_marks(self, entry: ListEntry, facts: Facts, *, alone: bool) -> Iterator[Recipient]:
+        """Yield the marks that any release may have given an entry, each with the name to report."""
+        longer = longer_names(entry.name, entry.identifiers)
+        # Before version 0.3.0 marks came from the name, which was longer for a namesake, or misread.
+        for name in (entry.name, *longer, *([entry.former.name] if entry.former else [])):
+            yield Recipient(name, self._key.mark_id(name))
+        # The list may have gained columns since the person was enrolled.
+        kinds = sorted({each.kind for each in facts})
+        identities = [identity_of(entry.name, facts, self._key, successor=1)]
+        for chosen in chain.from_iterable(combinations(kinds, size + 1) for size in range(len(kinds))):
+            fewer = frozenset(each for each in facts if each.kind in chosen)
+            if has_personal(fewer) or fewer == facts:
+                identities.append(identity_of(entry.name, fewer, self._key))
+        name = entry.name if alone or not longer else longer[0]
+        yield from (
+            Recipient(name, self._key.mark_id_of_identity(each), identity=each) for each in identities
         )
-        for name in chain([entry.name] * unique, (each for each in longer if each not in listed)):
-            if name not in self.folders and self._key.mark_id(name) not in self.retired:
+
+    def _derived_id(self, recipient: Recipient) -> int:
+        if recipient.identity:
+            return self._key.mark_id_of_identity(recipient.identity)
+        return self._key.mark_id(recipient.name)
+
+    def _new_recipients(
+        self, accounts: Sequence[Account], listed: Counter[str], long_names: bool
+    ) -> dict[Account, Recipient]:
+        new: dict[Account, Recipient] = {}
+        names: set[str] = set()
+        holders: dict[int, ListEntry] = {}
+        for account in accounts:
+            entry = account.entries[0]
+            name = next(each for each in self._free_names(entry, listed, long_names) if each not in names)
+            recipient = Recipient(name, 0, identity=self._free_identity(entry))
+            number = self._derived_id(recipient) if entry.mark_id is None else entry.mark_id
+            self._check_new_id(entry, number, holders.get(number))
+            new[account], holders[number] = replace(recipient, mark_id=number), entry
+            names.add(name)
+        return new
+
+    def _free_names(self, entry: ListEntry, listed: Counter[str], long_names: bool) -> Iterator[str]:
+        """Yield the names that a new recipient may be given, the plainest first."""
+        longer = longer_names(entry.name, entry.identifiers)
+        plain = (
+            listed[entry.name] == 1 and not self._people.called(entry.name) and not (long_names and longer)
+        )
+        others = chain(longer, (f"{entry.name} ({number})" for number in count(2)))
+        for name in chain([entry.name] * plain, (each for each in others if each not in listed)):
+            if not self._people.named(name) and self._key.mark_id(name) not in self.retired:
                 yield name
 
-    def _check_new_id(self, entry: ListEntry, number: int, holder: Person | None) -> None:
+    def _free_identity(self, entry: ListEntry) -> str | None:
+        """Return a new recipient's identity, or None if their name is all that the list says of them."""
+        facts = facts_of(entry.identifiers, self._key)
+        if facts == facts_of(identifiers_in(entry.name), self._key):
+            return None
+        for successor in count():
+            number = self._key.mark_id_of_identity(
+                identity := identity_of(entry.name, facts, self._key, successor)
+            )
+            if number not in self.retired and not self._people.having(number):
+                break
+        return identity
+
+    def _check_new_id(self, entry: ListEntry, number: int, listed: ListEntry | None) -> None:
         fix = f"Give {entry.name!r} another in a 'mark id' column"
         if number in self.retired:
             raise RecipientError(f"The mark id {number} in {entry.place} was a forgotten recipient's. {fix}.")
-        if holder:
-            if holder.name in self.folders:
-                fix += f" or, if they are one person, say so with {same_person_option(entry, holder)}"
+        if known := self._people.having(number):
+            fix += f" or, if they are one person, say so with {same_person_option(entry.name, known[0])}"
+        if holder := known[0] if known else listed:
             raise RecipientError(
                 f"{describe(entry)} in {entry.place} and {describe(holder)} have the same mark id, "
                 f"{number}. {fix}."
             )
 
     def _namesake_warnings(
-        self, renamed: Sequence[tuple[ListEntry, str]], listed: Counter[str]
+        self, new: dict[Account, Recipient], listed: Counter[str], long_names: bool
     ) -> Iterator[str]:
-        together, later, successors = [], [], []
-        for entry, name in renamed:
+        together, later, successors, option = [], [], [], ""
+        for account, recipient in new.items():
+            entry = account.entries[0]
             if earlier := self._people.called(entry.name):
-                later.append(f"{name!r} is not taken for the catalog's {describe(earlier[0])}")
-                option = same_person_option(entry, earlier[0])
+                later.append(f"{recipient.name!r} is not taken for the catalog's {describe(earlier[0])}")
+                option = same_person_option(entry.name, earlier[0])
             elif listed[entry.name] > 1:
-                together.append(repr(name))
-            else:
-                successors.append(repr(name))
+                together.append(repr(recipient.name))
+            elif recipient.name != entry.name and not long_names:
+                successors.append(repr(recipient.name))
         if together:
             yield f"The list has namesakes. Each gets their own copy, under a longer name: {some(together)}."
         if later:
@@ -226,20 +275,13 @@ class Register:
             yield f"A forgotten recipient's name is not used again, so the new name is {some(successors)}."
 
 
-def _person(recipient: Recipient, facts: Sequence[tuple[str, str]]) -> Person:
-    own = [Identifier(Kind.EMAIL, address) for address in addresses_in(recipient.name)]
-    recorded = [Identifier(Kind(kind), value) for kind, value in facts if kind in _KINDS]
-    names = frozenset(value for kind, value in facts if kind == _LISTED_NAME)
-    return Person(recipient, names, tuple(dict.fromkeys(own + recorded)))
-
-
-def _in_full(person: Person) -> str:
-    return [*qualified_names(person.name, person.identifiers), f"{person.name} (1)"][0]
-
-
-def _check_own_id(entry: ListEntry, person: Person) -> None:
-    if entry.mark_id not in (None, person.recipient.mark_id):
-        raise RecipientError(
-            f"{entry.name!r} in {entry.place} already has the mark id {person.recipient.mark_id} in the "
-            f"catalog, not {entry.mark_id}. Keep that id or, if this is someone else, make the name differ."
-        )
+def preview(listed: RecipientList, enrolment: Enrolment) -> Iterator[str]:
+    """Yield the lines with which `embed` shows how it understood the recipients, before it starts."""
+    total = len(enrolment.people)
+    yield f"Read {total:,} recipient{'s' * (total != 1)} ({enrolment.new:,} new to the catalog):"
+    yield from (f"  {describe(person)}" for person in enrolment.people[:SHOWN])
+    if total > SHOWN:
+        yield f"  and {total - SHOWN:,} more"
+    yield from dict.fromkeys(listed.notes)
+    if repeats := len(listed.entries) - total:
+        yield f"Left out, because the same person is listed earlier: {repeats:,} of the entries."

@@ -8,7 +8,7 @@ from pathlib import PureWindowsPath
 
 import pytest
 
-from coremark_pipelines.recipients import folder_names
+from coremark_pipelines.recipients.folder_names import folded, folder_names
 
 AWKWARD = [
     "../x",
@@ -22,6 +22,10 @@ AWKWARD = [
     "-rf",
     "end.",
     "C:",
+    "COM1.pdf",
+    "aux .txt",
+    "ANNLEE~1",
+    "x" * 99 + " y",
     "Ann",
     "ann",
     "名" * 200,
@@ -30,7 +34,7 @@ AWKWARD = [
 
 def test_a_plain_name_is_its_own_folder():
     names = ["Ann Lee", "王芳", "ann@example.org"]
-    assert list(folder_names(names).values()) == names
+    assert folder_names(names) == {name: name for name in names}
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -43,11 +47,10 @@ def test_folders_are_safe_and_distinct_in_any_order(seed):
     assert folders == folder_names(reversed(names))
     for folder in folders.values():
         assert PureWindowsPath(folder).parts == (folder,)
+        assert not PureWindowsPath(folder).is_reserved() and folder != "ANNLEE~1"
         assert not re.search(r'^[.\- ]|[. ]$|[<>:"|?*\0]|^(con|nul)(\.|$)', folder, re.IGNORECASE)
         assert len(folder.encode()) < 128
 
 
 def test_an_issued_folder_never_changes_hands():
-    folders = folder_names(["ann", "Ann"], issued={"Ann": "Ann"})
-    assert folders["Ann"] == "Ann"
-    assert folders["ann"].startswith("ann~")
+    assert folder_names(["ann"], {folded("Ann")})["ann"].startswith("ann~")

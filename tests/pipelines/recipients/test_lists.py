@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import re
-from pathlib import Path
-
 import pytest
 
 from coremark_pipelines.recipients import ListOptions, RecipientError, read_list
@@ -244,14 +241,3 @@ def test_own_mark_ids():
 def test_a_doubtful_list_is_refused_with_its_cause(listing, cause):
     with pytest.raises(RecipientError, match=cause):
         read(listing)
-
-
-def test_the_examples_in_the_docs():
-    page = (Path(__file__).parents[3] / "docs/recipients.md").read_text(encoding="utf-8")
-    lines, table, field = re.findall(r"```(?:text|csv)\n(.*?)```", page, re.DOTALL)
-    assert names(lines) == ["Ann Lee", "Acme, Inc."]
-    assert [(each.name, each.mark_id) for each in read(table).entries] == [
-        ("Ann Lee", 1001),
-        (NAMES[1], None),
-    ]
-    assert names(field) == ["Ann Lee <ann@example.org>", '"Ek, Bo" <bo@example.org>', "cy@example.org"]

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import random
+import re
+from datetime import datetime
 
+import numpy as np
 import pytest
 from archives import digests
 
 import coremark
-from coremark_core.keys import Key, Recipient
+from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.recipients import RecipientError, Register, read_list
 from coremark_pipelines.storage.location import Location
@@ -29,9 +32,9 @@ class Office:
     def register(self) -> Register:
         return Register.read(Catalog(self.folder), KEY)
 
-    def enrol(self, text: str, *same_person: str) -> list[str]:
+    def enrol(self, text: str, *same_person: str, new=()) -> list[str]:
         register = self.register
-        self.last = register.enrol(read_list(text.encode()).entries, same_person)
+        self.last = register.enrol(read_list(text.encode()).entries, same_person, new)
         register.record(self.last)
         self.warned = "\n".join(self.last.warnings)
         return [each.name for each in self.last.recipients]
@@ -64,9 +67,55 @@ def test_namesakes_months_apart_get_different_copies_and_are_told_apart_by_a_sca
     assert owner.traced(*leaks) == [(JO, "00.tif"), (JO_SALES, "00.tif")]
 
 
-def test_the_first_of_a_name_has_the_id_and_folder_that_the_name_gives(office):
-    office.enrol(AUDIT)
-    assert (office.last.recipients, office.last.folders) == ((Recipient(JO, KEY.mark_id(JO)),), (JO,))
+def marks(text: str, **options) -> list[tuple[int, bytes]]:
+    """Return the mark id and a fingerprint that an empty catalog gives each person on a list."""
+    people = Register(KEY).enrol(read_list(text.encode()).entries, **options).recipients
+    return [(each.mark_id, fingerprint(KEY, "00" * 16, each, 64).tobytes()) for each in people]
+
+
+@pytest.mark.parametrize("name", [JO, JO_AUDIT])
+def test_a_name_without_details_has_the_marks_that_every_release_gives_it(office, name):
+    office.enrol(name)
+    assert office.last.recipients == (Recipient(name, KEY.mark_id(name)),)
+
+
+def test_the_marks_of_a_person_with_details_never_change(office):
+    office.enrol(
+        f"Name,Employee ID,Email,Phone,Company\n{JO},0042,jo@audit.example,+44 20 7946 0001,Acme Ltd."
+    )
+    assert office.last.recipients == (Recipient(JO, 477228903777, identity="30f2fb7becf58d01af1900d9"),)
+    bits = fingerprint(KEY, "00" * 16, office.last.recipients[0], 64)
+    assert np.packbits(bits).tobytes().hex() == "55a3523864d23b22"
+    assert office.last.folders == (JO,)
+
+
+@pytest.mark.parametrize("own_id", ["", 17])
+@pytest.mark.parametrize("column", ["Email", "Employee ID", "Phone", "Address", "Company", "Department"])
+def test_namesakes_in_catalogs_that_know_nothing_of_each_other_get_different_marks(column, own_id):
+    values = ("1@a.example", "2@b.example") if column == "Email" else ("7946 0001", "7946 0002")
+    (one,), (other,) = (
+        marks(f"Name,{column},Mail,Mark id\n{JO},{value},office@example.org,{own_id}") for value in values
+    )
+    assert one[1] != other[1] and (one[0] == other[0]) == bool(own_id)
+
+
+def test_marks_depend_neither_on_the_rest_of_the_list_nor_on_the_name_that_is_shown():
+    alone = marks(AUDIT) + marks(SALES)
+    assert alone == marks(AUDIT + SALES) == marks(SALES + AUDIT)[::-1]
+    assert marks(AUDIT, long_names=True) == marks(f"Email,Name\nJO@audit.example,{JO}") == alone[:1]
+
+
+def test_writers_that_enrol_namesakes_at_the_same_moment_keep_them_apart(office):
+    writers, lists = [office.register for _ in range(4)], (AUDIT, SALES, AUDIT, JO)
+    given = [each.enrol(read_list(text.encode()).entries) for each, text in zip(writers, lists, strict=True)]
+    for writer, enrolment in zip(writers, given, strict=True):
+        writer.record(enrolment)
+    assert given[0].recipients == given[2].recipients
+    office.enrol(AUDIT + SALES)
+    assert office.last.recipients == given[0].recipients + given[1].recipients
+    assert len(set(office.last.folders)) == 2 and not office.last.new
+    with pytest.raises(RecipientError, match="could be"):
+        office.enrol(JO)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +123,7 @@ def test_the_first_of_a_name_has_the_id_and_folder_that_the_name_gives(office):
     [
         ("E-mail", "jo@audit.example", "JO@Audit.example", "jo@sales.example"),
         ("Contact", "jo@audit.example", "jo@audit.example", "jo@sales.example"),
-        ("Employee ID", "0042", "42", "43"),
+        ("Employee ID", "a42", "A42", "43"),
         ("Phone", "+44 20 7946 0001", "(020) 7946-0001", "+44 20 7946 0002"),
         ("Address", "1 High St.", "1 high st", "2 Low Rd"),
         ("Company", "Acme", "ACME", "Beta"),
@@ -88,12 +137,86 @@ def test_each_kind_of_identifier_tells_namesakes_apart(office, column, first, ag
     assert one == same == [JO] != other == other_again
 
 
-def test_a_personal_identifier_outweighs_the_others(office):
-    header = "Name,Employee ID,Email,Team\n"
-    assert office.enrol(f"{header}{JO},1,jo@audit.example,Audit") == [JO]
-    assert office.enrol(f"{header}{JO},,jo@audit.example,Legal") == [JO]
-    assert office.enrol(f"{header}{JO},1,jo@new.example,Sales") == [JO]
-    assert office.enrol(f"{header}{JO},2,jo@audit.example,Audit") == [JO_AUDIT]  # the address was reused
+HEADER = "Name,Employee ID,Email,Phone,Team\n"
+DOUBTS = [
+    (f"{JO},1,jo@audit.example,,Audit", f"{JO},,jo@audit.example,,Legal"),
+    (f"{JO},1,jo@audit.example,,", f"{JO},1,jo@new.example,,"),
+    (f"{JO},,office@law.example,7946 0001,", f"{JO},,office@law.example,7946 0002,"),
+    ("Morgan Lee,,office@law.example,,Law", "Lee Morgan,,office@law.example,,Law"),
+    (f"{JO},0042,,,", f"{JO},42,,,"),
+    (f"{JO},,,,", f"{JO},,jo@sales.example,,"),
+    (f"{JO},,,,Sales", f"{JO},,jo@sales.example,,Sales"),
+    (f"{JO},1,,,", f"{JO},,jo@sales.example,,"),
+]
+
+
+@pytest.mark.parametrize("same", [True, False])
+@pytest.mark.parametrize(("first", "second"), DOUBTS)
+def test_a_doubt_stops_the_job_and_the_answer_that_the_message_gives_is_remembered(
+    office, first, second, same
+):
+    office.enrol(HEADER + first)
+    earlier = office.last.recipients
+    with pytest.raises(RecipientError, match="not clear who is meant") as question:
+        office.enrol(HEADER + second)
+    yes, no = re.findall("-person '([^']+)'", str(question.value))
+    office.enrol(HEADER + second, *[yes] * same, new=[no] * (not same))
+    answered = office.last.recipients
+    assert (answered[0].mark_id == earlier[0].mark_id) == same
+    office.enrol(HEADER + second)
+    assert office.last.recipients == answered and not office.warned
+
+
+@pytest.mark.parametrize(
+    ("second", "same"),
+    [
+        (f"{JO},42,jo@audit.example,,Audit", True),  # a spreadsheet dropped the zeros
+        (f"{JO},,jo@audit.example,7946 0001,", True),
+        (f"{JO},42,jo@sales.example,,Sales", False),
+        (f"{JO},43,jo@audit.example,,Audit", False),  # the address was given to a successor
+    ],
+)
+def test_what_leaves_no_doubt(office, second, same):
+    assert office.enrol(f"{HEADER}{JO},0042,jo@audit.example,,Audit") == [JO]
+    assert (office.enrol(HEADER + second) == [JO]) == same
+
+
+def test_rows_of_one_list_that_disagree_are_asked_about(office, tmp_path):
+    text = HEADER + "\n".join(DOUBTS[0])
+    with pytest.raises(RecipientError, match=r"line 3 .* could be .* line 2"):
+        office.enrol(text)
+    assert office.enrol(text, JO) == office.enrol(text) == [JO]
+    other = Office(tmp_path / "other")
+    assert len(other.enrol(text, new=["*"])) == 2 and other.enrol(text) and not other.last.new
+    assert other.enrol(HEADER + "\n".join(DOUBTS[3]), "*") == ["Morgan Lee", "Lee Morgan"]
+
+
+def test_a_new_person_must_differ_in_something(office):
+    office.enrol(AUDIT)
+    assert office.enrol(AUDIT, new=[JO]) == [JO] and "has no effect" in office.warned
+    with pytest.raises(RecipientError, match="Nothing tells"):
+        office.enrol(JO, new=[JO])
+
+
+def test_a_phone_number_beside_an_address_is_not_stored_in_the_clear(office):
+    office.enrol(HEADER + DOUBTS[2][0])
+    assert "7946" not in str(Catalog(office.folder).identifiers.read()["value"].to_pylist())
+
+
+def test_people_whom_the_second_release_joined_are_parted(office):
+    office.from_first_release(JO, "Morgan Lee")
+    lists = [
+        [(JO, "name", JO), (JO, "staff number", "0042"), (JO, "email", "jo@audit.example")],
+        [("Morgan Lee", "name", "Morgan Lee"), ("Morgan Lee", "email", "office@law.example")],
+        [(JO, "staff number", "42"), (JO, "email", "jo@sales.example"), ("Morgan Lee", "name", "Lee Morgan")],
+    ]
+    for day, facts in enumerate(lists, 1):
+        rows = [dict(zip(("recipient", "kind", "value"), each, strict=True)) for each in facts]
+        Catalog(office.folder).identifiers.append([row | {"time": datetime(2026, 1, day)} for row in rows])
+    assert office.enrol(f"{HEADER}{JO},42,jo@sales.example,,\n{JO},0042,jo@audit.example,,") == [JO_SALES, JO]
+    assert office.last.recipients[1] == Recipient(JO, KEY.mark_id(JO))
+    with pytest.raises(RecipientError, match="not clear"):
+        office.enrol(HEADER + DOUBTS[3][1])
 
 
 @pytest.mark.parametrize("text", [JO_AUDIT, '"EXAMPLE, Jo" <Jo@audit.example>', JO])
@@ -125,7 +248,7 @@ def test_a_line_that_the_first_release_took_for_one_person_is_neither_of_them(of
 def test_namesakes_on_one_list_and_a_person_who_is_on_it_twice(office):
     assert office.enrol(AUDIT + SALES + AUDIT) == [JO_AUDIT, JO_SALES]
     assert office.enrol(SALES) == [JO_SALES]
-    with pytest.raises(RecipientError, match=r"could be .*audit.* or .*sales.* --same-person"):
+    with pytest.raises(RecipientError, match=r"(?s)could be .*audit.* or .*sales.* --same-person"):
         office.enrol(JO)
     with pytest.raises(RecipientError, match=r"'Ann' is repeated, in line 1 .* line 3"):
         office.enrol("Ann\nBob\nAnn ")
@@ -143,7 +266,7 @@ def test_a_changed_address_is_stated_once(office):
 def test_own_mark_ids_stay_with_their_holder(office):
     office.enrol(f"Name,Email,Mark id\n{JO},jo@audit.example,17")
     office.enrol(JO)
-    assert office.last.recipients == (Recipient(JO, 17),)
+    assert [(each.name, each.mark_id) for each in office.last.recipients] == [(JO, 17)]
     with pytest.raises(RecipientError, match="already has the mark id 17"):
         office.enrol(f"name,mark_id\n{JO},18")
     with pytest.raises(RecipientError, match=r"jo@sales.* and .*jo@audit.* the same mark id, 17"):
@@ -152,9 +275,10 @@ def test_own_mark_ids_stay_with_their_holder(office):
         office.enrol("name,mark_id\nAnn,5\nBob,5")
 
 
-def test_an_old_recipient_takes_the_first_address_with_a_warning_and_is_then_protected(office):
-    office.from_first_release(JO)
-    assert office.enrol(AUDIT) == [JO] and "nothing but a name" in office.warned
+def test_the_whole_list_of_an_old_job_gives_its_people_addresses_which_then_protect_them(office):
+    office.from_first_release(JO, "Ann")
+    assert office.enrol(f"{AUDIT}Ann,a@example.org") == [JO, "Ann"] and "nothing but a name" in office.warned
+    assert office.last.recipients[0] == Recipient(JO, KEY.mark_id(JO))
     assert office.enrol(AUDIT) == [JO] and not office.warned
     assert office.enrol(SALES) == [JO_SALES]
 
@@ -162,7 +286,9 @@ def test_an_old_recipient_takes_the_first_address_with_a_warning_and_is_then_pro
 def test_an_old_recipient_is_not_taken_for_a_namesake_on_an_unrelated_list(office):
     office.from_first_release(JO, "Ann", "Bob")
     text = f"{SALES}Cy,c@sales.example\nDee,d@sales.example"
-    with pytest.raises(RecipientError, match=r"jo@sales.* may be its 'Jo Example'.* --same-person"):
+    with pytest.raises(
+        RecipientError, match=r"(?s)jo@sales.* could be the catalog's 'Jo Example'.* --same-person"
+    ):
         office.enrol(text)
     assert office.enrol(text, "*") == [JO, "Cy", "Dee"]
 
@@ -184,8 +310,10 @@ def test_an_old_recipient_is_neither_of_two_namesakes(office):
     ],
 )
 def test_an_old_name_that_identifies_someone_is_kept(office, old, text):
-    office.from_first_release(old)
-    assert office.enrol(text) == office.enrol(text) == [old]
+    office.from_first_release(old, "Bo")
+    both = [*read_list(text.encode()).entries, *read_list(b"Bo").entries]
+    office.register.record(office.register.enrol(both))
+    assert office.enrol(text) == [old]
 
 
 def test_an_old_name_without_its_surname_is_not_given_to_anyone_unasked(office):
@@ -198,9 +326,24 @@ def test_an_old_name_without_its_surname_is_not_given_to_anyone_unasked(office):
 
 def test_the_key_alone_names_namesakes_and_those_whom_the_first_release_misread():
     entries = read_list(b"Name,Surname,Email\nJo,Example,jo@sales.example").entries
-    assert set(Register(KEY).mark_id_holders(entries)) == {
+    assert set(Register(KEY).mark_id_holders(entries)) >= {
         Recipient(name, KEY.mark_id(name)) for name in (JO, JO_SALES, "Jo")
     }
+
+
+def test_a_list_names_the_holder_of_a_new_mark_id_and_never_a_namesake(office):
+    def named(register, text):
+        return {
+            each.mark_id: each.name for each in register.mark_id_holders(read_list(text.encode()).entries)
+        }
+
+    (audit, _), (sales, _) = marks(AUDIT + SALES)
+    assert named(Register(KEY), AUDIT)[audit] == JO and sales not in named(Register(KEY), AUDIT)
+    assert named(Register(KEY), f"Name,Email,Team\n{JO},jo@audit.example,Audit")[audit] == JO
+    assert [named(Register(KEY), AUDIT + SALES)[each] for each in (audit, sales)] == [JO_AUDIT, JO_SALES]
+    office.enrol(AUDIT)  # as a backup has it, from before the namesake came
+    assert [each.mark_id for each in office.register.mark_id_holders()] == [audit]
+    assert named(office.register, SALES)[sales] == JO_SALES
 
 
 @pytest.mark.parametrize(("text", "name"), [(JO, f"{JO} (2)"), (SALES, JO_SALES)])

@@ -8,17 +8,22 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from coremark_pipelines.recipients.entries import (
+    Identifier,
+    Kind,
     ListEntry,
     RecipientError,
     RecipientList,
+    addresses_in,
+    extends,
+    is_east_asian,
+    is_one_word,
+    join_name,
     list_line,
     make_entry,
     quoted,
     tidy,
 )
-from coremark_pipelines.recipients.identity import Identifier, Kind, addresses_in
-from coremark_pipelines.recipients.names import extends, is_east_asian, is_one_word, join_name
-from coremark_pipelines.recipients.text import decode_list
+from coremark_pipelines.recipients.list_encodings import decode_list
 
 # An optional group, the property's name, its parameters, and its value.
 _PROPERTY = re.compile(rb'(?:[\w-]+\.)?([\w-]+)((?:;(?:"[^"]*"|[^":;])*+)*+):(.*)', re.DOTALL)

@@ -7,8 +7,7 @@ import re
 import unicodedata
 
 from coremark_pipelines.recipients.entries import RecipientError, list_line
-from coremark_pipelines.recipients.headings import languages_of
-from coremark_pipelines.recipients.vocabulary import LANGUAGES
+from coremark_pipelines.recipients.headings import LANGUAGES, languages_of
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -67,7 +66,7 @@ def _wide_encoding(content: bytes) -> str | None:
 def _from_code_page(content: bytes, first_line: int) -> str:
     """Read a legacy file if the usual Latin code pages agree on it. Otherwise stop.
 
-    A mark id is derived from the name, so "Dvoøák" for "Dvořák" would be another recipient.
+    Marks are derived from the name, so "Dvoøák" for "Dvořák" would be another recipient.
     """
     for number, line in enumerate(content.splitlines(), start=first_line):
         if not is_plain_latin(line.decode("latin-1")):

@@ -1,7 +1,7 @@
-"""The columns from which version 0.1.0 took a name.
+"""How earlier releases read lists.
 
-Copies that it made bear those names, so this choice must never change. It is used to keep a name that was
-read well, and to recognise one that was not.
+Copies of version 0.1.0 bear the names that it read, so its choice of columns must never change. It is used to
+keep a name that was read well, and to recognise one that was not.
 """
 
 from __future__ import annotations

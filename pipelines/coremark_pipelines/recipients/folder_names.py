@@ -6,35 +6,38 @@ import hashlib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable
 
 _MAX_BYTES = 100  # file systems allow 255, but Windows limits the whole path
 _TAG_BYTES = 4
 _FORBIDDEN = re.compile(r'[\x00-\x1f\x7f<>:"/\\|?*]')
 _DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\..*)?", re.IGNORECASE)
+_SHORT_NAME = re.compile(r"[^. ]{1,6}~[0-9]{1,6}(\.[^. ]{0,3})?")  # on Windows, ANNLEE~1 opens "Ann Lee"
 
 
-def folder_names(names: Iterable[str], issued: Mapping[str, str] | None = None) -> dict[str, str]:
-    """Return each name's folder: the name itself where that is safe, otherwise a tagged likeness.
+def folder_names(names: Iterable[str], taken: Container[str] = ()) -> dict[str, str]:
+    """Return each new name's folder: the name itself where that is safe, otherwise a tagged likeness.
 
-    `issued` holds the folders of earlier runs. They never change, and nobody else is given one of
-    them. The result does not depend on the order of the names.
+    `taken` holds the folders that others have, each `folded`. The order of the names makes no difference.
     """
-    names = list(names)
-    folders = dict(issued or {})
-    taken = set(map(_folded, folders.values()))
-    new = sorted(set(names) - set(folders))
-    alike = Counter(map(_folded, new))
-    for name in new:
+    names = sorted(set(names))
+    alike = Counter(map(folded, names))
+    folders, given = {}, set[str]()
+    for name in names:
         folder, size = _safe(name), _TAG_BYTES
         # Both "Ann" and "ann" are tagged, so that neither's folder is taken for the other's.
-        if folder != name or alike[_folded(name)] > 1:
+        if folder != name or alike[folded(name)] > 1 or _SHORT_NAME.fullmatch(name):
             folder = _tagged(name, size)
-        while _folded(folder) in taken:
+        while folded(folder) in taken or folded(folder) in given:
             folder, size = _tagged(name, size), size + 1
-        taken.add(_folded(folder))
+        given.add(folded(folder))
         folders[name] = folder
-    return {name: folders[name] for name in names}
+    return folders
+
+
+def folded(folder: str) -> str:
+    """Return what is left of a name on a file system that ignores case and composition."""
+    return unicodedata.normalize("NFKD", folder).upper().casefold()
 
 
 def _safe(name: str) -> str:
@@ -46,8 +49,3 @@ def _safe(name: str) -> str:
 
 def _tagged(name: str, size: int) -> str:
     return f"{_safe(name)}~{hashlib.blake2b(name.encode(), digest_size=size).hexdigest()}"
-
-
-def _folded(folder: str) -> str:
-    """Return what is left of a name on a file system that ignores case and composition."""
-    return unicodedata.normalize("NFKD", folder).upper().casefold()
