@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from coremark.api.evaluate import evaluate
     from coremark.api.history import history
     from coremark.api.keygen import keygen
-    from coremark.api.report import report
+    from coremark.api.report import ReportSummary, report
     from coremark.api.scan import scan
     from coremark.api.upkeep import check, forget
     from coremark_pipelines.errors import CoreMarkError
@@ -48,6 +48,7 @@ _HOMES = {
     "MarkingSummary": "coremark_pipelines.marking.summary",
     "Problem": "coremark_pipelines.upkeep.problems",
     "Progress": "coremark_pipelines.progress",
+    "ReportSummary": "coremark.api.report",
     "ScanSummary": "coremark_pipelines.scan.summary",
     "analyze": "coremark.api.analyze",
     "check": "coremark.api.upkeep",
@@ -74,6 +75,7 @@ __all__ = [
     "MarkingSummary",
     "Problem",
     "Progress",
+    "ReportSummary",
     "ScanSummary",
     "analyze",
     "check",

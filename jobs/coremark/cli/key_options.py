@@ -79,7 +79,8 @@ def _catalogs(catalog: _Catalogs = None) -> list[str]:
 
 
 def _optional_catalog(catalog: _Catalogs = None) -> str | None:
-    return (_catalogs(catalog) or [None])[-1]
+    found = _catalogs(catalog)
+    return found[-1] if found else None
 
 
 def _catalog(catalog: _Catalogs = None) -> str:

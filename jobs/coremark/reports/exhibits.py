@@ -11,8 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark.reports.charts import ScoreChart, score_chart
+from coremark.reports.examination import Review, review
 from coremark_core.arrays import Floats, Mask
 from coremark_pipelines.results import Reader, Results, Status
+from coremark_pipelines.results.provenance import ScanRecord
 from coremark_pipelines.storage.tables import Row
 
 POOLED_VIEWS = 4  # pages that are shown for a pooled finding: those with the most strokes
@@ -59,6 +61,8 @@ class Exhibit:
     also_named: int  # other recipients whom the same file is traced to
     further_pages: int  # of the same file that name this recipient
     catalog_lacks_page: bool  # a catalog was searched, and only the blind reader found something
+    review: Review
+    catalog_state: str | None  # the digest of the catalog that has the page, as the scan saw it
 
 
 class Exhibits:
@@ -79,9 +83,9 @@ class Exhibits:
             else pc.field("member") == finding["member"]
         )
         siblings = self._findings.filter(same_file & member)
-        traced = siblings.filter(pc.field("status") == Status.TRACED).select(["mark_id", "page"]).to_pylist()
-        named = {row["mark_id"] for row in traced} - {finding["mark_id"]}
-        further = {row["page"] for row in traced if row["mark_id"] == finding["mark_id"]} - {finding["page"]}
+        traced = siblings.filter(pc.field("status") == Status.TRACED).select(["who", "page"]).to_pylist()
+        named = {row["who"] for row in traced} - {finding["who"]}
+        further = {row["page"] for row in traced if row["who"] == finding["who"]} - {finding["page"], None}
         evidence = self._evidence_of(finding)
         measured = self._measurements.select([finding["finding_id"]])
         if finding["page"] is None:
@@ -95,7 +99,10 @@ class Exhibits:
         if evidence and evidence["scores"]:
             scores = score_chart(evidence["scores"], finding["z"], evidence["threshold"])
         lacks_page = finding["reader"] == Reader.BLIND and finding["catalog"] is not None
-        return Exhibit(finding, views, pages, scores, len(named), len(further), lacks_page)
+        catalogs = ScanRecord.from_json(finding["scan"]).catalogs if finding["scan"] else ()
+        state = next((each.state for each in catalogs if each.location == finding["catalog"]), None)
+        again = review(finding["evidence"])
+        return Exhibit(finding, views, pages, scores, len(named), len(further), lacks_page, again, state)
 
     def _evidence_of(self, finding: Row) -> Row | None:
         rows: list[Row] = self._evidence.select([finding["finding_id"]]).to_pylist()

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.resources import files
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any
 
 import jinja2
@@ -60,6 +60,8 @@ def render(template: str, **values: object) -> str:
         "share": share,
         "suspect": suspect_name,
         "position": position,
+        "ranges": ranges,
+        "css_text": lambda text: "".join(f"\\{ord(letter):06x}" for letter in visible(text)),
         "base64": lambda data: base64.b64encode(data).decode(),
     }
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
@@ -95,6 +97,12 @@ def position(finding: Mapping[str, Any]) -> str:
 def moment(time: datetime) -> str:
     """Return a UTC time as "3 March 2031, 14:05 UTC"."""
     return f"{time.day} {time:%B %Y, %H:%M} UTC"
+
+
+def ranges(numbers: Sequence[int]) -> str:
+    """Return rising numbers as "1 to 4, 7"."""
+    runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda it: it[1] - it[0]))
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def one_in(log10_p: float) -> str:

@@ -93,10 +93,12 @@ def test_each_kind_of_finding_is_put_in_words(written, path, expected):
     assert expected in words(written(path=path))
 
 
-def test_a_mark_id_is_shown_as_the_weaker_evidence(owner, written, tmp_path):
+def test_a_name_from_the_key_alone_is_only_a_lead(owner, written, tmp_path):
     owner.scan(owner.copy_file(LEGAL, "memo.png"), tmp_path / "blind", catalog=None)
     text = words(written(tmp_path / "blind"))
-    assert f"traced to the copy with mark id {owner.recipient(LEGAL)['mark_id']}." in text
+    assert f"1 of 1 file gives a lead to the copy with mark id {owner.recipient(LEGAL)['mark_id']}." in text
+    assert "This is a lead, to be confirmed with the catalog" in text
+    assert "was traced" not in text
     assert "This rests on the mark id alone" in text
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from coremark.reports import Heading
 from coremark.reports.charts import Distribution, distribution
 from coremark.reports.rendering import Listing, moment, render
 from coremark_pipelines.catalog import Catalog
@@ -32,7 +33,7 @@ class Action:
     state: str  # in the table
     noun: str  # what is counted
     meaning: str
-    remedy: str
+    remedy: str  # commands stand between backticks
 
 
 # The worst come first. Each is counted and listed under its name here.
@@ -41,28 +42,28 @@ ACTIONS = {
         "no page marked",
         "document",
         "No page is marked, so a leak cannot be traced.",
-        "Decide whether the copies may go out. embed --strict withholds them.",
+        "Decide whether the copies may go out. `embed --strict` withholds them.",
     ),
     "error": Action(
-        "failed", "file", "No copy was written.", "Mend the file as its reason says, and run embed again."
+        "failed", "file", "No copy was written.", "Mend the file as its reason says, and run `embed` again."
     ),
     "unverified": Action(
         "did not read back",
         "copy",
         "The mark did not read back, so a leak may not be traced.",
-        "Try a higher --strength before you hand it out.",
+        "Try a higher `--strength` before you hand it out.",
     ),
     "outdated": Action(
         "outdated",
         "document",
         "It has changed, and some people were given only an earlier version.",
-        "Run embed for them, if they should have the present one.",
+        "Run `embed` for them, if they should have the present one.",
     ),
     "skipped": Action(
         "skipped",
         "file",
         "It is in nobody's folder.",
-        "If it must go out, use embed --convert, or export it as PDF.",
+        "If it must go out, use `embed --convert`, or export it as PDF.",
     ),
     "warning": Action(
         "warning", "warning", "The copy was written.", "Read it, and decide whether it may go out."
@@ -160,7 +161,7 @@ class _Survey:
         self.problems[problem].extend(listed(), len(rows))
 
 
-def catalog_report(catalog: Catalog) -> str:
+def catalog_report(catalog: Catalog, heading: Heading) -> str:
     """Return the report as HTML."""
     survey = _Survey()
     shared = ["source", "source_root", "page", "status", "reason", "marked_pages"]
@@ -176,6 +177,7 @@ def catalog_report(catalog: Catalog) -> str:
     characters, lengths, thicknesses = _cores(catalog.characters)
     return render(
         "catalog.html",
+        heading=heading,
         folder=str(catalog.folder),
         key_id=(read_manifest(catalog.folder) or {}).get("key_id"),
         unfinished=bool(catalog.pages.files(NEW) or catalog.copies.files(NEW)),
