@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from collections.abc import Callable
+from contextlib import chdir, nullcontext
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -18,10 +22,23 @@ Floats = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+@cache
+def import_numba() -> Any:
+    """Import numba without the settings file that it looks for in the current folder.
+
+    That may be a folder of suspects, and the file could name a cache from which machine code is loaded.
+    """
+    planted = "numba" not in sys.modules and os.path.lexists(".numba_config.yaml")
+    with chdir(os.path.dirname(__file__)) if planted else nullcontext():
+        import numba
+
+        numba.core.config._config_fname = ""  # it looks again at each compilation
+    return numba
+
+
 def kernel(function: _Function, **options: Any) -> _Function:
     """Compile a hot loop on first use, and keep the machine code on disk."""
-    import numba  # here, so that a process that only needs the types starts without it
-
+    numba = import_numba()  # here, so that a process that only needs the types starts without it
     from coremark_core.kernels import KernelCache
 
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)

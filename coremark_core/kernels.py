@@ -22,6 +22,7 @@ import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
 
@@ -90,6 +91,11 @@ class KernelCache(NullCache):  # type: ignore[misc]
         name = f"{self._kernel.__name__}-{digest}.kernel"
         readable, writable = _folders()
         return [os.path.join(folder, name) for folder in readable], writable and os.path.join(writable, name)
+
+
+def warm_up() -> None:
+    """Load numba's own tables, which the first kernel that a process calls would spend half a second on."""
+    cpu_target.target_context.refresh()
 
 
 @cache

@@ -5,13 +5,14 @@ from __future__ import annotations
 import gc
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from archives import Owner
-from distributed import Client
 
 import coremark
+from coremark_pipelines.runner.runner import Runner
 
 
 def pytest_configure() -> None:
@@ -26,9 +27,30 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     items.sort(key=lambda item: not item.nodeid.startswith("tests/jobs"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def jobs_in_this_process() -> Iterator[None]:
+    """Run a job that does not say where in this process, which is quick and lets a test patch its tasks."""
+    start = Runner.__init__
+
+    def start_here(runner, execution, progress=None):
+        unsaid = execution.workers is execution.scheduler is execution.client is None
+        start(runner, replace(execution, workers=0) if unsaid else execution, progress)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Runner, "__init__", start_here)
+        yield
+
+
 @pytest.fixture(scope="session")
-def client() -> Iterator[Client]:
-    """A Dask cluster inside this process: quick to start, for tests in which processes are not the point."""
+def client() -> None:
+    """No Dask client, for a job in which the cluster is not the point."""
+
+
+@pytest.fixture(scope="session")
+def dask_client():
+    """A Dask cluster of two workers inside this process."""
+    from distributed import Client
+
     with Client(
         processes=False,
         protocol="tcp",
@@ -50,6 +72,6 @@ def keyfile(tmp_path: Path) -> Path:
 
 
 @pytest.fixture
-def owner(tmp_path: Path, client: Client) -> Owner:
-    """An empty source, with a key, whose jobs run on `client`."""
-    return Owner(tmp_path / "owner", client)
+def owner(tmp_path: Path) -> Owner:
+    """An empty source, with a key."""
+    return Owner(tmp_path / "owner")

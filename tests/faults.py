@@ -1,30 +1,43 @@
-"""A Dask preload script that makes a worker misbehave on certain file names, as a bad decoder would.
+"""Make a command's workers misbehave on certain file names, as a bad decoder would.
 
-It also leaves a trail in the folder $FAULTS, from which a test learns what each process did.
+They also leave a trail in the folder $FAULTS, from which a test learns what each process did.
 """
 
 import ctypes
-import json
 import os
+import shutil
 import signal
+import sys
 import time
+from functools import cache
 from pathlib import Path
 
 
 def environment(folder: Path) -> dict[str, str]:
-    """Return the variables that load this script into every worker."""
-    folder.mkdir(exist_ok=True)
-    return {"DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([__file__]), "FAULTS": str(folder)}
+    """Return the variables that make every Python process run this file as it starts."""
+    (folder / "site").mkdir(parents=True, exist_ok=True)
+    shutil.copy(__file__, folder / "site" / "sitecustomize.py")
+    return {"PYTHONPATH": str(folder / "site"), "FAULTS": str(folder)}
 
 
-def dask_setup(_worker) -> None:
-    from coremark_pipelines import analysis, sources
-    from coremark_pipelines.documents.salvage import suspect
+def _before_the_first_shard(event: str, _arguments: object) -> None:
+    """Wait for an import that follows the runner's, so that a process without a runner pays nothing."""
+    worker = sys.modules.get("coremark_pipelines.runner.worker") if event == "import" else None
+    shard = getattr(worker, "RunningShard", None)
+    if shard and shard.run.__name__ == "run":
+        run = shard.run
+        shard.run = lambda self: _plant() or run(self)
+
+
+@cache
+def _plant() -> None:
+    from coremark_core.mark.marking import mark_moves
+    from coremark_pipelines.documents import open_document
     from coremark_pipelines.runner.worker import heartbeat
 
-    folder, open_document, mark_moves = Path(os.environ["FAULTS"]), sources.open_document, analysis.mark_moves
+    folder = Path(os.environ["FAULTS"])
 
-    def faulty_open(file, name, opening):
+    def faulty_open(file, name, *rest):
         if "crash" in name:
             os.kill(os.getpid(), signal.SIGSEGV)
         elif "hang" in name:
@@ -37,15 +50,17 @@ def dask_setup(_worker) -> None:
             time.sleep(3600)
         elif "gate" in name:
             _wait_at_gate(folder / Path(name).name)
-        return open_document(file, name, opening)
+        return open_document(file, name, *rest)
 
     def counted_moves(*arguments, **options):
         with (folder / "marked").open("a") as trail:
             trail.write(f"{os.getpid()}\n")
         return mark_moves(*arguments, **options)
 
-    sources.open_document = suspect.open_document = faulty_open
-    analysis.mark_moves = counted_moves
+    for module in [module for name, module in sys.modules.items() if name.startswith("coremark")]:
+        for real, faulty in ((open_document, faulty_open), (mark_moves, counted_moves)):
+            if vars(module).get(real.__name__) is real:
+                setattr(module, real.__name__, faulty)
 
 
 def _wait_at_gate(gate: Path) -> None:
@@ -54,3 +69,7 @@ def _wait_at_gate(gate: Path) -> None:
     gate.with_suffix(".new").replace(gate)
     while not gate.with_suffix(".open").exists():
         time.sleep(0.02)
+
+
+if __name__ == "sitecustomize":
+    sys.addaudithook(_before_the_first_shard)

@@ -1,10 +1,13 @@
 """Tasks for tests of the runner. Workers find them by this module's name."""
 
 import asyncio
+import ctypes
+import os
+import signal
+import sys
 import time
 
 import psutil
-from distributed import get_worker
 
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.runner.execution import Execution
@@ -23,7 +26,23 @@ def divide(numerator, items):
     return results
 
 
+def misbehave(_, items):
+    """Return each item with this process's id, and whether it has Dask, unless the item asks for a fault."""
+    results = []
+    for item in items:
+        if item == "crash":
+            os.kill(os.getpid(), signal.SIGSEGV)
+        elif item == "hang":
+            ctypes.PyDLL(None).sleep(3600)  # holding the interpreter's lock
+        elif isinstance(item, float):
+            time.sleep(item)
+        results.append((item, os.getpid(), "distributed" in sys.modules))
+    return results
+
+
 def name_worker(seconds, items):
+    from distributed import get_worker
+
     next(items)
     time.sleep(seconds)
     return get_worker().address
@@ -38,11 +57,11 @@ def store_slowly(_, items):
     return done
 
 
-def run_as_a_guest(connection):
+def run_as_a_guest(connection, workers):
     """Run a job under an event loop, and send back its results and the processes that it had."""
 
     async def request():
-        with Runner(Execution(workers=1)) as runner:
+        with Runner(Execution(workers=workers)) as runner:
             results = sorted(value for outcome in runner.run(divide, 2, [1, 2]) for value in outcome.result)
             return results, [child.pid for child in psutil.Process().children(recursive=True)]
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from distributed import Client
 
 import coremark
 from benchmarks.scale import synthetic
@@ -111,13 +112,14 @@ def _compaction(catalog: Catalog, rows: int, workers: int) -> dict[str, str]:
     for start in range(first, first + ADDED_ROWS // synthetic.ROWS_A_FILE, shard_files):
         files = synthetic.Files(range(start, start + shard_files))
         table.append(synthetic.as_rows(table, synthetic.Files.issued, files, range(SHARD_ROWS)))
-    with Runner(Execution(workers=workers)) as runner:
-        runner.client().run(table.files)  # so that the workers have imported what they need
-        workers_before = sum(runner.client().run(time.process_time).values())
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with Client(n_workers=workers, **local) as client, Runner(Execution(client=client)) as runner:
+        client.run(table.files)  # so that the workers have imported what they need
+        workers_before = sum(client.run(time.process_time).values())
         driver_before = time.process_time()
         compact(table, runner)
         driver = time.process_time() - driver_before
-        on_workers = sum(runner.client().run(time.process_time).values()) - workers_before
+        on_workers = sum(client.run(time.process_time).values()) - workers_before
     written = count_rows(file for file in table.listing() if file.name not in before)
     return {
         f"Compacting {ADDED_ROWS:,} more rows of `issued`: rows written": f"{written:,}",

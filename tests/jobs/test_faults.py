@@ -1,4 +1,4 @@
-"""`coremark embed` on its own local cluster, with real processes that are killed, hang or run out of room."""
+"""`coremark embed` on its own workers, with real processes that are killed, hang or run out of room."""
 
 import os
 import resource
@@ -34,13 +34,20 @@ def listening(process):
     return [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
 
 
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def test_a_job_survives_ctrl_c_then_kill_9_then_the_loss_of_a_worker(owner, calm, trail):
     environment, gate = faults.environment(trail), trail / "gate.tif"
 
     with started(*owner.arguments("--workers", 1), environment=environment) as job:
         wait_for(gate.exists)
         wait_for(lambda: any(owner.output.glob("ann/*")))
-        assert set(listening(job)) == {"127.0.0.1"}
+        assert not listening(job)
         assert command(*owner.arguments()) == (
             2,
             f"Error: Another job is using {owner.catalog}. Wait for it to end, then run this one again.\n",
@@ -55,12 +62,14 @@ def test_a_job_survives_ctrl_c_then_kill_9_then_the_loss_of_a_worker(owner, calm
     gate.unlink()
     with started(*owner.arguments("--workers", 1), environment=environment) as job:
         wait_for(gate.exists)
+        worker = psutil.Process(int(gate.read_text()))
         job.kill()
-        finish(job)  # which returns only when the orphaned worker has gone too
+        wait_for(lambda: has_ended(worker))
 
     gate.unlink()
     with started(*owner.arguments("--workers", 2), environment=environment) as job:
         wait_for(gate.exists)
+        assert set(listening(job)) == {"127.0.0.1"}
         os.kill(int(gate.read_text()), signal.SIGKILL)
         gate.with_suffix(".open").touch()
         status, printed = finish(job)
@@ -69,12 +78,13 @@ def test_a_job_survives_ctrl_c_then_kill_9_then_the_loss_of_a_worker(owner, calm
     assert owner.state() == calm.state()
 
 
-def test_files_that_crash_hang_or_exhaust_a_worker_fail_alone(owner, calm, trail):
+@pytest.mark.parametrize("workers", [1, 2])
+def test_files_that_crash_hang_or_exhaust_a_worker_fail_alone(owner, calm, trail, workers):
     for name in ("a01 crash.tif", "hang.tif", "z01 hungry.tif"):
         owner.add(name, tiff(page(4)))
     environment = faults.environment(trail)
     (trail / "gate.open").touch()
-    limits = ("--workers", 2, "--timeout", 5, "--memory-limit", "700MB")
+    limits = ("--workers", workers, "--timeout", 3, "--memory-limit", "700MB")
     status, printed = command(*owner.arguments(*limits), environment=environment)
     assert status == 1
     assert "FAILED, with no copy written, for 3 files" in printed

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import gc
-from importlib import import_module
 from typing import Annotated
 
 import typer
@@ -16,6 +14,7 @@ from coremark.cli.forget import forget
 from coremark.cli.history import history
 from coremark.cli.keygen import keygen
 from coremark.cli.marking import analyze, embed
+from coremark.cli.process import own_process
 from coremark.cli.report import report
 from coremark.cli.scan import scan
 from coremark.cli.shared import Command
@@ -68,8 +67,5 @@ def _options(
 
 def main() -> None:
     """Run the command line, and exit with its status."""
-    import_module("coremark.cli.importing")
-    try:
+    with own_process():
         app(prog_name="coremark")
-    finally:
-        gc.freeze()  # or the interpreter spends a third of a second on its way out

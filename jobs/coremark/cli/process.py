@@ -1,45 +1,50 @@
-"""Prepare the process that a command's local workers are forked from. A library must not do this."""
+"""Set up a command's own process, and fork its first worker. A library must not do these things."""
 
 from __future__ import annotations
 
-import atexit
+import gc
 import os
-import signal
 import sys
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+
+from coremark_pipelines.runner.execution import Execution
+
+_IS_OURS = ContextVar("process_is_ours", default=False)
 
 
-def prepare_workers(*modules: str) -> None:
-    """Start importing what local workers need, in a process that they will be forked from.
-
-    That runs beside the driver's own imports, is paid once for all workers, and makes a restart quick.
-    """
-    if sys.platform != "linux":
-        return
-    from multiprocessing import forkserver
-
-    os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
-    # Libraries read these as they load, which is before Dask would set them.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    # Freed pages are kept for the next image, instead of being returned and faulted in again.
-    os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(256 << 20))
-    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))
-    forkserver.set_forkserver_preload(
-        ["coremark.cli.importing", "distributed", *modules, "coremark.cli.warm"]
-    )
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # workers inherit this: Ctrl-C is the driver's
+@contextmanager
+def own_process() -> Iterator[None]:
+    """Say that this process runs one command and then exits."""
+    _IS_OURS.set(True)
     try:
-        forkserver.ensure_running()
+        yield
     finally:
-        signal.signal(signal.SIGINT, handler)
-    if pid := getattr(forkserver._forkserver, "_forkserver_pid", None):
-        atexit.register(_end_process, pid)
+        gc.freeze()  # or the interpreter spends a third of a second on its way out
 
 
-def _end_process(pid: int) -> None:
-    """After a short job it is still importing, and would keep the caller's pipes open until it was done."""
-    with suppress(OSError):
-        if os.waitpid(pid, os.WNOHANG)[0] == 0:
-            os.kill(pid, signal.SIGKILL)
-            os.waitpid(pid, 0)
+def prepare_workers(execution: Execution, task_modules: Sequence[str]) -> None:
+    """Import a job's tasks and fork its first worker, so that the two processes share that cost."""
+    if not _IS_OURS.get() or execution.scheduler:
+        return
+    from coremark_pipelines.runner import processes
+
+    os.environ.update(processes.ONE_THREAD | os.environ)
+    processes.task_modules.extend(task_modules)
+    if sys.platform != "linux" or execution.workers not in (None, 1):
+        return
+    gc.disable()  # importing makes many objects and no garbage
+    try:
+        for module in task_modules:
+            import_module(module)
+        if "numba" in sys.modules:
+            from coremark_core.kernels import warm_up
+
+            warm_up()
+        from coremark_pipelines.runner.single import fork_ahead
+    finally:
+        gc.freeze()  # so that neither process searches or copies all that has been imported
+        gc.enable()
+    fork_ahead()

@@ -78,7 +78,9 @@ def _execution(
     workers: Annotated[
         int | None,
         typer.Option(
-            min=1, metavar="N", help="How many worker processes to start.  [default: one for each core]"
+            min=0,
+            metavar="N",
+            help="How many worker processes to start.  [default: up to one for each core]",
         ),
     ] = None,
     scheduler: Annotated[
@@ -120,8 +122,8 @@ def job(*worker_modules: str) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         def run(**options: Any) -> Outcome:
-            if "execution" in options and options["execution"].scheduler is None:
-                prepare_workers(*worker_modules)
+            if "execution" in options:
+                prepare_workers(options["execution"], worker_modules)
             return command(**options)
 
         names = inspect.signature(command).parameters

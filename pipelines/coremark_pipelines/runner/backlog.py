@@ -23,7 +23,7 @@ Item = TypeVar("Item")
 
 @dataclass(eq=False, repr=False)
 class Shard:
-    """Items that are run together, as one Dask task."""
+    """Items that are run together, on one worker."""
 
     items: list[Any]
     isolated: bool = False  # one item of a shard that failed, which is to run with no other on its worker

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import logging
+import queue
 import time
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 from coremark_pipelines.errors import ClusterError
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.backlog import SHARD_SECONDS, Backlog, Report, Shard
 from coremark_pipelines.storage.downloads import Download
-
-if TYPE_CHECKING:
-    from coremark_pipelines.runner.pool import WorkerPool
 
 NO_WORKERS_SECONDS = 600.0  # how long a job waits for a cluster without workers: queues can be slow
 _NOTICE_SECONDS = 10.0  # when it says that it is waiting
@@ -24,6 +25,7 @@ _OVERRUN_SECONDS = 2.0  # a shard may take twice its estimate and this much, bef
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+News = list[tuple[Shard, Report | None]]  # no report: the shard's worker was lost
 
 
 @dataclass(frozen=True)
@@ -42,18 +44,99 @@ class Failed(Generic[Item]):
     reason: str
 
 
+class Pool(ABC):
+    """The workers of one run. Events arrive in other threads, and `wait` handles them in the caller's."""
+
+    has_workers = True
+    longest_shard = float("inf")  # seconds
+
+    def __init__(self) -> None:
+        self.shards: dict[str, Shard] = {}  # by key: those that have been submitted and have not ended
+        self._events: queue.SimpleQueue[Callable[[], News | None]] = queue.SimpleQueue()
+
+    @abstractmethod
+    def start(self) -> None:
+        """Give the run to the workers."""
+
+    @abstractmethod
+    def threads_for(self, items: int) -> int:
+        """Return how many threads there will be, now that so many items are left."""
+
+    @property
+    @abstractmethod
+    def ready_threads(self) -> int:
+        """The threads of the workers that have the run."""
+
+    @abstractmethod
+    def submit(self, shard: Shard, priority: int) -> None:
+        """Give a shard its key, and have it run."""
+
+    @abstractmethod
+    def wait(self) -> News:
+        """Wait for one event, and return what it says of the shards."""
+
+    @abstractmethod
+    def close(self, seconds: float) -> None:
+        """Stop what is running and take the key back from the workers, waiting so long for them at most."""
+
+    def outgrown(self, backlog: Backlog[Any]) -> bool:
+        """Tell whether the rest of the backlog should go to a larger pool."""
+        return False
+
+    def hear(self, event: Sequence[Any]) -> None:
+        """Take an event that a running shard has sent."""
+        kind, subject, *details = event
+        if kind == "log":
+            logging.getLogger(subject).log(details[0], "%s", details[1])
+        else:
+            self.later(self._shard_changed, subject, kind, time.monotonic(), *details)
+
+    def later(self, handler: Callable[..., News | None], *arguments: object) -> None:
+        """Have `wait` make a call."""
+        self._events.put(partial(handler, *arguments))
+
+    def fail(self, message: str) -> None:
+        """Have `wait` stop the job."""
+
+        def stop() -> None:
+            raise ClusterError(message)
+
+        self.later(stop)
+
+    def next_news(self, seconds: float) -> News | None:
+        """Handle the next event, or return None if none comes in time."""
+        try:
+            handler = self._events.get(timeout=seconds)
+        except queue.Empty:
+            return None
+        return handler() or []
+
+    def ended(self, key: str, report: Report | None, when: float) -> News:
+        """Return the news of a shard's end, unless it has been told before."""
+        if (shard := self.shards.pop(key, None)) is None:
+            return []
+        shard.ended = when
+        return [(shard, report)]
+
+    def _shard_changed(self, key: str, kind: str, when: float, taken: int = 0, seconds: float = 0.0) -> News:
+        if key not in self.shards:
+            return []
+        if kind == "began":
+            self.shards[key].began = when
+            return []
+        return [(self.shards[key], Report(taken, seconds, storing=True))]
+
+
 @dataclass
 class Dispatcher:
     """One run of a task over a backlog."""
 
-    pool: WorkerPool
     backlog: Backlog[Any]
     reads: Callable[[Any], Download | None] | None
     priority: int
     timeout: float
     remote: bool  # the job works on an object store
     progress: Progress
-    grow: Callable[[int], int]  # is told of the items left, and returns how many local workers there will be
 
     def __post_init__(self) -> None:
         self._retries: deque[Shard] = deque()
@@ -62,9 +145,17 @@ class Dispatcher:
         self._no_workers_since: float | None = None
         self._said_waiting = False
 
-    def __iter__(self) -> Iterator[Done[Any, Any] | Failed[Any]]:
+    @property
+    def waiting(self) -> int:
+        """The items in sight, and the retries, that no worker has been given."""
+        return len(self.backlog) + len(self._retries)
+
+    def run_on(self, pool: Pool) -> Iterator[Done[Any, Any] | Failed[Any]]:
+        """Yield outcomes until nothing is left, or the pool is outgrown and has ended its shards."""
+        self.pool = pool
         self._submit_more()
-        while self._unfinished():
+        yield from self._drain()
+        while pool.shards or (self.waiting and not pool.outgrown(self.backlog)):
             for shard, report in self.pool.wait():
                 self._settle(shard, report)
             yield from self._drain()  # first, because the caller may push the work that follows
@@ -76,20 +167,19 @@ class Dispatcher:
         while self._outcomes:
             yield self._outcomes.popleft()
 
-    def _unfinished(self) -> int:
-        return len(self.backlog) + len(self._retries) + len(self.pool.shards)
-
     def _submit_more(self) -> None:
         """Give each thread a shard. In a long job, keep as many again waiting in the scheduler.
 
         An adaptive cluster grows when it sees tasks wait, so a cluster without workers is given one too.
         """
-        threads = max(1, sum(self.pool.threads.values()), self.grow(self._unfinished()))
+        if self.pool.outgrown(self.backlog):
+            return
+        threads = max(1, self.pool.threads_for(self.waiting + len(self.pool.shards)))
         depth = 2 if self.backlog.seconds_left() > _LONG_SHARDS * SHARD_SECONDS * threads else 1
-        room = depth * self.pool.ready_threads if self.pool.threads else 1
-        room -= sum(not shard.storing for shard in self.pool.shards)
+        room = depth * self.pool.ready_threads if self.pool.has_workers else 1
+        room -= sum(not shard.storing for shard in self.pool.shards.values())
         while room > 0 and (self._retries or self.backlog):
-            seconds = self.backlog.shard_seconds(threads, remote=self.remote)
+            seconds = min(self.backlog.shard_seconds(threads, remote=self.remote), self.pool.longest_shard)
             shard = self._retries.popleft() if self._retries else Shard(self.backlog.take(seconds))
             if self._failed_groups and (group := self.backlog.group):
                 reasons = [(item, self._failed_groups.get(group(item))) for item in shard.items]

@@ -15,14 +15,16 @@ CLOSE_SECONDS = 2.0  # how long a job that has ended waits for each part of its 
 
 @dataclass(frozen=True)
 class Execution:
-    """The settings that say on which Dask cluster a job runs, and what its workers may do.
+    """The settings that say where a job runs, and what its workers may do.
 
-    By default, a job starts a cluster on this machine, and ends it afterwards. Give at most one of
-    `workers`, `scheduler` and `client`.
+    By default, a job begins with one worker process and no cluster. If it turns out to be long, it starts a
+    Dask cluster on this machine, and ends it afterwards. Give at most one of `workers`, `scheduler` and
+    `client`.
 
     Attributes:
-        workers: How many worker processes to start. The default is one for each core, or fewer if memory
-            is short.
+        workers: How many worker processes to start. The default is up to one for each core, or fewer if
+            memory is short. With 0, the tasks run in the calling process. That suits a debugger or a
+            profiler, but `memory_limit` and `timeout` do not hold, and a decoder's crash ends the process.
         scheduler: The address of a Dask scheduler that is already running.
         client: Your own Dask client. It is left open.
         memory_limit: The memory that each local worker may use, with its unit, such as "4GB". The default is
@@ -41,7 +43,7 @@ class Execution:
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.scheduler, self.client)) > 1:
             raise CoreMarkError("Choose one of workers, scheduler and client: each names a whole cluster.")
-        if self.workers is not None and self.workers < 1:
-            raise CoreMarkError("A job needs at least one worker.")
+        if self.workers is not None and self.workers < 0:
+            raise CoreMarkError("The number of workers cannot be negative.")
         if not self.timeout > 0:
             raise CoreMarkError("The timeout is a number of seconds above 0.")

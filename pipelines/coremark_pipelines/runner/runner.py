@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from coremark_pipelines.errors import ClusterError, CoreMarkError
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.backlog import Backlog
-from coremark_pipelines.runner.dispatch import Dispatcher, Done, Failed
+from coremark_pipelines.runner.dispatch import Dispatcher, Done, Failed, Pool
 from coremark_pipelines.runner.execution import CLOSE_SECONDS, Execution
+from coremark_pipelines.runner.local import HAS_DASHBOARD, OwnCluster
+from coremark_pipelines.runner.single import SinglePool, SingleWorker
+from coremark_pipelines.runner.worker import Assignment
 from coremark_pipelines.storage.downloads import Download
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import in_background
 
 if TYPE_CHECKING:
     from distributed import Client
-
-    from coremark_pipelines.runner.local import OwnCluster
-    from coremark_pipelines.runner.pool import WorkerPool
 
 CALL_SECONDS = 1800.0  # the least timeout for a call of `map`, which is no page
 _PACKAGES = ("coremark", "coremark_pipelines", "coremark_core")
@@ -34,9 +34,9 @@ Result = TypeVar("Result")
 
 
 class Runner:
-    """A job's use of a cluster, from any number of threads.
+    """A job's use of its workers, from any number of threads.
 
-    Dask is not even imported until there is work, so an idle run is quick.
+    No worker is started until there is work, and Dask is imported only for a job that needs a cluster.
     """
 
     def __init__(self, execution: Execution, progress: Progress | None = None) -> None:
@@ -44,7 +44,8 @@ class Runner:
         self._stack, self._lock = ExitStack(), threading.RLock()
         self._client: Client | None = None
         self._own: OwnCluster | None = None
-        self._pools: set[WorkerPool] = set()
+        self._single = SingleWorker(execution)
+        self._pools: set[Pool] = set()
         self._background: list[Future[Any]] = []
         self._stopping = False
 
@@ -53,12 +54,14 @@ class Runner:
 
     def __exit__(self, *exception: object) -> None:
         with self._stack:
+            self._stack.callback(self._single.close)
             with self._lock:
                 self._stopping = True
             for pool in list(self._pools):  # a caller that raises leaves the generator of `run` suspended
                 self._close(pool)
             wait(self._background)
         self._client = self._own = None
+        self._single = SingleWorker(self.execution)
         self._stopping = False
 
     def run(
@@ -88,31 +91,18 @@ class Runner:
         backlog = items if isinstance(items, Backlog) else Backlog(items)
         if not backlog:
             return
-        from coremark_pipelines.runner.cluster import require_private
-        from coremark_pipelines.runner.pool import WorkerPool
-        from coremark_pipelines.runner.shards import Assignment
-
-        def admit(address: str) -> None:
-            if secret:
-                require_private(address, self.execution)
-
-        if self.execution.scheduler:
-            admit(self.execution.scheduler)
         timeout = timeout or self.execution.timeout
-        assignment = Assignment(
-            f"coremark-{secrets.token_hex(8)}", task, context, prepare, timeout, _log_levels()
-        )
-        with self._lock:
-            client = self.client(len(backlog))
-            if client.scheduler is not None:
-                admit(str(client.scheduler.address))
-            self._pools.add(pool := WorkerPool(client, assignment, needs, admit))
         remote = any(location.url for location in needs)
-        try:
-            pool.start()
-            yield from Dispatcher(pool, backlog, reads, priority, timeout, remote, self.progress, self._grow)
-        finally:
-            self._close(pool)
+        dispatcher = Dispatcher(backlog, reads, priority, timeout, remote, self.progress)
+        while dispatcher.waiting:  # twice, if the job outgrows its first worker
+            name = f"coremark-{secrets.token_hex(8)}"
+            assignment = Assignment(name, task, context, prepare, timeout, _log_levels(), needs)
+            pool = self._open_pool(assignment, dispatcher.waiting, secret)
+            try:
+                pool.start()
+                yield from dispatcher.run_on(pool)
+            finally:
+                self._close(pool)
 
     def map(self, calls: Sequence[Callable[[], Result]], purpose: str) -> list[Result]:
         """Make calls on the workers, ahead of other work, and return their results. All must succeed."""
@@ -131,36 +121,51 @@ class Runner:
             self._background = [running, *(each for each in self._background if not each.done())]
         return running
 
-    def client(self, items: int = 1 << 30) -> Client:
-        """Return the Dask client, and start the local cluster if need be, for so many items."""
+    def _open_pool(self, assignment: Assignment, items: int, secret: bool) -> Pool:
         with self._lock:
             if self._stopping:
                 raise ClusterError("The job has been stopped.")
-            self._client = self._client or self.execution.client or self._connect(items)
-            if self._client.asynchronous:
-                raise CoreMarkError(
-                    "Jobs need a synchronous Dask client, not one made with asynchronous=True."
-                )
-            return self._client
+            if self._single.suffices(items):
+                pool: Pool = self._single.pool(assignment)
+            else:
+                self._release_single()
+                pool = self._cluster_pool(assignment, items, secret)
+            self._pools.add(pool)
+        return pool
 
-    def _connect(self, items: int) -> Client:
-        from coremark_pipelines.runner import cluster, local
+    def _cluster_pool(self, assignment: Assignment, items: int, secret: bool) -> Pool:
+        execution = self.execution
+        if not (execution.client or execution.scheduler or self._own):
+            self._own = self._stack.enter_context(OwnCluster(execution, items, assignment.task.__module__))
+        from coremark_pipelines.runner import cluster  # meanwhile, the job's own cluster is starting
 
-        address = self.execution.scheduler
-        if address is None:
-            self._own = self._stack.enter_context(local.own_cluster(self.execution, items))
-            address = self._own.address
-        client = self._stack.enter_context(cluster.connect(address))
-        if self.execution.scheduler or local.HAS_DASHBOARD:
-            with suppress(KeyError):
-                self.progress.note(f"Dashboard: {client.dashboard_link}")
-        return client
+        def admit(address: str) -> None:
+            if secret:
+                cluster.require_private(address, execution)
 
-    def _grow(self, items: int) -> int:
-        with self._lock:
-            return self._own.grow(items) if self._own else 0
+        if execution.scheduler:
+            admit(execution.scheduler)
+        if self._client is None:
+            address = self._own.address() if self._own else execution.scheduler
+            self._client = (
+                self._stack.enter_context(cluster.connect(address)) if address else execution.client
+            )
+            assert self._client is not None
+            if execution.scheduler or (self._own and HAS_DASHBOARD):
+                with suppress(KeyError):
+                    self.progress.note(f"Dashboard: {self._client.dashboard_link}")
+        if self._client.asynchronous:
+            raise CoreMarkError("Jobs need a synchronous Dask client, not one made with asynchronous=True.")
+        if self._client.scheduler is not None:
+            admit(str(self._client.scheduler.address))
+        return cluster.ClusterPool(self._client, assignment, admit, self._own.grow if self._own else None)
 
-    def _close(self, pool: WorkerPool) -> None:
+    def _release_single(self) -> None:
+        """Give the single worker's memory back, once the last run has left it for the cluster."""
+        if not any(isinstance(pool, SinglePool) for pool in list(self._pools)):
+            self._single.close()
+
+    def _close(self, pool: Pool) -> None:
         with suppress(KeyError):
             self._pools.remove(pool)
             pool.close(0 if self._own else CLOSE_SECONDS)  # the job's own workers end with it anyway

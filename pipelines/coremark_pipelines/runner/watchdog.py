@@ -12,6 +12,8 @@ import time
 from collections import Counter
 from functools import cache
 
+from coremark_core.arrays import import_numba
+
 _GRACE_SECONDS = 0.5  # setting the timer starts a thread, so it is set no more often than this
 
 _timeouts: dict[int, float] = {}  # by thread, like the next two
@@ -56,9 +58,9 @@ def _nowhere() -> int:
 @cache
 def _allow_for_compiling() -> None:
     """Stop a thread's clock while numba compiles: that can take minutes, and is no file's fault."""
-    from numba.core import event
+    event = import_numba().core.event
 
-    class Compiling(event.Listener):  # type: ignore[misc]
+    class Compiling(event.Listener):  # type: ignore[misc, name-defined]
         def on_start(self, _: object) -> None:
             _compiling[threading.get_ident()] += 1
             _set(None)

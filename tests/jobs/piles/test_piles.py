@@ -107,7 +107,10 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
-def test_a_big_container_is_shared_among_workers_and_resumes(kind, scan, monkeypatch, pages_read):
+def test_a_big_container_is_shared_among_workers_and_resumes(
+    kind, scan, monkeypatch, pages_read, leaker, dask_client
+):
+    monkeypatch.setattr(leaker, "client", dask_client)
     workers, read, settle = set(), pages.read_suspect_page, assembly.FileAssembler.settle
     monkeypatch.setattr(
         pages, "read_suspect_page", lambda *given: workers.add(get_worker().name) or read(*given)

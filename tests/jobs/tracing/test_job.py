@@ -102,7 +102,8 @@ def test_a_page_that_fails_gets_a_row_and_is_tried_again(owner, pile, tmp_path, 
     assert_tidy(results)
 
 
-def test_a_long_file_is_spread_over_the_workers(owner, pile, tmp_path, monkeypatch):
+def test_a_long_file_is_spread_over_the_workers(owner, pile, tmp_path, monkeypatch, dask_client):
+    monkeypatch.setattr(owner, "client", dask_client)
     workers, original = set(), tracing.read_page
     monkeypatch.setattr(
         tracing, "read_page", lambda *given: workers.add(get_worker().name) or original(*given)

@@ -181,8 +181,6 @@ def test_the_command_asks_first_and_works_on_a_catalog_of_version_1(empty):
         empty.catalog,
         "--key",
         GOLDEN / "key",
-        "--scheduler",
-        empty.client.scheduler.address,
     ]
     arguments = list(map(str, ["forget", *where, "--recipient", "Legal", "-q"]))
     runner = CliRunner(env={"COREMARK_DEBUG": "1"})  # with which it leaves this process's logging alone

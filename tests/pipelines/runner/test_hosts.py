@@ -4,16 +4,18 @@ import asyncio
 import multiprocessing
 
 import psutil
+import pytest
 import tasks
 
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
 
 
-def test_a_daemonic_process_with_a_running_event_loop_starts_workers_and_leaves_none():
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_daemonic_process_with_a_running_event_loop_starts_workers_and_leaves_none(workers):
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=tasks.run_as_a_guest, args=[theirs], daemon=True)
+    process = context.Process(target=tasks.run_as_a_guest, args=[theirs, workers], daemon=True)
     process.start()
     theirs.close()
     results, children = ours.recv()
@@ -25,10 +27,10 @@ def test_a_daemonic_process_with_a_running_event_loop_starts_workers_and_leaves_
     )
 
 
-def test_the_callers_client_works_under_a_running_event_loop_and_stays_open(client):
+def test_the_callers_client_works_under_a_running_event_loop_and_stays_open(dask_client):
     async def cell():
-        with Runner(Execution(client=client)) as runner:
+        with Runner(Execution(client=dask_client)) as runner:
             return [outcome.result for outcome in runner.run(tasks.divide, 6, [3])]
 
     assert asyncio.run(cell()) == [[2]]
-    assert client.submit(sum, [1, 2]).result() == 3
+    assert dask_client.submit(sum, [1, 2]).result() == 3

@@ -10,13 +10,18 @@ from archives import wait_for
 from distributed import Client, LocalCluster, Status
 
 from coremark_pipelines.errors import ClusterError, CoreMarkError, StorageError
-from coremark_pipelines.runner import cluster, dispatch, pool, scheduler_plugin
+from coremark_pipelines.runner import cluster, dispatch, plugins
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage import downloads
 from coremark_pipelines.storage.location import Location
+
+
+@pytest.fixture
+def client(dask_client):
+    return dask_client
 
 
 def run(client, context, items, execution=None, **options):
@@ -78,14 +83,14 @@ def test_a_worker_that_lacks_the_shared_storage_is_refused(client, tmp_path):
 
 def test_a_job_does_not_wait_for_ever_for_workers(monkeypatch):
     monkeypatch.setattr(dispatch, "NO_WORKERS_SECONDS", 0.1)
-    monkeypatch.setattr(pool, "QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(cluster, "QUIET_SECONDS", 0.05)
     empty = own_cluster(0)
     with empty, Client(empty, set_as_default=False) as client, pytest.raises(ClusterError, match="no worker"):
         run(client, 1, [1])
 
 
-def test_no_cluster_is_started_for_no_work(monkeypatch):
-    monkeypatch.setattr(Runner, "client", lambda *_: pytest.fail("it connected"))
+def test_no_worker_is_started_for_no_work(monkeypatch):
+    monkeypatch.setattr(Runner, "_open_pool", lambda *_: pytest.fail("it started one"))
     with Runner(Execution()) as runner:
         assert list(runner.run(tasks.divide, 1, [])) == []
 
@@ -117,7 +122,7 @@ def test_an_adaptive_cluster_grows_from_nothing_and_every_worker_gets_work(monke
 
 
 def test_the_shards_of_a_worker_that_stays_paused_go_to_another(monkeypatch):
-    monkeypatch.setattr(scheduler_plugin, "PAUSED_SECONDS", 0.1)
+    monkeypatch.setattr(plugins, "PAUSED_SECONDS", 0.1)
     monkeypatch.setattr(tasks, "TRAIL", trail := [])
     monkeypatch.setattr(tasks, "GATE", gate := threading.Event())
     with (
@@ -216,7 +221,7 @@ def test_which_addresses_are_private(address, private):
         assert private
 
 
-@pytest.mark.parametrize("options", [{"workers": 2, "scheduler": "x"}, {"workers": 0}, {"timeout": 0}])
+@pytest.mark.parametrize("options", [{"workers": 2, "scheduler": "x"}, {"workers": -1}, {"timeout": 0}])
 def test_an_impossible_execution_is_refused(options):
     with pytest.raises(CoreMarkError):
         Execution(**options)
