@@ -45,7 +45,7 @@ PIPELINE_LAYERS = [
     {"errors", "options", "spreadsheet"},
     {"documents", "progress", "storage"},
     {"catalog", "keyfile", "overlap", "runner"},
-    {"analysis", "containers", "index", "recipients", "results", "sources"},
+    {"analysis", "containers", "conversion", "index", "recipients", "results", "sources"},
     {"history", "related"},
     {"marking", "scan", "upkeep"},
     {"evaluation"},

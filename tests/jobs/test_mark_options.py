@@ -22,7 +22,7 @@ def test_one_catalog_mixes_settings_even_on_one_page(owner, caplog):
     assert owner.embed("ann", "bob", colluders=4, mark_id=False).copies_up_to_date == 2
     assert SECOND_MARKING not in caplog.text
 
-    usual = owner.embed("bob", "cat", output=owner.home / "usual")
+    usual = owner.embed("bob", "cat", output=owner.home / "usual", colluders=1, mark_id=True)
     assert SECOND_MARKING in caplog.text and "issued to bob." in caplog.text
     assert f"{SECOND_MARKING} of a page have been issued to bob." in usual.warnings.examples["a.tif"]
     assert {(row["recipient"], row["colluders"], row["has_mark_id"]) for row in owner.rows("issued")} == {
@@ -59,13 +59,11 @@ def test_an_impossible_number_of_colluders_is_refused(owner, colluders):
         owner.embed(colluders=colluders)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"), [("v1", {}), ("mark-biased", {"colluders": 5, "mark_id": False})]
-)
-def test_a_golden_copy_that_is_issued_again_is_the_same(tmp_path, client, name, options):
+@pytest.mark.parametrize("name", ["v1", "mark-biased"])
+def test_a_golden_copy_that_is_issued_again_without_options_is_the_same(tmp_path, client, name):
     home = shutil.copytree(GOLDEN / name, tmp_path / name)
     places = {"key": home / "key", "catalog": home / "catalog", "client": client}
-    summary = coremark.embed(home / "archive", home / "again", recipients="Legal", **places, **options)
+    summary = coremark.embed(home / "archive", home / "again", recipients="Legal", **places)
     assert SECOND_MARKING not in str(summary.warnings.examples)
     for old in (home / "copies" / "Legal").iterdir():
         assert np.array_equal(Image.open(old), Image.open(home / "again" / "Legal" / old.name))

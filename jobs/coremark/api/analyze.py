@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from coremark.api.arguments import Place, runner_for
 from coremark_pipelines.marking.embedding import run_analyze
+from coremark_pipelines.marking.settings import Policy
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
@@ -53,4 +54,4 @@ def analyze(
     """
     opening = OpenOptions(limits or Limits(), password)
     runner = runner_for(client, execution, progress)
-    return run_analyze(Location.parse(source), Location.parse(catalog), opening, runner)
+    return run_analyze(Location.parse(source), Location.parse(catalog), Policy(), opening, runner)

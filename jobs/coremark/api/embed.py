@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from coremark.api.arguments import Place, key_from, listing_from, names_from, runner_for
-from coremark_pipelines.marking.embedding import EmbedRequest, run_embed
+from coremark.api.arguments import KeyPlace, Place, key_from, listing_from, names_from, runner_for
+from coremark_pipelines.marking.embedding import EmbedRequest, preview_embed, run_embed
 from coremark_pipelines.marking.settings import Policy
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.options import Limits, OpenOptions
@@ -23,18 +23,18 @@ def embed(
     source: Place,
     output: Place,
     *,
-    key: Place,
+    key: KeyPlace,
     catalog: Place,
     recipients: str | Iterable[str] = (),
     recipients_file: Place | None = None,
     recipients_encoding: str | None = None,
-    strength: float = 1.0,
+    strength: float | None = None,
     verify: bool = False,
     strict: bool = False,
     allow_marked: bool = False,
-    colluders: int = 1,
-    mark_id: bool = True,
-    rasterize: bool = False,
+    colluders: int | None = None,
+    mark_id: bool | None = None,
+    rasterize: bool | None = None,
     password: str | None = None,
     limits: Limits | None = None,
     client: Client | None = None,
@@ -43,15 +43,22 @@ def embed(
     recipients_columns: str | None = None,
     recipients_sheet: str | None = None,
     same_person: str | Iterable[str] = (),
+    new_person: str | Iterable[str] = (),
+    full_weight: bool | None = None,
+    prune: bool = False,
+    dry_run: bool = False,
+    deliver: Place | None = None,
 ) -> MarkingSummary:
     """Write a marked copy of each document for each recipient, as `output/<recipient>/<path within source>`.
 
     Every file or folder is given as a path or an fsspec URL. A second call does only what is missing.
+    An option of marking that is None changes nothing for a page that has been issued before, and has its
+    usual value for a new page: strength 1, one colluder, a mark id of the least weight, and live text.
 
     Args:
         source: A document, or a folder of documents.
         output: The folder that gets one folder of copies for each recipient.
-        key: The key file that `keygen` wrote.
+        key: The key file that `keygen` wrote, or a `KeyCommand`.
         catalog: The folder that records the pages, and who was given them. It is made if need be.
         recipients: One name or several. Add an address, as in `Ann Lee <ann@example.org>`, so that two
             people of the same name are kept apart.
@@ -79,7 +86,15 @@ def embed(
             in "Given,Family" or "2,1".
         recipients_sheet: The sheet to read, if the list is a workbook with several.
         same_person: Listed people who are in the catalog although their details differ, each as "NAME"
-            or as "LISTED NAME=CATALOG NAME". "*" accepts every match that rests on a name alone.
+            or as "LISTED NAME=CATALOG NAME". "*" settles every doubt in this way.
+        new_person: Listed people who are not the recipients in the catalog whom they resemble. "*" settles
+            every doubt in this way.
+        full_weight: Whether to give the mark id its full weight on every page. It then shows more, and the
+            key alone reads it from worse captures. Otherwise each page gets the least weight that it needs.
+        prune: Whether to remove the copies of withdrawn and superseded sources from `output`, for every
+            recipient. They stay traceable. Otherwise the summary names them.
+        dry_run: Whether only to say what would be done, and write nothing.
+        deliver: A folder that gets a ZIP file of each recipient's copies, and their list `delivery.csv`.
 
     Returns:
         How many copies were written, and which files need attention. A file that fails raises no error. It
@@ -103,7 +118,21 @@ def embed(
         key=key_from(key),
         listed=read_entries(names_from(recipients), listing_from(recipients_file), list_options),
         same_person=names_from(same_person),
-        policy=Policy(float(strength), verify, strict, allow_marked, colluders, mark_id),
-        opening=OpenOptions(limits or Limits(), password, rasterize),
+        new_person=names_from(new_person),
+        policy=Policy(
+            strength=strength,
+            colluders=colluders,
+            mark_id=mark_id,
+            full_weight=full_weight,
+            rasterize=rasterize,
+            verify=verify,
+            strict=strict,
+            allow_marked=allow_marked,
+        ),
+        opening=OpenOptions(limits or Limits(), password),
+        prune=prune,
+        delivery=None if deliver is None else Location.parse(deliver),
     )
+    if dry_run:
+        return preview_embed(request, progress or Progress())
     return run_embed(request, runner_for(client, execution, progress))

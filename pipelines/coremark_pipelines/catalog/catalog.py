@@ -75,7 +75,7 @@ class Catalog:
         self.recipients, self.identifiers = table(schemas.RECIPIENTS), table(schemas.IDENTIFIERS)
         self.retired, self.markings = table(schemas.RETIRED), table(schemas.MARKINGS)
         self.copies, self.issued = table(schemas.COPIES), table(schemas.ISSUED)
-        self.outputs = table(schemas.OUTPUTS)
+        self.outputs, self.withdrawals = table(schemas.OUTPUTS), table(schemas.WITHDRAWALS)
         self.views, self.unreadable = table(schemas.VIEWS), table(schemas.UNREADABLE)
         self.compacted_tables = [each for each in self.tables if each is not self.features]  # see FEATURES
         self.readers = {each.format.name: each.reader() for each in self.tables}
@@ -187,10 +187,6 @@ class Catalog:
         """Return who has this mark id, if anyone."""
         rows = self._select(self.recipients, None, where=pc.field("mark_id") == mark_id)
         return str(rows["recipient"][0]) if len(rows) else None
-
-    def may_have_issued(self, where: Any) -> bool:
-        """Tell from `markings` alone whether a row of `issued` may meet a condition on those columns."""
-        return not self.upgraded or bool(len(self._select(self.markings, None, where=where)))
 
     def may_lack_quotations(self) -> bool:
         """Tell whether some source that version 1 took in may not have been searched for what it quotes."""

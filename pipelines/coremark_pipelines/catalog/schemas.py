@@ -16,6 +16,14 @@ _SETTINGS = {
     "colluders": pa.int32(),  # as given to `embed`; null in rows of version 1, which means 1
     "has_mark_id": pa.bool_(),  # false after --no-mark-id; null means true
 }
+_LOOK = {
+    "weight": pa.float64(),  # of the page's mark id, as a share of a step; null is the full weight
+    "notice": pa.string(),  # the visible line, with `{recipient}` still in it
+}
+_CONVERSION = {
+    "converted": pa.bool_(),  # the pages are those of a PDF that was made from the source
+    "left_out": pa.string(),  # what that PDF lacks, and which fonts were replaced in it
+}
 _IDENTITY = {"identity": pa.string()}  # see `Recipient.identity`; without it the fingerprint is another
 _METHOD = {  # null on unmarked pages, and in rows of version 1
     "method": pa.string(),  # pixels, live, live+pixels or rasterized
@@ -31,6 +39,7 @@ class CopyStatus(StrEnum):
     UNMARKED = "unmarked"  # it has no carriers, and was passed through
     ERROR = "error"  # no copy was written
     SKIPPED = "skipped"  # not a document, and not copied
+    PRUNED = "pruned"  # the copy was removed, because its source was withdrawn or corrected
 
 
 PAGES = TableFormat(
@@ -61,6 +70,7 @@ PAGES = TableFormat(
             "source_stamp": pa.string(),  # size, and modification time or ETag
             "time": TIME,
             **_METHOD,
+            **_CONVERSION,
         }
     ),
     key=("source", "source_root"),
@@ -211,7 +221,7 @@ RETIRED = TableFormat(
     keep="oldest",
 )
 
-# The settings with which each recipient's copies were ever made, so that a job need not search `issued`.
+# The settings with which `embed` has ever made each recipient's copies.
 MARKINGS = TableFormat(
     "markings",
     pa.schema({"recipient": pa.string(), "settings": pa.string(), "strength": pa.float64(), **_SETTINGS}),
@@ -248,12 +258,21 @@ COPIES = TableFormat(
             **_SETTINGS,
             **_METHOD,
             **_IDENTITY,
+            **_LOOK,
+            **_CONVERSION,
         }
     ),
     key=("source", "source_root", "recipient"),
     detail=("page",),
     wildcard=True,
     part_rows=100_000,
+)
+
+# The sources that `embed` has missed in their folder. A source that comes back gets a row that says so.
+WITHDRAWALS = TableFormat(
+    "withdrawals",
+    pa.schema({"source": pa.string(), "source_root": pa.string(), "withdrawn": pa.bool_(), "time": TIME}),
+    key=("source", "source_root"),
 )
 
 # `copies` says what is in OUTPUT now. This says who was ever given a page, and rows never leave it.
@@ -275,6 +294,7 @@ ISSUED = TableFormat(
             **_SETTINGS,
             "method": pa.string(),
             **_IDENTITY,
+            **_LOOK,
         }
     ),
     key=("page_id", "recipient", "source", "source_root", "page", "output_sha256"),

@@ -17,7 +17,7 @@ from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Copy, DocumentFacts, FailedCopy, Marker, PageFacts
 from coremark_pipelines.marking.page_marking import analyse_page
 from coremark_pipelines.marking.screening import refuse_own_copy, screen_file, screen_page
-from coremark_pipelines.marking.settings import PageMarkings, too_few_carriers
+from coremark_pipelines.marking.settings import carriers_needed
 from coremark_pipelines.marking.staging import Spool, spooling
 from coremark_pipelines.runner.worker import heartbeat
 
@@ -68,9 +68,10 @@ def mark_pages(
     for index in indices:
         heartbeat()
         page = analyse_page(marker, source.document, index)
+        journal.look_up(page.analysis.page_id)  # the answer is on its way meanwhile
         screen_page(marker, journal, source, page)
-        journal.look_up(page.analysis.page_id)  # the answer is on its way while the copies are encoded
-        markings = PageMarkings(marker.policy.marking)
+        markings = page.markings(marker, journal, [each.name for each in recipients])
+        journal.add_second_markings(source.origin, markings.second)
         for recipient in recipients:
             heartbeat()
             assert marker.key is not None
@@ -84,7 +85,10 @@ def record_document(
     marker: Marker, journal: Journal, source: Source, pages: Sequence[PageFacts], *, leads: bool
 ) -> DocumentFacts:
     """Record where a source's pages stand. Raises NothingToMark if no copies may be made."""
-    document = DocumentFacts(source.origin, source.sha256, tuple(pages), _warning(marker, source, pages))
+    warning = _warning(marker, source, pages)
+    document = DocumentFacts(
+        source.origin, source.sha256, tuple(pages), warning, source.converted, source.left_out
+    )
     journal.add_document(document, leads=leads)
     if marker.policy.strict and not document.marked_pages:
         raise NothingToMark(f"withheld by --strict: no page can carry a mark ({pages[0].reason})")
@@ -105,7 +109,12 @@ def make_copies(
         heartbeat()
         try:
             content = source.document.assemble(spool.parts(recipient.name))
-            copy = Copy(document, recipient, content, hashlib.sha256(content).hexdigest())
+            copy = Copy(
+                document.for_recipient(recipient.name),
+                recipient,
+                content,
+                hashlib.sha256(content).hexdigest(),
+            )
             if marker.policy.verify:
                 from coremark_pipelines.marking.read_back import read_back  # it loads the readers
 
@@ -124,6 +133,14 @@ def _warning(marker: Marker, source: Source, pages: Sequence[PageFacts]) -> str 
     if partly := [page for page in pages if page.caveat]:
         others = f" (and {len(partly) - 1:,} more)" if len(partly) > 1 else ""
         warnings.append(f"page {partly[0].page}{others}: {partly[0].caveat}")
-    if short := too_few_carriers(pages, marker.audience):
-        warnings.append(short)
+    if len({page.marking.notice is None for page in pages if not page.blank}) > 1:
+        warnings.append("only the pages that were issued before have the notice: pass --notice again")
+    colluders = max(page.marking.colluders for page in pages)
+    # A page that is repeated has the same fingerprint each time, so it counts once.
+    carriers = sum({page.page_id: page.carriers for page in pages if page.readable}.values())
+    if colluders > 1 and 0 < carriers < (needed := carriers_needed(colluders, marker.audience)):
+        warnings.append(
+            f"too few carriers for {colluders} colluders: the document has {carriers:,} carriers, "
+            f"and naming one of them takes about {needed:,}"
+        )
     return "; ".join(warnings) or None

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
-from coremark_pipelines.catalog.schemas import CopyStatus
+from coremark_pipelines.catalog.schemas import CopyStatus, marking_row
 from coremark_pipelines.index import grow_index
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import PageFacts
@@ -70,7 +70,11 @@ class Driver:
         self.summary = self._journal.summary
         catalog = job.catalog
         # Planning and the workers look in these, as they are now. So their files stay until the end.
-        looked_in = [catalog.copies, catalog.outputs, catalog.issued] if job.key else [catalog.pages]
+        looked_in = [
+            catalog.pages,
+            catalog.issued,
+            *([catalog.copies, catalog.outputs] if job.output else []),
+        ]
         self._pinned = {file.name for files in concurrently(self._pin, looked_in) for file in files}
 
     def mark(self, job: MarkingContext, tasks: Iterator[FileTask], tree: Tree) -> None:
@@ -98,8 +102,21 @@ class Driver:
             if shards >= ROUND_SHARDS and not merging:
                 merging, shards = self._runner.in_background(self._merge_small_files), 0
         self._journal.flush()
+        self._record_markings()
         if merging:
             merging.result()
+
+    def _record_markings(self) -> None:
+        catalog = self._job.catalog
+        used = {
+            (name, each.strength, each.colluders, each.has_mark_id) for name, each in self._journal.markings
+        }
+        rows = [marking_row(*each) for each in sorted(used)]
+        known = (
+            catalog.readers["markings"].select(row["recipient"] for row in rows).to_pylist() if rows else []
+        )
+        pairs = {(row["recipient"], row["settings"]) for row in known}
+        catalog.markings.append([row for row in rows if (row["recipient"], row["settings"]) not in pairs])
 
     def _pin(self, table: Table) -> list[TableFile]:
         reader = self._job.catalog.readers[table.format.name]
@@ -116,6 +133,7 @@ class Driver:
 
     def _done(self, done: Done[Work, ShardResult]) -> list[Work]:
         self.summary += done.result.summary
+        self._journal.markings |= done.result.markings
         self._runner.progress.advance(done.result.finished)
         following = [work for split in done.result.split_files for work in self._split_files.begin(split)]
         for page_range, outcome in done.result.ranges:

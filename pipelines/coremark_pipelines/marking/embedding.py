@@ -5,27 +5,37 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 
 from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.catalog.schemas import marking_row
 from coremark_pipelines.catalog.upgrade import upgrade
+from coremark_pipelines.documents import DocumentError, NotADocument
+from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import grow_index
+from coremark_pipelines.marking.corrections import (
+    Listing,
+    record_withdrawals,
+    settle,
+    stale_copies,
+    withdrawn_sources,
+)
+from coremark_pipelines.marking.delivery import deliver
 from coremark_pipelines.marking.driver import Driver
 from coremark_pipelines.marking.plan import Planner
 from coremark_pipelines.marking.screening import with_quotation_finder
-from coremark_pipelines.marking.settings import EarlierMarkings, Policy
+from coremark_pipelines.marking.settings import Policy
 from coremark_pipelines.marking.summary import MarkingSummary
-from coremark_pipelines.marking.work import MarkingContext
+from coremark_pipelines.marking.work import FileTask, MarkingContext
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import Progress, counting
 from coremark_pipelines.recipients import Enrolment, RecipientList, Register, preview
+from coremark_pipelines.recipients.entries import Kind
 from coremark_pipelines.related.earlier_sources import record_earlier_quotations
 from coremark_pipelines.runner.backlog import LOOKAHEAD
 from coremark_pipelines.runner.runner import Runner
@@ -45,19 +55,24 @@ class EmbedRequest:
     key: Key
     listed: RecipientList
     same_person: Sequence[str]
+    new_person: Sequence[str]
     policy: Policy
     opening: OpenOptions
+    prune: bool = False
+    delivery: Location | None = None  # the folder for the ZIP files
 
 
-def run_analyze(source: Location, folder: Location, opening: OpenOptions, runner: Runner) -> MarkingSummary:
+def run_analyze(
+    source: Location, folder: Location, policy: Policy, opening: OpenOptions, runner: Runner
+) -> MarkingSummary:
     """Catalog every page of a source. `folder` is the catalog's."""
     tree = Tree.at(source)
     keep_apart(folder, "catalog", source, "source")
     keep_apart(source, "source", folder, "catalog")
     with Catalog.writing(folder, None) as (catalog, check_lock), runner:
         upgrade(catalog, runner)
-        job = MarkingContext(source=tree.folder, catalog=catalog, opening=opening)
-        summary = _mark_what_is_missing(job, tree, runner, check_lock)
+        job = MarkingContext(source=tree.folder, catalog=catalog, opening=opening, policy=policy)
+        summary, _ = _mark_what_is_missing(job, tree, runner, check_lock)
         _index_and_compact(catalog, runner)
     return summary
 
@@ -65,35 +80,70 @@ def run_analyze(source: Location, folder: Location, opening: OpenOptions, runner
 def run_embed(request: EmbedRequest, runner: Runner) -> MarkingSummary:
     """Write each recipient's copy of every document of a source."""
     tree = _checked_source(request)
-    with Catalog.writing(request.catalog, request.key.key_id) as (catalog, check_lock):
-        job, recipient_warnings = _enrol(request, tree, catalog, runner.progress)
-        earlier = EarlierMarkings(job)
-        earlier.warn_before()
-        with _writing_to(request.output), runner:
-            upgrade(catalog, runner)
-            record_earlier_quotations(catalog, request.key, job.opening, runner, job.source)
-            summary = _mark_what_is_missing(job, tree, runner, check_lock)
-            _index_and_compact(catalog, runner)
-        earlier.warn_after(summary)
-    summary.recipients, summary.recipient_warnings = (
-        [each.name for each in job.recipients],
-        recipient_warnings,
-    )
-    return summary
+    with Catalog.writing(request.catalog, request.key.key_id) as (catalog, check_lock), runner:
+        register = Register.read(catalog, request.key)
+        enrolment = _enrol(request, register, runner.progress)
+        register.record(enrolment)
+        job = _job(request, tree, catalog, enrolment)
+        upgrade(catalog, runner)
+        record_earlier_quotations(catalog, request.key, job.opening, runner, job.source)
+        with _writing_to(request.output):
+            summary, listing = _mark_what_is_missing(job, tree, runner, check_lock)
+        withdrawn = withdrawn_sources(job, listing)
+        record_withdrawals(job, listing, withdrawn)
+        stale = stale_copies(job, listing, withdrawn, register.folders, sure=request.prune)
+        settle(job, stale, summary, prune=request.prune)
+        _index_and_compact(catalog, runner)
+        if request.delivery:
+            summary.deliveries = deliver(job, tree, request.delivery, _addresses(request, enrolment), runner)
+    return _with_recipients(summary, request, enrolment)
 
 
-def _enrol(
-    request: EmbedRequest, tree: Tree, catalog: Catalog, progress: Progress
-) -> tuple[MarkingContext, list[str]]:
-    """Find or record each listed person in the catalog. Return the job, and what to check about them."""
+def preview_embed(request: EmbedRequest, progress: Progress) -> MarkingSummary:
+    """Say what `run_embed` would do, and write nothing. Of each source, only the first bytes are read."""
+    tree = _checked_source(request)
+    exists = Catalog(request.catalog).manifest.exists()
+    catalog = Catalog.open(request.catalog, request.key.key_id) if exists else Catalog(request.catalog)
     register = Register.read(catalog, request.key)
-    enrolment = register.enrol(request.listed.entries, request.same_person)
-    _check_folders(enrolment, register.folders, request.source, request.output, request.catalog)
-    warnings = [*request.listed.warnings, *enrolment.warnings]
-    for line in (*preview(request.listed, enrolment), *(f"Warning: {warning}" for warning in warnings)):
+    enrolment = _enrol(request, register, progress)
+    job, summary = _job(request, tree, catalog, enrolment), MarkingSummary()
+    planner, replaced = Planner(job, tree, summary, progress), set()
+    for task in planner:
+        if (missing := len(task.recipients) - len(task.hashes)) and _would_open(job, task, summary):
+            summary.copies_planned += missing
+            summary.planned.add(task.entry.label, "replaces a copy" if task.replaces else "new")
+            replaced.update([task.entry.label] if task.replaces else [])
+    names, listing = {each.name for each in job.recipients}, planner.listing
+    stale = stale_copies(job, listing, withdrawn_sources(job, listing), register.folders, sure=False)
+    left = (copy for copy in stale if copy.source not in replaced or copy.recipient not in names)
+    settle(job, left, summary, prune=False)
+    return _with_recipients(summary, request, enrolment)
+
+
+def _would_open(job: MarkingContext, task: FileTask, summary: MarkingSummary) -> bool:
+    """Tell from its first bytes whether a file is a document, and count it if it is none."""
+    try:
+        with job.open(task.entry, whole=False) as file:
+            return task.handling.convert or bool(sniff(file.read(HEAD_BYTES), task.entry.label))
+    except (NotADocument, DocumentError) as error:
+        (summary.skipped if isinstance(error, NotADocument) else summary.failed).add(
+            task.entry.label, str(error)
+        )
+        return False
+
+
+def _enrol(request: EmbedRequest, register: Register, progress: Progress) -> Enrolment:
+    """Find each listed person in the catalog, or a place for them, and show the user who they are."""
+    enrolment = register.enrol(request.listed.entries, request.same_person, request.new_person)
+    _check_folders(request, enrolment, register.folders)
+    warnings = (f"Warning: {warning}" for warning in (*request.listed.warnings, *enrolment.warnings))
+    for line in (*preview(request.listed, enrolment), *warnings):
         progress.note(line)
-    register.record(enrolment)
-    job = MarkingContext(
+    return enrolment
+
+
+def _job(request: EmbedRequest, tree: Tree, catalog: Catalog, enrolment: Enrolment) -> MarkingContext:
+    return MarkingContext(
         catalog=catalog,
         opening=request.opening,
         key=request.key,
@@ -101,10 +151,27 @@ def _enrol(
         audience=len(enrolment.recipients),
         source=tree.folder,
         output=request.output,
-        recipients=tuple(enrolment.recipients),
+        recipients=enrolment.recipients,
         folders=enrolment.folders,
     )
-    return job, warnings
+
+
+def _with_recipients(summary: MarkingSummary, request: EmbedRequest, enrolment: Enrolment) -> MarkingSummary:
+    summary.recipients = [each.name for each in enrolment.recipients]
+    summary.recipient_warnings = [*request.listed.warnings, *enrolment.warnings]
+    return summary
+
+
+def _addresses(request: EmbedRequest, enrolment: Enrolment) -> list[str | None]:
+    """Return each recipient's first address in the list, or else the catalog's if it has just one."""
+    addresses: list[str | None] = []
+    for entry, person in zip(request.listed.entries, enrolment.people, strict=True):
+        listed, known = (
+            [each.value for each in account.identifiers if each.kind is Kind.EMAIL]
+            for account in (entry, person)
+        )
+        addresses.append(listed[0] if listed else known[0] if len(known) == 1 else None)
+    return addresses
 
 
 @contextmanager
@@ -119,29 +186,21 @@ def _writing_to(output: Location) -> Iterator[None]:
 
 def _mark_what_is_missing(
     job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check
-) -> MarkingSummary:
+) -> tuple[MarkingSummary, Listing]:
     """Plan a task for each file that lacks copies, and have the workers call `mark_document` for it."""
     driver = Driver(job, runner, check_lock)
-    tasks = iter(Planner(job, tree, driver.summary, runner.progress))
+    planner = Planner(job, tree, driver.summary, runner.progress)
+    tasks = iter(planner)
     if first := list(islice(tasks, LOOKAHEAD)):
-        job = with_quotation_finder(job, runner)
+        has_issued = any(file.rows != 0 for file in job.catalog.readers["issued"].pin())
+        job = with_quotation_finder(replace(job, has_issued=has_issued), runner)
         job.known_pages.list_if_few()
-        _record_settings(job)
         # Indexing needs it at the end, and the driver would now only wait for its workers.
         import_module("coremark_core.matching.segments")
         with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
             driver.mark(job, chain(first, tasks), tree)
         check_lock()
-    return driver.summary
-
-
-def _record_settings(job: MarkingContext) -> None:
-    rows = [marking_row(recipient.name, **job.policy.marking.columns()) for recipient in job.recipients]
-    known = (
-        job.catalog.readers["markings"].select([row["recipient"] for row in rows]).to_pylist() if rows else []
-    )
-    pairs = {(row["recipient"], row["settings"]) for row in known}
-    job.catalog.markings.append([row for row in rows if (row["recipient"], row["settings"]) not in pairs])
+    return driver.summary, planner.listing
 
 
 def _index_and_compact(catalog: Catalog, runner: Runner) -> None:
@@ -160,6 +219,9 @@ def _checked_source(request: EmbedRequest) -> Tree:
     keep_apart(catalog, "catalog", source, "source")
     keep_apart(source, "source", catalog, "catalog")
     keep_apart(output, "output", catalog, "catalog")
+    if request.delivery:
+        keep_apart(request.delivery, "folder for delivery", source, "source")
+        keep_apart(request.delivery, "folder for delivery", catalog, "catalog")
     info = output.info()
     if info and info["type"] != "directory":
         raise CoreMarkError(
@@ -168,11 +230,9 @@ def _checked_source(request: EmbedRequest) -> Tree:
     return tree
 
 
-def _check_folders(
-    enrolment: Enrolment, issued: dict[str, str], source: Location, output: Location, catalog: Location
-) -> None:
+def _check_folders(request: EmbedRequest, enrolment: Enrolment, issued: dict[str, str]) -> None:
     """Refuse a recipient's folder that overlaps the source, the catalog or, through a link, another's."""
-    recipients = enrolment.recipients
+    source, output, recipients = request.source, request.output, enrolment.recipients
     folders = issued | {each.name: folder for each, folder in zip(recipients, enrolment.folders, strict=True)}
     places = {name: output / folder for name, folder in folders.items()}
     real = {name: os.path.realpath(place.path) for name, place in places.items() if not place.url}
@@ -185,4 +245,6 @@ def _check_folders(
         for other, place in ({"source": source} | rivals).items():
             keep_apart(place, other, theirs, name)
             keep_apart(theirs, name, place, other)
-        keep_apart(catalog, "catalog", theirs, name)
+        keep_apart(request.catalog, "catalog", theirs, name)
+        if request.delivery:
+            keep_apart(request.delivery, "folder for delivery", theirs, name)

@@ -13,7 +13,8 @@ from coremark_core.keys import Recipient
 from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.batch import Batch
 from coremark_pipelines.marking.marker import Copy, Destination, DocumentFacts, Marker, Origin, PageFacts
-from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
+from coremark_pipelines.marking.settings import RISK, Marking
+from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary, some_names
 from coremark_pipelines.related.records import in_source
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.location import Location, printable
@@ -32,6 +33,7 @@ class Journal:
     def __init__(self, marker: Marker) -> None:
         self._marker = marker
         self.summary = MarkingSummary()
+        self.markings: set[tuple[str, Marking]] = set()  # with which each recipient was given any page
         self._batch, self._previous = Batch(marker), Batch(marker)
         self._writing: Future[list[tuple[Copy, str | None]]] | None = None  # the previous batch
         self._asked: dict[str, Future[bool] | None] = {}
@@ -84,6 +86,8 @@ class Journal:
             summary.unmarked.add(name, document.pages[0].reason or "")
         if document.warning:
             summary.warnings.add(name, document.warning)
+        if document.left_out:
+            summary.left_out.add(name, document.left_out)
         log.info("%s: %d of %d pages can be traced.", name, document.marked_pages, len(readable))
 
     def add_quotations(
@@ -96,10 +100,23 @@ class Journal:
             note = f"{how} the copy of {each['quoted']} that was issued to {each['recipient']}"
             self.summary.quotations.add(origin.name, note)
 
+    def add_second_markings(self, origin: Origin, names: Sequence[str]) -> None:
+        """Warn that these people now get other strokes for a page which they already hold."""
+        if not names:
+            return
+        warning = (
+            f"two different markings of a page have been issued to {some_names(names)}. "
+            f"{RISK}: hand out only one of them"
+        )
+        if warning not in self.summary.warnings.examples.get(origin.name, ""):
+            log.warning("%s: %s.", origin.name, warning)
+        self.summary.warnings.add(origin.name, warning)
+
     def add_copy(self, copy: Copy, destination: Destination | None) -> None:
         """Record a copy, to be published after its rows. Without a destination, the caller sends it."""
         batch, pages = self._batch, copy.document.pages
         rows = self._copy_rows(copy, destination)
+        self.markings.update((copy.recipient.name, page.marking) for page in pages if page.readable)
         batch.rows["issued"] += [row for row, page in zip(rows, pages, strict=True) if not page.blank]
         if copy.document.marked_pages:
             batch.rows["outputs"].append(rows[0])
@@ -179,7 +196,7 @@ class Journal:
             self.summary.verified_pages += bool(page.verified)
 
     def _copy_rows(self, copy: Copy, destination: Destination | None) -> list[Row]:
-        pages, name = copy.document.pages, copy.recipient.name
+        pages = copy.document.pages
         unverified = sum(page.verified is False for page in pages)
         common = _document_columns(copy.document) | _recipient_columns(copy.recipient)
         common |= {
@@ -190,7 +207,7 @@ class Journal:
             "output_bytes": len(copy.content),
             "output_sha256": copy.sha256,
         }
-        return [_page_columns(page) | page.markings.of(name).columns() | common for page in pages]
+        return [_page_columns(page) | page.marking.columns() | common for page in pages]
 
 
 _PAGE_FIELDS = ["status", *(each.name for each in fields(PageFacts))]
@@ -203,7 +220,8 @@ def _page_columns(page: PageFacts) -> Row:
 
 def _document_columns(document: DocumentFacts) -> Row:
     counts = {"pages": len(document.pages), "marked_pages": document.marked_pages}
-    return _origin_columns(document.origin) | counts | {"source_sha256": document.sha256}
+    conversion = {"converted": document.converted, "left_out": document.left_out}
+    return _origin_columns(document.origin) | counts | conversion | {"source_sha256": document.sha256}
 
 
 def _origin_columns(origin: Origin) -> Row:

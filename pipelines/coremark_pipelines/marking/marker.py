@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import os
+import re
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -12,7 +14,7 @@ from typing import TYPE_CHECKING
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.catalog.schemas import CopyStatus
-from coremark_pipelines.marking.settings import PageMarkings, Policy
+from coremark_pipelines.marking.settings import Marking, Policy
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.cache import Cache
@@ -24,6 +26,11 @@ if TYPE_CHECKING:
 
 LISTED_PAGES = 2_999  # up to here, listing the references takes three requests at most
 REMEMBERED_PAGES = 50_000
+_REFUSED_BY_WINDOWS = re.compile(
+    r"""[\x00-\x1f<>:"\\|?*] | [.\ ](?=/|$)
+    | (?<![^/])(?=(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³])\ *(\.|/|$)).""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +42,7 @@ class Marker:
     key: Key | None = None
     policy: Policy = field(default_factory=Policy)
     audience: int = 1  # how many people get each document, among whom a colluder would have to be named
+    has_issued: bool = False  # whether the catalog may have earlier copies, whose markings are to be kept
     quotation_finder: QuotationFinder | None = None  # None if no copy has been issued yet
 
     @cached_property
@@ -77,7 +85,10 @@ class PageFacts:
     caveat: str | None  # what on a marked page bears no mark
     blank: bool  # no suspect can be matched to a blank page, and an archive may repeat one a million times
     patches: bytes | None  # pictures of its annotations
-    markings: PageMarkings
+    marking: Marking
+    others: Mapping[str, PageFacts] = field(
+        default_factory=dict
+    )  # for those who keep another marking, by name
     verified: bool | None = None  # whether the mark of one copy read back, if that was tried
     demoted: bool = False  # only its fingerprint read back, although it has a mark id
 
@@ -94,6 +105,12 @@ class DocumentFacts:
     sha256: str
     pages: tuple[PageFacts, ...]
     warning: str | None
+    converted: bool
+    left_out: str | None  # what the conversion could not carry over
+
+    def for_recipient(self, name: str) -> DocumentFacts:
+        """Return the facts of one person's copy."""
+        return replace(self, pages=tuple(page.others.get(name, page) for page in self.pages))
 
     @property
     def marked_pages(self) -> int:
@@ -129,6 +146,17 @@ class Destination:
     @property
     def file(self) -> Location:
         return self.root / self.path
+
+
+def copy_name(name: str, *, converted: bool) -> str:
+    """Return the path of a source's copy inside a recipient's folder."""
+    name = f"{name}.pdf" if converted else name
+    return portable_name(name) if os.name == "nt" else name
+
+
+def portable_name(name: str) -> str:
+    """Return a relative path that Windows accepts. What it would refuse is spelled as in a URL."""
+    return _REFUSED_BY_WINDOWS.sub(lambda refused: f"%{ord(refused[0]):02X}", name)
 
 
 class KnownPages:

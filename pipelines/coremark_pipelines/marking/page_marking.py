@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
-from coremark_core.mark.analysis import PageAnalysis, without_mark_id
+from coremark_core.mark.analysis import PageAnalysis
+from coremark_core.mark.weight import least_weight, with_weight
 from coremark_core.related.annotations import pack_annotations
 from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, Page
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Marker, PageFacts
-from coremark_pipelines.marking.settings import Marking, PageMarkings
+from coremark_pipelines.marking.settings import Marking, PageMarkings, page_markings
 from coremark_pipelines.related.records import usable_id
 
 
@@ -24,6 +26,14 @@ class AnalysedPage:
     index: int  # from 0
     page: Page
     analysis: PageAnalysis
+    _weighted: dict[float | None, PageAnalysis] = field(default_factory=dict)
+
+    def markings(self, marker: Marker, journal: Journal, names: Collection[str]) -> PageMarkings:
+        """Return how to mark the page for these people: as before, but for the options that were given."""
+        if not marker.has_issued or not journal.knows(self.analysis.page_id):
+            return PageMarkings(marker.policy.applied_to(None, lambda: self._least_weight))
+        page_id = self.analysis.page_id
+        return page_markings(marker.policy, marker.catalog, page_id, names, lambda: self._least_weight)
 
     def encode(self, key: Key, recipient: Recipient, marking: Marking) -> bytes:
         """Return the page as one recipient gets it, as a part for `Document.assemble`."""
@@ -35,7 +45,11 @@ class AnalysedPage:
 
     def facts(self, markings: PageMarkings) -> PageFacts:
         """Return what the tables say of the page."""
-        page, analysis = self.page, self._analysis_for(markings.usual)
+        others = {name: self._facts(marking) for name, marking in markings.own.items()}
+        return replace(self._facts(markings.usual), others=others)
+
+    def _facts(self, marking: Marking) -> PageFacts:
+        page, analysis = self.page, self._analysis_for(marking)
         readable = None if page.unmarkable else analysis.readable
         dpi_x, dpi_y = page.dpi or (None, None)
         reasons = [analysis.reason, page.caveat, page.note if readable else None]
@@ -59,9 +73,9 @@ class AnalysedPage:
             length_threshold=float(analysis.length_threshold),
             thickness_threshold=float(analysis.thickness_threshold),
             caveat=page.caveat if readable else None,
-            blank=not readable and bool(page.appearance.min() == page.appearance.max()),
+            blank=not readable and self._is_blank,
             patches=self._patches,
-            markings=markings,
+            marking=marking,
         )
 
     def catalogue(self, journal: Journal) -> None:
@@ -72,11 +86,17 @@ class AnalysedPage:
             journal.add_page(page_id, record.reference, record.features, character_rows(self.analysis))
 
     def _analysis_for(self, marking: Marking) -> PageAnalysis:
-        return self.analysis if marking.has_mark_id else self._without_mark_id
+        if marking.weight not in self._weighted:
+            self._weighted[marking.weight] = with_weight(self.analysis, marking.weight)
+        return self._weighted[marking.weight]
 
     @cached_property
-    def _without_mark_id(self) -> PageAnalysis:
-        return without_mark_id(self.analysis)
+    def _least_weight(self) -> float:
+        return least_weight(self.analysis)
+
+    @cached_property
+    def _is_blank(self) -> bool:
+        return bool(self.page.appearance.min() == self.page.appearance.max())
 
     @cached_property
     def _passed_through(self) -> bytes:

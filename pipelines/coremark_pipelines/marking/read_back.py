@@ -44,7 +44,7 @@ def read_back(
             if written.page_count != len(pages):
                 raise DocumentError(f"it has {written.page_count} pages, not {len(pages)}")
             if source is not None:
-                strength = max(page.markings.of(copy.recipient.name).strength for page in pages)
+                strength = max(page.marking.strength for page in pages)
                 cross_check(source, written, math.ceil(MAX_STEP_PIXELS * MAX_GAIN * strength) + 1, heartbeat)
             for index, page in enumerate(pages):
                 heartbeat()
@@ -63,7 +63,7 @@ def _checked(
     blind = page.readable == "blind"
     if blind and _mark_id(grey, key) == recipient.mark_id:
         return replace(page, verified=True)
-    holder = recipient.resisting(page.markings.of(recipient.name).colluders)
+    holder = recipient.resisting(page.marking.colluders)
     if problem := _fingerprint_problem(grey, page, key, holder, reference(page.page_id)):
         return replace(page, verified=False, reason=_with_reason(problem, page))
     if blind:

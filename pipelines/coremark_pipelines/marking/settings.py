@@ -1,32 +1,42 @@
-"""The settings that decide what a copy's mark is: how they are recorded, and when they call for a warning."""
+"""The options of marking, and the rule that one which is not given changes nothing for a catalogued page.
+
+Two markings of one page show where its mark is, so a forgotten flag must never make a second one. Each
+option is None in a `Policy` unless it was given. `page_markings` then fills in those that belong to a page,
+and `handlings` those that decide how a file is opened.
+"""
 
 from __future__ import annotations
 
-import logging
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import reduce
+from operator import or_
+from typing import Any, Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from coremark_core.keys import MAX_COLLUDERS, bias_distribution, bias_levels
+from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
+from coremark_pipelines.conversion import is_convertible
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.tables import Row
 
-if TYPE_CHECKING:
-    from coremark_pipelines.marking.marker import PageFacts
-    from coremark_pipelines.marking.summary import MarkingSummary
-    from coremark_pipelines.marking.work import MarkingContext
-
-log = logging.getLogger(__name__)
-
 WEAKEST, STRONGEST = 0.25, 3.0  # below, the mark is lost in rounding; above, strokes merge or break
+LONGEST_NOTICE = 200  # characters, which is more than a legible line across a page holds
 USUAL_MAX_P = 1e-6  # a scan's default threshold
 PHOTO_QUALITY = 0.75  # the share of a perfect score that is left in a simulated phone photo
-_NAMES_SHOWN = 3
-_RISK = "Comparing two markings of a page shows where the mark is, and can be enough to remove it"
+RISK = "Comparing two markings of a page shows where the mark is, and can be enough to remove it"
+
+_MARKED = pc.field("status") == CopyStatus.MARKED
+_LIVE = pc.starts_with(pc.field("method"), "live")
+# The first release recorded no method, and always marked born-digital text as a picture.
+RASTERIZED = pc.coalesce(pc.field("method_reason") == "--rasterize was given", pc.scalar(False)) | (
+    _MARKED & pc.field("method").is_null() & pc.ends_with(pc.utf8_lower(pc.field("source")), ".pdf")
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,9 +46,97 @@ class Marking:
     strength: float = 1.0
     colluders: int = 1  # the most recipients who may compare their copies; 1 gives fair coins
     has_mark_id: bool = True  # false: strokes only shift, and the key alone reads nothing
+    weight: float | None = 0.0  # of the mark id, as a share of a step; None is the full weight
+    notice: str | None = None  # with `{recipient}` still in it
+
+    @classmethod
+    def of_row(cls, row: Row) -> Self:
+        """Read a row's marking. Earlier releases left the columns that they lacked null."""
+        has_mark_id = row["has_mark_id"] is not False
+        weight = row["weight"] if has_mark_id else 0.0
+        return cls(row["strength"], row["colluders"] or 1, has_mark_id, weight, row["notice"])
 
     def columns(self) -> Row:
-        return asdict(self)
+        return {name: getattr(self, name) for name in MARKING_COLUMNS}
+
+    def moves_strokes_as(self, other: Marking) -> bool:
+        """Tell whether the two give one recipient the same strokes."""
+        ours, theirs = ((each.strength, bias_levels(each.colluders), each.weight) for each in (self, other))
+        return ours == theirs
+
+
+MARKING_COLUMNS = tuple(each.name for each in fields(Marking))
+
+
+@dataclass(frozen=True, slots=True)
+class Handling:
+    """How a source is opened. This decides which pages it has."""
+
+    convert: bool = False
+    rasterize: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """The options with which copies are made. None stands for one that was not given."""
+
+    strength: float | None = None
+    colluders: int | None = None
+    mark_id: bool | None = None
+    full_weight: bool | None = None
+    notice: str | None = None  # the empty text asks for no notice
+    rasterize: bool | None = None
+    convert: bool | None = None
+    verify: bool = False
+    strict: bool = False
+    allow_marked: bool = False
+
+    def __post_init__(self) -> None:
+        strength, colluders, notice = self.strength, self.colluders, self.notice or ""
+        if strength is not None and not WEAKEST <= strength <= STRONGEST:
+            raise CoreMarkError(f"The strength is a number from {WEAKEST:g} to {STRONGEST:g}.")
+        if colluders is not None and not (isinstance(colluders, int) and 1 <= colluders <= MAX_COLLUDERS):
+            raise CoreMarkError(f"The number of colluders is a whole number from 1 to {MAX_COLLUDERS}.")
+        if len(notice) > LONGEST_NOTICE or {"Cc", "Cs", "Zl", "Zp"} & set(map(unicodedata.category, notice)):
+            raise CoreMarkError(f"The notice is one line of text, of at most {LONGEST_NOTICE} characters.")
+        if self.full_weight and self.mark_id is False:
+            raise CoreMarkError(
+                "--full-weight sets the weight of the mark id, which --no-mark-id leaves out."
+            )
+
+    def applied_to(self, earlier: Marking | None, least_weight: Callable[[], float]) -> Marking:
+        """Return a page's earlier marking, or else the usual one, with the given options in force."""
+        base = earlier or Marking()
+        has_mark_id = bool(self.full_weight) or (base.has_mark_id if self.mark_id is None else self.mark_id)
+        if not has_mark_id or self.full_weight:
+            weight = None if has_mark_id else 0.0
+        elif earlier and earlier.has_mark_id and (earlier.weight is not None or self.full_weight is None):
+            weight = earlier.weight
+        else:
+            weight = least_weight()
+        notice = base.notice if self.notice is None else self.notice.strip() or None
+        strength, colluders = float(self.strength or base.strength), self.colluders or base.colluders
+        return Marking(strength, colluders, has_mark_id, weight, notice)
+
+    def contradicted(self) -> Any:
+        """Return a pyarrow expression for the rows of `copies` that the given options would change."""
+        has_mark_id = pc.coalesce(pc.field("has_mark_id"), pc.scalar(True))
+        colluders, tests = pc.coalesce(pc.field("colluders"), pc.scalar(1)), []
+        if self.strength is not None:
+            tests.append(pc.field("strength") != self.strength)
+        if self.colluders is not None:
+            most = 2 * bias_levels(self.colluders)
+            tests.append((colluders < most - 1) | (colluders > most))
+        if self.mark_id is not None:
+            tests.append(has_mark_id != self.mark_id)
+        if self.full_weight is not None:
+            tests.append((has_mark_id & pc.field("weight").is_null()) != self.full_weight)
+        if self.rasterize is not None:
+            tests.append(_LIVE if self.rasterize else RASTERIZED)
+        contradicted = _MARKED & reduce(or_, tests, pc.scalar(False))
+        if self.notice is not None:
+            contradicted |= pc.coalesce(pc.field("notice"), pc.scalar("")) != self.notice.strip()
+        return pc.coalesce(contradicted, pc.scalar(False)) & pc.field("page").is_valid()
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,41 +144,67 @@ class PageMarkings:
     """How one page is marked for each recipient."""
 
     usual: Marking
-    own: Mapping[str, Marking] = field(default_factory=dict)  # by name, for those who hold it otherwise
+    own: Mapping[str, Marking] = field(default_factory=dict)  # by name, for those who keep another
+    second: tuple[str, ...] = ()  # who holds the page already, and is about to get other strokes
 
     def of(self, recipient: str) -> Marking:
         return self.own.get(recipient, self.usual)
 
 
-@dataclass(frozen=True)
-class Policy:
-    """The settings with which copies are made."""
-
-    strength: float = 1.0
-    verify: bool = False
-    strict: bool = False
-    allow_marked: bool = False
-    colluders: int = 1
-    mark_id: bool = True
-
-    def __post_init__(self) -> None:
-        if not WEAKEST <= self.strength <= STRONGEST:
-            raise CoreMarkError(f"The strength is a number from {WEAKEST:g} to {STRONGEST:g}.")
-        if not isinstance(self.colluders, int) or not 1 <= self.colluders <= MAX_COLLUDERS:
-            raise CoreMarkError(f"The number of colluders is a whole number from 1 to {MAX_COLLUDERS}.")
-
-    @property
-    def marking(self) -> Marking:
-        return Marking(self.strength, self.colluders, self.mark_id)
+def page_markings(
+    policy: Policy, catalog: Catalog, page_id: str, names: Collection[str], least_weight: Callable[[], float]
+) -> PageMarkings:
+    """Give each holder of a page their own latest marking of it, and anyone else the latest of all."""
+    rows = catalog.readers["issued"].stored([page_id], ["page_id", "recipient", "time", *MARKING_COLUMNS])
+    rows = rows.sort_by("time")
+    latest = Marking.of_row(rows[-1:].to_pylist()[0]) if len(rows) else None
+    usual = policy.applied_to(latest, least_weight)
+    held: dict[str, list[Marking]] = {}
+    for row in rows.filter(pc.is_in(rows["recipient"], pa.array(names, pa.string()))).to_pylist():
+        held.setdefault(row["recipient"], []).append(Marking.of_row(row))
+    theirs = {name: policy.applied_to(markings[-1], least_weight) for name, markings in held.items()}
+    second = tuple(name for name in held if not any(map(theirs[name].moves_strokes_as, held[name])))
+    return PageMarkings(usual, {name: each for name, each in theirs.items() if each != usual}, second)
 
 
-def same_marking(row: Mapping[str, Any], policy: Policy) -> bool:
-    """Tell whether a row of `copies` or `issued` was marked as this policy marks. Old rows have nulls."""
-    return bool(
-        row["strength"] == policy.strength
-        and bias_levels(row["colluders"] or 1) == bias_levels(policy.colluders)
-        and (row["has_mark_id"] is not False) == policy.mark_id
-    )
+def handlings(policy: Policy, catalog: Catalog, root: str, sizes: Mapping[str, int]) -> dict[str, Handling]:
+    """Return how to open some files of a folder, which are given by name with their sizes in bytes.
+
+    These options change a page's id, so they are kept by the file's name. In another folder, as after an
+    archive was moved, the size must agree too.
+    """
+    given = Handling(bool(policy.convert), bool(policy.rasterize))
+    result = {name: replace(given, convert=given.convert and is_convertible(name)) for name in sizes}
+    asked = [name for name in sizes if is_convertible(name) or name.lower().endswith(".pdf")]
+    if not asked or None not in (policy.convert, policy.rasterize):
+        return result
+    columns = [
+        "source",
+        "source_root",
+        "source_stamp",
+        "page_id",
+        "status",
+        "method",
+        "method_reason",
+        "converted",
+    ]
+    rows = catalog.readers["pages"].select(asked, [*columns, "page"], FIRST_PAGE | RASTERIZED)
+
+    def of_these_files(where: Any) -> list[Row]:
+        found = rows.filter(where).to_pylist()
+        return [
+            row
+            for row in found
+            if row["source_root"] == root or row["source_stamp"].startswith(f"{sizes[row['source']]}:")
+        ]
+
+    for row in of_these_files(pc.field("converted")) if policy.convert is None else ():
+        result[row["source"]] = replace(result[row["source"]], convert=True)
+    if policy.rasterize is None and (pictured := of_these_files(RASTERIZED)):
+        issued = set(catalog.holders(row["page_id"] for row in pictured)["page_id"].to_pylist())
+        for name in {row["source"] for row in pictured if row["page_id"] in issued}:
+            result[name] = replace(result[name], rasterize=True)
+    return result
 
 
 def carriers_needed(colluders: int, recipients: int) -> int:
@@ -89,104 +213,3 @@ def carriers_needed(colluders: int, recipients: int) -> int:
     summed = 2 * float(shares @ (biases * (1 - biases)) ** 0.5)  # their scores together, for each carrier
     z = math.sqrt(2 * math.log(2 * recipients / USUAL_MAX_P))
     return math.ceil((colluders * z / (summed * PHOTO_QUALITY)) ** 2 / 100) * 100
-
-
-def too_few_carriers(pages: Sequence[PageFacts], audience: int) -> str | None:
-    """Return a warning if a document's pages together cannot resist as many colluders as were asked for."""
-    colluders = max(page.markings.usual.colluders for page in pages)
-    # A page that is repeated has the same fingerprint each time, so it counts once.
-    carriers = sum({page.page_id: page.carriers for page in pages if page.readable}.values())
-    if colluders == 1 or not carriers:
-        return None
-    needed = carriers_needed(colluders, audience)
-    if carriers >= needed:
-        return None
-    return (
-        f"too few carriers for {colluders} colluders: the document has {carriers:,} carriers, "
-        f"and naming one of them takes about {needed:,}"
-    )
-
-
-def other_method(job: MarkingContext, source: str, methods: Iterable[str | None]) -> str | None:
-    """Return a warning if a PDF that is about to be issued again may be marked in another way this time.
-
-    `methods` are those of the marked pages of its earlier copies for the same people. The first release
-    recorded none, and always marked born-digital text as a picture.
-    """
-    earlier = set(methods)
-    if job.opening.rasterize and any(method and method.startswith("live") for method in earlier):
-        how, advice = "as live text", "Leave out --rasterize"
-    elif not job.opening.rasterize and source.lower().endswith(".pdf") and earlier & {None, "rasterized"}:
-        how, advice = "with any born-digital text marked as a picture", "Pass --rasterize"
-    else:
-        return None
-    warning = (
-        f"it was issued before {how}, so one person may get two different markings of a page. "
-        f"{_RISK}. {advice} to issue the same copy again"
-    )
-    log.warning("%s: %s.", source, warning)
-    return warning
-
-
-class EarlierMarkings:
-    """The pages that a job's recipients already hold under other settings. Make it before marking."""
-
-    def __init__(self, job: MarkingContext) -> None:
-        self._job = job
-        names = pa.array([recipient.name for recipient in job.recipients], pa.string())
-        theirs = pc.field("recipient").isin(names)
-        differs = _differs(job.policy)
-        self._alike = theirs & ~differs
-        held = job.catalog.may_have_issued(theirs & differs)
-        self._held = self._select(theirs & differs) if held else pa.table({})
-
-    def warn_before(self) -> None:
-        """Log who could get a second marking. Which pages they are is known only once they are analysed."""
-        if not len(self._held):
-            return
-        names = sorted(self._held["recipient"].unique().to_pylist())
-        log.warning(
-            "Copies that were marked with other settings, such as %s, have already been issued to %s. If "
-            "this archive has any of their pages, one person will get two different markings of a page. "
-            "%s. Keep the earlier --strength, --colluders and --no-mark-id, or hand out only one of the "
-            "two copies.",
-            self._held["source"][0].as_py(),
-            _listed(names),
-            _RISK,
-        )
-
-    def warn_after(self, summary: MarkingSummary) -> None:
-        """Add a warning for each document in which someone now has a second marking of a page."""
-        if not len(self._held):
-            return
-        here = pc.field("source_root") == str(self._job.source)
-        twice = self._select(self._alike & here).join(self._held, ["page_id", "recipient"], None, "left semi")
-        for row in twice.group_by("source").aggregate([("recipient", "distinct")]).to_pylist():
-            warning = (
-                f"two different markings of a page have been issued to "
-                f"{_listed(sorted(row['recipient_distinct']))}. {_RISK}: hand out only one of them"
-            )
-            if earlier := summary.warnings.examples.pop(row["source"], None):
-                warning = f"{earlier}; {warning}"
-            summary.warnings.add(row["source"], warning)
-
-    def _select(self, where: Any) -> pa.Table:
-        columns = ["page_id", "recipient", "source"]
-        read = [*columns, "source_root", *Marking().columns()]
-        return self._job.catalog.issued.reader().select(None, read, where).select(columns)
-
-
-def _differs(policy: Policy) -> Any:
-    """Return the opposite of `same_marking`, as a pyarrow expression."""
-    colluders, most = pc.coalesce(pc.field("colluders"), pc.scalar(1)), 2 * bias_levels(policy.colluders)
-    return (
-        (pc.field("strength") != policy.strength)
-        | (colluders < most - 1)
-        | (colluders > most)
-        | (pc.coalesce(pc.field("has_mark_id"), pc.scalar(True)) != policy.mark_id)
-    )
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")

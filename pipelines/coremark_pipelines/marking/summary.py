@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 
 from coremark_pipelines.errors import ExitCode
 
 EXAMPLES = 100  # cases of a kind that are kept; the tables have them all
+_NAMES_SHOWN = 3
+_LONGEST_REASON = 1_000  # characters, past which a file's further warnings are left to the tables
 LEFT_OVER = "an earlier file of this name is still in OUTPUT: check it before you hand it out"
 
 
@@ -33,6 +36,28 @@ class Cases:
         return self
 
 
+class _Warnings(Cases):
+    """Cases of which one file may have several."""
+
+    def add(self, source: str, reason: str) -> None:
+        super().add(source, reason)
+        earlier = self.examples.get(source, reason)
+        if reason not in earlier and len(earlier) < _LONGEST_REASON:
+            self.examples[source] = f"{earlier}; {reason}"
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """One recipient's ZIP file, as a row of the list for a mail merge."""
+
+    recipient: str
+    address: str | None
+    file: str | None  # None if there is no copy to send
+    sha256: str | None
+    documents: int
+    missing: int  # documents of the source that the file lacks, because they failed
+
+
 @dataclass
 class MarkingSummary:
     """The outcome of `analyze` or `embed`. Marked pages are counted only where this run worked."""
@@ -51,12 +76,18 @@ class MarkingSummary:
     skipped: Cases = field(default_factory=Cases)
     unmarked: Cases = field(default_factory=Cases)  # documents without a single marked page
     unverified: Cases = field(default_factory=Cases)  # copies whose mark did not read back
-    warnings: Cases = field(default_factory=Cases)
+    warnings: Cases = field(default_factory=_Warnings)
     quotations: Cases = field(default_factory=Cases)  # documents that quote a page that was issued earlier
-    recipients: list[str] = field(
-        default_factory=list
-    )  # whom `embed` made copies for, as the catalog names them
+    recipients: list[str] = field(default_factory=list)  # those of `embed`, as the catalog names them
     recipient_warnings: list[str] = field(default_factory=list)  # what to check about them, such as namesakes
+    left_out: Cases = field(default_factory=Cases)  # converted documents whose PDF lacks something
+    withdrawn: Cases = field(default_factory=Cases)  # sources that are gone, and had copies in the output
+    superseded: Cases = field(default_factory=Cases)  # sources that had copies of an earlier version there
+    copies_stale: int = 0  # of those two kinds, and still in the output
+    copies_pruned: int = 0  # of those two kinds, and removed
+    planned: Cases = field(default_factory=Cases)  # in a dry run, the documents that would get copies
+    copies_planned: int = 0
+    deliveries: list[Delivery] = field(default_factory=list)
 
     @property
     def exit_code(self) -> ExitCode:
@@ -69,3 +100,9 @@ class MarkingSummary:
             total += getattr(other, name)
             setattr(self, name, total)
         return self
+
+
+def some_names(names: Collection[str]) -> str:
+    """Return the first few of some recipients' names, for a message."""
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(sorted(names)[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")

@@ -40,7 +40,7 @@ from coremark_pipelines.marking.work import (
     file_of,
 )
 from coremark_pipelines.runner.worker import OUT_OF_MEMORY, storing
-from coremark_pipelines.sources import file_hash, open_file
+from coremark_pipelines.sources import file_hash
 from coremark_pipelines.storage.listing import look_up
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ def mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
 class _ShardWorker:
     def __init__(self, job: MarkingContext) -> None:
         self.job, self.journal = job, Journal(job)
-        self.result = ShardResult(self.journal.summary)
+        self.result = ShardResult(self.journal.summary, self.journal.markings)
         self._source: Source | None = None
 
     def work_on(self, related: Iterator[Work], open_files: ExitStack) -> None:
@@ -180,12 +180,11 @@ class _ShardWorker:
     def _open(self, task: FileTask, sha256: str | None = None) -> Source:
         if self._source is None:
             job, entry = self.job, task.entry
-            if entry.refusal:
-                status, reason = entry.refusal
-                raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
             # Of a file that is too large, the header is enough to say what it is.
-            file = open_file(job.source, entry, whole=entry.size <= job.opening.limits.max_file_bytes)
-            self._source = self._open_files.enter_context(Source(job, job.origin(entry), file, sha256))
+            file = job.open(entry, whole=entry.size <= job.opening.limits.max_file_bytes)
+            self._source = self._open_files.enter_context(
+                Source(job, job.origin(entry), file, task.handling, sha256)
+            )
         return self._source
 
     def _reopen(self, split: SplitFile) -> Source:

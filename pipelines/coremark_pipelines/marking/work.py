@@ -9,11 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import BinaryIO, Self
 
 from coremark_core.keys import Recipient
-from coremark_pipelines.marking.marker import Destination, Marker, Origin, PageFacts
+from coremark_pipelines.documents import DocumentError, NotADocument
+from coremark_pipelines.marking.marker import Destination, Marker, Origin, PageFacts, copy_name
+from coremark_pipelines.marking.settings import Handling, Marking
 from coremark_pipelines.marking.summary import MarkingSummary
+from coremark_pipelines.sources import open_file
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
 
@@ -40,6 +43,13 @@ class MarkingContext(Marker):
         """Return a listed file's place, as the tables say it."""
         return Origin(str(self.source), entry.label, entry.stamp)
 
+    def open(self, entry: Entry, *, whole: bool) -> BinaryIO:
+        """Open a listed file. Raises NotADocument or DocumentError."""
+        if entry.refusal:
+            status, reason = entry.refusal
+            raise NotADocument(reason) if status == "skipped" else DocumentError(reason)
+        return open_file(self.source, entry, whole=whole)
+
     def among(self, indices: Iterable[int]) -> list[Recipient]:
         """Return the recipients that a task names by their indices."""
         return [self.recipients[index] for index in indices]
@@ -47,7 +57,7 @@ class MarkingContext(Marker):
     def destination(self, task: FileTask, recipient: int) -> Destination:
         """Return where a recipient's copy goes."""
         assert self.output is not None
-        return Destination(self.output, f"{self.folders[recipient]}/{task.entry.name}", task.replaces)
+        return Destination(self.output, f"{self.folders[recipient]}/{task.copy_name}", task.replaces)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,12 +73,17 @@ class FileTask:
     """Make one file's copies for some recipients."""
 
     entry: Entry
+    handling: Handling
     recipients: tuple[int, ...] = ()  # indices into `MarkingContext.recipients`
     share: float = 1.0  # of the file's work, for the progress bar
     leads: bool = True  # one task of each file writes its `pages` rows and counts it
     replaces: bool = False  # something is already at one of its output paths
     conflicts: tuple[tuple[int, OutputConflict], ...] = ()
     hashes: tuple[tuple[int, str], ...] = ()  # of copies that look finished: made again only if they differ
+
+    @property
+    def copy_name(self) -> str:
+        return copy_name(self.entry.name, converted=self.handling.convert)
 
     @classmethod
     def join(cls, tasks: list[Self]) -> Self:
@@ -155,6 +170,7 @@ class ShardResult:
     """What a shard sends back to the driver: counts and small rows, never pixels."""
 
     summary: MarkingSummary
+    markings: set[tuple[str, Marking]]  # see `Journal.markings`
     split_files: list[SplitFile] = field(default_factory=list)  # tasks that turned out to be for long files
     # The pages of each range, or why it failed.
     ranges: list[tuple[PageRangeTask, list[PageFacts] | str]] = field(default_factory=list)

@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 
 import duckdb
-import pyarrow.compute as pc
 import pytest
 from archives import digests, page, read_table, tiff
 
@@ -72,7 +71,6 @@ def test_a_job_keeps_every_row_and_gives_all_files_the_new_columns(heir, interru
     copies = duckdb.sql(f"select source, colluders from '{heir.catalog}/copies/*.parquet' order by 1")
     assert copies.fetchall() == [("letter.tif", None), ("letter.tif", None), ("note.tif", 1)]
     assert len(catalog.sources(row["page_id"] for row in heir.rows("pages"))) == 2
-    assert catalog.may_have_issued(pc.field("recipient") == "Audit")
-    assert not catalog.may_have_issued(pc.field("strength") != 1)
+    assert len(catalog.markings.reader().select(["Audit"]))
     suspects = (GOLDEN / "copies/Audit/letter.tif", heir.output / "Legal/note.tif")
     assert heir.traced(*suspects) == [("Audit", "letter.tif"), ("Legal", "note.tif")]
