@@ -15,7 +15,12 @@ PAGE = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
 
 def test_it_names_every_option_and_no_other():
     commands = typer.main.get_command(app).commands
-    options = {name for each in commands.values() for option in each.params for name in option.opts}
+    options = {
+        name
+        for each in commands.values()
+        for option in each.params
+        for name in option.opts + option.secondary_opts
+    }
     assert set(re.findall(r"--[a-z][a-z-]+", PAGE)) == {name for name in options if name.startswith("--")}
     assert set(re.findall(r"^## ([a-z]+)$", PAGE, re.MULTILINE)) == set(commands)
 
