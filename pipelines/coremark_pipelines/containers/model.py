@@ -45,6 +45,7 @@ class Member:
     size: int | None = None  # unpacked bytes, if the container states them
     internal: bool = False  # a part of the container's own structure: no row, unless it holds a picture
     damage: str | None = None  # what is known to be wrong with its container
+    encrypted: bool = False  # a wrong password may then show only at its end
 
 
 class Access(Enum):

@@ -14,6 +14,7 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.runner.worker import heartbeat
 
 _LARGEST_READ = 64 << 20  # a parser that asks for more at once has believed a corrupt length
+_LONGEST_LINE = 1 << 20  # bytes, of a header
 _ENDS_EARLY = re.compile("truncated|end of (data|file|stream)|ended before", re.IGNORECASE)
 END_MISSING = "its end is missing"
 
@@ -84,6 +85,15 @@ class ChunkReader(io.BufferedIOBase):
             parts.append(part)
             size -= len(part)
         return b"".join(parts)
+
+    def readline(self, size: int | None = -1, /) -> bytes:
+        most, line = _LONGEST_LINE if size is None or size < 0 else min(size, _LONGEST_LINE), b""
+        while len(line) < most and not line.endswith(b"\n") and self.peek(1):
+            end = self._chunk.find(b"\n", self._used, self._used + most - len(line))
+            line += self.read1(end + 1 - self._used if end >= 0 else most - len(line))
+        if len(line) == _LONGEST_LINE:
+            raise ValueError("a header has no end")
+        return line
 
     def seek(self, position: int, whence: int = io.SEEK_SET, /) -> int:
         if whence != io.SEEK_SET or position < self._position:

@@ -22,6 +22,7 @@ from coremark_pipelines.containers.formats import FILM, appendix_of, identify
 from coremark_pipelines.containers.model import HEAD_BYTES, Access, Container, Format, Member, Names, Unopened
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of, damage_of
 from coremark_pipelines.documents import DocumentError, NotADocument
+from coremark_pipelines.documents.model import Damaged
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import heartbeat
 
@@ -183,6 +184,8 @@ class Walker:
                 raise
             if (member.size or 0) > (most := self._opening.limits.max_file_bytes):
                 raise too_large(most, "--max-file-bytes") from None
+            if member.encrypted:
+                stream.seek(most)
             if stream.damage:  # what it is cannot be told from the little that is left
                 raise _damaged("member", stream.damage) from None
             raise
@@ -264,8 +267,12 @@ def nothing_in(label: str) -> NotADocument:
     return NotADocument(f"the {label} was opened, and holds no picture, film or PDF")
 
 
+class _DamagedContainer(Unopened, Damaged):
+    """A container or a member that is corrupt or cut short."""
+
+
 def _damaged(label: str, damage: str) -> Unopened:
-    return Unopened(
+    return _DamagedContainer(
         f"the {label} is damaged ({damage}), so only the part before the damage was looked into: "
         "get a whole copy of it"
     )

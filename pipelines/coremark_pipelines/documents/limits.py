@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from coremark_pipelines.documents.model import DocumentError
+from coremark_pipelines.documents.model import Damaged, DocumentError
 from coremark_pipelines.options import Limits
 
 
@@ -26,7 +26,7 @@ def check_pages(count: int, limits: Limits) -> None:
 def check_pixels(width: int, height: int, limits: Limits) -> None:
     """Refuse a page of no pixels, or of more than the limit."""
     if width <= 0 or height <= 0:
-        raise DocumentError(f"the file is corrupt (a page of {width} x {height} pixels): replace it")
+        raise Damaged(f"the file is corrupt (a page of {width} x {height} pixels): replace it")
     if width * height > limits.max_pixels:
         raise DocumentError(
             f"a page has {width} x {height} pixels, over the limit of {limits.max_pixels:,}: "

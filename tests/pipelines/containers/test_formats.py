@@ -1,17 +1,20 @@
 """Every kind of container gives its pictures back, byte for byte, whatever it is called."""
 
 import base64
+import binascii
 import bz2
 import gzip
 import io
 import lzma
 import mailbox
 import plistlib
+import re
 import struct
 import zipfile
 import zlib
 from urllib.parse import quote
 
+import compressed_rtf
 import inflate64
 import numpy as np
 import openpyxl
@@ -90,25 +93,42 @@ def packaged_object():
     return compound_file({"\1Ole10Native": struct.pack("<I", len(native)) + native})
 
 
-def winmail():
-    values = {0x9002: bytes(14), 0x8010: b"one.png\0", 0x800F: PNG}
-    return b"\x78\x9f\x3e\x22\1\0" + b"".join(
-        struct.pack("<BHHI", 2, key, 6, len(v)) + v + b"\0\0" for key, v in values.items()
+def winmail(*attributes):
+    packed = (struct.pack("<BHHI", 2, key, 6, len(value)) + value + b"\0\0" for key, value in attributes)
+    return b"\x78\x9f\x3e\x22\1\0" + b"".join(packed)
+
+
+def mapi(*properties):
+    """Return a list of properties. Each is a tag, a type and a value. A number and a named one go first."""
+    others = struct.pack("<HHI", 3, 0x3705, 1) + struct.pack(
+        "<HH16xII6s2xII", 0x1003, 0x8001, 1, 6, b"x", 1, 7
     )
+    packed = (
+        struct.pack("<HHII", kind, tag, 1, len(value)) + value + bytes(-len(value) % 4)
+        for tag, kind, value in properties
+    )
+    return struct.pack("<I", len(properties) + 2) + others + b"".join(packed)
 
 
-def web_archive():
-    chunked = b"".join(b"%x\r\n%s\r\n" % (len(each), each) for each in (PNG[:99], PNG[99:], b""))
-    blocks = {
-        "request": b"GET /one.png HTTP/1.1\r\n\r\n",
-        "response": b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + chunked,
-    }
-    header = "WARC/1.1\r\nWARC-Type: {}\r\nWARC-Target-URI: http://example.org/one.png?v=2\r\n"
-    header += "Content-Length: {}\r\n\r\n"
+def web_archive(body=PNG, *headers, kind="response", url="one.png?v=2"):
+    chunked = b"".join(b"%x\r\n%s\r\n" % (len(each), each) for each in (body[:99], body[99:], b""))
+    first = "HTTP/1.1 200 OK" if kind == "response" else "POST / HTTP/1.1"
+    blocks = [
+        ("request", b"GET /one.png HTTP/1.1\r\n\r\n"),
+        (kind, "\r\n".join([first, *headers, "Transfer-Encoding: chunked\r\n\r\n"]).encode() + chunked),
+    ]
+    header = (
+        "WARC/1.1\r\nWARC-Type: {}\r\nWARC-Target-URI: http://example.org/{}\r\nContent-Length: {}\r\n\r\n"
+    )
     return b"".join(
-        gzip.compress(header.format(kind, len(each)).encode() + each + b"\r\n\r\n")
-        for kind, each in blocks.items()
+        gzip.compress(header.format(kind, url, len(each)).encode() + each + b"\r\n\r\n")
+        for kind, each in blocks
     )
+
+
+def uuencoded(content, **options):
+    lines = (binascii.b2a_uu(content[at : at + 45], **options) for at in range(0, len(content), 45))
+    return b"begin 644 one.png\n" + b"".join(lines) + b"`\nend\n"
 
 
 def signed():
@@ -127,6 +147,11 @@ def mhtml():
     return f"{head}Content-Type: image/png\n{part}".encode() + base64.encodebytes(PNG) + b"\n--B--\n"
 
 
+RTF = b"{\\rtf1{\\pict\\pngblip\\pich120 " + PNG.hex("\n", 40).encode() + b"}}"
+FORM = (
+    b'--B\r\nContent-Disposition: form-data; filename="one.png"\r\nContent-Type: image/png\r\n\r\n%s\r\n--B--'
+    % PNG
+)
 SAFARI = {
     "WebMainResource": {},
     "WebSubresources": [{"WebResourceData": PNG, "WebResourceURL": "http://example.org/one.png"}],
@@ -159,7 +184,7 @@ CASES = {
     "xls": (old_workbook, {"Workbook/picture 1.png": PNG}),
     "object": (packaged_object, {"Ole10Native/one.png": PNG}),
     "rtf": (
-        lambda: b"{\\rtf1{\\pict\\pngblip\\pich120 " + PNG.hex("\n", 40).encode() + b"}}",
+        lambda: RTF,
         {"object 1/picture 1.png": PNG},
     ),
     "emf": (
@@ -177,7 +202,32 @@ CASES = {
     ),
     "msg": (outlook_message, {"one.png": PNG, "Fwd/два.jpg": JPEG}),
     "p7m": (signed, {"file": PNG}),
-    "winmail.dat": (winmail, {"one.png": PNG}),
+    "msg with a picture in its body": (
+        lambda: compound_file({"__substg1.0_10090102": compressed_rtf.compress(RTF, compressed=False)}),
+        {"body.rtf/object 1/picture 1.png": PNG},
+    ),
+    "winmail.dat": (
+        lambda: winmail((0x9002, bytes(14)), (0x800F, PNG), (0x8010, b"one.png\0")),
+        {"one.png": PNG},
+    ),
+    "winmail.dat with properties": (
+        lambda: winmail(
+            (0x9002, bytes(14)),
+            (0x8010, b"A~1.ZIP\0"),
+            (
+                0x9005,
+                mapi((0x3701, 0x102, zipped({"x": PNG})), (0x3707, 0x1F, "два.zip".encode("utf-16-le"))),
+            ),
+            (0x9002, bytes(14)),
+            (0x9005, mapi((0x3701, 0x0D, bytes(16) + winmail((0x9002, bytes(14)), (0x800F, JPEG))))),
+        ),
+        {"два.zip/x": PNG, "attachment/attachment": JPEG},
+    ),
+    "uuencoded": (lambda: uuencoded(PNG, backtick=True), {"one.png": PNG}),
+    "uuencoded in mail, without its last spaces": (
+        lambda: b"From: a@example.org\n\nSee:\n" + re.sub(rb" *\n", b"\r\n", uuencoded(PNG + bytes(99))),
+        {"body.txt/one.png": PNG + bytes(99)},
+    ),
     "html": (
         lambda: f"<p style='background:url({URL})'><img src={data_url(JPEG)}>".encode(),
         {"inline 1": PNG, "inline 2": JPEG},
@@ -189,6 +239,24 @@ CASES = {
     "mhtml": (mhtml, {"one.png": PNG}),
     "webarchive": (lambda: plistlib.dumps(SAFARI, fmt=plistlib.FMT_BINARY), {"one.png": PNG}),
     "warc": (web_archive, {"one.png": PNG}),
+    **{
+        f"warc in {name}": (
+            lambda name=name, body=body: web_archive(body, f"Content-Encoding: {name.partition(' (')[0]}"),
+            {"one.png": PNG},
+        )
+        for name, body in {
+            "br": pa.compress(PNG, "brotli", asbytes=True),
+            "br (already decoded)": PNG,
+            "zstd": pa.compress(PNG, "zstd", asbytes=True),
+            "deflate": zlib.compress(PNG),
+            "deflate (raw)": zlib.compress(PNG, wbits=-15),
+            "Deflate, GZIP": gzip.compress(zlib.compress(PNG)),
+        }.items()
+    },
+    "warc of an upload": (
+        lambda: web_archive(FORM, "Content-Type: multipart/form-data; boundary=B", kind="request", url="up"),
+        {"up/one.png": PNG},
+    ),
 }
 
 
@@ -226,7 +294,7 @@ def test_mailboxes_of_the_standard_library(kind, tmp_path):
 def test_the_size_of_chunks_does_not_matter(size, monkeypatch):
     for module in (text, mbox_format):
         monkeypatch.setattr(module, "chunks_of", lambda file: chunks_of(file, size))
-    for case in ("html", "escaped URL", "flat odt", "mbox", "mbox in zip"):
+    for case in ("html", "escaped URL", "flat odt", "uuencoded", "mbox", "mbox in zip"):
         assert walked(CASES[case][0]()) == CASES[case][1]
 
 
@@ -288,3 +356,22 @@ def test_a_pdf_that_is_cut_short_gives_the_pictures_before_the_cut():
     content = pdf_with((noise(1, (240, 320)), 160), (noise(2, (240, 320)), 160))
     first = list(walked(content[: len(content) * 3 // 4]).values())[1]
     assert np.array_equal(pixels(first), noise(1, (240, 320)))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (web_archive(PNG[9:], "Content-Encoding: compress", url="x"), "Unopened: the member is packed as"),
+        (web_archive(PNG[9:], "Content-Encoding: br", url="x"), "the member is damaged"),
+        (web_archive(PNG[9:], "Content-Type: image/png", url="x"), "DocumentError: the file is named as PNG"),
+        (web_archive(PNG[9:], "Content-Type: application/x-thing", url="x"), "not an image or a PDF"),
+        (winmail((0x9002, bytes(14)), (0x8010, b"one.png\0")), "DocumentError: the file is empty"),
+        (winmail((0x9003, mapi((0x1234, 0x77, b"")))), "the winmail.dat file is damaged"),
+        (b"From: a\nContent-Type: message/partial; number=2\n\nAAAA", "one part of a split message"),
+        (b"From: a\n\n=ybegin line=128 size=9 name=x.jpg\n", "yEnc"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_was_not_understood_is_never_called_empty(content, words):
+    (reason,) = walked(content).values()
+    assert words in reason

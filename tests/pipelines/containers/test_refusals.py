@@ -3,6 +3,8 @@
 import gzip
 import io
 import lzma
+import shutil
+import subprocess
 import zipfile
 
 import pytest
@@ -13,6 +15,7 @@ from coremark_pipelines.errors import StorageError
 from coremark_pipelines.options import Limits, OpenOptions
 
 PNG, OTHER = encoded(noise()), encoded(noise(1))
+ARMOUR = b"-----BEGIN PGP MESSAGE-----\n\nhQEMA+x0\n-----END PGP MESSAGE-----\n"
 # Written by Info-ZIP with `zip -P secret`, since `zipfile` cannot encrypt.
 ENCRYPTED_ZIP = (
     "504b0304140009000800797e955d62c22f53140000000900000005000000612e70626da7ec0d82c86020ff4bd4407c9f202d"
@@ -128,6 +131,32 @@ def test_an_encrypted_zip_archive(digits):
     assert "the password does not open it" in walked(content, password="wrong")["a.pbm"]
 
 
+def test_a_changed_member_of_an_aes_archive_is_damaged_whether_or_not_it_is_a_picture():
+    for at, words in ((64, "the member is damaged (its authentication code is wrong"), (80, None)):
+        content = bytearray.fromhex(AES_ZIP)
+        content[at] ^= ord("P")
+        opening = OpenOptions(Limits(), "secret")
+        (found,) = Walker(opening, Budget(opening.limits, len(content))).file(io.BytesIO(content), "a.zip")
+        assert words in str(found.cause) if words else "authentication code" in found.position.damage
+
+
+def test_a_wrong_password_that_passes_the_short_check_is_not_taken_for_right():
+    reasons = [walked(bytes.fromhex(ENCRYPTED_ZIP), password=str(each))["a.pbm"] for each in range(1500)]
+    assert not any(isinstance(each, bytes) or each.startswith("NotADocument") for each in reasons)
+    assert any("may be wrong" in reason for reason in reasons)
+
+
+@pytest.mark.skipif(not shutil.which("zip"), reason="needs Info-ZIP")
+@pytest.mark.parametrize(
+    ("password", "encoding"),
+    [("Grüße", "utf-8"), ("Grüße", "cp437"), ("Grüße", "cp1252"), ("пароль", "cp866"), ("密码", "gbk")],
+)
+def test_a_zip_password_in_the_code_page_of_another_system(password, encoding, tmp_path):
+    (tmp_path / "a.png").write_bytes(PNG)
+    subprocess.run([b"zip", b"-qP", password.encode(encoding), b"a.zip", b"a.png"], cwd=tmp_path, check=True)
+    assert walked((tmp_path / "a.zip").read_bytes(), password=password) == {"a.png": PNG}
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
@@ -140,8 +169,28 @@ def test_an_encrypted_zip_archive(digits):
         ),
         (b"From: a\nContent-Type: multipart/encrypted\n\n", ("encrypted", "mail program")),
         (bytes.fromhex("308006092a864886f70d010703a080"), ("encrypted", "envelope")),
+        (b"From: a\n\nHello,\n\n" + ARMOUR, ("encrypted", "decrypt it")),
+        (message({}, f"<p>{ARMOUR.decode()}</p>").as_bytes(), ("encrypted", "decrypt it")),
+        (compound_file({"__substg1.0_1000001F": f"Hi {ARMOUR}".encode("utf-16-le")}), ("encrypted",)),
+        (
+            message({"message": bytes.fromhex("76e80460c411e386") + bytes(99)}).as_bytes(),
+            ("encrypted", "rights"),
+        ),
+        (bytes.fromhex("8c0d04090302") + bytes(99), ("encrypted", "decrypt it")),
     ],
-    ids=["rar", "pst", "docx", "odt", "pgp", "s/mime"],
+    ids=[
+        "rar",
+        "pst",
+        "docx",
+        "odt",
+        "pgp",
+        "s/mime",
+        "inline pgp",
+        "pgp in html",
+        "pgp in msg",
+        "rpmsg",
+        "gpg",
+    ],
 )
 def test_what_cannot_be_opened_is_named_with_what_to_do(content, words):
     for found in (walked(content), walked(zipped({"member": content}))):

@@ -24,6 +24,11 @@ _KNOWN = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _ENCRYPTED = encrypted("message", "open it in a mail program, and save its attachments")
+_UNREAD = {
+    "multipart/encrypted": _ENCRYPTED,
+    "application/x-microsoft-rpmsg-message": _ENCRYPTED,
+    "message/partial": "it is one part of a split message, which is not looked into: join the parts",
+}
 _CUT = "the end of its mail message is missing"
 
 
@@ -46,8 +51,8 @@ def _parts(part: Message, folder: str, names: Names, damage: str | None) -> Iter
     kind, name = part.get_content_type(), _name(part)
     if any(isinstance(defect, CloseBoundaryNotFoundDefect) for defect in part.defects):
         damage = _CUT
-    if kind == "multipart/encrypted":
-        yield Member(folder + (name or "message"), Refused(_ENCRYPTED))
+    if kind in _UNREAD:
+        yield Member(folder + names.unique(name or "message"), Refused(_UNREAD[kind]))
     elif not part.is_multipart():
         body = kind.startswith(("text/", "multipart/")) and part.get_content_disposition() != "attachment"
         name = name or ("body" if body else "attachment") + (mimetypes.guess_extension(kind) or "")

@@ -12,13 +12,24 @@ from typing import Any
 from coremark_pipelines.containers.budget import check_memory
 from coremark_pipelines.containers.carving import carved
 from coremark_pipelines.containers.formats.compressed import inflated
-from coremark_pipelines.containers.model import Access, Container, Format, Member, Unopened, encrypted, held
+from coremark_pipelines.containers.model import (
+    Access,
+    Container,
+    Content,
+    Format,
+    Member,
+    Unopened,
+    encrypted,
+    held,
+)
 
 SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 # Streams and storages of a message, by their property tags in [MS-OXMSG].
 _PROPERTY, _ATTACHMENT = "__substg1.0_", "__attach_version1.0_"
 _ATTACHMENT_DATA, _EMBEDDED = f"{_PROPERTY}37010102", f"{_PROPERTY}3701000D"
-_HTML_BODY = f"{_PROPERTY}1013"
+BODY_TAGS = {0x1000: "body.txt", 0x1009: "body.rtf", 0x1013: "body.html"}
+_BODIES = {f"{_PROPERTY}{tag:04X}": name for tag, name in BODY_TAGS.items()}
+_UNICODE = "001F"
 _NAME_TAGS = ("3707", "3704", "3001")  # the long file name, the short one, and the name that is displayed
 _ENCRYPTED_STREAMS = ("EncryptedPackage", "EncryptedSummary", "\tDRMContent")
 _WORD_ENCRYPTED = 0x01  # in byte 11 of the WordDocument stream
@@ -43,8 +54,8 @@ def _members(container: Container) -> Iterator[Member]:
             content, folder = partial(_content, ole, path), _folder(ole, storages)
             if stream == _ATTACHMENT_DATA:
                 yield Member(folder.removesuffix("/"), content)
-            elif stream.startswith(_HTML_BODY):
-                yield Member(f"{folder}body.html", content, internal=True)
+            elif body := _BODIES.get(stream[:-4]):  # the last four digits are its type
+                yield Member(folder + body, partial(_body, content, stream), internal=True)
             elif not stream.startswith("__"):
                 yield from _in_stream(stream, content(container)[0], folder + stream.lstrip("\1\2\3\5"))
         if any("incomplete" in message or "out of range" in message for _, message in ole.parsing_issues):
@@ -54,6 +65,11 @@ def _members(container: Container) -> Iterator[Member]:
 def _content(ole: Any, path: list[str], container: Container) -> list[bytes]:
     check_memory(ole.get_size(path), container.opening.limits)
     return [ole.openstream(path).read()]
+
+
+def _body(content: Content, stream: str, container: Container) -> Iterator[bytes]:
+    for data in content(container):
+        yield data.decode("utf-16-le", "replace").rstrip("\0").encode() if stream.endswith(_UNICODE) else data
 
 
 def _folder(ole: Any, storages: list[str]) -> str:
@@ -68,7 +84,7 @@ def _folder(ole: Any, storages: list[str]) -> str:
 
 def _attachment_name(ole: Any, storages: list[str]) -> str:
     for tag in _NAME_TAGS:
-        for kind, encoding in (("001F", "utf-16-le"), ("001E", "cp1252")):
+        for kind, encoding in ((_UNICODE, "utf-16-le"), ("001E", "cp1252")):
             path = [*storages, f"{_PROPERTY}{tag}{kind}"]
             if ole.exists(path) and (
                 name := ole.openstream(path).read().decode(encoding, "replace").strip("\0")

@@ -50,7 +50,7 @@ def _members(container: Container) -> Iterator[Member]:
         unpacked, offset = ChunkReader(_unpacked(block, packed, sizes[0], container)), 0
         for file in block.files or ():
             content = partial(_content, unpacked, offset, file, archive.needs_password())
-            yield Member(file.filename, content, file.uncompressed)
+            yield Member(file.filename, content, file.uncompressed, encrypted=archive.needs_password())
             offset += file.uncompressed
         start, index = start + sum(sizes), index + len(sizes)
 

@@ -18,10 +18,12 @@ class _Header(tarfile.TarInfo):
     def fromtarfile(cls, tar: tarfile.TarFile) -> Self:
         try:
             return super().fromtarfile(tar)
+        except tarfile.EOFHeaderError:  # the blocks of zeros that end an archive
+            raise
+        except (tarfile.EmptyHeaderError, tarfile.TruncatedHeaderError):
+            raise EOFError from None
         except tarfile.HeaderError as error:
-            if str(error) == "end of file header":
-                raise
-            raise (EOFError() if str(error) == "empty header" else ValueError(error)) from None
+            raise ValueError(error) from None
 
 
 def _matches(head: bytes, name: str) -> bool:

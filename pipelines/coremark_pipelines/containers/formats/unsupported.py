@@ -9,6 +9,10 @@ from coremark_pipelines.containers.model import Unopened
 _UNPACK = "unpack it with 7-Zip, and scan the folder"
 _DECRYPT = "decrypt it, and scan the result"
 _TO_PDF = "export it as PDF, and scan that"
+_RIGHTS_MANAGED = (
+    "a message or a file that is encrypted by Microsoft's rights management",
+    "open it as someone who may read it, and save what it holds",
+)
 _BY_SIGNATURE = {
     rb"Rar!\x1a\x07": ("a RAR archive", _UNPACK),
     rb"!BDN": (
@@ -28,6 +32,12 @@ _BY_SIGNATURE = {
         "unpack it, and scan the result",
     ),
     rb"-----BEGIN PGP MESSAGE|age-encryption\.org/|Salted__|LUKS\xba\xbe": ("an encrypted file", _DECRYPT),
+    # OpenPGP begins with a session key that is encrypted to a public key, or with a password.
+    rb"(\x84.|\x85..|\xc1[^\xc0-\xff]|\xc1[\xc0-\xdf].)[\x03\x06]|[\x8c\xc3].[\x04-\x06][\x02-\x26]": (
+        "an encrypted file",
+        _DECRYPT,
+    ),
+    rb"\x76\xe8\x04\x60\xc4\x11\xe3\x86|\.pfile": _RIGHTS_MANAGED,
     rb"\xe4\x52\x5c\x7b\x8c\xd8\xa7\x4d": ("a OneNote notebook", _TO_PDF),
     rb"AT&TFORM": ("a DjVu document", _TO_PDF),
     rb"%!PS": ("a PostScript document", _TO_PDF),
@@ -35,6 +45,7 @@ _BY_SIGNATURE = {
 _BY_EXTENSION = {  # these begin with nothing to tell them by
     r"iso|dmg|vhd": ("a disk image", _UNPACK),
     r"gpg|pgp": ("an encrypted file", _DECRYPT),
+    r"rpmsg|pfile|ppdf|pjpe?g|ppng|ptiff?": _RIGHTS_MANAGED,
     r"p7m": ("a signed or encrypted envelope", "take the file out of it, and scan that"),
     r"z\d\d|(zip|7z|tar|gz)\.\d\d\d": (
         "one part of a split archive",

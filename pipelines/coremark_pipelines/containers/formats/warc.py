@@ -1,52 +1,100 @@
-"""Web archives (WARC), as crawlers and evidence-capture tools write them."""
+"""Web archives (WARC), as crawlers and evidence-capture tools write them.
+
+warcio parses the records and joins chunks. Its decompressors are not used, because they unpack without a
+bound and hand back the packed bytes when they fail.
+"""
 
 from __future__ import annotations
 
+import mimetypes
 import re
+import zlib
 from collections.abc import Iterator
-from email.message import Message
-from email.parser import BytesHeaderParser
 from functools import partial
+from itertools import chain
+from typing import Any
 
+from coremark_pipelines.containers.budget import check_memory
+from coremark_pipelines.containers.formats.compressed import decompressed, inflated
 from coremark_pipelines.containers.formats.mail import url_name
-from coremark_pipelines.containers.model import CHUNK_BYTES, Access, Container, Format, Member, Range
+from coremark_pipelines.containers.model import Access, Container, Format, Member, Unopened
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of
 
-_HEADER_BYTES = 1 << 16
+_WITH_CONTENT = (
+    "response",
+    "resource",
+    "conversion",
+    "continuation",
+    "request",
+)  # a request may be an upload
+_CODINGS = {"br": "brotli", "zstd": "zstd", "gzip": "gzip", "x-gzip": "gzip"}
+# What a page is built from. Any other body gets a row, even if nothing can be made of it.
+_PAGE_PARTS = re.compile(r"text/|font|icon|script|json|xml|wasm|urlencoded|multipart/")
+_PLAIN = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|RIFF|%PDF-|PK\x03\x04|[ -~\t\r\n]{16}|\Z")
 
 
 def _members(container: Container) -> Iterator[Member]:
-    stream = ChunkReader(chunks_of(container.file))
-    while stream.peek(8).strip():
-        record = _headers(stream)
-        block = Range(stream.tell(), int(str(record["Content-Length"])))
-        if record["WARC-Type"] in ("response", "resource"):
-            name = url_name(str(record.get("WARC-Target-URI", "")).strip("<>"))
-            yield Member(name, partial(_body, stream, block), internal=True)
-        if stream.seek(block.start + block.size) < block.start + block.size:
+    from warcio.recordloader import ArcWarcRecordLoader
+
+    stream, loader = ChunkReader(chunks_of(container.file)), ArcWarcRecordLoader(verify_http=False)
+    while ahead := stream.peek(1):
+        if ahead.isspace():
+            stream.read(1)
+            continue
+        record = loader.parse_record_stream(stream, known_format="warc")
+        if record.length is None:
+            raise ValueError("a record does not state its length")
+        end = stream.tell() + record.raw_stream.limit
+        if record.rec_type in _WITH_CONTENT and record.raw_stream.limit:
+            yield _member(record)
+        if stream.seek(end) < end:
             raise EOFError
 
 
-def _headers(stream: ChunkReader) -> Message:
-    """Read a first line, and the headers that follow it."""
-    block = re.match(rb"\s*[^\n]*\n(.*?\n)?\r?\n", stream.peek(_HEADER_BYTES), re.DOTALL)
-    if block is None:
-        raise EOFError
-    stream.read(block.end())
-    return BytesHeaderParser().parsebytes(block[1] or b"")
+def _member(record: Any) -> Member:
+    media_type = str(_header(record, "Content-Type") or record.content_type or "").partition(";")[0].lower()
+    name = url_name(str(record.rec_headers.get_header("WARC-Target-URI", "")).strip("<>"))
+    if "." not in name:
+        name += mimetypes.guess_extension(media_type) or ""
+    return Member(name, partial(_body, record), internal=bool(_PAGE_PARTS.search(media_type)))
 
 
-def _body(archive: ChunkReader, block: Range, container: Container) -> Iterator[bytes]:
-    """Yield what a server sent. A compressed body is opened as any compressed file is."""
-    stream = ChunkReader(block(Container(archive.file, container.name, container.opening)))
-    if stream.peek(5) != b"HTTP/" or "chunked" not in str(_headers(stream)["Transfer-Encoding"]).lower():
-        yield from chunks_of(stream)
-        return
-    while (line := re.match(rb"\s*([0-9A-Fa-f]+)[^\n]*\n", stream.peek(256))) and (left := int(line[1], 16)):
-        stream.read(line.end())
-        while left and (chunk := stream.read1(min(left, CHUNK_BYTES))):
-            left -= len(chunk)
-            yield chunk
+def _header(record: Any, name: str) -> str:
+    return str(record.http_headers.get_header(name, "")) if record.http_headers else ""
+
+
+def _body(record: Any, container: Container) -> Iterator[bytes]:
+    """Yield what was sent, with the codings of the transfer undone."""
+    from warcio.bufferedreaders import ChunkedDataReader
+
+    stated = ",".join(_header(record, name) for name in ("Content-Encoding", "Transfer-Encoding"))
+    codings = [each for each in re.findall(r"[^\s,]+", stated.lower()) if each not in ("identity", "none")]
+    raw = record.raw_stream
+    if "chunked" in codings:
+        check_memory(raw.limit, container.opening.limits)  # warcio holds a chunk whole
+        codings.remove("chunked")
+        raw = ChunkedDataReader(raw)
+    chunks = chunks_of(raw)
+    for coding in reversed(codings):
+        chunks = _decoded(coding, ChunkReader(chunks))
+    if (media_type := _header(record, "Content-Type")).lower().startswith("multipart/"):  # as a form uploads
+        chunks = chain([f"Content-Type: {media_type}\r\n\r\n".encode()], chunks)
+    return chunks
+
+
+def _decoded(coding: str, packed: ChunkReader) -> Iterator[bytes]:
+    head = packed.peek(16)
+    if _PLAIN.match(head):  # some tools store what the browser had decoded, under the server's headers
+        yield from chunks_of(packed)
+    elif coding == "deflate":  # servers send it with zlib's header, as the standard says, or without
+        wrapped = head[0] & 0x0F == zlib.DEFLATED and int.from_bytes(head[:2], "big") % 31 == 0
+        yield from inflated(chunks_of(packed), zlib.MAX_WBITS if wrapped else -zlib.MAX_WBITS)
+    elif coding in _CODINGS:
+        yield from decompressed(_CODINGS[coding], packed.file)
+    else:
+        raise Unopened(f"the member is packed as {coding[:40]!r}, which is not read: save it from a replay")
+    if packed.damage:
+        raise ValueError(packed.damage)
 
 
 FORMAT = Format("WARC file", lambda head, _: re.match(rb"WARC/\d\.\d+\r?\n", head), _members, Access.STREAM)

@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from coremark_pipelines.containers.formats.zip_entry import (
     DESCRIPTOR_FLAG,
+    ENCRYPTED_FLAG,
     LOCAL_HEADER,
     LOCAL_SIGNATURE,
     ZipEntryReader,
@@ -73,7 +74,8 @@ def _from_directory(archive: zipfile.ZipFile) -> Iterator[Member]:
             name = info.orig_filename
             name = name if info.flag_bits & _UTF8_FLAG else _decoded(name.encode("cp437"))
             entry = ZipEntryReader(info.header_offset, info.compress_size, info.file_size, info.CRC)
-            yield Member(name, entry, info.file_size, internal=package and not _INSERTED.search(name))
+            internal, locked = package and not _INSERTED.search(name), bool(info.flag_bits & ENCRYPTED_FLAG)
+            yield Member(name, entry, info.file_size, internal=internal, encrypted=locked)
 
 
 def _is_locked_opendocument(archive: zipfile.ZipFile) -> bool:
@@ -110,7 +112,8 @@ def _from_local_headers(file: BinaryIO, damage: str | None) -> Iterator[Member]:
         elif _UNSTATED in (packed, size):
             size, packed = struct.unpack_from("<QQ", extra_field(extra, _ZIP64_FIELD))
         if not name.endswith(("/", "\\")):
-            yield Member(name, ZipEntryReader(at, packed, size, checksum), size, damage=damage)
+            entry = ZipEntryReader(at, packed, size, checksum)
+            yield Member(name, entry, size, damage=damage, encrypted=bool(flags & ENCRYPTED_FLAG))
         at = start + packed
 
 

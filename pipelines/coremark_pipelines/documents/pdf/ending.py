@@ -6,7 +6,7 @@ import io
 import re
 from typing import BinaryIO
 
-from coremark_pipelines.documents.model import DocumentError
+from coremark_pipelines.documents.model import Damaged
 
 _BLOCK_BYTES = 1 << 16
 _OVERLAP_BYTES = 64  # between blocks, so that no marker is cut in two
@@ -16,7 +16,7 @@ _OBJECT = re.compile(rb"\d\s+\d{1,5}\s+obj\b")
 
 
 def without_padding(file: BinaryIO) -> BinaryIO:
-    """Return the file up to its last end marker. Raises DocumentError if objects follow that marker.
+    """Return the file up to its last end marker. Raises Damaged if objects follow that marker.
 
     qpdf and PDFium both show what is left of a truncated file, as if it were whole.
     """
@@ -30,4 +30,4 @@ def without_padding(file: BinaryIO) -> BinaryIO:
         if end:
             file.seek(0)
             return file if size - start - end <= _TOLERATED_BYTES else io.BytesIO(file.read(start + end))
-    raise DocumentError("the PDF file is truncated: copy it again from its origin")
+    raise Damaged("the PDF file is truncated: copy it again from its origin")

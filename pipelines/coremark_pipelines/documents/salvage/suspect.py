@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from contextlib import suppress
 from typing import BinaryIO, Self
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.faults import decoding
-from coremark_pipelines.documents.model import Document, DocumentError
+from coremark_pipelines.documents.model import Damaged, Document, DocumentError
 from coremark_pipelines.documents.opening import open_document
 from coremark_pipelines.documents.raster import ImageDocument
 from coremark_pipelines.documents.salvage import jpeg, png, rows, tiff
 from coremark_pipelines.documents.salvage.damage import Damage
 from coremark_pipelines.options import OpenOptions
 
-_DAMAGED = re.compile("truncated|corrupt")  # and not past a limit, encrypted, or of a kind that is not read
 _WHOLE_FILES = {"PNG": png, "JPEG": jpeg}
 
 
@@ -30,9 +28,9 @@ class SuspectDocument:
         try:
             self._document = open_document(file, name, opening)
             self.page_count = self._document.page_count
-        except DocumentError as refusal:
+        except Damaged as refusal:
             self._refusal = refusal
-            self.page_count = self._reopen(name) if _DAMAGED.search(str(refusal)) else 0
+            self.page_count = self._reopen(name)
             if not self.page_count:
                 raise
 
@@ -42,10 +40,9 @@ class SuspectDocument:
             if self._document is None:
                 raise self._refusal
             grey = self._document.view(index)
-        except DocumentError as refusal:
-            if _DAMAGED.search(str(refusal)):
-                with suppress(DocumentError), decoding(self._kind):
-                    return self._salvage(index)
+        except Damaged:
+            with suppress(DocumentError), decoding(self._kind):
+                return self._salvage(index)
             raise
         if self._kind in _WHOLE_FILES:
             with decoding(self._kind):
