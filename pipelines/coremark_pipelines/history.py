@@ -109,6 +109,11 @@ def every_copy(catalog: Catalog) -> Iterator[IssuedCopy]:
     return _copies(catalog, _documents(catalog), None, ())
 
 
+def withdrawn_documents(catalog: Catalog) -> set[tuple[str, str]]:
+    """Return the `source_root` and `source` of each document that has left its folder."""
+    return {_document(row) for row in _each(catalog.withdrawals.read()) if row["withdrawn"]}
+
+
 def _recipient(catalog: Catalog, asked: str) -> str:
     """Return the catalog's name for someone who is asked for by it, by some words of it, or by an address."""
     names = set(catalog.recipients.read(["recipient"])["recipient"].to_pylist())
@@ -140,6 +145,7 @@ def _copies(
     catalog: Catalog, documents: pa.Table, recipients: list[str] | None, sources: Sequence[str]
 ) -> Iterator[IssuedCopy]:
     present = {_document(row): row["source_sha256"] for row in _each(documents)}
+    withdrawn = withdrawn_documents(catalog)
     batches = (
         _hiding_others(_named(batch, sources).filter(pc.field("output_sha256").is_valid()), recipients)
         for table in (catalog.issued, catalog.copies)
@@ -147,10 +153,10 @@ def _copies(
     )
     rows = _merged(batches).sort_by([(name, "ascending") for name in ("source", "source_root", "first")])
     for document, theirs in groupby(_each(rows), _document):
-        yield from _of_document(list(theirs), present.get(document))
+        yield from _of_document(list(theirs), present.get(document), document in withdrawn)
 
 
-def _of_document(rows: list[Row], present: str | None) -> list[IssuedCopy]:
+def _of_document(rows: list[Row], present: str | None, withdrawn: bool) -> list[IssuedCopy]:
     """Number one document's versions, and give each copy its state. `rows` are in the order of writing."""
     digests = dict.fromkeys(row["source_sha256"] for row in rows)
     versions = {digest: number for number, digest in enumerate(digests, 1)}
@@ -160,6 +166,8 @@ def _of_document(rows: list[Row], present: str | None) -> list[IssuedCopy]:
     def state(row: Row) -> CopyState:
         if row["source_sha256"] != (present or by_last_write[-1]["source_sha256"]):
             return CopyState.SUPERSEDED
+        if withdrawn:
+            return CopyState.WITHDRAWN
         is_latest = latest[row["recipient"], row["source_sha256"]] is row
         return CopyState.CURRENT if is_latest else CopyState.REPLACED
 

@@ -86,6 +86,25 @@ def test_a_copy_that_is_made_again_counts_only_if_its_bytes_differ(owner):
     assert listed(owner) == [("00.tif", 1, "ann", "replaced"), ("00.tif", 1, "ann", "current")]
 
 
+def test_a_withdrawn_document_stays_in_the_history_and_needs_action_until_it_is_pruned(owner):
+    def report():
+        coremark.report(owner.catalog, owner.home / "catalog.html")
+        return (owner.home / "catalog.html").read_text("utf-8")
+
+    owner.add_notes(2)
+    owner.embed()
+    content = (owner.source / "00.tif").read_bytes()
+    (owner.source / "00.tif").unlink()
+    owner.embed()
+    assert "its copies have not been pruned" in report()
+    owner.embed(prune=True)
+    assert "Nothing needs your action" in report()
+    assert listed(owner) == [("00.tif", 1, "ann", "withdrawn"), ("01.tif", 1, "ann", "current")]
+    owner.add("00.tif", content)
+    owner.embed()
+    assert listed(owner, sources="00.tif") == [("00.tif", 1, "ann", "current")]
+
+
 def test_a_person_is_found_by_part_of_a_name_or_an_address_unless_that_fits_two(owner):
     owner.add("blank.tif", tiff(blank()))
     owner.embed("Jo Lee <jo@example.org>", "Al Lee")

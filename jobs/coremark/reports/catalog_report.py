@@ -15,9 +15,10 @@ import pyarrow.compute as pc
 from coremark.reports import Heading
 from coremark.reports.charts import Distribution, distribution
 from coremark.reports.rendering import Listing, moment, render
+from coremark_core.arrays import Mask
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.catalog.schemas import CopyStatus
-from coremark_pipelines.history import CopyState, IssuedCopy, every_copy
+from coremark_pipelines.history import CopyState, IssuedCopy, every_copy, withdrawn_documents
 from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import NEW, Table
 
@@ -52,6 +53,12 @@ ACTIONS = {
         "copy",
         "The mark did not read back, so a leak may not be traced.",
         "Try a higher `--strength` before you hand it out.",
+    ),
+    "withdrawn": Action(
+        "withdrawn",
+        "document",
+        "It has left the archive, and its copies are still in the recipients' folders.",
+        "Remove them with `embed --prune` before you send the folders.",
     ),
     "outdated": Action(
         "outdated",
@@ -95,6 +102,7 @@ class Holding:
 class _Survey:
     """Totals that grow a batch of rows at a time, since a catalog's pages need not fit in memory."""
 
+    withdrawn: set[tuple[str, str]]  # their pages are not counted, and need no action
     counts: Counter[str] = field(default_factory=Counter)  # of pages and documents
     states: Counter[str] = field(default_factory=Counter)  # of copies
     holdings: dict[str, Holding] = field(default_factory=lambda: defaultdict(Holding))
@@ -102,6 +110,7 @@ class _Survey:
     seen: set[tuple[str | None, ...]] = field(default_factory=set)
 
     def add_pages(self, rows: pa.Table) -> None:
+        rows = rows.filter(~self._is_withdrawn(rows))
         first, bare = pc.field("page") == 1, pc.field("marked_pages") == 0
         marked = rows.filter(pc.field("status") == CopyStatus.MARKED)
         unmarked = rows.filter(pc.field("status") == CopyStatus.UNMARKED)
@@ -115,6 +124,10 @@ class _Survey:
         self._note_refusals(rows)
 
     def add_latest_copies(self, rows: pa.Table) -> None:
+        gone = self._is_withdrawn(rows)
+        for row in rows.filter(gone).filter(pc.field("page") == 1).to_pylist():  # a pruned copy has no page
+            self._note_once("withdrawn", row["source_root"], row["source"], "its copies have not been pruned")
+        rows = rows.filter(~gone)
         first = rows.filter(pc.field("page") == 1)
         verified = (pc.field("unverified_pages") == 0) & (pc.field("marked_pages") > 0)
         self.counts["verified"] += len(first.filter(verified))
@@ -137,10 +150,19 @@ class _Survey:
                 self.states[copy.state] += 1
                 holders[copy.state].add(copy.recipient)
             self.counts["copied"] += 1
+            if (root, source) in self.withdrawn:
+                continue
+            self.counts["present and copied"] += 1
             if behind := sorted(holders[CopyState.SUPERSEDED] - holders[CopyState.CURRENT]):
                 more = f" and {len(behind) - NAMES_SHOWN:,} more" * (len(behind) > NAMES_SHOWN)
                 reason = f"only an earlier version went to {', '.join(behind[:NAMES_SHOWN])}{more}"
                 self._note_once("outdated", root, source, reason)
+
+    def _is_withdrawn(self, rows: pa.Table) -> Mask:
+        if not self.withdrawn:
+            return np.zeros(len(rows), bool)
+        documents = zip(rows["source_root"].to_pylist(), rows["source"].to_pylist(), strict=True)
+        return np.array([document in self.withdrawn for document in documents], bool)
 
     def _note_refusals(self, rows: pa.Table) -> None:
         for row in rows.filter(pc.field("status").isin([CopyStatus.ERROR, CopyStatus.SKIPPED])).to_pylist():
@@ -163,7 +185,7 @@ class _Survey:
 
 def catalog_report(catalog: Catalog, heading: Heading) -> str:
     """Return the report as HTML."""
-    survey = _Survey()
+    survey = _Survey(withdrawn_documents(catalog))
     shared = ["source", "source_root", "page", "status", "reason", "marked_pages"]
     for rows in _current(catalog.pages, [*shared, "readable", "carriers"]):
         survey.add_pages(rows)
