@@ -155,8 +155,9 @@ def mark(
         pages = [document.page(index) for index in range(document.page_count)]
         for page in pages:
             analysis = analysis_of(page, Limits())
-            if analysis.readable and not page.unmarkable:
-                parts.append(encoded_page(page, analysis, KEY, recipient, strength, mark_id))
+            layers = [analysis_of(each, Limits()) for each in getattr(page, "layers", ())]
+            if (analysis.readable or layers) and not page.unmarkable:
+                parts.append(encoded_page(page, analysis, KEY, recipient, strength, mark_id, layers))
                 analyses.append(analysis)
             else:
                 parts.append(page.encode(None))

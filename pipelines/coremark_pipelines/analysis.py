@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from coremark_core.matching import PageRecord, describe_page
 from coremark_core.outlines.placing import holding
 from coremark_pipelines.catalog.schemas import CHARACTERS
 from coremark_pipelines.documents import Page
-from coremark_pipelines.documents.model import OutlinePage
+from coremark_pipelines.documents.model import Method, OutlinePage
 from coremark_pipelines.options import Limits
 
 _DTYPES = {pa.int32(): np.int32, pa.float32(): np.float32, pa.bool_(): np.bool_}
@@ -32,7 +33,8 @@ def analysis_of(page: Page, limits: Limits) -> PageAnalysis:
     )
     if not isinstance(page, OutlinePage):
         return analysis
-    if not page.scan_analyses and not _TEXT_HEIGHTS[0] <= analysis.text_height / page.em <= _TEXT_HEIGHTS[1]:
+    ems = analysis.text_height / page.em
+    if page.method is Method.LIVE and not _TEXT_HEIGHTS[0] <= ems <= _TEXT_HEIGHTS[1]:
         analysis = replace(analysis, text_height=page.em / 2)
     analysis = with_carriers(analysis, page.carriers)
     return replace(analysis, selected=holding(analysis.characters, analysis.carriers))
@@ -52,14 +54,24 @@ def record_of(page: Page, analysis: PageAnalysis) -> PageRecord:
 
 
 def encoded_page(
-    page: Page, analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float, mark_id: bool = True
+    page: Page,
+    analysis: PageAnalysis,
+    key: Key,
+    recipient: Recipient,
+    strength: float,
+    mark_id: bool = True,
+    layers: Sequence[PageAnalysis] = (),
 ) -> bytes:
-    """Return a page as one recipient gets it, as a part for `Document.assemble`."""
+    """Return a page as one recipient gets it, as a part for `Document.assemble`.
+
+    `layers` are the analyses of its `layers`. Without them, its unseen text is the same in every copy.
+    """
     if isinstance(page, OutlinePage):
-        edits = carrier_edits(
-            key, analysis.page_id, analysis.slots, recipient, carrier_weights(analysis) * mark_id
+        own, *unseen = (
+            carrier_edits(key, each.page_id, each.slots, recipient, carrier_weights(each) * mark_id)
+            for each in (analysis, *layers)
         )
-        return page.encode_edits(edits, strength)
+        return page.encode_edits(own, strength, unseen)
     return page.encode(mark_moves(analysis, key, recipient, strength * page.gain, mark_id))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING, Self
@@ -98,16 +98,32 @@ class OutlinePage(Page):
     carriers: Carriers  # in the coordinates of `grey`
     origins: Floats  # see `TextCarriers.origins`; NaN for a carrier in a scan
     em: float  # the usual size of its text, in pixels
-    scan_analyses: list[PageAnalysis]  # of the scans that it shows, whose carriers are among its own
+    # Of the other pictures in which an earlier mark would show: the scans on it, whose carriers are among its
+    # own, and its text as the source has it, if that was in CoreMark's own fonts.
+    scan_analyses: Sequence[PageAnalysis] = ()
+    layers: Sequence[Layer] = ()
 
     @abstractmethod
-    def encode_edits(self, edits: Edits, strength: float) -> bytes:
-        """Return this page of one copy as a part, given an edit for each carrier."""
+    def encode_edits(self, edits: Edits, strength: float, layers: Sequence[Edits] = ()) -> bytes:
+        """Return this page of one copy as a part, given an edit for each carrier of it and of its layers."""
 
     def encode(self, moves: Moves | None) -> bytes:
         if moves is not None:
             raise TypeError("live text takes edits of its carriers, not moves of its pixels")
         return b""
+
+
+class Layer(OutlinePage):
+    """Text that a page holds unseen, drawn by itself. It is catalogued as a page, with an id of its own."""
+
+    bilevel, dpi, method = False, None, Method.LIVE
+
+    def __init__(self, grey: Grey, carriers: Carriers, origins: Floats, em: float) -> None:
+        self.grey = self.appearance = grey
+        self.carriers, self.origins, self.em = carriers, origins, em
+
+    def encode_edits(self, edits: Edits, strength: float, layers: Sequence[Edits] = ()) -> bytes:
+        raise TypeError("a layer is encoded as a part of its page")
 
 
 class Document(ABC):

@@ -32,9 +32,7 @@ from pdf_fonts import coded, composite_font, simple_font
 from pikepdf import Dictionary, Name
 
 from coremark_core.blind.reader import decode, find_own_mark, observe
-from coremark_pipelines.analysis import analysis_of
 from coremark_pipelines.documents.pdf.live import shared_fonts, source_fonts
-from coremark_pipelines.options import Limits
 
 needs_poppler = pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs Poppler's programs")
 ONE_BYTE_CMAP = "1 begincodespacerange <00> <7F> endcodespacerange 1 begincidrange <20> <7E> 32 endcidrange"
@@ -135,7 +133,7 @@ def score(shifts: np.ndarray) -> float:
 def test_the_key_alone_reads_a_copy_and_knows_it_when_it_is_filed_back(letter):
     with opened(letter[1].content) as copy:
         assert decode([observe(copy.view(0), KEY, thorough=False)], KEY, 1e-6).mark_id == ANN.mark_id
-        assert find_own_mark(analysis_of(copy.page(0), Limits()), KEY).mark_id == ANN.mark_id
+        assert find_own_mark(copy.page(0).scan_analyses[0], KEY).mark_id == ANN.mark_id
 
 
 @needs_poppler

@@ -37,7 +37,7 @@ from coremark_pipelines.documents.pdf.state import (
 )
 
 MAX_OPERATIONS = 3_000_000  # a page, with each form counted as often as it is drawn: about a gigabyte
-_MAX_DEPTH = 30  # forms within forms; viewers stop near here too
+MAX_DEPTH = 30  # forms within forms; viewers stop near here too
 _DEVICE_SPACES = {"/DeviceGray": (b"g", 1), "/DeviceRGB": (b"rg", 3), "/DeviceCMYK": (b"k", 4)}
 _BAD_OPERANDS = (TypeError, ValueError, LookupError, AttributeError)
 
@@ -241,7 +241,8 @@ class _Reader:
 
     def _draw_form(self, form: Object, name: str) -> None:
         walk, path = self._walk, (*self._content.path, name)
-        if form.objgen in walk.open_forms or len(path) > _MAX_DEPTH:
+        if form.objgen in walk.open_forms or len(path) > MAX_DEPTH:
+            walk.drawing.too_deep |= form.objgen not in walk.open_forms
             return
         if form.objgen not in walk.parsed:
             walk.parsed[form.objgen] = pikepdf.parse_content_stream(form)

@@ -18,14 +18,19 @@ from coremark_pipelines.documents.pdf.comparing import survives_rewriting
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.ending import without_padding
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.extras import may_hold_extras, refuse_shells, remove_extras
+from coremark_pipelines.documents.pdf.extras import (
+    may_hold_extras,
+    refuse_shells,
+    remove_extras,
+    text_beside_pages,
+)
 from coremark_pipelines.documents.pdf.images import size_of
-from coremark_pipelines.documents.pdf.leftovers import may_hold_resources
+from coremark_pipelines.documents.pdf.leftovers import may_hold_resources, undrawn
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
 from coremark_pipelines.documents.pdf.resolution import view_grid
-from coremark_pipelines.documents.pdf.source import SourcePage, reading
+from coremark_pipelines.documents.pdf.source import SourcePage, reading, unlock
 from coremark_pipelines.options import OpenOptions
 
 _UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpdf only warns of these
@@ -45,6 +50,7 @@ class _Survey(NamedTuple):
     warnings: tuple[str, ...]
     extras: list[tuple[int, int]]  # the objects that may hold something to leave out
     resources: list[tuple[int, int]]  # those that may refer to a font or a form that is replaced
+    undrawn: set[str]  # see `leftovers.undrawn`
 
 
 class PdfDocument(Document):
@@ -54,7 +60,9 @@ class PdfDocument(Document):
         file = without_padding(file)
         self._file, self._limits = file, opening.limits
         with reading(), ExitStack() as opened:
-            self._pdf, self._password = _unlock(file, opening.password)
+            if (unlocked := unlock(file, opening.password)) is None:
+                raise _locked(opening.password)
+            self._pdf, self._password = unlocked
             opened.enter_context(self._pdf)
             self._pages = list(self._pdf.pages)
             self.page_count = len(self._pages)
@@ -96,6 +104,7 @@ class PdfDocument(Document):
                 if part:
                     patcher.apply(page.obj, from_part(part))
             patcher.finish()
+            patcher.leftovers.never_drawn(survey.undrawn)
             patcher.leftovers.remove(map(pdf.get_object, survey.resources))
             # Only what the pages still lead to is written, so earlier revisions are left behind.
             pdf.save(
@@ -115,7 +124,8 @@ class PdfDocument(Document):
         self._opened.close()
 
     def _fresh(self) -> pikepdf.Pdf:
-        return _open(self._file, self._password)
+        self._file.seek(0)
+        return pikepdf.open(self._file, password=self._password)
 
     @cached_property
     def _survey(self) -> _Survey:
@@ -125,7 +135,9 @@ class PdfDocument(Document):
             resources = [each.objgen for each in pdf.objects if may_hold_resources(each)]
             told = remove_extras(pdf, map(pdf.get_object, extras))
             repaired = any(_MENDED.search(str(each)) for each in pdf.get_warnings())
-            return _Survey((*told, _REPAIRED) if repaired else tuple(told), extras, resources)
+            unused = {each for holder in map(pdf.get_object, resources) for each in undrawn(holder)}
+            told += text_beside_pages(pdf) + [_REPAIRED] * repaired
+            return _Survey(tuple(told), extras, resources, unused)
 
     def _pictures_beside(self, index: int) -> set[tuple[int, int]]:
         """Return the images that the two pages before this one, and the two after it, draw."""
@@ -149,19 +161,8 @@ class PdfDocument(Document):
         return SourcePage(self._pdf, self._renderer, index, page.obj, sheet, drawing, self._limits)
 
 
-def _open(file: BinaryIO, password: str) -> pikepdf.Pdf:
-    file.seek(0)
-    return pikepdf.open(file, password=password)
-
-
-def _unlock(file: BinaryIO, password: str | None) -> tuple[pikepdf.Pdf, str]:
-    """One password serves a whole archive, so a file that needs none must open in spite of it."""
-    for attempt in ["", password] if password else [""]:
-        try:
-            return _open(file, attempt), attempt
-        except pikepdf.PasswordError:
-            continue
+def _locked(password: str | None) -> DocumentError:
     problem = (
         "the password does not open it: give the right one" if password else "a password is needed: give it"
     )
-    raise DocumentError(f"the PDF is encrypted, and {problem} with --password or COREMARK_PASSWORD")
+    return DocumentError(f"the PDF is encrypted, and {problem} with --password or COREMARK_PASSWORD")

@@ -89,6 +89,7 @@ class Drawing:
     shown: list[ShownText] = field(default_factory=list)
     outlines: list[Glyphs] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
+    too_deep: bool = False  # it has forms within more forms than are followed
     paintings: int = 0  # paths, shadings and images
     # The operations of the page's own stream after which something can be added unclipped and
     # outside any text object or optional content, with the matrix that holds there.

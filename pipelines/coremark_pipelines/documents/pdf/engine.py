@@ -29,9 +29,13 @@ _STAMP = ctypes.create_string_buffer("Stamp\0".encode("utf-16-le"))
 class Renderer:
     """A PDF as PDFium shows it. Raises ValueError for what PDFium cannot read."""
 
-    def __init__(self, file: BinaryIO | bytes, password: str = "") -> None:
+    def __init__(self, file: BinaryIO | bytes, password: bytes = b"") -> None:
         with _engine():
-            self._document = pypdfium2.PdfDocument(file, password or None)
+            # pypdfium2 takes only text. PDFium tries it in UTF-8, and for the older ciphers in Latin-1.
+            try:
+                self._document = pypdfium2.PdfDocument(file, password.decode() or None)
+            except UnicodeDecodeError:
+                self._document = pypdfium2.PdfDocument(file, password.decode("latin-1"))
             self.page_count: int = len(self._document)
 
     def close(self) -> None:
@@ -105,14 +109,14 @@ class Renderer:
                 widths.append(float(round(width.value)))
             return pdfium.FPDFFont_GetIsEmbedded(font) == 1, outlines, widths
 
-    def characters(self, index: int) -> list[tuple[float, int]]:
-        """Return the y of the origin, in points, and the Unicode value of each character on a page."""
+    def characters(self, index: int) -> list[tuple[float, float, int]]:
+        """Return the origin, in points, and the Unicode value of each character on a page."""
         found, x, y = [], ctypes.c_double(), ctypes.c_double()
         with self._page(index) as page, closing(page.get_textpage()) as text:
             for each in range(text.count_chars()):
                 if not pdfium.FPDFText_IsGenerated(text, each):
                     pdfium.FPDFText_GetCharOrigin(text, each, x, y)
-                    found.append((y.value, pdfium.FPDFText_GetUnicode(text, each)))
+                    found.append((x.value, y.value, pdfium.FPDFText_GetUnicode(text, each)))
         return found
 
     def _draw(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
@@ -14,7 +16,10 @@ SIGNED = "marking voids its digital signature, so the copies are unsigned"
 ATTACHMENTS = "its attached files would bear no mark, so they are left out of the copies"
 XFA = "its XFA form would show the pages unmarked, so the copies keep only the ordinary form fields"
 EDITING_DATA = "it holds its editable original, which would bear no mark and is left out of the copies"
+UNMARKED_TEXT = "it has text in annotations, form fields, patterns or masks, which bears no mark"
 
+_PASSAGE_BYTES = 200  # less text in one of those is a stamp, a signature or a short answer
+_STRING = re.compile(rb"\(((?:[^\\()]|\\.)*+)\)|<([0-9A-Fa-f\s]++)>")
 # Thumbnails, other versions of an image, an editor's private data, and associated files.
 _SECOND_COPIES = ("/Thumb", "/Alternates", "/PieceInfo", "/AF")
 
@@ -58,6 +63,37 @@ def remove_extras(pdf: pikepdf.Pdf, holders: Iterable[Object]) -> list[str]:
         if isinstance(each, Stream) and each.get("/Type") == Name.Metadata:
             _clean_metadata(each)
     return [warning for warning, applies in told.items() if applies]
+
+
+def text_beside_pages(pdf: pikepdf.Pdf) -> list[str]:
+    """Return a warning if an annotation, a pattern or a mask draws a passage of text, which is not marked."""
+    owners = [each for each in pdf.objects if isinstance(each, Stream) and each.get("/PatternType") == 1]
+    for page in pdf.pages:
+        for annotation in _array(page.obj, "/Annots"):
+            if isinstance(annotation, Dictionary):
+                for each in _dictionary(annotation, "/AP").values():
+                    owners += each.values() if isinstance(each, Dictionary) else [each]
+        settings = _dictionary(_dictionary(page.obj, "/Resources"), "/ExtGState").values()
+        masks = (_dictionary(each, "/SMask") for each in settings if isinstance(each, Dictionary))
+        owners += [mask.G for mask in masks if "/G" in mask]
+    seen: set[tuple[int, int]] = set()
+    return [UNMARKED_TEXT] * any(_text_bytes(each, seen) >= _PASSAGE_BYTES for each in owners)
+
+
+def _text_bytes(form: Object, seen: set[tuple[int, int]]) -> int:
+    """Return the length of the strings that a form shows, with those of the forms that it names."""
+    forms, count = [form], 0
+    while forms:
+        if not isinstance(form := forms.pop(), Stream) or form.objgen in seen or "/BBox" not in form:
+            continue
+        seen.add(form.objgen)
+        with suppress(pikepdf.PdfError):
+            content = form.read_bytes()
+            count += sum(len(plain) + len(digits) // 4 for plain, digits in _STRING.findall(content))
+            forms += (
+                _dictionary(_dictionary(form, "/Resources"), "/XObject").values() if b"Do" in content else []
+            )
+    return count
 
 
 def _dictionaries(objects: Iterable[Object]) -> Iterator[Object]:

@@ -31,7 +31,7 @@ from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.images import size_of
 from coremark_pipelines.documents.pdf.live.font_writing import is_own_font
-from coremark_pipelines.documents.pdf.source import has_annotations, reading, saved
+from coremark_pipelines.documents.pdf.source import has_annotations, reading, saved, unlock
 from coremark_pipelines.documents.pdf.uncovering import FORM_DEPTH, Screening, bare_page, uncovered
 from coremark_pipelines.documents.salvage.pdf import open_leniently
 from coremark_pipelines.options import OpenOptions
@@ -123,7 +123,7 @@ def _revision(file: BinaryIO, search: _Search, *, latest: bool) -> Iterator[View
     with pdf, ExitStack() as stack:
         check_pages(len(pdf.pages), opening.limits)
         objects = _Objects(pdf, search)
-        renderer = _renderer(file, opening, len(pdf.pages), stack) if latest and not damage else None
+        renderer = _renderer(file, pdf, opening, stack) if latest and not damage else None
         for index, page in enumerate(pdf.pages):
             search.beat()
             label = f"page {index + 1}"
@@ -141,15 +141,17 @@ def _as_it_opens(renderer: Renderer, index: int) -> Iterator[Grey]:
     yield renderer.grey(index, sheet.grid(scale), annotations=True)
 
 
-def _renderer(file: BinaryIO, opening: OpenOptions, pages: int, stack: ExitStack) -> Renderer | None:
+def _renderer(file: BinaryIO, pdf: pikepdf.Pdf, opening: OpenOptions, stack: ExitStack) -> Renderer | None:
     """Return None if PDFium does not see the pages that qpdf sees. Nothing is then taken to show."""
-    for password in dict.fromkeys(("", opening.password or "")):
-        try:
-            renderer = stack.enter_context(Renderer(file, password))
-        except ValueError:
-            continue
-        return renderer if renderer.page_count == pages else None
-    return None
+    password = b""
+    if pdf.is_encrypted and (unlocked := unlock(file, opening.password)):
+        password = unlocked[1]
+        unlocked[0].close()
+    try:
+        renderer = stack.enter_context(Renderer(file, password))
+    except ValueError:
+        return None
+    return renderer if renderer.page_count == len(pdf.pages) else None
 
 
 def _guarded(

@@ -1,4 +1,4 @@
-"""Cut the last references to fonts and forms that a copy has replaced, so that they are not written.
+"""Cut the last references to fonts and forms that a copy has replaced or never draws, so none is written.
 
 They hold the clean outlines and the unmarked text. Many writers give every page, form and field one
 dictionary of resources, which would keep them all in the file although nothing draws them.
@@ -29,6 +29,10 @@ class Leftovers:
     def font_replaced(self, font: Object) -> None:
         """Note that a page no longer uses a font."""
         self._replaced.add(identity_of(font))
+
+    def never_drawn(self, identities: Iterable[str]) -> None:
+        """Note forms and images that some resources name, though their owner does not draw them."""
+        self._replaced.update(identities)
 
     def form_replaced(self, page: Object, old: Object, new: Object) -> None:
         """Note that a page draws a changed copy of a form."""
@@ -63,7 +67,7 @@ class Leftovers:
     def _pruned(self, resources: Object, contents: list[bytes] | None) -> Object:
         if contents is None:
             return resources
-        names = set(map(_unescaped, _NAME.findall(b" ".join(contents))))
+        names = _names(contents)
         pruned = Dictionary(dict(resources.items()))
         for category in filter(resources.__contains__, _CATEGORIES):
             entries = _entries(resources, category).items()
@@ -89,6 +93,20 @@ class Leftovers:
         for kid in kids.as_list() if isinstance(kids, Array) else [kids]:
             if isinstance(kid, Dictionary) and not kid.is_indirect:
                 self._move_tags(kid, page)
+
+
+def undrawn(holder: Object) -> set[str]:
+    """Return the identities of the forms and images that an object's resources name, and it does not draw."""
+    resources = resources_of(holder)
+    if resources is None or not (entries := _entries(resources, "/XObject")):
+        return set()
+    names = _names(_drawn(holder, resources) or [])
+    unnamed = (each for key, each in entries.items() if key.encode(errors="surrogateescape") not in names)
+    return {identity_of(each) for each in unnamed if isinstance(each, Stream)}
+
+
+def _names(contents: list[bytes]) -> set[bytes]:
+    return set(map(_unescaped, _NAME.findall(b" ".join(contents))))
 
 
 def may_hold_resources(value: Object) -> bool:

@@ -18,6 +18,7 @@ from coremark_pipelines.documents.pdf.images import is_bilevel, size_of
 
 _LEAST_SHARE = 0.05  # of the page; smaller images are logos and figures
 _LEAST_PIXELS = 40_000  # fewer cannot hold strokes to mark
+_LEAST_SHRUNK_PIXELS = 400_000  # a smaller image that is also small on the page is a logo or a figure
 _DRIFT = 1.5  # pixels by which the far corner of an image may miss the grid
 # The EXIF orientation that shows an image upright, by whether its rows run down the screen, and
 # whether the screen's rows and its columns then count backwards.
@@ -63,25 +64,31 @@ class Mosaic:
         return 0 < x < self.grid.width and 0 < y < self.grid.height
 
 
-def find_mosaics(drawing: Drawing, sheet: Sheet) -> list[Mosaic]:
-    """Return the mosaics that are large enough to be a scan, the finest first."""
+def find_mosaics(drawing: Drawing, sheet: Sheet, *, small: bool = False) -> list[Mosaic]:
+    """Return the mosaics that are large enough to be a scan, the finest first.
+
+    With `small`, return those instead that have as many pixels, but are shrunk or lie beyond the page.
+    """
     kinds: defaultdict[object, list[list[Tile]]] = defaultdict(list)
-    for tile in sorted(_tiles(drawing, sheet), key=lambda tile: -tile.grid.width * tile.grid.height):
+    for tile in sorted(
+        _tiles(drawing, sheet, beyond=small), key=lambda tile: -tile.grid.width * tile.grid.height
+    ):
         groups = kinds[tile.role, is_bilevel(tile.image), tile.orientation]
         if group := next((group for group in groups if _fits(tile, group[0].grid)), None):
             group.append(tile)
         else:
             groups.append([tile])
     mosaics = [_mosaic(group, sheet) for groups in kinds.values() for group in groups]
-    large = [each for each in mosaics if each.share >= _LEAST_SHARE]
-    large = [each for each in large if each.grid.width * each.grid.height >= _LEAST_PIXELS]
+    large = [each for each in mosaics if (each.share < _LEAST_SHARE) == small]
+    fewest = _LEAST_SHRUNK_PIXELS if small else _LEAST_PIXELS
+    large = [each for each in large if each.grid.width * each.grid.height >= fewest]
     return sorted(large, key=lambda each: -round(math.prod(each.grid.dpi)))
 
 
-def _tiles(drawing: Drawing, sheet: Sheet) -> list[Tile]:
+def _tiles(drawing: Drawing, sheet: Sheet, *, beyond: bool) -> list[Tile]:
     tiles: dict[tuple[int, int], Tile] = {}  # an image that is drawn twice is marked once
     for picture in drawing.pictures:
-        if area_of(picture.matrix) < 1e-6 or not sheet.share(picture.matrix):
+        if area_of(picture.matrix) < 1e-6 or not (beyond or sheet.share(picture.matrix)):
             continue
         for role in ("", "/Mask", "/SMask"):
             image = picture.image.get(role) if role else picture.image

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.pdf.content import MAX_DEPTH
 from coremark_pipelines.documents.pdf.glyph_selection import letters, select_glyphs
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH
 from coremark_pipelines.documents.pdf.live.page import LivePage, LiveText
@@ -20,6 +22,8 @@ _NOTABLE = 0.1  # share of a page's characters from which the owner is told that
 _TOKEN_LETTERS, _TOKEN_SHARE = 200, 0.2  # under both, the marked characters are a stamp or a heading
 _OUTLINED = "its text was turned into outlines"
 _NOTHING = "it has no text and no scan, only drawings, small pictures or annotations"
+_TOO_DEEP = f"its forms are nested more than {MAX_DEPTH} deep: export it again"
+_HIDDEN = "it holds a scan that is hidden under other content"
 _OVERLAPS = "too little of its text can be redrawn without changing how the page looks"
 
 _Marked = LivePage | RasterizedPage | ScannedPage
@@ -35,7 +39,8 @@ class PassedPage(Page):
         grid = sheet.grid(min(_PASSED_DPI / POINTS_PER_INCH, math.sqrt(pixels / sheet.area)))
         self.grey = self.appearance = source.render(grid, annotations=True)
         self.dpi = grid.dpi
-        if self.grey.min() < self.grey.max():  # the analysis says that a blank page is blank
+        # The analysis says that a blank page is blank. One that only looks so in this picture has a reason.
+        if self.grey.min() < self.grey.max() or reason != _NOTHING:
             self.unmarkable = f"the page cannot be marked: {reason}"
 
     def encode(self, moves: Moves | None) -> bytes:
@@ -45,7 +50,7 @@ class PassedPage(Page):
 def choose_page(source: SourcePage, fonts: SourceFonts | None, repeated: Repeated) -> Page:
     """Return the page, ready to be marked or passed through. Without `fonts`, text is rasterized."""
     choice = _Choice(source)
-    page = choice.best(fonts, repeated)
+    page = choice.best(fonts, cache(repeated))
     if page is None:
         return PassedPage(source, choice.reason() or _NOTHING)
     marked, text, pictured = choice.counts(page)
@@ -61,6 +66,10 @@ def choose_page(source: SourcePage, fonts: SourceFonts | None, repeated: Repeate
         for count, where in counts
         if count and count > _NOTABLE * (marked + count)
     ]
+    if (unseen := choice.unseen_letters(page)) >= LINE_LETTERS:
+        notes.append(f"about {unseen:,} characters that it holds unseen bear no mark")
+    if isinstance(page, ScannedPage):
+        page.uncover()
     notes += [f"part of the page bears no mark: {fault}"] if (fault := choice.fault(page)) else []
     page.caveat = "; ".join(notes) or None
     return page
@@ -79,13 +88,16 @@ class _Choice:
     def best(self, fonts: SourceFonts | None, repeated: Repeated) -> _Marked | None:
         """Return the way that marks the most characters without changing the page's look."""
         count = letters(self._selection.text)
-        if fonts is None or not count:
-            return self._in_pixels("--rasterize was given" if fonts is None else _OUTLINED)
+        if fonts is None:
+            return self._in_pixels("--rasterize was given")
+        if not count:
+            return self._in_pixels(_OUTLINED) or self._unseen_text(fonts, repeated)
         if count < LINE_LETTERS and (scan := self.scans.best(count)):
             return scan
         text = LiveText(self._source, fonts, self._selection.text)
         try:
-            page = text.page(self.scans.beside_text(count, repeated))
+            scans = self.scans.beside_text(count, repeated)
+            page = text.page(scans, self.scans.unseen(scans, repeated))
         except Unfit as unfit:
             self.obstacle = text.obstacle or self.obstacle
             return self._in_pixels(str(unfit))
@@ -109,11 +121,31 @@ class _Choice:
 
     def fault(self, page: _Marked | None = None) -> str | None:
         """Return the first thing that could not be marked, if `page` does not make up for it."""
-        return next(iter(self.scans.faults), None if isinstance(page, LivePage) else self._mask_fault)
+        if self._source.drawing.too_deep:
+            return _TOO_DEEP
+        hidden = [_HIDDEN] * (page is None and self.scans.hidden)
+        return next(
+            iter(self.scans.faults + hidden), None if isinstance(page, LivePage) else self._mask_fault
+        )
+
+    def unseen_letters(self, page: _Marked) -> int:
+        """Return how many characters a recipient could uncover or enlarge that bear no mark."""
+        if isinstance(page, LivePage):
+            return self.scans.hidden_letters(page.scans)
+        return self.scans.hidden_letters([page]) + (page.unseen if isinstance(page, RasterizedPage) else 0)
 
     def reason(self) -> str | None:
         """Return the first thing that stood in the way."""
         return self.fault() or (self.obstacle and f"its text is {self.obstacle}")
+
+    def _unseen_text(self, fonts: SourceFonts, repeated: Repeated) -> LivePage | None:
+        """Return a page that shows nothing to mark, if it holds text that can be uncovered."""
+        if not self._source.drawing.shown or self.scans.lost:
+            return None
+        try:
+            return LiveText(self._source, fonts, []).page([], self.scans.unseen([], repeated))
+        except Unfit:
+            return None
 
     def _in_pixels(self, why: str) -> RasterizedPage | ScannedPage | None:
         """Return the rasterized text or the scan, whichever shows more characters."""

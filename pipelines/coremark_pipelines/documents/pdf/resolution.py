@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from coremark_pipelines.documents.pdf.drawing import Glyphs
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
+from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid, Sheet
 from coremark_pipelines.documents.pdf.mosaics import find_mosaics
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
 
@@ -16,6 +16,8 @@ _USUAL_PIXELS = 40_000_000  # a little over A4 at that resolution; larger pages 
 _MOST_PIXELS = 140_000_000  # A0 at 300 dpi
 _GOOD_EM, _LEAST_EM = 60, 25  # pixels: from where a picture looks like the text, and below which it is ragged
 _EXACT_EM = 52  # pixels: PDFium puts smaller glyphs on whole pixels
+LEAST_EM = 2.5  # points: no page is drawn more finely for the sake of smaller type
+_A3_AREA = 1e6  # square points
 _SMALL_PRINT = 0.1  # share of the letters that may be smaller than that
 _VIEW_DPI = 300  # of a suspect's page with no large image
 _LEAST_VIEW_DPI = 150
@@ -26,6 +28,18 @@ def text_size(glyphs: list[Glyphs], share: float = 0.5) -> float:
     """Return the size in points that this share of the letters do not exceed, or 0 if none is known."""
     sizes = np.repeat([each.size for each in glyphs], [each.count if each.size else 0 for each in glyphs])
     return float(np.quantile(sizes, share)) if len(sizes) else 0.0
+
+
+def legible(glyphs: list[Glyphs], sheet: Sheet) -> list[Glyphs]:
+    """Return the text by which a page's resolution is chosen: all but the tiny, if there is any other."""
+    least = LEAST_EM * enlargement(sheet)
+    larger = [each for each in glyphs if not 0 < each.size < least]
+    return larger if any(each.count for each in larger) else glyphs
+
+
+def enlargement(sheet: Sheet) -> float:
+    """Return how many times longer than A3 a page is, or 1. Its picture is that much coarser."""
+    return max(math.sqrt(sheet.area / _A3_AREA), 1)
 
 
 def exact_scale(glyphs: list[Glyphs]) -> float:
@@ -53,4 +67,6 @@ def view_grid(source: SourcePage) -> Grid:
         dpi = max(*finest.grid.dpi, 0 if finest.share > 0.5 else _LEAST_VIEW_DPI)
         pixels = max(pixels, round(_VIEW_MARGIN * finest.grid.width * finest.grid.height))
     most = math.sqrt(min(pixels, source.limits.max_pixels) / source.sheet.area)
-    return source.sheet.grid(min(max(dpi / POINTS_PER_INCH, exact_scale(source.drawing.text)), most))
+    return source.sheet.grid(
+        min(max(dpi / POINTS_PER_INCH, exact_scale(legible(source.drawing.text, source.sheet))), most)
+    )

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
 
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.pdf.mosaics import Mosaic, find_mosaics
@@ -10,6 +12,7 @@ from coremark_pipelines.documents.pdf.scanned import ScannedPage
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit, reading
 
 LINE_LETTERS = 40  # fewer, beside more characters of the other kind, could name nobody by themselves
+_SHRUNK_LETTERS = 150  # fewer, in an image that is small on the page, are a letterhead or a stamp
 _FEW_LETTERS = 20  # fewer in an image are specks in a photograph
 _FINER_SHARE = 0.5  # a finer image wins with this share of a coarser one's characters, which may be its ghost
 _PAGE_SHARE = 0.5  # an image that covers this much is the page's scan, or a layer of it
@@ -26,7 +29,9 @@ class ScanSelection:
     def __init__(self, source: SourcePage, *, has_text: bool) -> None:
         self.faults: list[str] = []
         self.lost = False  # an image that fills the page cannot be marked
+        self._source = source
         self._scans: list[ScannedPage] = []  # the finest first
+        self._hidden: list[ScannedPage] = []  # under other content
         for mosaic in find_mosaics(source.drawing, source.sheet):
             if mosaic.share > _PAGE_SHARE and any(map(_is_text_layer, self._scans)):
                 continue
@@ -40,6 +45,11 @@ class ScanSelection:
                     raise DocumentError(f"on page {source.index + 1} of the PDF, {error}") from error
                 # Beside real text it is an illustration. Viewers are lenient, and the copy holds it as it is.
                 self.faults.append("one of its pictures cannot be decoded")
+
+    @property
+    def hidden(self) -> bool:
+        """Whether a scan was found to lie under other content."""
+        return bool(self._hidden)
 
     def best(self, rival: int) -> ScannedPage | None:
         """Return the sound scan with the most characters, if it has more than `rival`. Drop unsound ones."""
@@ -66,6 +76,28 @@ class ScanSelection:
                 chosen.append(scan)
         return chosen
 
+    def unseen(self, shown: Sequence[ScannedPage], repeated: Repeated) -> list[ScannedPage]:
+        """Return the scans of text that a recipient could uncover or enlarge, beside the `shown` ones."""
+        found: list[ScannedPage] = []
+        for scan in (*self._hidden, *self._small):
+            taken = any(each.mosaic.overlaps(scan.mosaic) for each in (*shown, *found))  # it is their ghost
+            if not taken and scan.mosaic.tiles[0][1].picture.image.objgen not in repeated():
+                found += [scan] * (len(scan.analysis.carriers) >= LINE_LETTERS)
+        return found
+
+    def hidden_letters(self, marked: Sequence[object]) -> int:
+        """Return how many characters the scans hold that are covered or shrunk, and not among the marked."""
+        return sum(scan.letters for scan in (*self._hidden, *self._small) if scan not in marked)
+
+    @cached_property
+    def _small(self) -> list[ScannedPage]:
+        """The scans of text that are shrunk, or that lie beyond the page."""
+        scans = []
+        for mosaic in find_mosaics(self._source.drawing, self._source.sheet, small=True):
+            with suppress(Unfit, DocumentError), reading("image"):  # like any figure that cannot be decoded
+                scans.append(ScannedPage(self._source, mosaic))
+        return [scan for scan in scans if scan.letters >= _SHRUNK_LETTERS]
+
     def letters_beyond(self, marked: Sequence[object]) -> int:
         """Return how many characters the other scans show."""
         others = (scan.letters for scan in self._scans if scan not in marked)
@@ -76,7 +108,7 @@ class ScanSelection:
         try:
             if scan.shows():
                 return True
-            self.faults.append("it holds a scan that is hidden under other content")
+            self._hidden.append(scan)
         except Unfit as unfit:
             self._lose(scan.mosaic, unfit)
         self._scans.remove(scan)

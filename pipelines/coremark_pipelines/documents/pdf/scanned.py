@@ -13,6 +13,7 @@ from coremark_core.layout.binarize import binarize, dark_on_light
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.layout.segment import segment
 from coremark_core.mark.analysis import PageAnalysis, analyze_page
+from coremark_core.outlines.placing import showing
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences
@@ -28,6 +29,8 @@ from coremark_pipelines.documents.raster import RasterPage
 _CHECK_SIDE = 900  # pixels: enough to see lines of text, and any fault of a codec
 _LEAST_LIKENESS = 0.3  # correlation of detail; a scan that shows has over 0.6, and a hidden one about 0
 _MOSTLY_TEXT = 0.4  # share of the runs of ink in characters: over 0.7 in print, under 0.1 in grass or gravel
+_FEWEST_HIDDEN, _STROKE_PIXELS = 40, 10  # carriers that are worth uncovering, and the least ink of each
+_UNCOVERED_REACH = 3  # text heights around each of them
 _FULLY_SHOWN = 0.5  # share of the page from which a lone image is taken to show without looking
 
 
@@ -91,6 +94,30 @@ class ScannedPage(Page):
             self.appearance = self._as_it_is(grid)
             source.annotate(self, grid, source.render(grid) if self._is_mended else self.appearance)
         return True
+
+    def uncover(self) -> None:
+        """Show in `appearance` the text that the page covers or clips, so that a leak of it is found."""
+        if self.appearance is self.grey:
+            return
+        # Only letters are missed, so the analysis is spared where the page shows all of the scan's ink.
+        light, dark = (
+            cv2.threshold(each, 127, 1, cv2.THRESH_BINARY)[1] for each in (self.appearance, self.grey)
+        )
+        if (
+            cv2.countNonZero(cv2.erode(light ^ dark, np.ones((2, 2), np.uint8)))
+            < _FEWEST_HIDDEN * _STROKE_PIXELS
+        ):
+            return
+        carriers, reach = self.analysis.carriers, round(_UNCOVERED_REACH * self.analysis.text_height)
+        hidden = showing(carriers, self.grey) & ~showing(carriers, self.appearance)
+        if np.count_nonzero(hidden) < _FEWEST_HIDDEN:
+            return
+        area, self.appearance = np.zeros(self.grey.shape, np.uint8), self.appearance.copy()
+        for x, y in np.rint(carriers.take(hidden).middles()).astype(int).T.tolist():
+            area[max(y - reach, 0) : y + reach, max(x - reach, 0) : x + reach] = 1
+        for picture in (self.appearance, self.unannotated):
+            if picture is not None:
+                cv2.copyTo(self.grey, area, picture)
 
     def _as_it_is(self, grid: Grid) -> Grey:
         """Draw the source's page as a viewer does that copes with all of its JPEG streams."""

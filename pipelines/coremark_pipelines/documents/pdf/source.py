@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import BinaryIO
 
 import cv2
 import pikepdf
@@ -22,6 +24,24 @@ from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 from coremark_pipelines.documents.pdf.patch import Patch, Patcher
 from coremark_pipelines.options import Limits
+
+# The standard has UTF-8 from revision 5 and PDFDocEncoding before it, where writers also use the code page of
+# their system for other scripts.
+_PASSWORD_ENCODINGS = (
+    *(
+        "utf-8",
+        "pdfdoc_pikepdf",
+        "cp1252",
+        "cp1250",
+        "cp1251",
+        "cp1253",
+        "cp1254",
+        "cp1255",
+        "cp1256",
+        "cp1257",
+    ),
+    *("cp874", "cp932", "gbk", "cp949", "cp950", "mac_roman"),
+)
 
 
 class Unfit(Exception):
@@ -98,6 +118,24 @@ def has_annotations(page: Object) -> bool:
         return False
     kinds = (each.get("/Subtype") for each in annotations.as_list() if isinstance(each, Dictionary))
     return any(kind != Name.Link for kind in kinds)
+
+
+def unlock(file: BinaryIO, password: str | None) -> tuple[pikepdf.Pdf, bytes] | None:
+    """Return an open PDF and the bytes that opened it, or None if it stays locked. Raises PdfError.
+
+    One password serves a whole archive, so a file that needs none must open in spite of it.
+    """
+    spellings = [unicodedata.normalize(form, password) for form in ("NFKC", "NFC", "NFD")] if password else []
+    attempts = [b"", (password or "").encode(errors="surrogateescape")]
+    for encoding in _PASSWORD_ENCODINGS:
+        for spelling in spellings:
+            with suppress(UnicodeError):
+                attempts.append(spelling.encode(encoding))
+    for attempt in dict.fromkeys(attempts):
+        with suppress(pikepdf.PasswordError):
+            file.seek(0)
+            return pikepdf.open(file, password=attempt), attempt
+    return None
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pikepdf import Dictionary, Matrix, Name, Object
 
-FILL, STROKE, FILL_AND_STROKE, INVISIBLE, CLIP_ONLY = 0, 1, 2, 3, 7  # text rendering modes
+FILL, STROKE, FILL_AND_STROKE, INVISIBLE, STROKE_AND_CLIP, CLIP_ONLY = 0, 1, 2, 3, 5, 7  # rendering modes
 
 
 @dataclass(frozen=True)

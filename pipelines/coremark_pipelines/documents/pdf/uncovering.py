@@ -23,15 +23,16 @@ from coremark_pipelines.documents.pdf.drawing import content_of, dictionary_of, 
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 from coremark_pipelines.documents.pdf.page_objects import IMAGE_EM, Kind, PageObject, holds
+from coremark_pipelines.documents.pdf.resolution import LEAST_EM, enlargement
 from coremark_pipelines.documents.pdf.source import saved
 
 FEWEST_LETTERS = 12  # in a view. A name takes about 40, but a scan adds up the pages of a document.
 _FEWEST_OUTLINES = 40  # letters' worth of filled paths; fewer are logos, bullets and arrowheads
 FORM_DEPTH = 20  # forms within forms that every viewer draws; a deeper one counts as unused
 VIEW_EM = 52  # pixels: PDFium puts smaller glyphs on whole pixels
-# Points. Smaller type is coarse in the picture of its page, unless most of the page is that small: it is then
-# drawn more finely, down to the second size. Both grow with a page of more square points than A3 has.
-_TINY_EM, _LEAST_EM, _USUAL_AREA = 4.5, 2.5, 1e6
+_TINY_EM = (
+    4.5  # points: smaller type is coarse in the picture of its page, unless most of the page is as small
+)
 _SIZE_RANGE = 2.5  # between the smallest and the largest letters of one layer
 _SQUEEZED = 1.6  # from this ratio of an em's sides, a layer is drawn in its letters' own proportions
 _MOST_LAYERS = 8  # of one size. What overlaps all of them is drawn over the last.
@@ -189,7 +190,7 @@ def layers(boxes: Floats, letters: Floats, em: tuple[float, float], pixels: floa
     """
     for part in _pieces(np.arange(len(boxes)), boxes, letters, pixels**2 / math.prod(em), max(em)):
         left, bottom, right, top = *boxes[part, :2].min(axis=0), *boxes[part, 2:].max(axis=0)
-        cells = _Cells((left, bottom, right, top), max(right - left, top - bottom) / min(em) * 4)
+        cells = _Cells((left, bottom, right, top), max(right - left, top - bottom) / min(em) * 4, max(em))
         taken, layer = np.zeros(cells.shape, np.uint8), np.zeros(len(part), np.intp)
         current = 0
         for row, box in enumerate(boxes[part].tolist()):
@@ -297,21 +298,12 @@ def _cropped(picture: Grey, grid: Grid, sheet: Sheet) -> Grey:
     return cropped
 
 
-def tiny_em(sheet: Sheet, ems: Floats, letters: Floats) -> float:
-    """Return the size below which letters cannot be measured in the picture of a page that has such text."""
-    order = np.argsort(ems)
-    usual = (
-        ems[order[np.searchsorted(np.cumsum(letters[order]), letters.sum() / 2)]] if len(ems) else math.inf
-    )
-    scale = max(math.sqrt(sheet.area / _USUAL_AREA), 1)
-    return float(np.clip(usual / 1.5, _LEAST_EM * scale, _TINY_EM * scale))
-
-
 def _tiny_em(objects: Sequence[PageObject], sheet: Sheet) -> float:
-    text = np.array([(min(each.em), each.letters) for each in objects if each.kind is Kind.TEXT]).reshape(
-        -1, 2
-    )
-    return tiny_em(sheet, text[:, 0], text[:, 1])
+    """Return the size below which letters cannot be measured in the picture of their page."""
+    text = sorted((min(each.em), each.letters) for each in objects if each.kind is Kind.TEXT)
+    ems, letters = np.array(text or [(math.inf, 1)]).T
+    usual = ems[np.searchsorted(np.cumsum(letters), letters.sum() / 2)]
+    return float(np.clip(usual / 1.5, LEAST_EM * enlargement(sheet), _TINY_EM * enlargement(sheet)))
 
 
 def _stands_out(letters: PageObject, ground: Ints) -> bool:
@@ -327,7 +319,8 @@ def _shared_area(one: Sequence[float], other: Sequence[float]) -> float:
 class _Cells:
     """A coarse map of an area."""
 
-    def __init__(self, box: Sequence[float], count: float = _CELLS) -> None:
+    def __init__(self, box: Sequence[float], count: float = _CELLS, em: float = 20) -> None:
+        self._most_inset = em
         self._left, self._bottom = box[:2]
         self._scale = min(count, 8 * _CELLS) / max(box[2] - box[0], box[3] - box[1], 1e-9)
         self.shape = int((box[3] - box[1]) * self._scale) + 1, int((box[2] - box[0]) * self._scale) + 1
@@ -342,4 +335,4 @@ class _Cells:
 
     def within(self, box: Sequence[float]) -> tuple[slice, slice]:
         """Return the cells in the middle of a box, which its neighbours in a text do not reach."""
-        return self.around(box, 0.35 * min(box[2] - box[0], box[3] - box[1], 20))
+        return self.around(box, 0.35 * min(box[2] - box[0], box[3] - box[1], self._most_inset))

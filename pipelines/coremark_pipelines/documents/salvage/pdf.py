@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import pikepdf
 
+from coremark_pipelines.documents.pdf.source import unlock
 from coremark_pipelines.options import OpenOptions
 
 REBUILT = "the PDF file is cut short or corrupt, and was rebuilt from the objects that remain"
@@ -31,7 +32,7 @@ def open_leniently(file: BinaryIO, opening: OpenOptions) -> tuple[pikepdf.Pdf, s
     _, end, rest = file.read().rpartition(b"%%EOF")
     if end and not _OBJECT.search(rest):
         try:
-            return (pdf, None) if (pdf := _unlocked(file, opening.password)) is not None else None
+            return (unlocked[0], None) if (unlocked := unlock(file, opening.password)) else None
         except pikepdf.PdfError:
             pass
     return (pdf, REBUILT) if (pdf := _rebuilt(file, opening)) is not None else None
@@ -48,16 +49,6 @@ def repaired(file: BinaryIO, opening: OpenOptions) -> BinaryIO | None:
             copy := io.BytesIO(), stream_decode_level=pikepdf.StreamDecodeLevel.none, compress_streams=False
         )
     return copy
-
-
-def _unlocked(file: BinaryIO, password: str | None) -> pikepdf.Pdf | None:
-    for attempt in ("", password) if password else ("",):
-        try:
-            file.seek(0)
-            return pikepdf.open(file, password=attempt)
-        except pikepdf.PasswordError:
-            continue
-    return None
 
 
 def _rebuilt(file: BinaryIO, opening: OpenOptions) -> pikepdf.Pdf | None:

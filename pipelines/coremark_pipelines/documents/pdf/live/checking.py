@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import sys
+import unicodedata
+from collections import Counter
+
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey, Ints, Mask
 from coremark_core.outlines.outline import EM
 from coremark_pipelines.documents.pdf.drawing import ShownText
+from coremark_pipelines.documents.pdf.grid import Grid
 from coremark_pipelines.documents.pdf.live.typesetting import Setting
 from coremark_pipelines.documents.pdf.source import SourcePage
 
@@ -17,15 +22,20 @@ _REACH = 0.5 * EM  # beyond a glyph's own box, in which the source may have draw
 
 
 def text_that_differs(
-    source: SourcePage, setting: Setting, original: Grey, rebuilt: Grey
+    source: SourcePage, grid: Grid, setting: Setting, original: Grey, rebuilt: Grey, characters: str
 ) -> set[ShownText] | None:
-    """Return the text that lies where two renderings differ, or None if only stand-ins do."""
+    """Return the text that lies where a rebuilt page differs from its source, or None if it does not.
+
+    A stand-in cannot look like a glyph that the file lacks, so there the `characters` must be the same.
+    """
+    stood_in = np.array([each.stand_ins is not None for each in setting.glyphs])[setting.which]
+    if stood_in.any() and (misread := _misread(source, grid, setting, stood_in, characters)):
+        return misread
     difference = cv2.absdiff(original, rebuilt)
     cv2.threshold(difference, _TOLERANCE, 1, cv2.THRESH_BINARY, difference)
     cv2.erode(difference, np.ones((2, 2), np.uint8), difference)
     if not cv2.countNonZero(difference):
         return None
-    stood_in = np.array([each.stand_ins is not None for each in setting.glyphs])[setting.which]
     for left, top, right, bottom in _boxes(setting, _REACH, difference.shape)[stood_in].tolist():
         difference[top:bottom, left:right] = 0
     if cv2.countNonZero(difference):  # the source's hints may have moved an edge by a pixel
@@ -35,6 +45,30 @@ def text_that_differs(
     boxes = enumerate(_boxes(setting, 0, difference.shape).tolist())
     hit = [index for index, (left, top, right, bottom) in boxes if difference[top:bottom, left:right].any()]
     return {source.drawing.shown[operation] for operation in setting.operation[hit].tolist()}
+
+
+def _misread(
+    source: SourcePage, grid: Grid, setting: Setting, stood_in: Mask, rebuilt: str
+) -> set[ShownText]:
+    """Return the stand-ins in whose place PDFium reads a letter in the source that the rebuilt page lacks."""
+    lost = _letters(source.renderer.text(source.index)) - _letters(rebuilt)
+    if not lost:
+        return set()
+    # Most often these belong to an embedded font that does not say what its glyphs mean.
+    boxes, operations = _boxes(setting, 0, (grid.height, grid.width))[stood_in], setting.operation[stood_in]
+    texts = b"".join(setting.glyphs[each].record.text for each in setting.which[stood_in])
+    written, misread = _letters(texts.decode("utf-16-be", "ignore")), set()
+    for x, y, character in source.renderer.characters(source.index):
+        letters, at = _letters(chr(min(character, sys.maxunicode))), grid.to_pixels.transform((x, y))
+        if letters & lost and (here := np.all((boxes[:, :2] <= at) & (boxes[:, 2:] >= at), axis=1)).any():
+            if not letters <= written:
+                misread |= {source.drawing.shown[operation] for operation in operations[here].tolist()}
+            written -= letters
+    return misread
+
+
+def _letters(text: str) -> Counter[str]:
+    return Counter(filter(str.isalnum, unicodedata.normalize("NFKD", text)))
 
 
 def _unlike_nearby(one: Grey, other: Grey) -> Mask:

@@ -13,14 +13,20 @@ from fontTools.encodings.StandardEncoding import StandardEncoding
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
 ONE_BYTE, TWO_BYTES = rb".", rb".."
-# The codes of Adobe's predefined CMaps, by a part of their names. All others have two bytes.
+# The code spaces of Adobe's predefined CMaps, by a part of their names. The first that matches is taken, and
+# all others have two bytes. The tests compare this with the CMaps' own `codespacerange`.
 _PREDEFINED = {
     "UTF16": rb"[\xd8-\xdb]...|..",
     "UTF32": rb"....",
     "UTF8": rb"[\xc0-\xff][\x80-\xbf]+|.",
+    "UCS2": TWO_BYTES,
     "RKSJ": rb"[\x81-\x9f\xe0-\xfc].|.",
     "GBK2K": rb"[\x81-\xfe][0-9]..|[\x81-\xfe].|.",
-    "EUC|B5|UHC|GBK|Johab": rb"[\x81-\xfc].|.",
+    "GBT?pc|B5pc": rb"[\xa1-\xfc].|.",
+    "KSCpc": rb"[\xa1-\xfd].|.",
+    "CNS-EUC": rb"\x8e...|[\xa1-\xfe].|.",
+    "EUC|B5|UHC|GBK|Johab": rb"[\x81-\xfe].|.",
+    "Hankaku|Hiragana|Katakana|Roman|WP-Symbol": ONE_BYTE,
 }
 _HEX = rb"<([0-9A-Fa-f\s]*)>"
 _PAIR = re.compile(rb"%s\s*%s" % (_HEX, _HEX))
@@ -43,13 +49,14 @@ def code_pattern(encoding: Object | None) -> bytes:
         return next((code for name, code in _PREDEFINED.items() if re.search(name, str(encoding))), TWO_BYTES)
     data = encoding.read_bytes()
     spaces = [pair for block in _blocks(data, b"codespacerange") for pair in _PAIR.findall(block)]
-    if not spaces:
-        parent = re.search(rb"(/\S+)\s+usecmap", data)
-        return code_pattern(Name(parent[1].decode("latin-1")) if parent else None)
+    used = re.search(rb"(/\S+)\s+usecmap", data)
+    parent = Name(used[1].decode("latin-1")) if used else encoding.get("/UseCMap")
+    if isinstance(parent, Stream) and "/UseCMap" in parent:
+        raise ValueError("a CMap has more than one ancestor")
     ranges = (zip(_bytes(low), _bytes(high), strict=True) for low, high in spaces)
-    return b"|".join(
-        b"".join(rb"[\x%02x-\x%02x]" % (min(p), max(p)) for p in each) for each in ranges if each
-    )
+    own = [b"".join(rb"[\x%02x-\x%02x]" % (min(p), max(p)) for p in each) for each in ranges]
+    # A CMap adds its code space to that of the one that it uses.
+    return b"|".join(filter(None, own + [code_pattern(parent)] * (parent is not None or not own)))
 
 
 def simple_widths(font: Object, missing: float) -> dict[int, float] | None:

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pikepdf import Array, Dictionary, Matrix, Name, Object, PdfError, Stream
 
-from coremark_core.arrays import Ints, Mask
+from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.cores.carriers import Carriers
+from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import Edits, edit_moves
 from coremark_core.outlines.placing import place_glyphs, placed, showing
-from coremark_pipelines.documents.model import Method, OutlinePage
+from coremark_pipelines.documents.model import Layer, Method, OutlinePage
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.glyph_selection import letters
 from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
@@ -27,14 +29,17 @@ from coremark_pipelines.documents.pdf.live.typesetting import (
     text_edits,
     typeset,
 )
+from coremark_pipelines.documents.pdf.live.unseen import FEWEST_CARRIERS, text_layers, tiny_glyphs
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
-from coremark_pipelines.documents.pdf.resolution import DPI, exact_scale, text_grid, text_size
+from coremark_pipelines.documents.pdf.resolution import DPI, exact_scale, legible, text_grid, text_size
 from coremark_pipelines.documents.pdf.scan_selection import LINE_LETTERS
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
 from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
+from coremark_pipelines.documents.pdf.state import STROKE, STROKE_AND_CLIP
 
 _LEAST_DPI = 200  # however large the text: the catalog must still show the page's pictures and small print
 _LEAST_CARRIERS = 0.1  # for each letter: ordinary type has ten times as many
+_HIDDEN_SHARE = 0.2  # of a scan's carriers
 _ATTEMPTS = 3  # each leaves more fonts as they are
 _ALTERED = "in a font that cannot be rewritten without changing how the page looks ({})"
 
@@ -61,29 +66,23 @@ class LiveText:
                 counts[why] = counts.get(why, 0) + shown.glyphs.count
         return max(counts, key=counts.__getitem__, default=None)
 
-    def page(self, scans: Sequence[ScannedPage]) -> LivePage:
+    def page(self, scans: Sequence[ScannedPage], unseen_scans: Sequence[ScannedPage] = ()) -> LivePage:
         """Rebuild the page with as many fonts replaced as leave it looking the same. Raises Unfit."""
         source = self.source
         if _annotations_borrow_fonts(source.page):
             raise Unfit("its annotations are written in the page's own fonts")
         dpi = max([_LEAST_DPI, *(min(*scan.mosaic.grid.dpi, DPI) for scan in scans)])
-        scale = max(exact_scale(self.glyphs), dpi / POINTS_PER_INCH)
-        grid = text_grid(source, text_size(self.glyphs), scale)
+        readable = legible(self.glyphs, source.sheet)
+        grid = text_grid(source, text_size(readable), max(exact_scale(readable), dpi / POINTS_PER_INCH))
         original = source.render(grid)
         for _ in range(_ATTEMPTS):
             setting = typeset(source.drawing, self.used, grid)
-            if not letters(self.glyphs) or not len(setting.which):
+            if (letters(self._visible) and not letters(self.glyphs)) or not len(setting.which):
                 break
             page = LivePage(source, grid, self.used, setting)
-            blamed = text_that_differs(source, setting, original, page.grey)
+            blamed = text_that_differs(source, grid, setting, original, page.grey, page.characters)
             if blamed is None:
-                shows = np.array([each.glyphs in self._visible for each in source.drawing.shown])
-                page.find_carriers(shows[setting.operation], self.glyphs, scans)
-                if len(page.carriers) < _LEAST_CARRIERS * (page.text_letters - LINE_LETTERS):
-                    raise Unfit("its glyphs have too few strokes that can be moved in their outlines")
-                source.annotate(page, grid, original)
-                page.method_reason = self.obstacle and f"some of its text is {self.obstacle}"
-                return page
+                return self._finished(page, grid, original, scans, unseen_scans)
             if not blamed:
                 raise Unfit("its text cannot be rewritten without changing how the page looks")
             for key, each in list(self.used.items()):
@@ -93,12 +92,40 @@ class LiveText:
                     )
         raise Unfit(f"its text is {self.obstacle or 'blank'}")
 
+    def _finished(
+        self,
+        page: LivePage,
+        grid: Grid,
+        original: Grey,
+        scans: Sequence[ScannedPage],
+        unseen_scans: Sequence[ScannedPage],
+    ) -> LivePage:
+        """Give a page that looks like its source its carriers, once nobody else's are left in its fonts."""
+        source, earlier = self.source, []
+        if any(each.font.is_own for each in self.used.values()):
+            used = {key: each.restored() for key, each in self.used.items()}
+            page = LivePage(source, grid, used, typeset(source.drawing, used, grid))
+            earlier = [analyze_page(original, bilevel=False)]
+        painted = np.array([each.glyphs in self._visible for each in source.drawing.shown])
+        filled = np.array([each.state.mode not in (STROKE, STROKE_AND_CLIP) for each in source.drawing.shown])
+        page.find_carriers(painted, filled, legible(self.glyphs, source.sheet), scans, unseen_scans)
+        page.text_letters, page.scan_analyses = letters(self.glyphs), [*page.scan_analyses, *earlier]
+        carriers = sum(len(each.carriers) for each in (page, *page.layers))
+        if carriers < _LEAST_CARRIERS * (page.text_letters - LINE_LETTERS) or not (
+            page.text_letters or carriers
+        ):
+            raise Unfit("its glyphs have too few strokes that can be moved in their outlines")
+        source.annotate(page, grid, original)
+        page.method_reason = self.obstacle and f"some of its text is {self.obstacle}"
+        return page
+
 
 class LivePage(OutlinePage):
     """A page that is rebuilt with new fonts. `grey` shows it with no edge moved."""
 
     bilevel = False
     method = Method.LIVE
+    text_letters: int
 
     def __init__(
         self, source: SourcePage, grid: Grid, used: Mapping[str, UsedFont], setting: Setting
@@ -113,48 +140,87 @@ class LivePage(OutlinePage):
         self.dpi, self.stand_in_fonts = grid.dpi, _stand_ins(used)
         with source.proof(self._with_text(self._patch, np.zeros(1, np.int8))) as proof:
             self.grey = self.appearance = proof.grey(0, grid)
+            # Stand-ins do not look like what the source shows, so their text is compared instead.
+            self.characters = proof.text(0) if self.stand_in_fonts else ""
 
-    def find_carriers(self, painted: Mask, text: list[Glyphs], scans: Sequence[ScannedPage]) -> None:
-        """Put together the carriers that show: first those of the painted occurrences, then each scan's."""
+    def find_carriers(
+        self,
+        painted: Mask,
+        filled: Mask,
+        text: list[Glyphs],
+        scans: Sequence[ScannedPage],
+        unseen_scans: Sequence[ScannedPage],
+    ) -> None:
+        """Put together the carriers that show: the text's, and then each scan's. The others go to layers.
+
+        `painted` and `filled` have an entry for each operation that shows text.
+        """
         setting, glyphs = self._setting, [each.glyph for each in self._setting.glyphs]
-        painted = painted & np.isfinite(setting.maps).all(axis=(1, 2))
+        placed_well = np.isfinite(setting.maps).all(axis=(1, 2)) & ~tiny_glyphs(setting)
+        painted = painted[setting.operation] & placed_well
         self._text = place_glyphs(glyphs, setting.which, setting.maps, setting.origins, painted, self.grey)
-        self.scans = list(scans)
-        self.scan_analyses = [scan.analysis for scan in scans]
-        self._placed_scans = []
-        tables = [self._text.carriers]
-        for scan in scans:
+        self._text_layers = list(text_layers(setting, self._text, filled[setting.operation]))
+        self.scans, self.scan_analyses = [*scans, *unseen_scans], [scan.analysis for scan in scans]
+        self._placed_scans: list[_PlacedScan] = []
+        tables, layers = [self._text.carriers], [each.layer for each in self._text_layers]
+        for scan in self.scans:
             between = (
                 Matrix().translated(0.5, 0.5) @ scan.mosaic.grid.to_pixels.inverse() @ self._grid.to_pixels
             )
             to_page = np.reshape((between @ Matrix().translated(-0.5, -0.5)).shorthand, (3, 2)).T
             carriers, sense = placed(scan.analysis.carriers, to_page)
-            kept = showing(carriers, self.grey)
+            kept = showing(carriers, self.grey) & (scan in scans)
             tables.append(carriers.take(kept))
-            self._placed_scans.append((np.flatnonzero(kept), sense))
-            self.method = Method.LIVE_AND_PIXELS
-        self.carriers = Carriers.join(*tables)
+            hidden = np.flatnonzero(~kept)
+            # Some carriers of any scan are too faint to show. Many are under a cover.
+            if len(hidden) >= max(FEWEST_CARRIERS, _HIDDEN_SHARE * len(kept)):
+                layers.append(_scan_layer(scan, hidden))
+            else:
+                hidden = hidden[:0]
+            self._placed_scans.append(_PlacedScan(scan, np.flatnonzero(kept), hidden, sense))
+        self.method = Method.LIVE_AND_PIXELS if scans else Method.LIVE
+        self.carriers, self.layers = Carriers.join(*tables), layers
         self.origins = np.r_[self._text.origins, np.full(len(self.carriers) - len(tables[0]), np.nan)]
         self.em = max(text_size(text) * self._grid.dpi[1] / POINTS_PER_INCH, 1.0)
-        self.text_letters = letters(text)
 
-    def encode_edits(self, edits: Edits, strength: float) -> bytes:
-        first, patch = len(self._text.carriers), self._patch
+    def encode_edits(self, edits: Edits, strength: float, layers: Sequence[Edits] = ()) -> bytes:
+        if not len(edits):  # the analysis found its few carriers not worth marking
+            edits = Edits(*np.zeros((2, len(self.carriers))))
+        first, patch, unseen = len(self._text.carriers), self._patch, iter(layers)
         displacements = self._text.displacements(edits.take(np.arange(first)), strength)
+        for each, own in zip(self._text_layers, unseen, strict=False):
+            displacements[each.occurrences[each.own]] = each.text.displacements(own, strength)[each.own]
         if self.scans:
             self._edits.recoded.clear()
-            for scan, (kept, sense) in zip(self.scans, self._placed_scans, strict=True):
+            for scan, kept, hidden, sense in self._placed_scans:
                 own, (shift, weight) = edits.take(first + np.arange(len(kept))), np.zeros((2, len(sense)))
-                shift[kept], weight[kept], first = own.shift, own.weight, first + len(kept)
-                moves = edit_moves(scan.analysis, Edits(shift * sense, weight), strength * scan.gain)
-                scan.add_images(self._edits, moves)
+                shift[kept], weight[kept], first = own.shift * sense[kept], own.weight, first + len(kept)
+                if len(hidden) and (layer := next(unseen, None)) is not None:
+                    shift[hidden], weight[hidden] = layer.shift, layer.weight
+                scan.add_images(
+                    self._edits, edit_moves(scan.analysis, Edits(shift, weight), strength * scan.gain)
+                )
             patch = self._edits.patch(self._content)
-        return to_part(self._with_text(patch, displacements))
+        return to_part(self._with_text(patch, displacements[self._text.leader]))
 
     def _with_text(self, patch: Patch, displacements: Ints) -> Patch:
         occurrences = np.zeros(len(self._setting.which), OCCURRENCE)
         occurrences["glyph"], occurrences["displacements"] = self._setting.which, displacements
         return replace(patch, text=TextPart(self._fonts, occurrences.tobytes()))
+
+
+class _PlacedScan(NamedTuple):
+    scan: ScannedPage
+    kept: Ints  # its carriers that are the page's
+    hidden: Ints  # and those that are its layer's, if it has one
+    sense: Floats  # see `placed`
+
+
+def _scan_layer(scan: ScannedPage, hidden: Ints) -> Layer:
+    carriers, em = scan.analysis.carriers.take(hidden), 2 * scan.analysis.text_height
+    layer = Layer(scan.grey, carriers, np.full(len(hidden), np.nan), em)
+    layer.bilevel, layer.pixel_aspect, layer.method = scan.bilevel, scan.pixel_aspect, Method.PIXELS
+    return layer
 
 
 def _annotations_borrow_fonts(page: Object) -> bool:

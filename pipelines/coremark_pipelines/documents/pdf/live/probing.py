@@ -59,7 +59,7 @@ def probe(
         file = saved(scratch)
     with Renderer(file) as renderer:
         texts = defaultdict[int, str](str)
-        for y, character in renderer.characters(1):
+        for _, y, character in renderer.characters(1):
             texts[round(y / _LINE) - 1] += chr(character) if 0 < character < 0x110000 else ""
         if b"\0" in codes:  # PDFium takes a code of 0 for "not in the map", and then asks the encoding
             characters[codes.index(b"\0")] = ord(texts[codes.index(b"\0")][:1] or "\0")

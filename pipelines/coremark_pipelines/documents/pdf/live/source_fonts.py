@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
@@ -15,7 +18,7 @@ from coremark_core.outlines.glyph import Glyph, find_glyph_carriers
 from coremark_core.outlines.outline import Outline
 from coremark_pipelines.documents.pdf.drawing import identity_of
 from coremark_pipelines.documents.pdf.live import codes
-from coremark_pipelines.documents.pdf.live.font_writing import GlyphRecord
+from coremark_pipelines.documents.pdf.live.font_writing import GlyphRecord, is_own_font
 from coremark_pipelines.documents.pdf.live.probing import Probed, probe
 from coremark_pipelines.documents.pdf.live.stand_ins import Style, stand_in_glyph
 from coremark_pipelines.documents.pdf.source import Unfit
@@ -56,7 +59,11 @@ _STANDARD_HEIGHTS = {
     "ZapfDingbats": (820, -143),
 }
 _FIRST_LABEL = 2_000  # more than any width that PDFium gives of its own accord
+_SAMPLED_VARIANTS = 24  # of a letter: enough to see each of its edges move both ways
+_VARIANT_REACH = 70  # units between the same point of two variants, at twice the usual strength
 _KEPT_FONTS = 256  # of one document; past that, those read first are read again when they are needed
+
+_Letter = tuple[float, bytes]  # the width and the text, which all variants of a glyph share
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,7 @@ class SourceGlyph:
     record: GlyphRecord
     packed: bytes  # the record, as a part holds it
     stand_ins: frozenset[str] | None  # the families that it comes from; None if the font is embedded
+    found: Outline  # as the font has it, before any points were added for its carriers
 
 
 class SourceFont:
@@ -77,6 +85,8 @@ class SourceFont:
         self._glyphs: dict[bytes, SourceGlyph] = {}
         if font.get("/Subtype") == Name.Type3:
             raise Unfit("in a Type 3 font")
+        self.is_own = is_own_font(font)
+        self._shapes: dict[_Letter, list[Outline]] = {}  # some variants of each letter of such a font
         self._composite = font.get("/Subtype") == Name.Type0
         owner = codes.descendant(font) if self._composite else font
         descriptor: dict[str, Any] = dict(owner.get("/FontDescriptor", Dictionary()).items())
@@ -142,6 +152,38 @@ class SourceFont:
                 raise Unfit(f"in a font that cannot be read ({self.name})") from None
         return {code: self._glyphs[code] for code in wanted}
 
+    def restored(self, glyphs: Mapping[bytes, SourceGlyph]) -> dict[bytes, SourceGlyph]:
+        """Put variants that CoreMark made back to one shape for each letter: the middle of their moves."""
+        letters = {code: (glyph.record.width, glyph.record.text) for code, glyph in glyphs.items()}
+        wanted = {
+            code: each
+            for each in set(letters.values()) - self._shapes.keys()
+            for code in self._variants[each]
+        }
+        codes = sorted(wanted)
+        for code, probed in zip(codes, probe(self._pdf, self._font, codes) if codes else [], strict=True):
+            self._shapes.setdefault(wanted[code], []).append(probed.outline)
+        restored, made = {}, dict[tuple[_Letter, bytes], SourceGlyph]()
+        for code, glyph in glyphs.items():
+            shape = _middle(glyph.found, self._shapes.get(letters[code], []))
+            if (key := (letters[code], shape.points.tobytes())) not in made:
+                own = find_glyph_carriers(shape, glyph.record.width)
+                record = replace(glyph.record, outline=own.outline, edges=own.edges)
+                made[key] = SourceGlyph(own, record, record.pack(), None, shape)
+            restored[code] = made[key]
+        return restored
+
+    @cached_property
+    def _variants(self) -> defaultdict[_Letter, list[bytes]]:
+        """Some codes of each letter, from all of the font, so that every page finds the same middle."""
+        variants, texts = defaultdict[_Letter, list[bytes]](list), self._texts or {}
+        for cid, width in sorted((self._widths or {}).items()):
+            variants[width, texts.get(cid, b"")].append(cid.to_bytes(2))
+        for (_, text), all_codes in variants.items():
+            if text:  # glyphs without text may be many letters that only share a width
+                all_codes[:] = all_codes[:: len(all_codes) // _SAMPLED_VARIANTS + 1]
+        return variants
+
     def _read(self, code: int, probed: Probed) -> SourceGlyph:
         width, upright = self._metrics(code, probed)
         named = self._names.get(code, probed.text)
@@ -157,7 +199,7 @@ class SourceFont:
             outline, families = self._stand_in(code, probed, named, width)
         glyph = find_glyph_carriers(outline, width)
         record = GlyphRecord(width, code, upright, text, glyph.outline, glyph.edges)
-        return SourceGlyph(glyph, record, record.pack(), families)
+        return SourceGlyph(glyph, record, record.pack(), families, outline)
 
     def _metrics(self, code: int, probed: Probed) -> tuple[float, tuple[float, ...] | None]:
         if self._widths is None or not self._composite:
@@ -185,6 +227,13 @@ class SourceFont:
         style = Style(self.name, flags, self.metrics.get("/FontWeight", 400), self._collection, self.vertical)
         outline, families = stand_in_glyph(style, named, width)
         return outline, frozenset(families)
+
+
+def _middle(outline: Outline, others: list[Outline]) -> Outline:
+    """Return the shape half-way between the extremes of those outlines that are variants of this one."""
+    alike = [each.points for each in others if np.array_equal(each.kinds, outline.kinds)]
+    near = [each for each in alike if np.abs(each - outline.points).max(initial=0) <= _VARIANT_REACH]
+    return replace(outline, points=(np.min(near, axis=0) + np.max(near, axis=0)) // 2) if near else outline
 
 
 class SourceFonts:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pikepdf import Matrix
@@ -25,6 +25,10 @@ class UsedFont:
     font: SourceFont
     glyphs: dict[bytes, SourceGlyph]
     shown: list[ShownText]
+
+    def restored(self) -> UsedFont:
+        """Return the font with one shape for each letter, if CoreMark made it."""
+        return replace(self, glyphs=self.font.restored(self.glyphs)) if self.font.is_own else self
 
 
 @dataclass(frozen=True)
