@@ -61,6 +61,7 @@ def encoded_page(
     strength: float,
     mark_id: bool = True,
     layers: Sequence[PageAnalysis] = (),
+    notice: str | None = None,
 ) -> bytes:
     """Return a page as one recipient gets it, as a part for `Document.assemble`.
 
@@ -71,8 +72,9 @@ def encoded_page(
             carrier_edits(key, each.page_id, each.slots, recipient, carrier_weights(each) * mark_id)
             for each in (analysis, *layers)
         )
-        return page.encode_edits(own, strength, unseen)
-    return page.encode(mark_moves(analysis, key, recipient, strength * page.gain, mark_id))
+        return page.encode_edits(own, strength, unseen, notice)
+    moves = mark_moves(analysis, key, recipient, strength * page.gain, mark_id)
+    return page.encode_with_notice(moves, notice) if notice else page.encode(moves)
 
 
 def character_rows(analysis: PageAnalysis) -> pa.Table:

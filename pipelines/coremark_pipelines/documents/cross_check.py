@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 
+import cv2
 import imagecodecs
 import numpy as np
 import tifffile
@@ -29,6 +30,7 @@ _BAND_ROWS = 256
 _SAMPLED = 500  # changed samples of a band that are looked at
 _TOLERANCE = 0.25  # of the range of a sample; lossy codecs ring by less
 _STRAY = 100  # samples of a band: fewer than a letter has
+_LINE, _LINE_PIXELS = 0.025, 16  # the most that a notice is tall: a share of the longer side, or pixels
 _MOST_PLANES = 8
 _CORRELATED = 1 << 20  # about so many pixels, in rows from all over the page
 _FAITHFUL = 0.9  # the least correlation of a marked page with its source
@@ -67,23 +69,31 @@ _READERS: dict[str, list[tuple[str, _Reader]]] = {
 }
 
 
-def cross_check(source: Document, copy: Document, reach: int, between_pages: Callable[[], None]) -> None:
+def cross_check(
+    source: Document, copy: Document, reach: int, between_pages: Callable[[], None], *, notice: bool = False
+) -> None:
     """Raise DocumentError if another decoder finds the copy damaged.
 
-    `reach` is the furthest that the mark moves an edge, in pixels. PDF, AVIF and HEIC need no check here,
-    because this project already writes each with one library and reads it with another.
+    `reach` is the furthest that the mark moves an edge, in pixels. With a `notice`, a page may also have one
+    new line where it was empty. PDF, AVIF and HEIC need no check here, because this project already writes
+    each with one library and reads it with another.
     """
     if not (isinstance(source, ImageDocument) and isinstance(copy, ImageDocument)):
         return
     before, after = source.content(), copy.content()
     for index in range(source.page_count if before != after else 0):
         between_pages()
-        if problem := _compare(source, copy, index, (before, after), reach):
+        if problem := _compare(source, copy, index, (before, after), reach, notice):
             raise DocumentError(problem)
 
 
 def _compare(
-    source: ImageDocument, copy: ImageDocument, index: int, contents: tuple[bytes, bytes], reach: int
+    source: ImageDocument,
+    copy: ImageDocument,
+    index: int,
+    contents: tuple[bytes, bytes],
+    reach: int,
+    notice: bool,
 ) -> str | None:
     """Return what is wrong with one page, by the first decoder that can judge it."""
     problem, page = None, f"page {index + 1}"
@@ -96,7 +106,7 @@ def _compare(
             return f"{name} opens {page} of the source, but not of the copy"
         if new := complaints.keys() - known.keys():  # libtiff goes on, but programs that use it may not
             return f"{name} finds a fault in {page} of the copy that the source lacks: {complaints[min(new)]}"
-        if looks_the_same(original, marked, reach):
+        if looks_the_same(original, _without_line(original, marked, reach) if notice else marked, reach):
             return None
         truth = source.raster(index)
         if _likeness(marked, truth) > max(_likeness(original, truth) + _MISREAD, _FAITHFUL):
@@ -115,6 +125,28 @@ def looks_the_same(original: Samples, marked: Samples, reach: int) -> bool:
         for before, after in zip(_planes(original), _planes(marked), strict=True)
         for top in range(0, len(before), _BAND_ROWS)
     )
+
+
+def _without_line(original: Samples, marked: Samples, reach: int) -> Samples:
+    """Take back what is new where the original is even, if all of that lies in one thin strip."""
+    if original.shape != marked.shape:
+        return marked
+    marked, window = marked.copy(), np.ones((2 * reach + 1,) * 2, np.uint8)
+    for before, after in zip(_planes(original), _planes(marked), strict=True):
+        levels = before.astype(np.float32)
+        tolerance = _TOLERANCE * max(before.max(), after.max())
+        even = cv2.morphologyEx(levels, cv2.MORPH_GRADIENT, window) <= tolerance
+        y, x = np.nonzero(even & (np.abs(levels - after) > tolerance))
+        if len(y):
+            rows, columns = (np.quantile(each, [0.02, 0.98]).astype(int) for each in (y, x))
+            if (thickness := min(np.ptp(rows), np.ptp(columns))) <= max(
+                _LINE * max(before.shape), _LINE_PIXELS
+            ):
+                strip = tuple(
+                    slice(max(low - 2 * thickness, 0), high + 2 * thickness) for low, high in (rows, columns)
+                )
+                after[strip] = before[strip]
+    return marked
 
 
 def _attempt(read: _Reader, content: bytes, index: int) -> tuple[Samples | None, dict[str, str]]:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from coremark_core.arrays import Floats, Grey
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from coremark_core.bitmap import Bitmap
     from coremark_core.mark.analysis import PageAnalysis
     from coremark_core.mark.marking import Edits
+    from coremark_pipelines.documents.notice import Printer
 
 
 class NotADocument(Exception):
@@ -85,11 +87,25 @@ class Page(ABC):
     method: Method = Method.PIXELS
     method_reason: str | None = None  # why born-digital text is not marked as live text
     stand_in_fonts: str | None = None  # which fonts a copy embeds in place of those that the source lacks
+    lacks_notice: bool = False
     unannotated: Grey | None = None  # `appearance` without annotations; None if none of them shows
 
     @abstractmethod
     def encode(self, moves: Moves | None) -> bytes:
         """Return this page of one copy as a part for `Document.assemble`. None passes it through."""
+
+    def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
+        """Do the same, and print a line where the page is empty. Without room, `lacks_notice` is set."""
+        if (printed := self._printer.moves(notice)) is None:
+            self.lacks_notice = True
+            return self.encode(moves)
+        return self.encode(printed if moves is None else Moves.join(moves, printed))
+
+    @cached_property
+    def _printer(self) -> Printer:
+        from coremark_pipelines.documents.notice import Printer  # it loads HarfBuzz and the PDF libraries
+
+        return Printer(self.grey, self.pixel_aspect)
 
 
 class OutlinePage(Page):
@@ -104,13 +120,10 @@ class OutlinePage(Page):
     layers: Sequence[Layer] = ()
 
     @abstractmethod
-    def encode_edits(self, edits: Edits, strength: float, layers: Sequence[Edits] = ()) -> bytes:
+    def encode_edits(
+        self, edits: Edits, strength: float, layers: Sequence[Edits] = (), notice: str | None = None
+    ) -> bytes:
         """Return this page of one copy as a part, given an edit for each carrier of it and of its layers."""
-
-    def encode(self, moves: Moves | None) -> bytes:
-        if moves is not None:
-            raise TypeError("live text takes edits of its carriers, not moves of its pixels")
-        return b""
 
 
 class Layer(OutlinePage):
@@ -122,7 +135,12 @@ class Layer(OutlinePage):
         self.grey = self.appearance = grey
         self.carriers, self.origins, self.em = carriers, origins, em
 
-    def encode_edits(self, edits: Edits, strength: float, layers: Sequence[Edits] = ()) -> bytes:
+    def encode_edits(
+        self, edits: Edits, strength: float, layers: Sequence[Edits] = (), notice: str | None = None
+    ) -> bytes:
+        return self.encode(None)
+
+    def encode(self, moves: Moves | None) -> bytes:
         raise TypeError("a layer is encoded as a part of its page")
 
 

@@ -13,10 +13,13 @@ from coremark_core.mark.weight import least_weight, with_weight
 from coremark_core.related.annotations import pack_annotations
 from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, Page
+from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Marker, PageFacts
 from coremark_pipelines.marking.settings import Marking, PageMarkings, page_markings
 from coremark_pipelines.related.records import usable_id
+
+_NO_ROOM = "it has no empty strip for the notice"
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class AnalysedPage:
     index: int  # from 0
     page: Page
     analysis: PageAnalysis
+    layers: tuple[AnalysedPage, ...] = ()  # the text that it holds unseen
     _weighted: dict[float | None, PageAnalysis] = field(default_factory=dict)
 
     def markings(self, marker: Marker, journal: Journal, names: Collection[str]) -> PageMarkings:
@@ -38,10 +42,14 @@ class AnalysedPage:
     def encode(self, key: Key, recipient: Recipient, marking: Marking) -> bytes:
         """Return the page as one recipient gets it, as a part for `Document.assemble`."""
         analysis = self._analysis_for(marking)
-        if self.page.unmarkable or not analysis.readable:
-            return self._passed_through
+        notice = marking.notice and marking.notice.replace("{recipient}", recipient.name)
+        if self.page.unmarkable or not (analysis.readable or self.layers):
+            return self.page.encode_with_notice(None, notice) if notice else self._passed_through
         who = recipient.resisting(marking.colluders)
-        return encoded_page(self.page, analysis, key, who, marking.strength, marking.has_mark_id)
+        layers = [each._analysis_for(each._as_layer(marking)) for each in self.layers]
+        return encoded_page(
+            self.page, analysis, key, who, marking.strength, marking.has_mark_id, layers, notice
+        )
 
     def facts(self, markings: PageMarkings) -> PageFacts:
         """Return what the tables say of the page."""
@@ -52,7 +60,15 @@ class AnalysedPage:
         page, analysis = self.page, self._analysis_for(marking)
         readable = None if page.unmarkable else analysis.readable
         dpi_x, dpi_y = page.dpi or (None, None)
-        reasons = [analysis.reason, page.caveat, page.note if readable else None]
+        caveats = [
+            page.caveat if readable else None,
+            _NO_ROOM if page.lacks_notice and not self._is_blank else None,
+        ]
+        unseen = sum(len(each.analysis.carriers) for each in self.layers)
+        layered = (
+            f"the text that it holds unseen is marked apart, with {unseen:,} carriers" if unseen else None
+        )
+        reasons = [analysis.reason, page.caveat, page.note if readable else None, layered]
         return PageFacts(
             page=self.index + 1,
             page_id=analysis.page_id,
@@ -72,10 +88,11 @@ class AnalysedPage:
             carriers=len(analysis.carriers),
             length_threshold=float(analysis.length_threshold),
             thickness_threshold=float(analysis.thickness_threshold),
-            caveat=page.caveat if readable else None,
+            caveat="; ".join(filter(None, caveats)) or None,
             blank=not readable and self._is_blank,
             patches=self._patches,
             marking=marking,
+            layers=tuple(each._facts(each._as_layer(marking)) for each in self.layers),
         )
 
     def catalogue(self, journal: Journal) -> None:
@@ -84,6 +101,13 @@ class AnalysedPage:
         if not journal.knows(page_id):
             record = record_of(self.page, self.analysis)
             journal.add_page(page_id, record.reference, record.features, character_rows(self.analysis))
+        for layer in self.layers:
+            layer.catalogue(journal)
+
+    def _as_layer(self, marking: Marking) -> Marking:
+        """Return a layer's marking, given its page's. The least weight of the mark id is its own."""
+        quiet = marking.has_mark_id and marking.weight is not None
+        return replace(marking, weight=self._least_weight) if quiet else marking
 
     def _analysis_for(self, marking: Marking) -> PageAnalysis:
         if marking.weight not in self._weighted:
@@ -110,7 +134,11 @@ class AnalysedPage:
 
 def analyse_page(marker: Marker, document: Document, index: int) -> AnalysedPage:
     """Decode a page, and choose its carriers. Raises DocumentError."""
-    page, limits = document.page(index), marker.opening.limits
+    return _analysed(marker, document.page(index), index)
+
+
+def _analysed(marker: Marker, page: Page, index: int) -> AnalysedPage:
+    limits = marker.opening.limits
     try:
         analysis = analysis_of(page, limits)
     except TooManyComponents:
@@ -120,4 +148,5 @@ def analyse_page(marker: Marker, document: Document, index: int) -> AnalysedPage
         ) from None
     if marker.key is not None:
         analysis = replace(analysis, page_id=usable_id(marker.catalog, marker.key, analysis.page_id))
-    return AnalysedPage(index, page, analysis)
+    layers = page.layers if isinstance(page, OutlinePage) else ()
+    return AnalysedPage(index, page, analysis, tuple(_analysed(marker, each, index) for each in layers))

@@ -45,7 +45,10 @@ def read_back(
                 raise DocumentError(f"it has {written.page_count} pages, not {len(pages)}")
             if source is not None:
                 strength = max(page.marking.strength for page in pages)
-                cross_check(source, written, math.ceil(MAX_STEP_PIXELS * MAX_GAIN * strength) + 1, heartbeat)
+                reach = math.ceil(MAX_STEP_PIXELS * MAX_GAIN * strength) + 1
+                cross_check(
+                    source, written, reach, heartbeat, notice=any(page.marking.notice for page in pages)
+                )
             for index, page in enumerate(pages):
                 heartbeat()
                 grey = written.view(index)

@@ -15,7 +15,7 @@ from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 from coremark_pipelines.documents.pdf.rasterized import RasterizedPage, rasterize_page
 from coremark_pipelines.documents.pdf.scan_selection import LINE_LETTERS, Repeated, ScanSelection
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
-from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
 
 _PASSED_DPI, _PASSED_PIXELS = 150, 4_000_000  # of a page that is only catalogued, so that it is recognised
 _NOTABLE = 0.1  # share of a page's characters from which the owner is told that they bear no mark
@@ -29,7 +29,7 @@ _OVERLAPS = "too little of its text can be redrawn without changing how the page
 _Marked = LivePage | RasterizedPage | ScannedPage
 
 
-class PassedPage(Page):
+class PassedPage(PdfPage):
     """A page that every copy holds as it is."""
 
     bilevel = False
@@ -38,7 +38,7 @@ class PassedPage(Page):
         sheet, pixels = source.sheet, min(_PASSED_PIXELS, source.limits.max_pixels)
         grid = sheet.grid(min(_PASSED_DPI / POINTS_PER_INCH, math.sqrt(pixels / sheet.area)))
         self.grey = self.appearance = source.render(grid, annotations=True)
-        self.dpi = grid.dpi
+        self._source, self.dpi = source, grid.dpi
         # The analysis says that a blank page is blank. One that only looks so in this picture has a reason.
         if self.grey.min() < self.grey.max() or reason != _NOTHING:
             self.unmarkable = f"the page cannot be marked: {reason}"

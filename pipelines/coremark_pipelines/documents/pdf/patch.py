@@ -8,20 +8,27 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
+import math
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
 import pikepdf
-from pikepdf import Dictionary, Name, Object
+from pikepdf import Array, Dictionary, Name, Object, Rectangle
 
+from coremark_core.outlines.glyph import STILL
 from coremark_pipelines.documents.model import DocumentError
-from coremark_pipelines.documents.pdf.drawing import dictionary_of, named, resources_of
+from coremark_pipelines.documents.pdf.drawing import content_streams, dictionary_of, named, resources_of
+from coremark_pipelines.documents.pdf.grid import written
 from coremark_pipelines.documents.pdf.inline import unfold_inline_images
 from coremark_pipelines.documents.pdf.leftovers import Leftovers
+from coremark_pipelines.documents.pdf.live.font_writing import variant_of, write_font
 from coremark_pipelines.documents.pdf.live.shared_fonts import FontPart, SharedFonts, TextPart
 
-_VERSION = 2
+_VERSION = 3
 _GROUP = b"<< /Type /XObject /Subtype /Form /BBox [0 0 1 1] /Group << /S /Transparency >> >>"
+# PDF/A allows the device's own grey only in a file that names a device.
+_GREY = b"[/CalGray << /WhitePoint [0.9505 1 1.089] /Gamma 2.2 >>]"
+_ARTIFACT = b"/Artifact << /Type /Pagination /Subtype /Footer >> BDC %s EMC"
 _CODING_KEYS = ("/Filter", "/DecodeParms", "/DL")
 
 
@@ -58,6 +65,19 @@ class Recoded:
 
 
 @dataclass
+class Notice:
+    """A line of text that is drawn after all else."""
+
+    glyphs: list[bytes]  # packed records
+    shown: bytes  # the operations that show them, in ems, with a %04X for each one's code
+    width: float  # ems
+    matrix: list[float]  # from ems to the page
+    grey: float
+    strip: list[list[float]] | None  # the box of a strip that is added for it, and the page's new box
+    closing: bytes | None  # what the page's own content leaves open, if the patch keeps that content
+
+
+@dataclass
 class Patch:
     """The changes to a page or a form. A form is copied to be changed, since others may draw it too."""
 
@@ -75,9 +95,10 @@ class Patch:
         default_factory=list
     )  # start, stop, start, ...: each has a %04X in `content`
     text: TextPart | None = None  # of the page and all its forms
+    notice: Notice | None = None
 
 
-_KINDS = {kind.__name__: kind for kind in (Added, Borrowed, Recoded, Patch, FontPart, TextPart)}
+_KINDS = {kind.__name__: kind for kind in (Added, Borrowed, Recoded, Notice, Patch, FontPart, TextPart)}
 
 
 def to_part(patch: Patch) -> bytes:
@@ -128,10 +149,55 @@ class Patcher:
         if patch.content is not None:
             page.Contents = self._pdf.make_stream(patch.content, Filter=Name.FlateDecode)
             self._fonts.fill_later(page.Contents, patch.occurrences)
+        if patch.notice:
+            self._print(page, patch.notice)
 
     def finish(self) -> None:
         """Write the fonts that the pages share, and the text that uses them."""
         self._fonts.write()
+
+    def _print(self, page: Object, notice: Notice) -> None:
+        """Draw a notice over a page that has been patched, in the page's initial state."""
+        if (key := (notice.shown, *notice.glyphs)) not in self._streams:
+            font = self._pdf.make_indirect(Dictionary())
+            variants = [variant_of(glyph, bytes(STILL)) for glyph in notice.glyphs]
+            distinct = list(dict.fromkeys(variants))
+            cids = dict(
+                zip(distinct, write_font(self._pdf, font, "Notice", {}, distinct).tolist(), strict=True)
+            )
+            shown = b"BT /F 1 Tf %s ET" % (notice.shown % tuple(cids[each] for each in variants))
+            form = self._pdf.make_stream(shown, Type=Name.XObject, Subtype=Name.Form)
+            form.BBox, form.Resources = (
+                [-1, -1, math.ceil(notice.width) + 1, 2],
+                Dictionary(Font={"/F": font}),
+            )
+            self._streams[key], self.has_fonts = form, True
+        resources, name = page.Resources, "/Notice"
+        while name in resources.XObject or named(resources, "/ColorSpace", name) is not None:
+            name += "_"
+        spaces = (
+            dict(spaces.items()) if isinstance(spaces := resources.get("/ColorSpace"), Dictionary) else {}
+        )
+        resources.XObject[name] = self._streams[key]
+        resources.ColorSpace = dictionary_of(spaces | {name: Object.parse(_GREY)})
+        operations = b"q %s cs " % name.encode()
+        if notice.strip:  # it is painted, since the page may hide something beyond its edge
+            (left, bottom, right, top), shown_box = notice.strip
+            operations += b"1 sc %s re f " % written([left, bottom, right - left, top - bottom], 4)
+            media = Rectangle(pikepdf.Page(page).mediabox)
+            corners = zip(
+                (min, min, max, max), (media.llx, media.lly, media.urx, media.ury), shown_box, strict=True
+            )
+            page.MediaBox, page.CropBox = [outer(own, new) for outer, own, new in corners], shown_box
+        operations += b"%s sc %s cm %s Do Q" % (
+            written([notice.grey]),
+            written(notice.matrix, 4),
+            name.encode(),
+        )
+        own, operations = content_streams(page), _ARTIFACT % operations
+        if notice.closing is not None:
+            own, operations = [self._pdf.make_stream(b"q\n"), *own], notice.closing + b"Q " + operations
+        page.Contents = Array([*own, self._pdf.make_stream(b"\n" + operations)])
 
     def _resources(self, owner: Object, old: Object, patch: Patch) -> Object:
         """Return resources of the owner's own: the old ones may be every page's."""

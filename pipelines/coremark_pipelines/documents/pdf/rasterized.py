@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from coremark_core.cores.moves import Moves, moved_values
 from coremark_pipelines.documents.codecs.group4 import encode_group4
-from coremark_pipelines.documents.model import Method, Page
+from coremark_pipelines.documents.model import Method
 from coremark_pipelines.documents.pdf.comparing import differences, glyphs_at, shows
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.glyph_selection import letters
@@ -15,7 +15,7 @@ from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
 from coremark_pipelines.documents.pdf.resolution import DPI, text_grid, text_size
-from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
 from coremark_pipelines.documents.pdf.state import Paint
 from coremark_pipelines.documents.pdf.stencils import Stencil, cut_stencil, mask_image, stencil_patch
 
@@ -25,14 +25,14 @@ MAX_PAINTS = 12  # text in any further colour stays as it is
 _ATTEMPTS = 3  # each leaves more glyphs as they are; glyphs that overlap are found one at a time
 
 
-class RasterizedPage(Page):
+class RasterizedPage(PdfPage):
     """A page whose text is replaced by stencil masks, which are known to look like it."""
 
     bilevel = True
     method = Method.RASTERIZED
 
     def __init__(self, source: SourcePage, grid: Grid, stencils: list[Stencil], unseen: int) -> None:
-        self._stencils = stencils
+        self._source, self._stencils = source, stencils
         self.unseen = unseen  # letters that nobody can see, and that were left as they are
         self._patch, self._names = stencil_patch(source.drawing, grid, stencils)
         self.letters = sum(letters(stencil.glyphs) for stencil in stencils)

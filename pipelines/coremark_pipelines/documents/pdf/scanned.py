@@ -15,7 +15,6 @@ from coremark_core.layout.segment import segment
 from coremark_core.mark.analysis import PageAnalysis, analyze_page
 from coremark_core.outlines.placing import showing
 from coremark_pipelines.documents.geometry import Geometry
-from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.comparing import differences
 from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.grid import Grid
@@ -23,7 +22,7 @@ from coremark_pipelines.documents.pdf.images import decode_image
 from coremark_pipelines.documents.pdf.mosaics import Mosaic, Tile
 from coremark_pipelines.documents.pdf.patch import Patch, Recoded, to_part
 from coremark_pipelines.documents.pdf.planes import moves_within, overlay
-from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
 from coremark_pipelines.documents.raster import RasterPage
 
 _CHECK_SIDE = 900  # pixels: enough to see lines of text, and any fault of a codec
@@ -34,7 +33,7 @@ _UNCOVERED_REACH = 3  # text heights around each of them
 _FULLY_SHOWN = 0.5  # share of the page from which a lone image is taken to show without looking
 
 
-class ScannedPage(Page):
+class ScannedPage(PdfPage):
     """The images of one mosaic. Nothing says yet that they show, or survive encoding: see `shows`."""
 
     def __init__(self, source: SourcePage, mosaic: Mosaic) -> None:

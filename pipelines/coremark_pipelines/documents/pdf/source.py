@@ -9,21 +9,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import cv2
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object
 
 from coremark_core.arrays import Grey
+from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.faults import decoding, unsupported
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
 from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
-from coremark_pipelines.documents.pdf.patch import Patch, Patcher
+from coremark_pipelines.documents.pdf.patch import Patch, Patcher, from_part, to_part
 from coremark_pipelines.options import Limits
+
+if TYPE_CHECKING:
+    from coremark_pipelines.documents.pdf.margin import Margin
 
 # The standard has UTF-8 from revision 5 and PDFDocEncoding before it, where writers also use the code page of
 # their system for other scripts.
@@ -109,6 +113,26 @@ class SourcePage:
         if "/OCProperties" in self.pdf.Root:
             extract.OCProperties = self.pdf.Root.OCProperties
         return self.pdf.make_indirect(extract)
+
+
+class PdfPage(Page):
+    """A page whose part is a patch. Its notice is live text, whatever bears its mark."""
+
+    _source: SourcePage
+
+    def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
+        part = self.encode(moves)
+        return self._part(from_part(part) if part else None, notice)
+
+    def _part(self, patch: Patch | None, notice: str | None) -> bytes:
+        patch = self._margin.printed(patch, notice) if notice else patch
+        return b"" if patch is None else to_part(patch)
+
+    @cached_property
+    def _margin(self) -> Margin:
+        from coremark_pipelines.documents.pdf.margin import Margin  # it loads HarfBuzz
+
+        return Margin(self._source)
 
 
 def has_annotations(page: Object) -> bool:

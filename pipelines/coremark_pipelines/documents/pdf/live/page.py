@@ -12,6 +12,7 @@ from pikepdf import Array, Dictionary, Matrix, Name, Object, PdfError, Stream
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.cores.carriers import Carriers
+from coremark_core.cores.moves import Moves
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import Edits, edit_moves
 from coremark_core.outlines.placing import place_glyphs, placed, showing
@@ -30,11 +31,11 @@ from coremark_pipelines.documents.pdf.live.typesetting import (
     typeset,
 )
 from coremark_pipelines.documents.pdf.live.unseen import FEWEST_CARRIERS, text_layers, tiny_glyphs
-from coremark_pipelines.documents.pdf.patch import Patch, to_part
+from coremark_pipelines.documents.pdf.patch import Patch
 from coremark_pipelines.documents.pdf.resolution import DPI, exact_scale, legible, text_grid, text_size
 from coremark_pipelines.documents.pdf.scan_selection import LINE_LETTERS
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
-from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
 from coremark_pipelines.documents.pdf.state import STROKE, STROKE_AND_CLIP
 
 _LEAST_DPI = 200  # however large the text: the catalog must still show the page's pictures and small print
@@ -120,7 +121,7 @@ class LiveText:
         return page
 
 
-class LivePage(OutlinePage):
+class LivePage(PdfPage, OutlinePage):
     """A page that is rebuilt with new fonts. `grey` shows it with no edge moved."""
 
     bilevel = False
@@ -131,7 +132,7 @@ class LivePage(OutlinePage):
         self, source: SourcePage, grid: Grid, used: Mapping[str, UsedFont], setting: Setting
     ) -> None:
         self._content, self._grid, self._setting = source.drawing.content, grid, setting
-        self._edits = text_edits(source.drawing, used, setting)
+        self._source, self._edits = source, text_edits(source.drawing, used, setting)
         self._patch = self._edits.patch(self._content)
         self._fonts = [
             FontPart(key, each.font.name, each.font.metrics, [glyph.packed for glyph in each.glyphs.values()])
@@ -183,7 +184,14 @@ class LivePage(OutlinePage):
         self.origins = np.r_[self._text.origins, np.full(len(self.carriers) - len(tables[0]), np.nan)]
         self.em = max(text_size(text) * self._grid.dpi[1] / POINTS_PER_INCH, 1.0)
 
-    def encode_edits(self, edits: Edits, strength: float, layers: Sequence[Edits] = ()) -> bytes:
+    def encode(self, moves: Moves | None) -> bytes:
+        if moves is not None:
+            raise TypeError("live text takes edits of its carriers, not moves of its pixels")
+        return b""
+
+    def encode_edits(
+        self, edits: Edits, strength: float, layers: Sequence[Edits] = (), notice: str | None = None
+    ) -> bytes:
         if not len(edits):  # the analysis found its few carriers not worth marking
             edits = Edits(*np.zeros((2, len(self.carriers))))
         first, patch, unseen = len(self._text.carriers), self._patch, iter(layers)
@@ -201,7 +209,7 @@ class LivePage(OutlinePage):
                     self._edits, edit_moves(scan.analysis, Edits(shift, weight), strength * scan.gain)
                 )
             patch = self._edits.patch(self._content)
-        return to_part(self._with_text(patch, displacements[self._text.leader]))
+        return self._part(self._with_text(patch, displacements[self._text.leader]), notice)
 
     def _with_text(self, patch: Patch, displacements: Ints) -> Patch:
         occurrences = np.zeros(len(self._setting.which), OCCURRENCE)

@@ -34,7 +34,7 @@ _SERIF_NAMES = (
 _SANS_NAMES = "arial|helvetica|sans|gothic|kakugo|hei|dotum|gulim|verdana|tahoma"
 _EAST_ASIAN = {"Hani", "Hira", "Kana", "Hang", "Bopo"}
 _WESTERN = {"Latn", "Grek", "Cyrl"}
-_SHARED = {"Zyyy", "Zinh", "Zzzz"}  # punctuation, symbols and accents
+SHARED_SCRIPTS = {"Zyyy", "Zinh", "Zzzz"}  # punctuation, symbols and accents
 # In other scripts a letter's form depends on its neighbours, and the text does not say which was drawn.
 _UNSHAPED = {"Hebr", "Armn", "Geor", "Thai", "Laoo", "Ethi"}
 _ARABIC_FORMS = re.compile("[\ufb50-\ufdff\ufe70-\ufeff\u0660-\u0669\u06f0-\u06f9]")
@@ -72,7 +72,7 @@ class Style:
             yield east_asian
         if script in _UNSHAPED or _ARABIC_FORMS.match(character):
             yield _Face(f"NotoSans{unicodedata.script_name(script)}-{weight}.ttf", "fonts-noto-core")
-        if script in _WESTERN | _SHARED:
+        if script in _WESTERN | SHARED_SCRIPTS:
             if "calibri" in name:
                 yield _Face(f"Carlito-{style}.ttf", "fonts-crosextra-carlito")
             if "cambria" in name:
@@ -86,7 +86,7 @@ class Style:
 
 def stand_in_glyph(style: Style, text: str, width: float) -> tuple[Outline, set[str]]:
     """Return an outline of `text` that fits a width, and the families that it comes from. Raises Unfit."""
-    pen, families = _Pen(), set()
+    pen, families = GlyphPen(), set()
     with _LOCK:
         for character in text:
             font, name = _find(style, character)
@@ -99,6 +99,24 @@ def stand_in_glyph(style: Style, text: str, width: float) -> tuple[Outline, set[
     margin = max(width - stretch * pen.advance, 0) / 2 if pen.advance else 0.0
     fitted = ([[(x * stretch + margin, y) for x, y in each] for each in contour] for contour in pen.contours)
     return Outline.of(fitted), families
+
+
+def font_file(character: str) -> tuple[Path, int]:
+    """Return a sans-serif font that has a character, and its place in its file. Raises Unfit."""
+    name = re.sub("[ _]", "", unicodedata.script_name(unicodedata.script(character))).replace("Nko", "NKo")
+    others = (
+        f"NotoSans{each}-Regular.ttf" for each in (name, "", "Arabic", "Devanagari", "Symbols", "Symbols2")
+    )
+    faces = [
+        *Style("sans", 0, 400, "", False).faces(character),
+        *(_Face(each, "fonts-noto-core") for each in others),
+    ]
+    with _LOCK:
+        for face in faces:
+            path = _installed(FOLDERS).get(face.file)
+            if path and ord(character) in _font(path, face.number).getBestCmap():
+                return path, face.number
+    raise Unfit("" if faces[0].file in _installed(FOLDERS) else f": install the package {faces[0].package}")
 
 
 def _find(style: Style, character: str) -> tuple[Any, str]:
@@ -150,7 +168,7 @@ def _vertical_forms(path: Path, number: int) -> dict[str, str]:
     return forms
 
 
-class _Pen(BasePen):  # type: ignore[misc]
+class GlyphPen(BasePen):  # type: ignore[misc]
     """Collects the contours of glyphs that are set one after the other."""
 
     def __init__(self) -> None:
