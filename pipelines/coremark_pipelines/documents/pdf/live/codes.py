@@ -24,6 +24,7 @@ _PREDEFINED = {
     "GBK2K": rb"[\x81-\xfe][0-9]..|[\x81-\xfe].|.",
     "GBT?pc|B5pc": rb"[\xa1-\xfc].|.",
     "KSCpc": rb"[\xa1-\xfd].|.",
+    "Hojo-EUC": rb"...",
     "CNS-EUC": rb"\x8e...|[\xa1-\xfe].|.",
     "EUC|B5|UHC|GBK|Johab": rb"[\x81-\xfe].|.",
     "Hankaku|Hiragana|Katakana|Roman|WP-Symbol": ONE_BYTE,
