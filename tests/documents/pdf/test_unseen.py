@@ -6,11 +6,12 @@ import io
 import re
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pikepdf
 import pytest
 from image_files import ANN, KEY
-from pdf_files import SIZE, Builder, assert_alike, distance, mark, opened, place, shown, text
+from pdf_files import SIZE, Builder, assert_alike, mark, opened, place, shown, text
 from pdf_fonts import coded, composite_font, simple_font
 
 from coremark_core.keys import Recipient, fingerprint
@@ -116,7 +117,9 @@ def test_coremarks_own_fonts_are_put_back_to_one_shape_for_each_letter(strength)
     assert agreement(anns.page, shown(anns.content, dpi=400)[..., 0].copy()) > 0.85
     assert agreement(anns.page, bobs.page.grey) < 0.62
     assert agreement(bobs.page, shown(bobs.content, dpi=400)[..., 0].copy(), BOB) > 0.8
-    assert distance(anns.page.grey, bobs.page.grey) < 25
+    with opened(anns.content) as copy:
+        hers = copy.view(0)
+    assert cv2.absdiff(anns.page.grey, bobs.page.grey).mean() < 0.6 * cv2.absdiff(anns.page.grey, hers).mean()
 
 
 CMAPS = sorted(Path("/usr/share/poppler/cMap").glob("Adobe-*/*-H"))
