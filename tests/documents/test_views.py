@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
+import tempfile
 import zipfile
 import zlib
 from functools import cache
+from pathlib import Path
 
+import cv2
 import numpy as np
 import pikepdf
 import pytest
@@ -226,6 +229,17 @@ def png_with_xmp():
     return encoded(BLANK, "PNG", pnginfo=info)
 
 
+def filmed():
+    with tempfile.TemporaryDirectory() as folder:
+        writer = cv2.VideoWriter(
+            f"{folder}/a.avi", cv2.VideoWriter_fourcc(*"MJPG"), 5, BLANK.shape[::-1], False
+        )
+        for _ in range(5):
+            writer.write(her_page())
+        writer.release()
+        return Path(folder, "a.avi").read_bytes()
+
+
 BLACK_SQUARE = "<< /Subtype /Square /Rect [0 0 200 110] /IC [0 0 0] /C [0 0 0] >>"
 ROUTES = {
     "cropped": lambda: memo("/A Do", CropBox=[0, 100, 200, 220]).saved(),
@@ -270,6 +284,7 @@ ROUTES = {
     "a picture after the end": lambda: encoded(BLANK, "PNG") + encoded(her_page(), "PNG"),
     "a PDF after the end": lambda: encoded(BLANK, "JPEG") + anns().content,
     "an archive after the end": lambda: encoded(BLANK, "JPEG") + zipped(anns().content, "plan.pdf"),
+    "in an attached film": lambda: attached(filmed(), "talk.avi"),
     "in a Word file": lambda: zipped(encoded(her_page(), "PNG"), "word/media/image1.png"),
 }
 

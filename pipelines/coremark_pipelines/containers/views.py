@@ -21,11 +21,15 @@ from PIL import Image, UnidentifiedImageError
 from coremark_core.arrays import Grey
 from coremark_pipelines.containers.budget import Budget, too_deep
 from coremark_pipelines.containers.carving import carved
+from coremark_pipelines.containers.films.frames import Frame
+from coremark_pipelines.containers.films.picking import pick_frames
+from coremark_pipelines.containers.films.stills import film_frames
 from coremark_pipelines.containers.formats import FILM
 from coremark_pipelines.containers.icons import is_icon, is_icon_file
 from coremark_pipelines.containers.model import Container, Unopened
 from coremark_pipelines.containers.walk import Found, Leaf, Walker
 from coremark_pipelines.documents.faults import decoding
+from coremark_pipelines.documents.limits import check_pages
 from coremark_pipelines.documents.model import DocumentError, View, ViewKind, unreadable
 from coremark_pipelines.documents.salvage import SuspectDocument
 from coremark_pipelines.documents.tiff.document import TiffDocument
@@ -82,7 +86,8 @@ class _Lister:
             if depth > self._opening.limits.max_depth:
                 raise too_deep(self._opening.limits)
             if leaf.kind == FILM:
-                raise DocumentError("it is a film, whose frames are not searched")
+                yield from self._stills(leaf)
+                return
             if depth and is_icon_file(leaf.file):
                 return
             if as_opened:
@@ -109,6 +114,14 @@ class _Lister:
                     yield View(ViewKind.OPENED, page, f"page {page}", document.view(page - 1)[0])
                 except DocumentError as error:
                     yield from unreadable(ViewKind.OPENED, page, f"page {page}", error)
+
+    def _stills(self, leaf: Leaf) -> Iterator[View]:
+        """Yield the frames of a film that a scan would look at."""
+        limits = self._opening.limits
+        with decoding(FILM):
+            for count, frame in enumerate(pick_frames(_beating(film_frames(leaf.file, FILM, limits))), 1):
+                check_pages(count, limits)
+                yield View(ViewKind.PICTURE, None, f"the frame at {frame.seconds:.1f} s", frame.grey)
 
     def _pdf(self, leaf: Leaf, depth: int, *, as_opened: bool) -> Iterator[View]:
         from coremark_pipelines.documents.pdf.holdings import holdings  # it loads the PDF libraries
@@ -152,6 +165,12 @@ class _Lister:
         if self._budget.spent:
             return iter([View(ViewKind.ATTACHMENT, None, "the file", None, str(self._budget.too_much()))])
         return self.file(io.BytesIO(content), "", depth + 1)
+
+
+def _beating(frames: Iterator[Frame]) -> Iterator[Frame]:
+    for frame in frames:
+        heartbeat()
+        yield frame
 
 
 def _within(kind: ViewKind, page: int | None, label: str, inner: Iterator[View]) -> Iterator[View]:

@@ -117,8 +117,7 @@ def test_coremarks_own_fonts_are_put_back_to_one_shape_for_each_letter(strength)
     assert agreement(anns.page, shown(anns.content, dpi=400)[..., 0].copy()) > 0.85
     assert agreement(anns.page, bobs.page.grey) < 0.62
     assert agreement(bobs.page, shown(bobs.content, dpi=400)[..., 0].copy(), BOB) > 0.8
-    with opened(anns.content) as copy:
-        hers = copy.view(0)
+    hers = bobs.page.scan_analyses[0].pixels
     assert cv2.absdiff(anns.page.grey, bobs.page.grey).mean() < 0.6 * cv2.absdiff(anns.page.grey, hers).mean()
 
 
