@@ -21,6 +21,7 @@ MOST_PAIRS = 400  # on one page: more add nothing, and a mail merge has thousand
 MOST_OCCURRENCES = 32  # of one page in one picture
 MOST_PARTNERS = 3  # of one window on one page: rules and dotted lines would pair in every way
 NEIGHBOURS = 24  # pairs above and below on the page that each pair is compared with
+CROWD_REACH = 4  # times as many, where pairs that follow each other on the page lie far apart on the suspect
 FARTHEST_SIGMAS = 200.0  # a whole line; further pairs may be bent away
 DISTANCE_NOISE = 0.015  # by how much noise alone makes one distance exceed another
 TURN_SLACK = 0.15  # relative difference of two pairs' scale and rotation, taken together
@@ -160,16 +161,23 @@ def _agreement(
     """
     extents, fitted, sheared = np.zeros(len(page), np.float32), turns.copy(), shears.copy()
     for group in range(len(bounds) - 1):
-        for one in range(bounds[group], bounds[group + 1]):
+        begin, end = bounds[group], bounds[group + 1]
+        # If the suspect shows the page several times, most of a pair's neighbours are of other copies.
+        apart = 0
+        for one in range(begin + 1, end):
+            expected = _squared(turns[one]) * (_squared(page[one] - page[one - 1]) + _squared(span[one]))
+            apart += _squared(suspect[one] - suspect[one - 1]) > 2 * expected
+        reach = NEIGHBOURS * (
+            CROWD_REACH if end - begin > MOST_PAIRS / 2 and apart > (end - begin) / 3 else 1
+        )
+        for one in range(begin, end):
             size, scale, back = sigma[one], abs(turns[one]), np.conj(span[one]) / abs(span[one])
             turn, shear = turns[one] + 0j, shears[one] + 0j
             for slack in _SLACKS:
                 spread = _STIFFNESS * size**2
                 skew, along, against = 0j, spread * turns[one], spread * shears[one]
                 first, last, lines, count = 0.0, 0.0, 0, 0
-                for other in range(
-                    max(one - NEIGHBOURS, bounds[group]), min(one + NEIGHBOURS + 1, bounds[group + 1])
-                ):
+                for other in range(max(one - reach, begin), min(one + reach + 1, end)):
                     step, seen = page[other] - page[one], suspect[other] - suspect[one]
                     ahead, aside = (step * back).real, abs((step * back).imag)
                     allowed = scale * (slack[0] * size + slack[1] * abs(ahead) + slack[2] * aside)
@@ -228,7 +236,7 @@ def _sheets(pairs: Floats) -> Ints:
             for one in members:
                 gap = _squared(page[other] - page[one])
                 if gap < gaps[patch[other]]:
-                    gaps[patch[other]], joins[patch[other]] = gap, _agrees(pairs, one, other, _GAP_SLACK)
+                    gaps[patch[other]], joins[patch[other]] = gap, _agrees(pairs, int(one), other, _GAP_SLACK)
         for other in range(count):
             if joins[patch[other]]:
                 sizes[patch[other]], patch[other] = 0, largest
@@ -243,7 +251,8 @@ def _agrees(pairs: Floats, one: int, other: int, slack: tuple[float, float, floa
     along = step * np.conj(span) / np.sqrt(_squared(span))
     allowed = scale * (slack[0] * sigma + slack[1] * abs(along.real) + slack[2] * abs(along.imag))
     error = pairs[other, 2] - pairs[one, 2] - turn * step - shear * np.conj(step)
-    return _squared(error) < allowed**2 and _squared(pairs[other, 3] - turn) < (2 * TURN_SLACK * scale) ** 2
+    alike = _squared(pairs[other, 3] - turn) < (2 * TURN_SLACK * scale) ** 2
+    return bool(alike and _squared(error) < allowed**2)
 
 
 @sum_kernel

@@ -11,15 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coremark_core.arrays import Columns, Floats, Ints, Mask
-from coremark_core.matching.pictures import sampled
+from coremark_core.arrays import Columns, Floats, Grey, Ints, Mask, sum_kernel
 from coremark_core.matching.scale_space import Level
 from coremark_core.matching.windows import Windows
 
 BITS = 64
 _ALONG = 0.04 + 0.92 * (np.arange(56) + 0.5) / 56  # the ends are left out: they are mostly gaps between words
 _ACROSS = np.arange(-2, 3) * 0.8  # sigmas
-_SAMPLES = np.array([(1, along, across) for across in _ACROSS for along in _ALONG], np.float32).T.copy()
+_GRID = np.array([(along, across) for across in _ACROSS for along in _ALONG], np.float32).T.copy()
 _HEADING = (7, 0)  # the wave whose sign says which way round a window is read
 
 # Half waves along the line, and the order of the profile across it. The first 36 are the same in a mirror
@@ -91,19 +90,61 @@ MIRROR = code_of(np.array([order == 1 for _, order in _WAVES]))[()]  # the bits 
 
 def describe(levels: Sequence[Level], windows: Windows) -> Described:
     """Return the coefficients of windows that were found in these levels."""
-    values = np.empty((len(windows), BITS + 2), np.float32)
+    samples = np.empty((len(windows), len(_BASIS)), np.float32)
     for number in np.unique(windows.level):
         level, rows = levels[number], np.flatnonzero(windows.level == number)
-        start, span = windows.start[rows, None], (windows.end - windows.start)[rows, None]
-        start = (start + 0.5 + 0.5j) / level.sharp_factor - 0.5 - 0.5j
-        across = 1j * span / abs(span) * windows.sigma[rows, None]
-        frames = np.hstack([start, span / level.sharp_factor, across / level.sharp_factor])
-        x, y = (np.ascontiguousarray(each, np.float32) @ _SAMPLES for each in (frames.real, frames.imag))
-        values[rows] = sampled(level.sharp, x, y).astype(np.float32) @ _BASIS
-    light = values[:, -1] > 0
-    values *= (np.where(light, -1, 1) / np.sqrt(np.mean(values[:, :BITS] ** 2, axis=1) + 1e-6))[:, None]
-    backward = values[:, BITS] < 0
-    coefficients = np.where(backward[:, None], values[:, :BITS] * _HALF_TURN, values[:, :BITS])
-    span = (windows.end - windows.start) * np.where(backward, -1, 1)
-    heading = abs(values[:, BITS])
-    return Described(windows.centre, span, windows.sigma, light, heading, coefficients, windows.certainty)
+        sharp = np.ascontiguousarray(level.sharp)
+        _sample(sharp, level.sharp_factor, rows, windows.start, windows.end, windows.sigma, samples)
+    values = samples @ _BASIS
+    coefficients, light, heading = _standard_form(values)
+    span = (windows.end - windows.start) * np.where(heading < 0, -1, 1)
+    return Described(
+        windows.centre, span, windows.sigma, light, abs(heading), coefficients, windows.certainty
+    )
+
+
+@sum_kernel
+def _standard_form(values: Floats) -> tuple[Floats, Mask, Floats]:
+    """Scale each row as dark text that is read forward. Also return which were light, and their headings."""
+    coefficients, heading = np.empty((len(values), BITS), np.float32), np.empty(len(values), np.float32)
+    light = np.empty(len(values), np.bool_)
+    for row in range(len(values)):
+        energy = np.float32(0)
+        for bit in range(BITS):
+            energy += values[row, bit] * values[row, bit]
+        light[row] = values[row, BITS + 1] > 0
+        scale = np.float32((-1 if light[row] else 1) / np.sqrt(energy / BITS + 1e-6))
+        heading[row] = scale * values[row, BITS]
+        backward = heading[row] < 0
+        for bit in range(BITS):
+            coefficients[row, bit] = values[row, bit] * (scale * _HALF_TURN[bit] if backward else scale)
+    return coefficients, light, heading
+
+
+@sum_kernel
+def _sample(
+    sharp: Grey, factor: int, rows: Ints, start: Floats, end: Floats, sigma: Floats, samples: Floats
+) -> None:
+    """Fill in these rows of `samples` with a picture's values on each window's grid of points."""
+    count, pixels, width = samples.shape[1], sharp.ravel(), np.uint32(sharp.shape[1])
+    right, bottom = np.float32(sharp.shape[1] - 1.01), np.float32(sharp.shape[0] - 1.01)
+    at, u, v = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    corners, zero, one = np.empty((4, count), np.uint8), np.float32(0), np.uint32(1)
+    for row in rows:
+        first = np.complex64((start[row] + 0.5 + 0.5j) / factor - 0.5 - 0.5j)
+        along = np.complex64((end[row] - start[row]) / factor)
+        across = np.complex64(1j * along / abs(along) * sigma[row] / factor)
+        # Three loops, because only the middle one cannot use the vector units.
+        for k in range(count):
+            x = min(max(first.real + along.real * _GRID[0, k] + across.real * _GRID[1, k], zero), right)
+            y = min(max(first.imag + along.imag * _GRID[0, k] + across.imag * _GRID[1, k], zero), bottom)
+            i, j = np.int32(x), np.int32(y)
+            at[k], u[k], v[k] = j * np.int32(width) + i, x - np.float32(i), y - np.float32(j)
+        for k in range(count):
+            here = at[k]
+            corners[0, k], corners[1, k] = pixels[here], pixels[here + one]
+            corners[2, k], corners[3, k] = pixels[here + width], pixels[here + width + one]
+        for k in range(count):
+            a, b = np.float32(corners[0, k]), np.float32(corners[1, k])
+            c, d = np.float32(corners[2, k]), np.float32(corners[3, k])
+            samples[row, k] = a + u[k] * (b - a) + v[k] * (c - a + u[k] * (d - c - b + a))

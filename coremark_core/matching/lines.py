@@ -66,11 +66,12 @@ def without_blots(picture: Grey) -> Grey:
     """
     fine = cv2.GaussianBlur(picture, (3, 3), 0)
     ground = cv2.morphologyEx(fine, cv2.MORPH_CLOSE, np.ones((BLOT_PIXELS, BLOT_PIXELS), np.uint8))
-    clear = np.minimum(ground / np.float32(np.quantile(ground[::8, ::8], 0.9) + 1), 1) ** 2
-    ink = (ground - fine) * np.sqrt(clear)
+    share = np.minimum(np.arange(256) / (np.quantile(ground[::8, ::8], 0.9) + 1), 1)
+    root, clear = (cv2.LUT(ground, np.rint(255 * share**power).astype(np.uint8)) for power in (1, 2))
+    ink = cv2.multiply(cv2.subtract(ground, fine), root, scale=1 / 255)
     row = (picture.shape[1] // 6 + 1, 1)
-    usual = cv2.blur(ink, row) / (cv2.blur(clear, row) + 0.05)
-    return np.asarray(np.clip(255 - ink - (1 - clear) * usual, 0, 255).astype(np.uint8))
+    usual = cv2.divide(cv2.blur(ink, row), np.maximum(cv2.blur(clear, row), np.uint8(13)), scale=255)
+    return cv2.bitwise_not(cv2.add(ink, cv2.multiply(cv2.bitwise_not(clear), usual, scale=1 / 255)))
 
 
 def text_mask(picture: Grey, size: float, direction: complex, places: Floats) -> Mask:

@@ -27,6 +27,9 @@ WEIGHT_STEP = 0.008  # weights that are rounded down to this rule out most entri
 CROWDED = 4 * BUCKET_ENTRIES
 TILE_WINDOWS = 2  # in a square of one window's length, whose crowded buckets are read in any case
 MOST_PLACES = 12  # of a suspect that one entry is paired with
+_MOST_STEPS, _HALF_MIRROR = np.uint64(FARTHEST / WEIGHT_STEP), np.uint64(int(MIRROR).bit_count() // 2)
+_WINDOW_BITS = 24  # that number a window, in a probe
+_STEPS_A_UNIT, _COST_STEPS = 64, 2048  # how finely the costs of probes are counted, and up to where
 
 Ranges = tuple[str, Ints, Ints]  # a file's name, and the starts and ends of ascending ranges of its bytes
 ReadRanges = Callable[[Sequence[Ranges]], list[Ints]]  # returns each file's ranges, joined, as uint8
@@ -64,7 +67,8 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
     asker, bucket = _probes(
         own, weights[:, : segment.bucket_bits], windows.certainty, effort.probes_in(segment)
     )
-    buckets, first_asker = np.unique(bucket, return_index=True)
+    first_asker = np.flatnonzero(np.diff(bucket, prepend=-1))
+    buckets = bucket[first_asker]
     parts, starts = np.divmod(buckets, segment.part_buckets)
     bounds = _read(segment, read, parts, HEAD_BYTES + 4 * starts, np.full(len(starts), 8)).view("<u4")
     first, count = bounds[::2].astype(np.int64), bounds[1::2].astype(np.int64) - bounds[::2]
@@ -83,7 +87,7 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
         np.r_[first_asker, len(asker)],
         codes,
         shares,
-        code_of(shares[:, None] > WEIGHT_STEP * np.arange(1, 4)[:, None]),
+        np.column_stack([code_of(shares > np.float32(WEIGHT_STEP * steps)) for steps in (1, 2, 3)]),
         windows.centre,
         windows.sigma,
     )
@@ -103,17 +107,49 @@ def page_ids(segment: Segment, read: ReadRanges, pages: Ints) -> list[str]:
 
 def _probes(own: Ints, weights: Floats, certainty: Floats, most: int) -> tuple[Ints, Ints]:
     """Return the window and the bucket of each of the likeliest probes, in the order of the buckets."""
-    bits = weights.shape[1]
-    varied = min(UNSURE_BITS + 2 * (most > 16 * len(own)), bits)
-    unsure = np.argsort(weights, axis=1)[:, :varied]
-    subsets = np.arange(1 << varied) >> np.arange(varied)[:, None] & 1
-    cost = FLIP_SLOPE * np.take_along_axis(weights, unsure, 1) @ subsets.astype(np.float32)
-    cost += (np.log1p(np.exp(-FLIP_SLOPE * weights)).sum(1) - np.log(certainty + 1e-6))[:, None]
-    chosen = np.argpartition(cost.ravel(), most)[:most] if cost.size > most else np.arange(cost.size)
-    asker, subset = np.divmod(chosen, 1 << varied)
-    bucket = own[asker] ^ ((1 << bits - 1 - unsure[asker]) * subsets.T[subset]).sum(1)
-    order = np.argsort(bucket << 24 | asker)
-    return asker[order], bucket[order]
+    varied = min(UNSURE_BITS + 2 * (most > 16 * len(own)), weights.shape[1])
+    least = np.log1p(np.exp(-FLIP_SLOPE * weights)).sum(1) - np.log(certainty + 1e-6)
+    probes = np.sort(_likeliest(own, FLIP_SLOPE * weights, least.astype(np.float32), varied, most))
+    return probes & (1 << _WINDOW_BITS) - 1, probes >> _WINDOW_BITS
+
+
+@kernel
+def _likeliest(own: Ints, costs: Floats, least: Floats, varied: int, most: int) -> Ints:
+    """Return the probes of least cost, each as its bucket's bits followed by its window's.
+
+    A cost is the negative logarithm of a chance: a window's `least`, plus the `costs` of the flipped bits.
+    All are counted in a histogram first, which gives the highest cost that can be afforded.
+    """
+    count, bits = costs.shape
+    steps, flips = np.empty((count, 1 << varied), np.int16), np.empty((count, varied), np.int64)
+    left, counts = np.empty(bits, np.float32), np.zeros(_COST_STEPS + 1, np.int64)
+    for window in range(count):
+        for bit in range(bits):
+            left[bit] = costs[window, bit]
+        steps[window, 0] = min(int(least[window] * _STEPS_A_UNIT), _COST_STEPS)
+        for rank in range(varied):
+            unsure = 0
+            for bit in range(1, bits):
+                unsure = bit if left[bit] < left[unsure] else unsure
+            step, half = np.int16(left[unsure] * _STEPS_A_UNIT), np.uint64(1 << rank)
+            flips[window, rank], left[unsure] = 1 << bits - 1 - unsure, np.inf
+            for subset in range(half):
+                steps[window, half + subset] = min(steps[window, subset] + step, _COST_STEPS)
+        for subset in range(1 << varied):
+            counts[np.uint16(steps[window, subset])] += 1
+    highest, total = 0, counts[0]
+    while total < most and highest < _COST_STEPS:
+        highest += 1
+        total += counts[highest]
+    probes, filled = np.empty(total, np.int64), 0
+    for window in range(count):
+        for subset in range(1 << varied if steps[window, 0] <= highest else 0):
+            if steps[window, subset] <= highest:
+                bucket = own[window]
+                for rank in range(varied):
+                    bucket ^= flips[window, rank] * (subset >> rank & 1)
+                probes[filled], filled = bucket << _WINDOW_BITS | window, filled + 1
+    return probes
 
 
 def _affordable(counts: Ints, own: Ints, windows: Described, effort: Effort) -> Ints:
@@ -185,17 +221,32 @@ def _compare(
     `heavy` has three masks for each window: the bits that weigh over one, two and three times `WEIGHT_STEP`.
     """
     hits = [(0, 0, 0.0, False)][:0]
+    near = np.zeros(np.diff(found_bounds).max(), np.uint8)
     for bucket in range(len(found_bounds) - 1):
-        for row in range(found_bounds[bucket], found_bounds[bucket + 1]):
-            before = len(hits)
+        first, count = (
+            np.uint64(found_bounds[bucket]),
+            np.uint64(found_bounds[bucket + 1] - found_bounds[bucket]),
+        )
+        for turn in range(asker_bounds[bucket], asker_bounds[bucket + 1]):  # a quick pass, without branches
+            at = np.uint64(asker[np.uint64(turn)])
+            code, light, middling, heaviest = codes[at], heavy[at, 0], heavy[at, 1], heavy[at, 2]
+            for each in range(count):
+                flips = found[first + each] ^ code
+                flips = flips ^ MIRROR if count_bits(flips & MIRROR) > _HALF_MIRROR else flips
+                steps = (
+                    count_bits(flips & light) + count_bits(flips & middling) + count_bits(flips & heaviest)
+                )
+                near[each] |= (steps <= _MOST_STEPS) & (count_bits(flips) <= np.uint64(MOST_FLIPS))
+        for each in range(count):
+            if not near[each]:
+                continue
+            row, before, near[each] = int(found_bounds[bucket]) + int(np.int64(each)), len(hits), 0
             for turn in range(asker_bounds[bucket], asker_bounds[bucket + 1]):
                 window = asker[np.uint64(turn)]
                 flips = found[row] ^ codes[window]
                 mirrored = bool(count_bits(flips ^ MIRROR) < count_bits(flips))
-                flips, at = flips ^ MIRROR if mirrored else flips, np.uint64(window)
-                steps = count_bits(flips & heavy[at, 0]) + count_bits(flips & heavy[at, 1])
-                steps += count_bits(flips & heavy[at, 2])
-                if (steps * WEIGHT_STEP > FARTHEST) | (count_bits(flips) > MOST_FLIPS):
+                flips = flips ^ MIRROR if mirrored else flips
+                if count_bits(flips) > MOST_FLIPS:
                     continue
                 distance = _weigh(flips, weights[window])
                 if distance > FARTHEST:

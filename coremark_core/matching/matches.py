@@ -113,7 +113,7 @@ def _occurrences_shown(
         if found and _has_own_place(found.claim, taken):
             shown.append(_outside(found, taken, suspect.shape) if shown else found)
             taken |= found.claim
-            waiting += agreeing(place.page_id, found.strays)
+            waiting = [*agreeing(place.page_id, found.strays), *waiting]
         elif found and len(shown) == 1 and found.merit > shown[0].merit:  # the same sheet, followed further
             shown, taken = [found], found.claim.copy()
         elif (failed := failed + 1) == MOST_FALSE_PLACES:

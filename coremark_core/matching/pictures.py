@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, kernel, sum_kernel
 from coremark_core.bitmap import LARGEST_BOX, Bitmap, as_grey
 
-_LONGEST_SIDE = 32_767  # pixels that OpenCV can sample from; a scrolling screenshot may have more
+Real = float | np.floating[Any]
 
 
 def shrink(page: Grey | Bitmap, across: int, down: int) -> Grey:
@@ -37,16 +39,11 @@ def unshrunk(place: Floats, factor: Floats | float) -> Floats:
 def resized(grid: Floats, shape: tuple[int, ...]) -> Floats:
     """Return a coarse map, such as a mask, as real numbers in another shape."""
     grid = np.ascontiguousarray(grid, np.float32)
-    return (
-        grid if grid.shape[:2] == shape[:2] else cv2.resize(grid, shape[1::-1], interpolation=cv2.INTER_AREA)
-    )
-
-
-def sampled(picture: Grey, x: Floats, y: Floats) -> Grey:
-    """Return a picture's values at rows of places. Beyond its edge, the edge goes on."""
-    if max(*picture.shape, len(x)) < _LONGEST_SIDE:
-        return cv2.remap(picture, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-    return _sampled(picture, x, y)
+    if grid.shape[:2] == shape[:2]:
+        return grid
+    # Down to a half, interpolating averages about as well, and takes a fraction of the time.
+    far = grid.shape[0] > 2 * shape[0] or grid.shape[1] > 2 * shape[1] or grid.shape[0] < shape[0]
+    return cv2.resize(grid, shape[1::-1], interpolation=cv2.INTER_AREA if far else cv2.INTER_LINEAR)
 
 
 def blur(picture: Floats, sigma: float) -> Floats:
@@ -56,10 +53,11 @@ def blur(picture: Floats, sigma: float) -> Floats:
 
 
 @sum_kernel
-def interpolated(picture: Floats, x: float, y: float) -> float:
+def interpolated(picture: Floats, x: Real, y: Real) -> np.float32:
     """Return a picture's value between its pixels. Beyond its edge, the edge goes on."""
-    left = np.float32(min(max(x, 0.0), picture.shape[1] - 1.01))
-    top = np.float32(min(max(y, 0.0), picture.shape[0] - 1.01))
+    zero, inset = np.float32(0), np.float32(1.01)
+    left = min(max(np.float32(x), zero), np.float32(picture.shape[1]) - inset)
+    top = min(max(np.float32(y), zero), np.float32(picture.shape[0]) - inset)
     i, j, one = np.uint32(left), np.uint32(top), np.uint32(1)
     u, v = left - np.float32(i), top - np.float32(j)
     a, b, c, d = (
@@ -68,16 +66,7 @@ def interpolated(picture: Floats, x: float, y: float) -> float:
         np.float32(picture[j + one, i]),
         np.float32(picture[j + one, i + one]),
     )
-    return float(a + u * (b - a) + v * (c - a + u * (d - c - b + a)))
-
-
-@sum_kernel
-def _sampled(picture: Grey, x: Floats, y: Floats) -> Grey:
-    values = np.empty(x.shape, np.uint8)
-    for row in range(x.shape[0]):
-        for column in range(x.shape[1]):
-            values[row, column] = interpolated(picture, x[row, column], y[row, column]) + 0.5
-    return values
+    return a + u * (b - a) + v * (c - a + u * (d - c - b + a))
 
 
 @kernel

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import cv2
 import numpy as np
 
-from coremark_core.arrays import Grey, Mask
+from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.codes import Described, describe
 from coremark_core.matching.features import DRAWING_FEATURES, FEWEST_FEATURES, ROOMY, SUREST, drawing_windows
 from coremark_core.matching.lines import without_blots
@@ -26,11 +27,16 @@ DENSE_WINDOWS = 6000
 SQUASHED_WINDOWS = 200
 PLAIN_WINDOWS = 250  # of the surest kind: about ten lines
 TEXT_WINDOWS = 4  # a picture that is full of detail and has fewer shows no text
+SQUASHED_PART = 400  # sure windows, about a dozen lines: no more of a picture than this is unsquashed
+BAND_SIGMAS = 48.0  # about eight lines, or one window across them: the height of the bands that are taken
+FEWEST_BANDS = 3
 SQUASHED_SIGMA = 4.0  # pixels: larger text is shrunk before it is unsquashed
 BUSY_TILE = 3.0  # grey levels a sigma: a tile with steeper gradients shows more than noise
 SPARSE_TILES = 2000  # with so little detail, as in a dozen lines, every possible window can be tried
 CLEANED_WINDOWS = 1000
-BLOT_SHARES = (0.01, 0.4)  # of a picture's middle that is dark, if it is streaked or stained
+# Of a picture's middle that is streaked or stained. With less, most windows fit between the streaks.
+BLOT_SHARES = (0.04, 0.4)
+BLOT_WIDTH = 0.1  # of a picture's side: what is dark over more than this is a desk or a shadow
 
 CLEAN = WindowRule(coherence=0.15, peak=0.7, slack=0.92, partners=1, clearness=1.3)
 LIKELY = WindowRule(coherence=0.15, peak=0.8, slack=0.85, partners=2, clearness=1.2)
@@ -61,8 +67,12 @@ class Query:
         return scale_space(self.grey, 2 * self._factor)
 
     @cached_property
+    def _roomy(self) -> Windows:
+        return find_windows(self._levels, ROOMY)
+
+    @cached_property
     def _surest(self) -> Windows:
-        return find_windows(self._levels, SUREST)
+        return self._roomy.take(self._roomy.peak >= SUREST.peak)
 
     @cached_property
     def sparse(self) -> bool:
@@ -80,12 +90,14 @@ class Query:
 
     @property
     def _blotted(self) -> bool:
-        """Whether the middle of it is mostly paper, but has broad dark areas."""
+        """Whether the middle of it is mostly paper, but is crossed by dark bands."""
         if self.sparse or len(self._levels) <= len(SIGMAS):
             return False
-        blurred = self._levels[len(SIGMAS)].blurred
-        middle = blurred[tuple(slice(side // 6, side - side // 6, 2) for side in blurred.shape)]
-        return bool(BLOT_SHARES[0] < np.mean(middle < 0.45 * np.quantile(middle, 0.9)) < BLOT_SHARES[1])
+        small = self._levels[len(SIGMAS)].blurred[::3, ::3].astype(np.uint8)
+        reach = round(BLOT_WIDTH * min(small.shape)) | 1
+        paper = cv2.morphologyEx(small, cv2.MORPH_CLOSE, np.ones((reach, reach), np.uint8))
+        middle = tuple(slice(side // 6, side - side // 6) for side in small.shape)
+        return bool(BLOT_SHARES[0] < np.mean(small[middle] < 0.45 * paper[middle]) < BLOT_SHARES[1])
 
     def first(self) -> WindowBatch:
         """Return a few sure windows from all over the suspect."""
@@ -98,12 +110,17 @@ class Query:
         elif self._textless:
             windows = self._surest
         elif self.plain:
-            windows = find_windows(self._levels, ROOMY, (LONG,), within)
+            windows = self._roomy.take(self._inside(within, self._roomy.centre))
         else:
             windows = find_windows(self._levels, LIKELY, (LONG, SHORT), within)
         if len(self._surest) < FEWEST_FEATURES:
             windows = Windows.join(windows, drawing_windows(self._levels, DRAWING_FEATURES))
         return _batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS)
+
+    def _inside(self, within: Mask, places: Floats) -> Mask:
+        (height, width), (rows, columns) = self.grey.shape, within.shape
+        row, column = (places.imag * rows / height).astype(int), (places.real * columns / width).astype(int)
+        return np.asarray(within[row, column])
 
     def dense(self) -> WindowBatch:
         """Return the windows that another page could have of any line, for a clean picture."""
@@ -125,16 +142,31 @@ class Query:
             yield replace(batch, stretch=(2 * self._factor, 2 * self._factor))
         if self._textless:
             return
-        spans = self._surest.end - self._surest.start
+        sure = self._surest
+        spans = sure.end - sure.start
         # A fax is squashed from top to bottom. If its lines run that way too, it may have been turned.
         turned = effort > 1 or np.median(abs(spans.imag) - abs(spans.real)) > 0
-        factor = max(
-            self._factor, min(int(np.median(self._surest.sigma) / SQUASHED_SIGMA), min(self.grey.shape) // 2)
-        )
+        wanted = min(int(np.median(sure.sigma) / SQUASHED_SIGMA), min(self.grey.shape) // 2)
+        factor = max(self._factor, wanted)
+        rows = self._some_rows(effort * self.pages * SQUASHED_PART)
+        part = self.grey[rows]
         for stretch in [(2 * factor, factor), (factor, 2 * factor)][: 1 + turned]:
-            levels = scale_space(shrink(self.grey, *stretch), 2, 3 * len(SIGMAS))
+            levels = scale_space(shrink(part, *stretch), 2, 3 * len(SIGMAS))
             batch = _batch(levels, find_windows(levels, SUREST), effort * self.pages * SQUASHED_WINDOWS)
-            yield replace(batch, stretch=stretch)
+            centre = batch.windows.centre
+            row = np.clip(centre.imag * stretch[1], 0, len(rows) - 1).astype(int)
+            placed = replace(batch.windows, centre=centre + 1j * (rows[row] - row) / stretch[1])
+            yield WindowBatch(placed, stretch)
+
+    def _some_rows(self, windows: float) -> Ints:
+        """Return bands of rows from all over the suspect that hold about so many of its sure windows."""
+        sure, height = self._surest, len(self.grey)
+        side = max(round(BAND_SIGMAS * float(np.median(sure.sigma))), 1)
+        counts = np.bincount((sure.centre.imag // side).astype(int), minlength=-(-height // side))
+        bands = np.flatnonzero(counts)
+        wanted = min(max(math.ceil(len(bands) * windows / len(sure)), FEWEST_BANDS), len(bands))
+        chosen = bands[np.linspace(0, len(bands) - 1, 2 * wanted + 1)[1::2].round().astype(int)]
+        return np.flatnonzero(np.isin(np.arange(height) // side, chosen))
 
 
 def describe_suspect(grey: Grey) -> Query:

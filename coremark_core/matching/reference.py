@@ -74,13 +74,36 @@ def describe_page(
         text_height = max(grey.shape) / LINES_WITHOUT_TEXT
     if not len(carriers):  # the height of specks, as likely as not
         text_height = max(text_height, max(grey.shape) / LINES_WITHOUT_TEXT)
-    across, down = _factors(grey.shape, carriers, text_height, pixel_aspect)
+    factors = _factors(grey.shape, carriers, text_height, pixel_aspect)
+    room = FINE_BYTES if len(carriers) else 0
+    return _described(grey, carriers, page_id, text_height, factors, room, bilevel, pixel_aspect, origins)
+
+
+def describe_view(grey: Grey, view_id: str, text_height: float) -> PageRecord:
+    """Return the record of a picture without carriers, on which text of this height can be measured."""
+    none = _unpack_carriers(_deflate(np.zeros(0, np.uint8)))
+    factors = _factors(grey.shape, none, max(text_height, TEXT_PIXELS), 1.0)
+    return _described(grey, none, view_id, text_height, factors, FINE_BYTES)
+
+
+def _described(
+    grey: Grey | Bitmap,
+    carriers: Carriers,
+    page_id: str,
+    text_height: float,
+    factors: tuple[int, int],
+    fine_bytes: int,
+    bilevel: bool = False,
+    pixel_aspect: float = 1.0,
+    origins: Floats | None = None,
+) -> PageRecord:
+    across, down = factors
     height, aspect = max(text_height / down, 4.0), pixel_aspect * down / across
     picture = shrink(grey, across, down)
     if not bilevel:
         picture = _full_contrast(picture, height)
     stored_carriers = _pack_carriers(carriers)
-    levels, stored = _pack_picture(picture, FINE_BYTES - len(stored_carriers) if len(carriers) else 0)
+    levels, stored = _pack_picture(picture, fine_bytes - len(stored_carriers))
     fields = {
         "page_id": page_id,
         "page_shape": grey.shape,

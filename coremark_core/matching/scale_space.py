@@ -18,7 +18,7 @@ from coremark_core.arrays import Floats, Grey, Mask, sum_kernel
 from coremark_core.matching.pictures import blur, resized, shrink
 
 SIGMAS = (1.1, 1.39, 1.75)  # pixels: the three levels of an octave
-SHARP_SIGMA = 0.9  # pixels of the octave below: enough blur that sampling a window does not alias
+SHARP_SIGMA = 0.71  # pixels of the octave below: the blur of (1, 2, 1), so that sampling does not alias
 TILE = 8  # pixels of a level that share one direction
 NEIGHBOURHOOD_SIGMAS = 7.0  # over which the direction is averaged
 FAINTEST_LINE = 0.5  # grey levels a sigma, root mean square; body text has about 10
@@ -47,14 +47,13 @@ def scale_space(grey: Grey, factor: int, most: int | None = None) -> list[Level]
     """Return a picture's levels, or the `most` finest. The first is shrunk by `factor`: 1, or even."""
     stack, levels = list(islice(_blurred(grey, factor), most)), []
     tensors = [_tile_tensors(blurred, sigma) for blurred, _, sigma, _, _ in stack]
+    last = len(stack) - 1
     for number, (blurred, sharp, sigma, shrunk_by, sharp_factor) in enumerate(stack):
-        near = [
-            resized(tensors[min(max(number + step, 0), len(stack) - 1)], tensors[number].shape)
-            for step in (-1, 1)
-        ]
-        own = blur(tensors[number], NEIGHBOURHOOD_SIGMAS * sigma / TILE)
-        others = blur(np.dstack([each[..., :2] for each in near]), NEIGHBOURHOOD_SIGMAS * sigma / TILE)
-        direction, coherence, peak = _lines(own, others)
+        shape = tensors[number].shape
+        finer, coarser = (resized(tensors[min(max(number + step, 0), last)], shape) for step in (-1, 1))
+        spread = NEIGHBOURHOOD_SIGMAS * sigma / TILE
+        own, finer, coarser = (blur(each, spread) for each in (tensors[number], finer, coarser))
+        direction, coherence, peak = _lines(own, finer, coarser)
         levels.append(Level(blurred, sharp, sigma, shrunk_by, sharp_factor, direction, own, coherence, peak))
     return levels
 
@@ -66,8 +65,8 @@ def finer_lines(level: Level) -> Mask:
     and that lies mostly in strokes that run across its lines.
     """
     tensors = blur(_tile_tensors(level.sharp.astype(np.float32), 1.0), NEIGHBOURHOOD_SIGMAS / TILE)
-    coarser = resized(level.tensors, tensors.shape)[..., :2]
-    _, coherence, peak = _lines(tensors, np.dstack([coarser, coarser]))
+    coarser = resized(level.tensors, tensors.shape)
+    _, coherence, peak = _lines(tensors, coarser, coarser)
     parallel = tensors[..., 0] * coarser[..., 0] + tensors[..., 1] * coarser[..., 1] > 0
     return np.asarray(
         parallel & (peak > FINE_PEAK) & (FINE_COHERENCE[0] < coherence) & (coherence < FINE_COHERENCE[1])
@@ -80,33 +79,44 @@ def _blurred(grey: Grey, factor: int) -> Iterator[tuple[Floats, Grey, float, int
     while max(small.shape) >= _SHORTEST_SIDE * factor // sharp_factor and min(small.shape) >= 6:
         sharp, had = small, _BOX_SIGMA
         if factor > sharp_factor:
-            sharp = cv2.GaussianBlur(small, (5, 5), SHARP_SIGMA, borderType=cv2.BORDER_REPLICATE)
+            sharp = cv2.GaussianBlur(small, (3, 3), 0, borderType=cv2.BORDER_REPLICATE)
             small, had = shrink(sharp, 2, 2), math.hypot(_BOX_SIGMA, SHARP_SIGMA / 2)
         values = small.astype(np.float32)
         for sigma in SIGMAS:
-            yield blur(values, math.sqrt(sigma**2 - had**2)), sharp, sigma, factor, sharp_factor
+            values, had = _blurred_further(values, sigma**2 - had**2), sigma
+            yield values, sharp, sigma, factor, sharp_factor
         sharp_factor, factor = factor, 2 * factor
 
 
+def _blurred_further(values: Floats, variance: float) -> Floats:
+    """Blur by about a pixel, with five weights of just this variance: OpenCV is far slower with more."""
+    half = np.array([variance / 4, 1 - variance / 2, variance / 4], np.float32)
+    weights = np.convolve(half, half)
+    return cv2.sepFilter2D(values, -1, weights, weights, borderType=cv2.BORDER_REPLICATE)
+
+
 @sum_kernel
-def _lines(tensors: Floats, others: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return each tile's direction, coherence and peak. `others` has two terms of each adjacent scale."""
-    shape = (tensors.shape[0], tensors.shape[1])
-    direction, coherence, peak = (
-        np.empty(shape, np.complex64),
-        np.empty(shape, np.float32),
-        np.empty(shape, np.float32),
-    )
-    for row in range(shape[0]):
-        for column in range(shape[1]):
-            own, other = tensors[row, column], others[row, column]
-            energy = math.sqrt(own[0] ** 2 + own[1] ** 2) + 1e-6
-            rival = max(own[0] * other[0] + own[1] * other[1], own[0] * other[2] + own[1] * other[3]) / energy
-            cos, sin = math.sqrt(max(1 - own[0] / energy, 0) / 2), math.sqrt(max(1 + own[0] / energy, 0) / 2)
-            direction[row, column] = complex(cos, -sin if own[1] > 0 else sin)
-            coherence[row, column] = energy / (own[2] + FAINTEST_LINE**2)
-            peak[row, column] = energy / max(rival, 0.1 * energy)
-    return direction, coherence, peak
+def _lines(tensors: Floats, finer: Floats, coarser: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each tile's direction, coherence and peak, given its tensors at this and the adjacent scales."""
+    shape, count = (tensors.shape[0], tensors.shape[1]), tensors.size // 3
+    own, below, above = tensors.ravel(), finer.ravel(), coarser.ravel()
+    parts = np.empty(2 * count, np.float32)
+    coherence, peak = np.empty(count, np.float32), np.empty(count, np.float32)
+    zero, half, least = np.float32(0), np.float32(0.5), np.float32(0.1)
+    for tile in range(count):
+        a, b = own[3 * tile], own[3 * tile + 1]
+        energy = np.sqrt(a * a + b * b) + np.float32(1e-6)
+        rival = max(
+            a * below[3 * tile] + b * below[3 * tile + 1], a * above[3 * tile] + b * above[3 * tile + 1]
+        )
+        sin = np.sqrt(max(half + half * a / energy, zero))
+        parts[2 * tile], parts[2 * tile + 1] = (
+            np.sqrt(max(half - half * a / energy, zero)),
+            -sin if b > 0 else sin,
+        )
+        coherence[tile] = energy / (own[3 * tile + 2] + np.float32(FAINTEST_LINE**2))
+        peak[tile] = energy / max(rival / energy, least * energy)
+    return parts.view(np.complex64).reshape(shape), coherence.reshape(shape), peak.reshape(shape)
 
 
 @sum_kernel
@@ -114,8 +124,8 @@ def _tile_tensors(level: Floats, sigma: float) -> Floats:
     """Return each tile's mean of dx² - dy², 2 dx dy and dx² + dy², in grey levels a sigma."""
     height, width = level.shape
     tensors = np.zeros((-(-height // TILE), -(-width // TILE), 3), np.float32)
-    sums = np.zeros((3, width), np.float32)
-    xx, xy, yy = sums[0], sums[1], sums[2]
+    sums = np.zeros((3, tensors.shape[1] * TILE), np.float32)
+    xx, xy, yy = sums[0, 1:], sums[1, 1:], sums[2, 1:]
     # Central differences understate a gradient, and more so at a finer scale.
     weight = np.float32((sigma**2 + 1 / 3) / (4 * TILE * TILE / 2))
     for row in range(tensors.shape[0]):
@@ -127,9 +137,11 @@ def _tile_tensors(level: Floats, sigma: float) -> Floats:
                 xx[x] += dx * dx
                 xy[x] += dx * dy
                 yy[x] += dy * dy
-        for x in range(width - 2):
-            tile = tensors[row, (x + 1) // TILE]
-            tile[0] += weight * (xx[x] - yy[x])
-            tile[1] += weight * 2 * xy[x]
-            tile[2] += weight * (xx[x] + yy[x])
+        for column in range(tensors.shape[1]):
+            a = b = c = np.float32(0)
+            for offset in range(TILE):
+                at = np.uint64(column * TILE + offset)
+                a, b, c = a + sums[0, at], b + sums[1, at], c + sums[2, at]
+            tensors[row, column, 0], tensors[row, column, 2] = weight * (a - c), weight * (a + c)
+            tensors[row, column, 1] = (weight + weight) * b
     return tensors

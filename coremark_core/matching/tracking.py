@@ -111,6 +111,8 @@ def _track(reference: Reference, suspect: Suspect, pairs: Pairs, by_line: bool) 
         return None
     scale = float(np.median(abs(pairs.turn)))
     small, seen_factor = suspect.shrunk_by(scale * factor * 0.9)
+    if min(small.shape) < 2:
+        return None
     size, shown = scale * factor / seen_factor, None
     if by_line:
         on_page, on_suspect = line_directions(pairs, reference.aspect)
@@ -158,7 +160,7 @@ def _seeds(
     column, row = np.clip(place // SPACING, 0, np.array(shape[::-1]) - 1).astype(np.int64).T
     right = (pairs.turn + pairs.shear) * factor / seen_factor
     down = (pairs.turn - pairs.shear) * np.where(pairs.mirrored, -1j, 1j) * aspect * factor / seen_factor
-    step = _centres(shape)[row, column] - place
+    step = np.column_stack([column, row]) * SPACING + SPACING // 2 - place
     centre = (pairs.suspect + 0.5 + 0.5j) / seen_factor - 0.5 - 0.5j + right * step[:, 0] + down * step[:, 1]
     columns = np.stack([right, down, centre], axis=-1)
     return np.column_stack([row, column]), np.stack([columns.real, columns.imag], axis=1).astype(float)

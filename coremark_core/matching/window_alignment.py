@@ -16,6 +16,7 @@ LOCKED = 0.7  # correlation, both along and across the lines; other words in the
 FAINTEST_DETAIL = 1.5  # grey levels a pixel, root mean square: a window with less is blank
 STIFFNESS = 0.02  # of a window's shape, against its evidence: one line of text cannot fix a shear
 STEPS = 8  # the most for one window; two or three are usual
+SETTLED = 0.25  # pixels: a step that moves a window less than this is its last
 ATTEMPTS = 3  # for one window, from different neighbours
 GUESSES = 2  # for one window, from pairs or from across a gap
 SEAM_PIXELS = 3.0  # a window that is further than this from where its neighbour puts it is on another sheet
@@ -38,7 +39,7 @@ def grow(
     Where `seen` is not a number, the suspect shows nothing. It must show this `share` of a window's detail.
     """
     attempts, guessed = np.zeros(quality.shape, np.int64), np.zeros(quality.shape, np.int64)
-    work = np.zeros((6, (2 * SPACING) ** 2), np.float32)
+    work = np.zeros((9, (2 * SPACING) ** 2), np.float32)
     for index in range(len(windows)):
         row, column = windows[index, 0], windows[index, 1]
         if quality[row, column] > 0 or guessed[row, column] >= GUESSES:
@@ -138,7 +139,7 @@ def _lock(
     detail = _dot(dx, dx) + _dot(dy, dy)
     if detail < FAINTEST_DETAIL**2 * side**2:
         return 0.0
-    _sample(seen, affine, got, inside)
+    _sample(seen, affine, work)
     for k in range(len(dx)):
         dx[k], dy[k] = dx[k] * inside[k], dy[k] * inside[k]
     if _dot(dx, dx) + _dot(dy, dy) < share * detail:
@@ -159,9 +160,9 @@ def _lock(
             for k in range(3):
                 affine[axis, k] += (a * change[k] + b * change[3 + k]) / (SPACING if k < 2 else 1)
                 largest = max(largest, abs(change[3 * axis + k]))
-        if largest < 0.08:
+        if largest < SETTLED:
             break
-        _sample(seen, affine, got, inside)
+        _sample(seen, affine, work)
     correlation = min(
         _correlation(wanted, got, inside, np.int64(1)), _correlation(wanted, got, inside, np.int64(side))
     )
@@ -177,7 +178,9 @@ def _dot(one: Floats, other: Floats) -> float:
 
 
 @sum_kernel
-def _sample(seen: Floats, affine: Floats, got: Floats, inside: Floats) -> None:
+def _sample(seen: Floats, affine: Floats, work: Floats) -> None:
+    """Fill in a window's pixels on the suspect, and which of them it has: two of the rows of `work`."""
+    got, inside = work[3], work[4]
     right, bottom, one = np.float32(seen.shape[1] - 1), np.float32(seen.shape[0] - 1), np.uint32(1)
     xx, xy, x0 = (
         np.float32(affine[0, 0] * SPACING),
@@ -189,16 +192,21 @@ def _sample(seen: Floats, affine: Floats, got: Floats, inside: Floats) -> None:
         np.float32(affine[1, 1] * SPACING),
         np.float32(affine[1, 2]),
     )
+    zero, pixels, stride = np.float32(0), seen.ravel(), np.uint32(seen.shape[1])
+    at, u, v = work[6].view(np.uint32), work[7], work[8]
     for k in range(len(got)):
         x, y = x0 + xx * _STEPS_X[k] + xy * _STEPS_Y[k], y0 + yx * _STEPS_X[k] + yy * _STEPS_Y[k]
-        got[k] = inside[k] = 0
-        if 0 <= x < right and 0 <= y < bottom:
-            i, j = np.uint32(x), np.uint32(y)
-            u, v = x - np.float32(i), y - np.float32(j)
-            upper = seen[j, i] + u * (seen[j, i + one] - seen[j, i])
-            lower = seen[j + one, i] + u * (seen[j + one, i + one] - seen[j + one, i])
-            if not np.isnan(upper + lower):
-                got[k], inside[k] = upper + v * (lower - upper), 1
+        known = (zero <= x) & (x < right) & (zero <= y) & (y < bottom)
+        x, y = (x, y) if known else (zero, zero)
+        i, j = np.int32(x), np.int32(y)
+        at[k], u[k], v[k], inside[k] = j * np.int32(stride) + i, x - np.float32(i), y - np.float32(j), known
+    for k in range(len(got)):
+        a, b = pixels[at[k]], pixels[at[k] + one]
+        c, d = pixels[at[k] + stride], pixels[at[k] + stride + one]
+        got[k] = a + u[k] * (b - a) + v[k] * (c - a + u[k] * (d - c - b + a))
+    for k in range(len(got)):
+        known = (got[k] == got[k]) & (inside[k] > 0)
+        got[k], inside[k] = got[k] if known else zero, known
 
 
 @sum_kernel

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coremark_core.arrays import Columns, Floats, Ints, Mask, kernel, sum_kernel
-from coremark_core.matching.pictures import interpolated, resized
+from coremark_core.arrays import Columns, Floats, Ints, Mask, sum_kernel
+from coremark_core.matching.pictures import Real, interpolated, resized, unshrunk
 from coremark_core.matching.scale_space import TILE, Level
 
 # Lengths are in sigmas of the level. A Latin letter is about 2.3 wide, and lines are about 5.5 apart.
@@ -26,7 +26,9 @@ ASKEW = 0.04  # radians: how far the direction of the lines may be wrong
 FAINTEST_ANCHOR = 0.6  # grey levels a sigma squared; a gap between words has about 20
 CLEAR_LINE = 2.0  # a clean line of text varies this many times as much as its flanks, or more
 SPARE_PARTNERS = 1  # that an anchor tries, if the stronger ones lie on another line
-_CELL = 3  # pixels: a cell of the grid in which anchors are looked up holds at most one
+_PATCH = (
+    TILE + 4
+)  # pixels: a tile, with the border that the curvature of its outermost pixels' neighbours needs
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,12 @@ class Windows(Columns):
     short: Mask
     level: Ints  # which of the picture's levels it was found in
     certainty: Floats  # up to 1: how surely another picture of the same line has this window too
+    peak: Floats  # the lesser of the tiles' at its two ends
 
     @classmethod
     def none(cls) -> Windows:
         """Return a table without rows."""
-        return cls(*(np.zeros(0, kind) for kind in (complex, complex, float, bool, int, np.float32)))
+        return cls(*(np.zeros(0, kind) for kind in (complex, complex, float, bool, int, float, float)))
 
     @property
     def centre(self) -> Floats:
@@ -65,21 +68,27 @@ def find_windows(
     levels: Sequence[Level], rule: WindowRule, lengths: Sequence[float] = (LONG,), within: Mask | None = None
 ) -> Windows:
     """Return a picture's windows. `within` is a coarse map of the part of the picture that is wanted."""
-    found = [Windows.none()]
+    found, kinds = [], []
     for number, level in enumerate(levels):
         tiles = (level.coherence >= rule.coherence) & (level.peak >= rule.peak)
         if within is not None:
             tiles &= resized(within, tiles.shape) > 0
         if np.count_nonzero(tiles) < 4:
             continue
-        anchors, grid = _anchors(level.blurred, level.direction, tiles, level.sigma)
-        dominance = _dominance(anchors, grid, level.direction, level.sigma, rule.slack)
+        anchors, bounds = _anchors(level.blurred, level.direction, tiles, level.sigma)
+        anchors, bounds = _dominant(anchors, bounds, level.direction, level.sigma, rule.slack)
+        maps = (level.direction, level.coherence, level.peak)
         for length in lengths:
-            terms = (rule.slack, rule.partners, length, rule.clearness)
-            joined = _join(level.blurred, anchors, grid, dominance, level.direction, level.sigma, terms)
-            if len(joined):
-                found.append(_distinct(joined, anchors, level, number, length))
-    return Windows.join(*found)
+            terms = (rule.partners, length * level.sigma, rule.clearness)
+            found.append(_join(level.blurred, anchors, bounds, maps, level.sigma, terms))
+            kinds.append((number, level.factor, length))
+    if not found:
+        return Windows.none()
+    numbers, factor, usual = np.repeat(np.array(kinds), [len(each) for each in found], axis=0).T
+    left, top, right, bottom, certainty, peak = np.concatenate(found).T
+    start, end = (unshrunk(x, factor) + 1j * unshrunk(y, factor) for x, y in ((left, top), (right, bottom)))
+    certainty = certainty * np.where(usual == SHORT, SHORT_CERTAINTY, 1)
+    return Windows(start, end, abs(end - start) / usual, usual == SHORT, numbers.astype(int), certainty, peak)
 
 
 def spread(windows: Windows, most: int) -> Windows:
@@ -101,168 +110,193 @@ def rank_in_tile(places: Floats, side: float) -> Ints:
     return rank
 
 
-def _distinct(joined: Floats, anchors: Floats, level: Level, number: int, length: float) -> Windows:
-    """Return each window once, although both of its anchors may have chosen the other."""
-    ends = joined[:, :2].astype(np.int64)
-    rows = np.unique(ends[:, 0] * len(anchors) + ends[:, 1], return_index=True)[1]
-    start, end = (anchors[:, 0] + 1j * anchors[:, 1]).astype(complex)[ends[rows].T]
-    column, row = (
-        ((start + end).real / (2 * TILE)).astype(int),
-        ((start + end).imag / (2 * TILE)).astype(int),
-    )
-    fitting = np.clip(level.peak[row, column], 0.5, 1) ** 3 * np.clip(
-        2 * level.coherence[row, column], 0.3, 1
-    )
-    fitting *= SHORT_CERTAINTY if length == SHORT else 1
-    start, end = ((each + 0.5 + 0.5j) * level.factor - 0.5 - 0.5j for each in (start, end))
-    short, numbers = np.full(len(rows), length == SHORT), np.full(len(rows), number)
-    return Windows(start, end, abs(end - start) / length, short, numbers, joined[rows, 2] * fitting)
+@sum_kernel
+def _anchors(level: Floats, direction: Floats, tiles: Mask, sigma: float) -> tuple[Floats, Ints]:
+    """Return x, y and strength of each peak of the curvature along the lines, tile by tile.
+
+    Also return the row at which each tile's anchors begin. A tile is copied to one flat patch, in which the
+    pixel below is `_PATCH` further on, so that the loops are long enough for the vector units.
+    """
+    height, width = level.shape
+    found, count = np.empty((np.count_nonzero(tiles) * TILE**2 // 4, 3), np.float32), 0
+    bounds = np.zeros(tiles.size + 1, np.int32)
+    patch, curve = np.zeros(_PATCH * (_PATCH + 2), np.float32), np.zeros(_PATCH * _PATCH, np.float32)
+    peak, places = np.zeros(_PATCH * TILE, np.uint8), np.zeros(TILE**2 + 1, np.uint32)
+    two, floor = np.float32(2), np.float32(FAINTEST_ANCHOR)
+    for tile in range(tiles.size):
+        row, column = tile // tiles.shape[1], tile % tiles.shape[1]
+        bounds[tile] = count
+        if not tiles[row, column]:
+            continue
+        top, left = row * TILE - 2, column * TILE - 2
+        for j in range(_PATCH):
+            y = np.uint64(min(max(top + j, 0), height - 1))
+            if 0 <= left <= width - _PATCH:
+                for i in range(_PATCH):
+                    patch[j * _PATCH + i] = level[y, np.uint64(left + i)]
+            else:
+                for i in range(_PATCH):
+                    patch[j * _PATCH + i] = level[y, min(max(left + i, 0), width - 1)]
+        along = direction[row, column] * np.float32(sigma)
+        wxx, wxy, wyy = along.real * along.real, along.real * along.imag / two, along.imag * along.imag
+        for k in range(128):  # from the patch's second pixel of its second row, to beyond the last but one
+            twice = two * patch[k + _PATCH + 1]
+            xx, yy = patch[k + _PATCH] + patch[k + _PATCH + 2], patch[k + 1] + patch[k + 2 * _PATCH + 1]
+            xy = patch[k] + patch[k + 2 * _PATCH + 2] - patch[k + 2] - patch[k + 2 * _PATCH]
+            curve[k] = abs(wxx * (xx - twice) + wxy * xy + wyy * (yy - twice))
+        for k in range(_PATCH * TILE):  # from the tile's first pixel
+            value, below = curve[k + _PATCH + 1], k + 2 * _PATCH
+            before = (value > curve[k]) & (value > curve[k + 1]) & (value > curve[k + 2])
+            after = (value >= curve[below]) & (value >= curve[below + 1]) & (value >= curve[below + 2])
+            beside = (value > curve[k + _PATCH]) & (value >= curve[k + _PATCH + 2])
+            peak[k] = before & after & beside & (value > floor)
+        peaks = np.uint32(0)
+        for j in range(TILE):
+            for i in range(TILE):
+                places[peaks] = j * _PATCH + i
+                peaks += peak[j * _PATCH + i]
+        for each in range(peaks):
+            k = places[each]
+            x, y0, at = left + 2 + k % _PATCH, top + 2 + k // _PATCH, k + _PATCH + 1
+            if 2 <= x < width - 2 and 2 <= y0 < height - 2:
+                value, west, east = curve[at], curve[at - 1], curve[at + 1]
+                north, south = curve[at - _PATCH], curve[at + _PATCH]
+                dx = (east - west) / (two * ((value - west) + (value - east)))
+                dy = (south - north) / (two * ((value - north) + (value - south)))
+                found[count, 0], found[count, 1] = x + dx, y0 + dy
+                found[count, 2] = value + ((east - west) * dx + (south - north) * dy) / 4
+                count += 1
+    bounds[tiles.size] = count
+    return found[:count], bounds
 
 
 @sum_kernel
-def _anchors(level: Floats, direction: Floats, tiles: Mask, sigma: float) -> tuple[Floats, Ints]:
-    """Return x, y and strength of each peak of the curvature along the lines, and a grid of their rows."""
-    height, width = level.shape
-    curve = np.zeros((height, width), np.float32)
-    weights = np.zeros((3, tiles.shape[1] * TILE), np.float32)
-    wxx, wxy, wyy, two = weights[0, 1:], weights[1, 1:], weights[2, 1:], np.float32(2)
-    for row in range(tiles.shape[0]):
-        if not tiles[row].any():
+def _tiles_around(middle: complex, reach: complex, shape: tuple[int, int]) -> tuple[int, int, int, int]:
+    """Return the first row, and the one after the last, of the tiles that a box touches; then the columns."""
+    top, bottom = int((middle.imag - reach.imag + 0.5) / TILE), int((middle.imag + reach.imag + 0.5) / TILE)
+    left, right = int((middle.real - reach.real + 0.5) / TILE), int((middle.real + reach.real + 0.5) / TILE)
+    left, right = min(max(left, 0), shape[1]), min(max(right + 1, 0), shape[1])
+    return max(top, 0), min(bottom + 1, shape[0]), left, right
+
+
+@sum_kernel
+def _dominant(
+    anchors: Floats, bounds: Ints, direction: Floats, sigma: float, slack: float
+) -> tuple[Floats, Ints]:
+    """Keep the anchors that have `slack` of the strength of the strongest near them, and add that share."""
+    kept, count = np.empty((len(anchors) + 1, 4), np.float32), 0
+    kept_bounds, columns = np.empty_like(bounds), direction.shape[1]
+    length, width = np.float32(ALONE_SIGMAS[0] * sigma), np.float32(ALONE_SIGMAS[1] * sigma)
+    for tile in range(len(bounds) - 1):
+        kept_bounds[tile] = count
+        if bounds[tile] == bounds[tile + 1]:
             continue
-        for column in range(tiles.shape[1]):
-            along = direction[row, column] * sigma
-            for x in range(column * TILE, (column + 1) * TILE):
-                weights[0, x], weights[2, x] = along.real**2, along.imag**2
-                weights[1, x] = along.real * along.imag / 2
-        for y in range(max(row * TILE - 1, 1), min((row + 1) * TILE + 1, height - 1)):
-            above, here, below, out = level[y - 1], level[y], level[y + 1], curve[y, 1:]
-            for x in range(width - 2):
-                xx = here[x] + here[x + 2] - two * here[x + 1]
-                yy = above[x + 1] + below[x + 1] - two * here[x + 1]
-                xy = above[x] + below[x + 2] - above[x + 2] - below[x]
-                out[x] = abs(wxx[x] * xx + wxy[x] * xy + wyy[x] * yy)
-    grid = np.full((height // _CELL + 1, width // _CELL + 1), -1, np.int32)
-    found, count = np.empty((grid.size, 3), np.float32), 0
-    peak, floor = np.zeros(width, np.bool_), np.float32(FAINTEST_ANCHOR)
-    for y in range(2, height - 2):
-        if not tiles[y // TILE].any():
-            continue
-        above, here, below = curve[y - 1], curve[y], curve[y + 1]
-        for x in range(width - 2):
-            value = here[x + 1]
-            before = (value > above[x]) & (value > above[x + 1]) & (value > above[x + 2]) & (value > here[x])
-            after = (value >= below[x]) & (value >= below[x + 1]) & (value >= below[x + 2])
-            peak[x] = before & after & (value >= here[x + 2]) & (value > floor)
-        for x in range(2, width - 2):
-            if peak[x - 1] and tiles[y // TILE, x // TILE]:
-                left, right, up, down, value = here[x - 1], here[x + 1], above[x], below[x], here[x]
-                row = grid[y // _CELL, x // _CELL]
-                if row < 0:
-                    grid[y // _CELL, x // _CELL] = row = count
-                    count += 1
-                elif found[row, 2] > value:
-                    continue
-                dx = (right - left) / (2 * ((value - left) + (value - right)))
-                dy = (down - up) / (2 * ((value - up) + (value - down)))
-                found[row, 0], found[row, 1] = x + dx, y + dy
-                found[row, 2] = value + ((right - left) * dx + (down - up) * dy) / 4
-    return found[:count], grid
+        along = direction[tile // columns, tile % columns]
+        cos, sin = along.real, along.imag
+        reach = complex(length * abs(cos) + width * abs(sin), length * abs(sin) + width * abs(cos))
+        for one in range(np.uint32(bounds[tile]), np.uint32(bounds[tile + 1])):
+            x, y, strongest = anchors[one, 0], anchors[one, 1], anchors[one, 2]
+            top, bottom, left, right = _tiles_around(complex(x, y), reach, direction.shape)
+            for row in range(top * columns, bottom * columns, columns):
+                for other in range(np.uint32(bounds[row + left]), np.uint32(bounds[row + right])):
+                    dx, dy = anchors[other, 0] - x, anchors[other, 1] - y
+                    near = (abs(dx * cos + dy * sin) < length) & (abs(dy * cos - dx * sin) < width)
+                    strongest = max(strongest, anchors[other, 2] * np.float32(near))
+            kept[count, 0], kept[count, 1], kept[count, 2] = x, y, anchors[one, 2]
+            kept[count, 3] = anchors[one, 2] / strongest
+            count += kept[count, 3] >= np.float32(slack)
+    kept_bounds[-1] = count
+    return kept[:count], kept_bounds
 
 
-@kernel
-def _dominance(anchors: Floats, grid: Ints, direction: Floats, sigma: float, slack: float) -> Floats:
-    """Return each anchor's strength over that of the strongest near it, or any figure below `slack`."""
-    dominance = np.ones(len(anchors), np.float32)
-    reach = int(ALONE_SIGMAS[0] * sigma / _CELL) + 1
-    for one in range(len(anchors)):
-        x, y, strength = anchors[one, 0], anchors[one, 1], anchors[one, 2]
-        back = np.conj(direction[int(y) // TILE, int(x) // TILE]) / sigma
-        row, column = int(y) // _CELL, int(x) // _CELL
-        for turn in range(2 * reach + 1):  # its own row first, where a stronger one is likeliest
-            j = row + (turn + 1) // 2 * (turn % 2 * 2 - 1)
-            if dominance[one] < slack or not 0 <= j < grid.shape[0]:
-                continue
-            for i in range(max(column - reach, 0), min(column + reach + 1, grid.shape[1])):
-                other = grid[j, i]
-                if other >= 0 and anchors[other, 2] > strength:
-                    step = complex(anchors[other, 0] - x, anchors[other, 1] - y) * back
-                    if abs(step.real) < ALONE_SIGMAS[0] and abs(step.imag) < ALONE_SIGMAS[1]:
-                        dominance[one] = min(dominance[one], strength / anchors[other, 2])
-    return dominance
-
-
-@kernel
+@sum_kernel
 def _join(
     level: Floats,
     anchors: Floats,
-    grid: Ints,
-    dominance: Floats,
-    direction: Floats,
+    bounds: Ints,
+    maps: tuple[Floats, Floats, Floats],
     sigma: float,
-    rule: tuple[float, int, float, float],
+    rule: tuple[int, float, float],
 ) -> Floats:
-    """Return a row for each window: its two anchors, and its certainty."""
-    slack, partners, usual, clearness = rule
-    least, most = usual * sigma / SPREAD, usual * sigma * SPREAD
-    aside = sigma + ASKEW * most
-    joined, count = np.empty((2 * partners * len(anchors), 3), np.float32), 0
-    near, offered = np.empty(256, np.int64), np.full(len(anchors), -1, np.int64)
+    """Return a row for each window: x and y of its two ends, its certainty, and its peak."""
+    (direction, coherence, peak), (partners, usual, clearness) = maps, rule
+    least, most = np.float32(usual / SPREAD), np.float32(usual * SPREAD)
+    aside, columns = np.float32(sigma + ASKEW * most), direction.shape[1]
+    joined, count = np.empty((2 * partners * len(anchors), 6), np.float32), 0
+    chosen, near = np.full((len(anchors), 2 * partners), -1, np.int32), np.empty(256, np.uint32)
     for turn in range(2 * len(anchors)):  # forward and backward from each
-        one = turn // 2
-        if dominance[one] < slack:
-            continue
-        start, total = complex(anchors[one, 0], anchors[one, 1]), 0
-        along = direction[int(start.imag) // TILE, int(start.real) // TILE] * (1 - turn % 2 * 2)
-        for forward in range(int(least), int(most) + 3, 2):
-            for sideways in range(-int(aside), int(aside) + 2, 2):
-                place = (start + along * complex(forward, sideways)) * (1 / _CELL)
-                j, i = int(place.imag), int(place.real)
-                other = grid[j, i] if 0 <= j < grid.shape[0] and 0 <= i < grid.shape[1] else -1
-                if other >= 0 and offered[other] != turn and dominance[other] >= slack:
-                    offered[other] = turn
-                    step = (complex(anchors[other, 0], anchors[other, 1]) - start) * np.conj(along)
-                    if least <= step.real < most and abs(step.imag) < aside:
-                        near[total], total = other, total + 1
-        taken, strongest = 0, 0.0
-        for _ in range(min(total, partners + SPARE_PARTNERS)):
+        one, total = turn // 2, np.uint32(0)
+        x, y = anchors[one, 0], anchors[one, 1]
+        tile = (int(y + 0.5) // TILE, int(x + 0.5) // TILE)
+        along = direction[tile] * np.float32(1 - turn % 2 * 2)
+        cos, sin, half = along.real, along.imag, (most - least) / 2
+        reach = complex(half * abs(cos) + aside * abs(sin), half * abs(sin) + aside * abs(cos))
+        top, bottom, left, right = _tiles_around(
+            complex(x, y) + along * (least + half), reach, direction.shape
+        )
+        for row in range(top * columns, bottom * columns, columns):
+            for other in range(np.uint32(bounds[row + left]), np.uint32(bounds[row + right])):
+                dx, dy = anchors[other, 0] - x, anchors[other, 1] - y
+                ahead, near[total] = dx * cos + dy * sin, other
+                total += (
+                    (least <= ahead) & (ahead < most) & (abs(dy * cos - dx * sin) < aside) & (total < 255)
+                )
+        taken, strongest = 0, np.float32(0)
+        for tried in range(min(int(total), partners + SPARE_PARTNERS)):
             if taken == partners:
                 break
-            best = 0
-            for each in range(total):
+            best = tried
+            for each in range(tried + 1, total):
                 best = each if anchors[near[each], 2] > anchors[near[best], 2] else best
-            other, total = near[best], total - 1
-            near[best] = near[total]
-            clear = _clearness(level, start, complex(anchors[other, 0], anchors[other, 1]), sigma, clearness)
-            if clear > clearness:
-                strongest = max(strongest, anchors[other, 2])
-                sure = (dominance[one] * dominance[other]) ** 3 * anchors[other, 2] / strongest
-                joined[count, 0], joined[count, 1] = min(one, other), max(one, other)
-                joined[count, 2] = sure * 0.7**taken * min(clear / CLEAR_LINE, 1.0) ** 2
-                taken, count = taken + 1, count + 1
+            other, near[best] = near[best], near[tried]
+            known = False  # the other has chosen this one already
+            for slot in range(2 * partners):
+                known |= chosen[other, slot] == one
+            u, v = anchors[other, 0], anchors[other, 1]
+            clear = CLEAR_LINE if known else _clearness(level, x, y, u, v, sigma, clearness)
+            if clear <= clearness:
+                continue
+            strongest, chosen[one, turn % 2 * partners + taken] = max(strongest, anchors[other, 2]), other
+            if not known:
+                middle = (int(y + v) // (2 * TILE), int(x + u) // (2 * TILE))
+                sure = anchors[one, 3] * anchors[other, 3] * min(max(peak[middle], 0.5), 1.0)
+                sure = sure**3 * anchors[other, 2] / strongest * min(max(2 * coherence[middle], 0.3), 1.0)
+                joined[count, 0], joined[count, 1], joined[count, 2], joined[count, 3] = x, y, u, v
+                joined[count, 4] = sure * 0.7**taken * min(clear / CLEAR_LINE, 1.0) ** 2
+                joined[count, 5] = min(peak[tile], peak[int(v + 0.5) // TILE, int(u + 0.5) // TILE])
+                count += 1
+            taken += 1
     return joined[:count]
 
 
 @sum_kernel
-def _clearness(level: Floats, start: complex, end: complex, sigma: float, least: float) -> float:
-    """Return how much more the picture varies along a window than along its flanks, in its worse half.
+def _clearness(level: Floats, x: Real, y: Real, u: Real, v: Real, sigma: float, least: float) -> float:
+    """Return how much more the picture varies from x, y to u, v than along the flanks, in the worse half.
 
     Shadows, rules and the border of a crop run along the line, and so do not count.
     """
-    steps = int(abs(end - start) / (4 * sigma))
-    step, flank = (end - start) / (2 * steps), (end - start) * (1j * FLANK_SIGMAS * sigma / abs(end - start))
+    length = np.sqrt((u - x) * (u - x) + (v - y) * (v - y))
+    steps, reach = int(length / (4 * sigma)), np.float32(FLANK_SIGMAS * sigma / length)
+    dx, dy = (u - x) / np.float32(2 * steps), (v - y) / np.float32(2 * steps)
+    out_x, out_y = (y - v) * reach, (u - x) * reach
+    on, above, below = (
+        interpolated(level, x, y),
+        interpolated(level, x + out_x, y + out_y),
+        interpolated(level, x - out_x, y - out_y),
+    )
     worst = 100.0
-    for half in range(2):
-        middle, flanks = 0.0, 1e-3
-        for side in range(-1, 2):
-            place = start + half * steps * step + side * flank
-            before = interpolated(level, place.real, place.imag)
-            for _ in range(steps):
-                place += step
-                value = interpolated(level, place.real, place.imag)
-                middle += 0.0 if side else abs(value - before)
-                flanks += abs(value - before) / 2 if side else 0.0
-                before = value
-        worst = min(worst, middle / flanks)
+    for _ in range(2):
+        middle, flanks = np.float32(0), np.float32(2e-3)
+        for _ in range(steps):
+            x, y = x + dx, y + dy
+            now = (
+                interpolated(level, x, y),
+                interpolated(level, x + out_x, y + out_y),
+                interpolated(level, x - out_x, y - out_y),
+            )
+            middle, flanks = middle + abs(now[0] - on), flanks + abs(now[1] - above) + abs(now[2] - below)
+            on, above, below = now
+        worst = min(worst, float(2 * middle / flanks))
         if worst < least:
             break
     return worst
