@@ -38,6 +38,11 @@ BODY_SHARE = 0.5  # a level with this share of the best level's lines holds body
 
 def page_features(picture: Grey, text_height: float) -> bytes:
     """Return the stored features of a page with square pixels. `text_height` is in these pixels."""
+    return pack_features(page_windows(picture, text_height))
+
+
+def page_windows(picture: Grey, text_height: float) -> Described:
+    """Return the windows that a page's features are made of."""
     factor = 2 * min(max(int(FINEST_SIGMA * text_height / SIGMAS[0] / 2), 1), 2)
     most = int(np.clip(picture.size / (FEATURE_SQUARES * text_height**2), *MOST_FEATURES))
     left, top, width, height = cv2.boundingRect(cv2.bitwise_not(picture))  # blank margins only take time
@@ -56,7 +61,8 @@ def page_features(picture: Grey, text_height: float) -> bytes:
     found = [describe(levels, spread(windows, most)), *_small_print(picture, levels)]
     if sum(map(len, found)) < FEWEST_FEATURES:
         found.append(describe(levels, drawing_windows(levels, DRAWING_FEATURES)))
-    return _pack(Described.join(*found), complex(left, top))
+    whole = Described.join(*found)
+    return replace(whole, centre=whole.centre + complex(left, top))
 
 
 def read_features(blob: bytes) -> Ints:
@@ -131,8 +137,9 @@ def _small_print(picture: Grey, levels: list[Level]) -> Iterator[Described]:
     yield replace(found, centre=found.centre + 1j * (rows[at] - at))
 
 
-def _pack(found: Described, corner: complex) -> bytes:
-    features, centre = np.empty(len(found), FEATURE), found.centre + corner
+def pack_features(found: Described) -> bytes:
+    """Return a page's windows in their stored form, which keeps only the signs of the coefficients."""
+    features, centre = np.empty(len(found), FEATURE), found.centre
     x, y = np.clip([np.rint(centre.real * 2) * 2, np.rint(centre.imag * 4)], 0, 0xFFFE)
     features["code"], features["x"], features["y"] = found.codes, x + found.light, y
     features["span_x"], features["span_y"] = found.span.real, found.span.imag

@@ -24,7 +24,7 @@ from coremark_core.matching.candidates import (
 from coremark_core.matching.features import frames_of
 from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
 from coremark_core.matching.pictures import unshrunk
-from coremark_core.matching.query import FIRST_WINDOWS, Query, WindowBatch
+from coremark_core.matching.query import FIRST_WINDOWS, FURTHER_WINDOWS, Query, WindowBatch
 from coremark_core.matching.segments import build_segment
 from coremark_core.matching.versions import Segment, is_view
 
@@ -63,9 +63,13 @@ class PageIndex:
 
         return cls([segment], read)
 
-    def search(self, query: Query, thorough: bool = False) -> list[Candidate]:
-        """Return the likeliest pages for a suspect, the best first."""
+    def search(self, query: Query | WindowBatch, thorough: bool = False) -> list[Candidate]:
+        """Return the likeliest pages for a suspect, or for the query of a page's record, the best first."""
         effort, votes = THOROUGH if thorough else 1.0, _Votes(self, views=False)
+        if isinstance(query, WindowBatch):
+            windows = replace(query.windows, coefficients=query.windows.coefficients.astype(np.float32))
+            votes.add(WindowBatch(windows), FURTHER, len(windows) / FURTHER_WINDOWS)
+            return votes.candidates(LINE_EXTENT)[:MOST_CANDIDATES]
         least = FRAGMENT_EXTENT if thorough or query.sparse else LINE_EXTENT if query.plain else POOR_EXTENT
         votes.add(query.first(), FIRST, query.pages)
         found = votes.candidates(least)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import cv2
@@ -17,8 +17,9 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Ints, kernel
 from coremark_core.bitmap import Bitmap
 from coremark_core.cores.carriers import Carriers
-from coremark_core.matching.features import page_features
+from coremark_core.matching.features import pack_features, page_features, page_windows
 from coremark_core.matching.pictures import shrink
+from coremark_core.matching.query import WindowBatch
 from coremark_core.matching.serialization import pack, unpack
 
 REFERENCE_VERSION = 1
@@ -39,10 +40,13 @@ _ORIGIN_PARTS, _NO_ORIGIN = 32, -(1 << 30)  # the same for a glyph's origin, and
 
 @dataclass(frozen=True)
 class PageRecord:
-    """The two blobs that the catalog stores for a page."""
+    """The two blobs that the catalog stores for a page, and the means to look the page up."""
 
     reference: bytes  # read when the page is a candidate
     features: bytes  # what the index is built from
+    # Not stored. `search` takes it in place of a query, and finds the earlier pages that this one shows.
+    # Its places are those of the reference's picture, stretched to square pixels.
+    query: WindowBatch = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -116,8 +120,9 @@ def _described(
     if origins is not None and len(carriers):
         parts = np.nan_to_num(np.rint(origins * _ORIGIN_PARTS), nan=_NO_ORIGIN)
         arrays["origins"] = _deflate(np.diff(parts, prepend=0).astype("<i4"))
-    features = page_features(square_pixels(picture, aspect), height * aspect)
-    return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), features)
+    windows = page_windows(square_pixels(picture, aspect), height * aspect)
+    query = WindowBatch(replace(windows, coefficients=windows.coefficients.astype(np.float16)))
+    return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), pack_features(windows), query)
 
 
 @lru_cache(2)  # the steps that trace one suspect each ask for the same page

@@ -10,8 +10,16 @@ from catalogued import ANN, BOB, DPI, Archive, Page, text_page
 from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key
 from coremark_core.mark.marking import mark_moves
-from coremark_core.matching import PageIndex, describe_suspect, index, match_pages, page_picture
+from coremark_core.matching import (
+    PageIndex,
+    describe_suspect,
+    index,
+    match_occurrences,
+    match_pages,
+    page_picture,
+)
 from coremark_core.matching.features import page_features
+from coremark_core.matching.reference import read_reference
 from coremark_core.matching.versions import VIEW_PREFIX
 from coremark_core.simulation import Screen, capture, typeset
 
@@ -141,3 +149,16 @@ def test_a_hidden_view_is_listed_as_a_relative_but_is_never_a_suspects_page():
     both = PageIndex.of([(each, page.record.features) for each in (view, page.id)])
     assert [each.page_id for each in both.search(describe_suspect(page.grey))] == [page.id]
     assert {each.page_id for each in both.search_all(page.grey).candidates} == {view, page.id}
+
+
+@pytest.mark.parametrize("scale", [1, 0.7])
+def test_a_pages_own_record_finds_the_copy_that_it_quotes(scale):
+    page, memo = wide().pages[0], text_page(25, inches=(6.6, 3), points=11)
+    quoted = cv2.resize(lines(page.copy(ANN), 3), None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+    memo[300:600] = 255
+    memo[350 : 350 + len(quoted), : quoted.shape[1]] = quoted[:, : memo.shape[1]]
+    record = Page(memo).record
+    found = wide().index.search(record.query)[0]
+    assert found.page_id == page.id
+    (match,) = match_occurrences(read_reference(record.reference).picture, found, page.record.reference)
+    assert len(match.measurements) > 100
