@@ -38,7 +38,7 @@ _CHARSET = re.compile(rb"""(?:charset|encoding)\s*=\s*["']?([\w-]+)""", re.IGNOR
 
 
 def decoded(content: bytes, charset: str | None = None) -> tuple[str, bool]:
-    """Return a text, and whether its encoding is certain. What is not Unicode is otherwise read as Western."""
+    """Return a text, and whether its encoding is certain. If not, it is read as Western European."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", "replace"), True
     # Seven-bit encodings pass for UTF-8, and UTF-8 is often mislabelled.

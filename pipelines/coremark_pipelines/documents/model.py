@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -101,6 +102,19 @@ class Page(ABC):
             return self.encode(moves)
         return self.encode(printed if moves is None else Moves.join(moves, printed))
 
+    def without_pictures(self) -> Self | None:
+        """Return a small page that can only be encoded, or None if encoding needs the pixels.
+
+        It can be pickled. `Document.adopt` makes it a page of an open document again.
+        """
+        return None
+
+    def _without(self, *attributes: str) -> Self:
+        page = copy.copy(self)
+        for name in ("grey", "appearance", "unannotated", "_printer", *attributes):
+            vars(page).pop(name, None)
+        return page
+
     @cached_property
     def _printer(self) -> Printer:
         from coremark_pipelines.documents.notice import Printer  # it loads HarfBuzz and the PDF libraries
@@ -143,6 +157,9 @@ class Layer(OutlinePage):
     def encode(self, moves: Moves | None) -> bytes:
         raise TypeError("a layer is encoded as a part of its page")
 
+    def without_pictures(self) -> Self:
+        return self._without()
+
 
 class Document(ABC):
     """An open file. Pages are decoded one at a time, and are indexed from 0."""
@@ -161,6 +178,10 @@ class Document(ABC):
     @abstractmethod
     def assemble(self, parts: Iterable[bytes]) -> bytes:
         """Return a whole copy from one part a page. Other processes may have encoded the parts."""
+
+    def adopt(self, index: int, page: Page) -> None:
+        """Take a page that `without_pictures` has made from this same file, perhaps in another process."""
+        raise NotImplementedError
 
     def excerpt(self, index: int, part: bytes) -> bytes | None:
         """Return a file of one encoded page alone, if the format can make it without the other pages."""

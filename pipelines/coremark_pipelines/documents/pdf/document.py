@@ -30,7 +30,7 @@ from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
 from coremark_pipelines.documents.pdf.resolution import view_grid
-from coremark_pipelines.documents.pdf.source import SourcePage, reading, unlock
+from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, reading, unlock
 from coremark_pipelines.options import OpenOptions
 
 _UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpdf only warns of these
@@ -115,6 +115,10 @@ class PdfDocument(Document):
                 min_version=_CID_FONTS_VERSION if patcher.has_fonts else "",
             )
         return copy.getvalue()
+
+    def adopt(self, index: int, page: Page) -> None:
+        assert isinstance(page, PdfPage)
+        page.open_source = partial(self._source, index)
 
     def excerpt(self, index: int, part: bytes) -> bytes:
         with reading():

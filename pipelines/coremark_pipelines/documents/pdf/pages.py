@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import Self
 
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.model import Page
@@ -45,6 +46,9 @@ class PassedPage(PdfPage):
 
     def encode(self, moves: Moves | None) -> bytes:
         return b""
+
+    def without_pictures(self) -> Self:
+        return self._without()
 
 
 def choose_page(source: SourcePage, fonts: SourceFonts | None, repeated: Repeated) -> Page:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -118,7 +118,19 @@ class SourcePage:
 class PdfPage(Page):
     """A page whose part is a patch. Its notice is live text, whatever bears its mark."""
 
-    _source: SourcePage
+    open_source: Callable[[], SourcePage]  # once it is without its pictures, and only for a notice
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("open_source", "_source", "_margin")
+        }
+
+    @cached_property
+    def _source(self) -> SourcePage:
+        with reading():
+            return self.open_source()
 
     def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
         part = self.encode(moves)

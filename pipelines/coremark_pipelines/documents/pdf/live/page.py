@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from pikepdf import Array, Dictionary, Matrix, Name, Object, PdfError, Stream
@@ -210,6 +210,14 @@ class LivePage(PdfPage, OutlinePage):
                 )
             patch = self._edits.patch(self._content)
         return self._part(self._with_text(patch, displacements[self._text.leader]), notice)
+
+    def without_pictures(self) -> Self | None:
+        if self.scans:
+            return None
+        page = self._without("_content", "_edits", "scan_analyses", "layers")
+        page._setting = replace(self._setting, glyphs=[], lines={})
+        page._text_layers = [replace(each, layer=each.layer.without_pictures()) for each in self._text_layers]
+        return page
 
     def _with_text(self, patch: Patch, displacements: Ints) -> Patch:
         occurrences = np.zeros(len(self._setting.which), OCCURRENCE)
