@@ -13,14 +13,16 @@ from itertools import product
 import numpy as np
 
 from coremark_core.arrays import Floats, Ints, kernel
-from coremark_core.blind.thickness import Votes
-from coremark_core.mark.grid import ROW_STRIDE, SLOTS, cell_size
+from coremark_core.blind.votes import Votes
+from coremark_core.mark.grid import ROW_STRIDE, SLOTS, cell_size, slot_at
 
 DRIFT = 0.3  # cells by which neighbouring guesses differ at the edge of the text
 PHASES = 2  # offsets tried within one cell, along each axis
 SHORTLIST = 8  # guesses that are fitted closely
 RIVAL = 0.8  # of the best guess's score: a lower one does not overtake it when fitted
-UNRIVALLED_Z = 9.0  # chance never scores this
+UNRIVALLED = 9.0  # chance never scores this
+POWER_WORTH = 2.0  # standard deviations of the pilots that say as much as twice the usual power
+TRIED_ONE_IN, LEAST_TRIED = 4, 16  # guesses, those of the most power, that are set against the pilots
 ROUGH_STEPS = (0.16, 0.08)  # cells by which a term is moved, in each pass over the affine terms
 FINE_STEPS = (0.24, 0.12, 0.12, 0.06)  # and over all terms
 SOFT_EDGE = 0.15  # cells: a stroke this near a cell's border votes on both sides
@@ -42,45 +44,65 @@ class GridSearch:
 
 @dataclass(frozen=True)
 class Alignment:
-    """The votes summed by slot, scaled to unit power, and how well the pilots among them agree."""
+    """Where the grid lies under a page's votes, and what they add up to."""
 
-    soft: Floats
-    pilot_z: float  # standard normal for one guess on an unmarked page; the best of a search is 4 to 6
+    cells: Floats  # (2, votes): each vote's column and row
+    order: Ints  # for each of `slot_at`'s slots, the slot of the message that it holds
+    terms: Floats  # (terms, votes): the ways in which the grid may be bent
+    soft: Floats  # the votes summed by slot of the message, scaled to unit power
+    pilot_z: float  # standard normal for one guess on an unmarked page; the best of a search is 3 to 5
+
+    def places(self) -> tuple[Ints, Ints]:
+        """Return each vote's slot, and a number for its cell."""
+        column, row = np.floor(self.cells - np.floor(self.cells.min(axis=1, keepdims=True))).astype(np.intp)
+        return slot_at(*self.cells), np.unique(column + row * (column.max() + 1), return_inverse=True)[1]
 
 
-def align(votes: Votes, pilots: Floats, search: GridSearch, least_z: float = 0.0) -> Alignment | None:
-    """Return the best alignment, or None if no guess reaches `least_z` before it is fitted closely."""
+def align(votes: Votes, pilots: Floats, search: GridSearch, least_score: float = -np.inf) -> Alignment | None:
+    """Return the best alignment, or None if no guess reaches `least_score` before it is fitted closely."""
     cell = cell_size(votes.x, votes.y)
-    x, y = ((side - np.mean(np.quantile(side, [0.05, 0.95]))) / cell for side in (votes.x, votes.y))
-    reach = [max(float(np.quantile(np.abs(side), 0.95)), 4.0) for side in (x, y)]
-    maps = _guesses(search, *reach)
-    value = votes.value / np.sqrt((votes.value**2).sum() + 1e-12)
-    templates = _templates(pilots.astype(np.float32).tobytes())
-    z, where = np.concatenate(
-        [_best_offsets(x, y, value, part, templates) for part in np.array_split(maps, len(maps) // 256 + 1)],
-        axis=1,
-    )
-    if z.max() < least_z:
+    ends = np.quantile([votes.x, votes.y], [0.05, 0.95], axis=1)
+    x, y = (np.array([votes.x, votes.y]) - ends.mean(axis=0)[:, None]) / cell
+    reach = np.maximum((ends[1] - ends[0]) / 2 / cell, 4.0)
+    maps, value = _guesses(search, *reach), _unit(votes.value)
+    score, phase, template = _scores(x, y, value, maps, _templates(pilots.astype(np.float32).tobytes()))
+    if score.max() < least_score:
         return None
     u, v = x / reach[0], y / reach[1]
     # Terms of zero mean, so that each can be fitted on its own: affine, then perspective and curl.
     terms = np.stack([u * 0 + 1, u, v, u * v, u * u - 1 / 3, v * v - 1 / 3, u**3 - 0.6 * u, v**3 - 0.6 * v])
     fits = []
-    for guess in np.argsort(-z)[:SHORTLIST]:
-        if z[guess] > RIVAL * z.max():
-            phase, template = divmod(int(where[guess]), len(templates))
-            turns, offset = divmod(template, SLOTS)
-            cells = maps[guess] @ np.stack([x, y]) + np.array(divmod(phase, PHASES))[::-1, None] / PHASES
+    for guess in np.argsort(-score)[:SHORTLIST]:
+        if score[guess] >= min(RIVAL * score.max(), score.max()):
+            turns, offset = divmod(template[guess], SLOTS)
+            cells = (
+                maps[guess] @ np.stack([x, y]) + np.array(divmod(phase[guess], PHASES))[::-1, None] / PHASES
+            )
             order = (_TURNS[turns] + offset) % SLOTS
             fits.append((_fit(cells, terms[:3], value, pilots[order], ROUGH_STEPS), cells, order))
-        if z[guess] > UNRIVALLED_Z:
+        if score[guess] > UNRIVALLED:
             break
     _, cells, order = max(fits, key=lambda fit: fit[0])
-    _fit(cells, terms, value, pilots[order], FINE_STEPS)
+    return _fitted(cells, order, terms, value, pilots, FINE_STEPS)
+
+
+def refit(found: Alignment, votes: Votes, pilots: Floats) -> Alignment:
+    """Return an alignment bent a little further, to fit better votes of the same strokes."""
+    return _fitted(found.cells.copy(), found.order, found.terms, _unit(votes.value), pilots, FINE_STEPS[2:])
+
+
+def _unit(value: Floats) -> Floats:
+    return np.asarray(value / np.sqrt(value @ value + 1e-12))
+
+
+def _fitted(
+    cells: Floats, order: Ints, terms: Floats, value: Floats, pilots: Floats, steps: tuple[float, ...]
+) -> Alignment:
+    _fit(cells, terms, value, pilots[order], steps)
     soft = np.empty(SLOTS)
     soft[order] = _sum_slots(cells[0], cells[1], value)
     soft /= np.sqrt(np.mean(soft**2)) + 1e-12
-    return Alignment(soft, float(soft @ pilots / np.sqrt(soft**2 @ pilots**2 + 1e-12)))
+    return Alignment(cells, order, terms, soft, float(soft @ pilots / np.sqrt(soft**2 @ pilots**2 + 1e-12)))
 
 
 def _guesses(search: GridSearch, reach_x: float, reach_y: float) -> Floats:
@@ -109,10 +131,25 @@ def _templates(packed: bytes) -> Floats:
     return np.asarray((pilots / np.sqrt(np.mean(pilots**2))).astype(np.float32)[slots.reshape(-1, SLOTS)])
 
 
-def _best_offsets(x: Floats, y: Floats, value: Floats, maps: Floats, templates: Floats) -> Floats:
-    scores = (_fold(x, y, value, maps).reshape(-1, SLOTS) @ templates.T).reshape(len(maps), -1)
-    where = scores.argmax(axis=1)
-    return np.stack([scores[np.arange(len(maps)), where], where])
+def _scores(
+    x: Floats, y: Floats, value: Floats, maps: Floats, templates: Floats
+) -> tuple[Floats, Ints, Ints]:
+    """Return each map's score, in standard deviations of the pilots, with its best phase and template.
+
+    Under the right map the cells of each slot agree, whatever their bit. So the power of the slots' sums is
+    evidence too, and it is so cheap that it chooses which maps are set against the pilots.
+    """
+    sums = _fold(x, y, value, maps)
+    power = np.einsum("mps,mps->mp", sums, sums)
+    usual = float(np.median(power)) + 1e-12
+    tried = np.argsort(-power.max(axis=1))[: max(len(maps) // TRIED_ONE_IN, LEAST_TRIED)]
+    score, (phase, template) = np.full(len(maps), -np.inf), np.zeros((2, len(maps)), np.intp)
+    for part in np.array_split(tried, len(tried) // 256 + 1):
+        z = (sums[part].reshape(-1, SLOTS) @ templates.T).reshape(len(part), PHASES * PHASES, -1)
+        both = z.max(axis=2) / np.sqrt(usual) + POWER_WORTH * (power[part] / usual - 1)
+        score[part], phase[part] = both.max(axis=1), both.argmax(axis=1)
+        template[part] = z[np.arange(len(part)), phase[part]].argmax(axis=1)
+    return score, phase, template
 
 
 @kernel

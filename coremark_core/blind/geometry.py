@@ -21,6 +21,10 @@ SLOPES = np.radians(np.arange(-14, 14.01, 0.2))  # perspective at 25 degrees fan
 FEWEST_GLYPHS = 10  # in a tile
 FEWEST_TILES = 8
 CURL_DEGREE = 5
+STRIDE = 6  # characters over which a line's slope is taken at a glance
+UPRIGHT = 0.12  # a slope that differs more from the usual one is that of an italic or a diagonal
+WARPED = 0.022  # slope by which the thirds of a flat scan do not differ; a straight grid fits up to 0.04
+STRAIGHT = 0.03  # of its length: the most that a stroke may bow and still show which way is up
 MESH = 16  # pixels between the points at which the warp is computed exactly
 
 
@@ -47,6 +51,39 @@ class SheetShape:
             for side, centre in zip((x, y), self.centre, strict=True)
         ]
         return cv2.remap(grey, maps[0], maps[1], cv2.INTER_CUBIC, borderValue=255)
+
+
+def is_warped(strokes: Strokes, characters: Characters, text_height: float) -> bool:
+    """Tell, at a glance, whether stems or lines fan out or bend too much for a straight grid to fit."""
+    x, y = characters.centre_x, characters.centre_y
+    steps = np.flatnonzero(
+        (characters.line[STRIDE:] == characters.line[:-STRIDE])
+        & (np.abs(characters.height[STRIDE:] - characters.height[:-STRIDE]) < 0.1 * text_height)
+    )
+    run, rise = x[steps + STRIDE] - x[steps], y[steps + STRIDE] - y[steps]
+    if np.abs(run).sum() < np.abs(rise).sum():
+        run, rise = rise, run
+    straight = np.abs(strokes.bow) < STRAIGHT * strokes.length
+    slopes = [(x[steps], y[steps], rise / np.maximum(np.abs(run), 1))]
+    for direction in (strokes.vertical, ~strokes.vertical):
+        stems = strokes.take(straight & direction)
+        slopes.append((*stems.middles(), stems.slant))
+    return any(_variation(*each) > WARPED for each in slopes)
+
+
+def _variation(x: Floats, y: Floats, slope: Floats) -> float:
+    """Return by how much slopes differ between the thirds of a page, beyond what their scatter explains."""
+    if len(slope) < 9 * FEWEST_GLYPHS:
+        return 0.0
+    slope = slope - np.median(slope)
+    near = np.abs(slope) < UPRIGHT
+    found = 0.0
+    for side in (x, y):
+        third = np.digitize(side, np.quantile(side, [1 / 3, 2 / 3]))[near]
+        count = np.maximum(np.bincount(third, minlength=3), 1)
+        means = np.bincount(third, slope[near], 3) / count
+        found = max(found, float(np.ptp(means) - 3 * np.sqrt(np.mean(slope[near] ** 2) / count.min())))
+    return found
 
 
 def fit_sheet(layout: Layout) -> SheetShape | None:
@@ -120,7 +157,7 @@ def _line_slopes(x: Floats, y: Floats, height: Floats, size: float) -> Floats:
 
 def _stem_fan(x: Floats, y: Floats, stems: Strokes, layout: Layout) -> tuple[float, float]:
     """Return how the upright strokes lean in the middle of the picture, and how quickly they converge."""
-    straight = np.abs(stems.bow) < 0.03 * stems.length
+    straight = np.abs(stems.bow) < STRAIGHT * stems.length
     if straight.sum() < 30:
         return 0.0, 0.0
     slant = -stems.slant if layout.vertical_text else stems.slant

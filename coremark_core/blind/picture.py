@@ -1,4 +1,7 @@
-"""A suspect made ready to measure: at a working size, its light flattened, its text segmented."""
+"""Bring a suspect to a working size, flatten its light, and measure its strokes in grey levels.
+
+A stroke's thickness is its darkness summed across it, which blur does not change.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
 from coremark_core.bitmap import Bitmap
+from coremark_core.cores.strokes import Contours, Strokes
 from coremark_core.layout.binarize import Light, binarize, dark_on_light, measure_light, threshold
 from coremark_core.layout.components import find_components, text_size
 from coremark_core.layout.runs import row_runs
@@ -18,6 +22,7 @@ WORKING_HEIGHT = 22  # pixels of text height: strokes are then three or four pix
 SURVEY_SIDE = 2400  # pixels; body text is still legible when a page's longer side has this many
 MOST_PIXELS = 24_000_000  # of the working picture, whatever the text's size
 MOST_ENLARGED = 3.0
+MARGIN = 0.5  # of a stroke's thickness, and at least two pixels: how far blur spreads its ink
 
 
 @dataclass(frozen=True)
@@ -63,3 +68,41 @@ def resize(grey: Grey, factor: float) -> Grey:
     return cv2.resize(
         grey, None, fx=factor, fy=factor, interpolation=cv2.INTER_AREA if factor < 1 else cv2.INTER_CUBIC
     )
+
+
+def ink_thickness(flat: Grey, strokes: Strokes, contours: Contours) -> Floats:
+    """Return each stroke's darkness summed across it, in pixels of full ink, on even white paper."""
+    margin = np.maximum(MARGIN * strokes.thickness, 2.0)
+    rows = (contours.low, contours.high, contours.gap_before, contours.gap_after)
+    return _integrate(flat, strokes.vertical, strokes.start, strokes.length, margin, *rows) / 255
+
+
+@kernel
+def _integrate(
+    flat: Grey,
+    vertical: Mask,
+    start: Ints,
+    length: Ints,
+    margin: Floats,
+    low: Ints,
+    high: Ints,
+    before: Ints,
+    after: Ints,
+) -> Floats:
+    means = np.zeros(len(start))
+    row = 0
+    for stroke in range(len(start)):
+        page = flat if vertical[stroke] else flat.T
+        total = weights = 0.0
+        for index in range(length[stroke]):
+            first = max(low[row] - min(margin[stroke], before[row] / 2), 0)
+            last = min(high[row] + min(margin[stroke], after[row] / 2), page.shape[1])
+            # The ends count for less, since they meet serifs and joints.
+            weight = min(index + 0.5, length[stroke] - index - 0.5, 1 + length[stroke] / 4)
+            for place in range(int(first), int(np.ceil(last))):
+                darkness = 255 - page[start[stroke] + index, place]
+                total += weight * darkness * (min(place + 1, last) - max(place, first))
+            weights += weight
+            row += 1
+        means[stroke] = total / weights
+    return means

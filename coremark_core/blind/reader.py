@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey
-from coremark_core.blind.align import Alignment, GridSearch, align
-from coremark_core.blind.geometry import fit_sheet
-from coremark_core.blind.picture import WorkingPicture, flatten, picture_of, working_picture
-from coremark_core.blind.thickness import Votes, measure_strokes, outline_shapes, thickness_votes
+from coremark_core.bitmap import Bitmap
+from coremark_core.blind.align import Alignment, GridSearch, align, refit
+from coremark_core.blind.geometry import fit_sheet, is_warped
+from coremark_core.blind.picture import WorkingPicture, ink_thickness, picture_of, working_picture
+from coremark_core.blind.votes import FEWEST_STROKES, THOROUGH, Comparison, stroke_shapes
 from coremark_core.cores.strokes import trace_strokes
 from coremark_core.keys import Key
 from coremark_core.mark import grid, message
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.selection import select_carriers
 
-FEWEST_STROKES = 150  # the message has 72 bits and the pilots as many again
 MOST_TRIES = 1024  # a longer list finds hardly more marks
-SEEN_Z = 5.0  # pilot score below which an alignment is not worth decoding
-SURE_Z = 7.0  # and above which no other view of the page need be tried; 8.5 is the most there can be
-ROUNDS = 6  # of sorting strokes into classes of like shape; more gain nothing
-LENGTH_DOUBT = 0.3  # share by which a stroke's length in a suspect may differ from that in its source
-OWN_MARK_Z = 5.5  # of the best guess at a source's grid; the faintest ids that can be read give 6
-OWN_MARK_P = 1e-8  # chance that an unmarked source is refused: archives have millions of pages
+MOST_P = MOST_TRIES / 2**message.CHECK_BITS  # for the few sources that are decoded at all
+FAINT_Z = 3.8  # pilot score below which no revision of the votes brings out a mark
+SEEN_Z = 5.0  # below this an alignment is not worth decoding
+SURE_Z = 7.0  # above this no other view of the page need be tried; 8.5 is the most there can be
+CLEAR_Z = 7.8  # and above this the votes need no revision
+REVISIONS = 2  # more gain nothing
+CARRIER_LENGTHS = (0.75, 1.4)  # of the length threshold: a stroke was no carrier, and was surely one
+OWN_MARK_SCORE = 5.8  # of a source's best grid: one unmarked page in ten reaches it, and quiet copies 7.5
 
-SAME_PIXELS = GridSearch(0.95, 1.05)
 FLAT = GridSearch(0.75, 1.7, aspect=0.01)
 UNWARPED = GridSearch(0.75, 1.6, aspect=0.1, shear=0.02)
 
@@ -58,8 +61,8 @@ def observe(grey: Grey, key: Key, *, thorough: bool = True) -> Observation | Non
         return None
     pilots, best = message.pilots(key), None
     for view, search in _views(picture, thorough):
-        votes = measure_votes(view)
-        found = align(votes, pilots, search) if votes else None
+        comparison = compare_strokes(view)
+        found = _aligned(comparison, pilots, search, -np.inf) if comparison else None
         if found and (best is None or found.pilot_z > best.pilot_z):
             best = found
         if best and best.pilot_z >= SURE_Z:
@@ -85,37 +88,49 @@ def decode(observations: Sequence[Observation], key: Key, max_p: float) -> Readi
 
 
 def find_own_mark(analysis: PageAnalysis, key: Key) -> Reading | None:
-    """Return the mark id that a source already bears, using the strokes that its analysis has traced."""
-    strokes, size = analysis.strokes, analysis.text_height
-    if len(strokes) < FEWEST_STROKES:
+    """Return the mark id that a source already bears, whether it is a copy, a part of one or a photo of one.
+
+    Nearly all sources bear none, so the strokes that the analysis has traced are looked at first. The whole
+    reader is called where they hint at a mark without spelling it, and where the sheet is not flat.
+    """
+    comparison = analysis.comparison()
+    if comparison is None:
         return None
-    if analysis.dark_text is None:  # the runs of a bilevel page hold all that its pixels can tell
-        thickness, shapes, rounds = strokes.thickness, outline_shapes(strokes, size), 2
-    else:
-        flat = flatten(analysis.dark_text.grey, analysis.dark_text.light)
-        thickness, shapes = measure_strokes(flat, strokes, analysis.contours, size)
-        rounds = ROUNDS
-    x, y = grid.upright(*strokes.middles(), analysis.skew, analysis.pixel_aspect)
-    line = analysis.characters.line[strokes.character]
-    votes = thickness_votes(x, y, strokes.vertical, line, thickness, shapes, rounds)
-    seen = _observation(align(votes, message.pilots(key), SAME_PIXELS, OWN_MARK_Z))
-    return decode([seen], key, OWN_MARK_P) if seen else None
+    found = _aligned(comparison, message.pilots(key), FLAT, OWN_MARK_SCORE)
+    if (seen := _observation(found)) and (reading := decode([seen], key, MOST_P)):
+        return reading
+    if not seen and not is_warped(analysis.strokes, analysis.characters, analysis.text_height):
+        return None
+    grey = Bitmap(analysis.pixels, analysis.shape[1]).grey() if analysis.bilevel else analysis.pixels
+    seen = observe(cv2.resize(grey, None, fx=1, fy=analysis.pixel_aspect), key)
+    return decode([seen], key, MOST_P) if seen else None
 
 
-def measure_votes(picture: WorkingPicture) -> Votes | None:
-    """Return a vote for each stroke, with the skew undone, or None if there are too few."""
+def compare_strokes(picture: WorkingPicture) -> Comparison | None:
+    """Compare the strokes that may have been carriers, with the skew undone. None if there are too few."""
     layout = picture.layout
     strokes, contours = trace_strokes(layout)
     if len(strokes) < FEWEST_STROKES:
         return None
-    thickness, shapes = measure_strokes(picture.grey, strokes, contours, layout.text_height)
-    x, y = grid.upright(*strokes.middles(), layout.skew)
-    line = layout.characters.line[strokes.character]
-    votes = thickness_votes(x, y, strokes.vertical, line, thickness, shapes, ROUNDS)
     # Only the longer strokes were carriers. The threshold is known roughly, so the cut is soft.
     _, _, least = select_carriers(layout, strokes, bilevel=False)
-    carrier = np.clip((strokes.length / least - 1 + LENGTH_DOUBT) / (2 * LENGTH_DOUBT), 0, 1)
-    return replace(votes, value=votes.value * carrier).take(carrier > 0)
+    carrier = np.minimum((strokes.length / least - CARRIER_LENGTHS[0]) / np.ptp(CARRIER_LENGTHS), 1)
+    thickness = ink_thickness(picture.grey, strokes, contours)
+    shapes = stroke_shapes(strokes, thickness, layout.characters, layout.text_height)
+    columns = *grid.upright(*strokes.middles(), layout.skew), strokes.vertical, thickness, shapes, carrier
+    x, y, vertical, thickness, shapes, carrier = (column[carrier > 0] for column in columns)
+    return Comparison(x, y, vertical, thickness, shapes, carrier, THOROUGH) if len(x) > 1 else None
+
+
+def _aligned(comparison: Comparison, pilots: Floats, search: GridSearch, least: float) -> Alignment | None:
+    found = align(comparison.votes, pilots, search, least)
+    if found is None or not FAINT_Z <= found.pilot_z < CLEAR_Z:
+        return found
+    comparison = copy(comparison)
+    for _ in range(REVISIONS):
+        comparison.revise(*found.places())
+        found = refit(found, comparison.votes, pilots)
+    return found
 
 
 def _views(picture: WorkingPicture, thorough: bool) -> Iterator[tuple[WorkingPicture, GridSearch]]:

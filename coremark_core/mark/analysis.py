@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.bitmap import Bitmap, as_grey
+from coremark_core.blind.picture import flatten, ink_thickness
+from coremark_core.blind.votes import FEWEST_STROKES, QUICK, Comparison, stroke_shapes
 from coremark_core.cores.carriers import Carriers, StrokePieces
 from coremark_core.cores.find import Cores, find_cores
 from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
@@ -64,9 +68,11 @@ class PageAnalysis:
     strokes: Strokes  # the carriers again, as they were traced
     contours: Contours
     pixels: Grey | Ints  # the page, packed if it is bilevel
-    dark_text: DarkText | None  # None if it is bilevel
+    comparison: Callable[[], Comparison | None]  # of `strokes` with each other, made once and on demand
     bilevel: bool
     pixel_aspect: float
+    dpi: float | None = None  # across, if the file states it
+    in_outlines: bool = False  # whether the carriers were chosen in the outlines of glyphs
     weight: float | None = (
         None  # of its copies' mark id, as `weight.with_weight` sets it; None is the full one
     )
@@ -103,6 +109,7 @@ def analyze_page(
     readable, reason = _readability(carriers, slots, layout.text_height)
     if not len(layout.characters):
         reason = NO_TEXT if len(layout.rows.start) else BLANK
+    upright = grid.upright(*strokes.middles(), layout.skew, pixel_aspect)
     return PageAnalysis(
         page_id=_page_id(hashed, page.shape, carriers),
         shape=page.shape,
@@ -122,17 +129,12 @@ def analyze_page(
         strokes=strokes,
         contours=contours,
         pixels=layout.ink if bilevel else hashed,
-        dark_text=dark_text,
+        comparison=cache(
+            partial(_compare, strokes, contours, layout.characters, layout.text_height, upright, dark_text)
+        ),
         bilevel=bilevel,
         pixel_aspect=pixel_aspect,
     )
-
-
-def without_mark_id(analysis: PageAnalysis) -> PageAnalysis:
-    """Return the analysis of a page whose copies get no mark id, and so are never read with the key alone."""
-    if analysis.readable not in ("blind", "catalog"):
-        return analysis
-    return replace(analysis, readable="catalog", reason="marked without a mark id: tracing needs the catalog")
 
 
 def with_carriers(analysis: PageAnalysis, carriers: Carriers) -> PageAnalysis:
@@ -150,8 +152,32 @@ def with_carriers(analysis: PageAnalysis, carriers: Carriers) -> PageAnalysis:
         np.frombuffer(f"outlines {analysis.page_id}".encode(), np.uint8), analysis.shape, carriers
     )
     return replace(
-        analysis, page_id=page_id, carriers=carriers, slots=slots, readable=readable, reason=reason
+        analysis,
+        page_id=page_id,
+        carriers=carriers,
+        slots=slots,
+        readable=readable,
+        reason=reason,
+        in_outlines=True,
     )
+
+
+def _compare(
+    strokes: Strokes,
+    contours: Contours,
+    characters: Characters,
+    text_height: float,
+    upright: tuple[Floats, Floats],
+    dark_text: DarkText | None,
+) -> Comparison | None:
+    """Compare a source's carriers as the blind reader would. A bilevel page's runs say all that it can."""
+    if len(strokes) < FEWEST_STROKES:
+        return None
+    thickness = strokes.thickness
+    if dark_text:
+        thickness = ink_thickness(flatten(dark_text.grey, dark_text.light), strokes, contours)
+    shapes = stroke_shapes(strokes, thickness, characters, text_height)
+    return Comparison(*upright, strokes.vertical, thickness, shapes, np.ones(len(strokes)), QUICK)
 
 
 def _slots(carriers: Carriers, skew: float, pixel_aspect: float) -> tuple[Ints, float]:

@@ -1,44 +1,116 @@
-"""How much the mark id changes the weight of a page's type: as little as still lets the key alone read it."""
+"""How much the mark id changes the weight of a page's type: as little as still lets the key alone read it.
+
+A weight is a share of a carrier's step. The forecast of what a reader will make of one was fitted to the
+worst of a simulated screenshot, print-scan and phone photo, on 53 typeset pages, scans and office PDFs.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from coremark_core.arrays import Floats
+from coremark_core.blind.votes import Comparison
 from coremark_core.mark.analysis import PageAnalysis
+from coremark_core.mark.grid import SLOTS
 
+WEIGHTS = np.arange(1, 21) / 20  # few, so that the pages of a PDF share the variants of their glyphs
+FLOOR = 0.25  # clean type looks even at this weight, and a printer rounds less to whole dots or to nothing
+CLEAN_LIMIT = 0.45  # above this, clean type looks patchy
+SCATTER_HIDES = 8.0  # weight that a scan hides, for each share of their thickness by which its strokes vary
 BODY_STEP = 1.25  # times the median step of its direction: a carrier with a longer one is large or bold type
+BODY_STEP_INCHES = 1 / 520  # of 14 pt type; larger type changes by no more than that may
+TRUE_DPI = 150  # a lower figure in a file is a screen's, or a default, and says nothing of the type's size
+SHEET_INCHES = 11.69  # a larger page is taken to be shrunk to A4
+
+# Bits of information that a slot gives the reader. Decoding fails near 0.4, and forecasts err by a quarter.
+WANTED_BITS, LEAST_BITS = 0.76, 0.55
+
+# The error with which a reader measures a stroke, as a share of its thickness, has four parts.
+SCATTER_ERROR = 1.4  # times the scatter among the occurrences of a letter, which only a scan has
+VARIETY_ERROR = 1.35  # times the difference between like strokes, which a channel makes harder to tell apart
+PRINT_ERROR_INCHES = 1 / 2600  # over the thickness: the ragged edge of toner
+GREY_ERROR = 0.5  # over the squared thickness in pixels: a printer cuts a grey hairline at one level
+DRAWN_DPI = 300  # at which live text is taken to be drawn, in grey, for a screen or a printer
+OUTLINE_SHARE = 0.75  # of a change to a glyph's outline shows in the strokes that a reader traces
+
 NO_MARK_ID = "marked without a mark id: tracing needs the catalog"
+WOULD_SHOW = "a mark id that could be read would show on this page: tracing needs the catalog"
+TOO_WEAK = "at this strength the mark id is too faint: tracing needs the catalog"
 
 
-def least_weight(analysis: PageAnalysis) -> float:
-    """Return the share of a step by which a page's mark id changes strokes, or 0 if it could not be read."""
-    if analysis.readable != "blind":
+def least_weight(analysis: PageAnalysis, strength: float = 1.0) -> float:
+    """Return the weight that a page's mark id needs, or 0 if none that does not show could be read.
+
+    A `strength` under 1 would take the id below what is read, so the weight makes up for it.
+    """
+    comparison = analysis.comparison() if analysis.readable == "blind" else None
+    if comparison is None:
         return 0.0
-    return min(round(25 / len(analysis.carriers) ** 0.5, 2), 1.0)
+    most = CLEAN_LIMIT
+    if analysis.dpi and analysis.dpi >= TRUE_DPI:
+        most *= min(BODY_STEP_INCHES * _inch(analysis) / float(np.median(analysis.carriers.step)), 1)
+    most, weakening = max(most, SCATTER_HIDES * comparison.scatter), min(strength, 1.0)
+    allowed = WEIGHTS[WEIGHTS * weakening <= most + 1e-9]
+    bits = _forecast(analysis, comparison)(allowed * weakening)
+    if not len(allowed) or bits[-1] < LEAST_BITS:
+        return 0.0
+    return float(allowed[(bits >= WANTED_BITS) & (allowed * weakening >= FLOOR)].min(initial=allowed[-1]))
 
 
-def with_weight(analysis: PageAnalysis, weight: float | None) -> PageAnalysis:
+def with_weight(analysis: PageAnalysis, weight: float | None, strength: float = 1.0) -> PageAnalysis:
     """Return the analysis of a page whose copies get this weight. None is the full one, and 0 no mark id."""
-    if weight == 0 and analysis.readable == "blind":
-        return replace(analysis, weight=weight, readable="catalog", reason=NO_MARK_ID)
-    return replace(analysis, weight=weight)
+    weighted = replace(analysis, weight=weight)
+    if analysis.readable != "blind" or weight is None:
+        return weighted
+    if not weight:
+        reason = NO_MARK_ID if least_weight(analysis, strength) else WOULD_SHOW
+        return replace(weighted, readable="catalog", reason=reason)
+    comparison = analysis.comparison() if strength < 1 else None
+    if comparison and _forecast(analysis, comparison)(np.array([weight * strength]))[0] < LEAST_BITS:
+        return replace(weighted, readable="catalog", reason=TOO_WEAK)
+    return weighted
 
 
 def carrier_weights(analysis: PageAnalysis) -> Floats:
-    """Return the share of its own step by which the mark id changes each carrier.
+    """Return the share of its own step by which the mark id changes each carrier."""
+    if analysis.weight is None:
+        return np.ones(len(analysis.carriers))
+    return analysis.weight * _body_shares(analysis)
+
+
+def _body_shares(analysis: PageAnalysis) -> Floats:
+    """Return 1 for each carrier of the body type, and less for heavier ones.
 
     Headings and bold type show a change most, and have too few like strokes to be measured well. So the
     heavier a stroke is than the body's, the less it changes, in pixels too.
     """
     carriers = analysis.carriers
-    if analysis.weight is None:
-        return np.ones(len(carriers))
-    weights = np.full(len(carriers), analysis.weight)
+    shares = np.ones(len(carriers))
     for direction in (carriers.vertical, ~carriers.vertical):
         if direction.any():
             step = np.maximum(carriers.step[direction], 1e-6)
-            weights[direction] *= np.minimum(BODY_STEP * np.median(step) / step, 1) ** 2
-    return weights
+            shares[direction] = np.minimum(BODY_STEP * np.median(step) / step, 1) ** 2
+    return shares
+
+
+def _inch(analysis: PageAnalysis) -> float:
+    """Return the page's pixels to an inch of its print."""
+    return max(analysis.dpi or 0.0, max(analysis.shape) / SHEET_INCHES)
+
+
+def _forecast(analysis: PageAnalysis, comparison: Comparison) -> Callable[[Floats], Floats]:
+    """Return a function from weights to the bits that a slot is expected to give at each, on average."""
+    carriers, inch = analysis.carriers, _inch(analysis)
+    variance = (SCATTER_ERROR * comparison.scatter) ** 2 + (VARIETY_ERROR * comparison.variety) ** 2
+    variance += (PRINT_ERROR_INCHES * inch / carriers.thickness) ** 2
+    if not analysis.bilevel:
+        pixels = carriers.thickness * (min(DRAWN_DPI / inch, 1) if analysis.in_outlines else 1)
+        variance += (GREY_ERROR / pixels**2) ** 2
+    change = _body_shares(analysis) * carriers.step / carriers.thickness
+    change *= OUTLINE_SHARE if analysis.in_outlines else 1
+    power = np.bincount(analysis.slots, change**2 / variance, SLOTS)
+    # The capacity of a binary channel with Gaussian noise, to within 0.02 bits.
+    return lambda weights: 1 - np.exp(-0.65 * np.outer(weights**2, power)).mean(axis=1)

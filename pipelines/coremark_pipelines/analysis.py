@@ -31,6 +31,7 @@ def analysis_of(page: Page, limits: Limits) -> PageAnalysis:
         pixel_aspect=page.pixel_aspect,
         max_components=limits.max_components,
     )
+    analysis = replace(analysis, dpi=page.dpi[0] if page.dpi else None)
     if not isinstance(page, OutlinePage):
         return analysis
     ems = analysis.text_height / page.em

@@ -53,7 +53,7 @@ def test_a_letter_is_traced_by_both_readers_and_shown_at_each_strength(source, e
 
 def test_the_options_of_the_mark_show_what_they_cost_and_resist(source, evaluate):
     (source / "letter.tif").write_bytes(tiff(page(0, LETTER)))
-    usual, _ = evaluate(colluders=20)
+    usual, _ = evaluate(colluders=20, full_weight=True)
     even, rows = evaluate(colluders=2, mark_id=False)
     assert usual.unevenness[1] > 0.03 and even.unevenness[1] < 0.01
     assert (usual.colluder_named, even.colluder_named) == ({(1, "jpeg"): 0}, {(1, "jpeg"): 1})
@@ -112,7 +112,9 @@ def test_a_page_of_a_long_file_is_marked_without_writing_the_file(source, evalua
     ]
 
 
-@pytest.mark.parametrize(("pages", "options"), [(1, {"rasterize": True}), (9, {"mark_id": False})])
+@pytest.mark.parametrize(
+    ("pages", "options"), [(1, {"rasterize": True, "full_weight": True}), (9, {"mark_id": False})]
+)
 def test_a_born_digital_pdf_is_traced_and_compared_at_one_size(source, evaluate, pages, options):
     pdf = pikepdf.new()
     sheet = pdf.add_blank_page(page_size=(220, 100))

@@ -35,6 +35,7 @@ def evaluate(
     colluders: int = Plan.colluders,
     mark_id: bool = Plan.mark_id,
     rasterize: bool = False,
+    full_weight: bool = Plan.full_weight,
 ) -> EvaluationSummary:
     """Estimate how an archive's pages would look and be traced once marked.
 
@@ -60,6 +61,7 @@ def evaluate(
             says on how many pages one of them would be named.
         mark_id: Whether to include the mark id, as for `embed`.
         rasterize: Whether to mark the text of born-digital PDFs as a picture, as for `embed`.
+        full_weight: Whether to give the mark id its full weight, as for `embed`.
 
     Returns:
         The counts of pages traced, and how much the mark shows.
@@ -77,6 +79,8 @@ def evaluate(
     if output is None and place.holds(folder):
         folder = Location.parse(tempfile.mkdtemp(prefix=f"{DEFAULT_FOLDER}-"))
     names = dict.fromkeys(name.replace("-", "_") for name in names_from(channels))
-    plan = Plan(pages, tuple(sorted(set(map(float, strengths)))), tuple(names), seed, colluders, mark_id)
+    plan = Plan(
+        pages, tuple(sorted(set(map(float, strengths)))), tuple(names), seed, colluders, mark_id, full_weight
+    )
     opening = OpenOptions(limits or Limits(), password, rasterize)
     return run_evaluate(place, folder, plan, opening, runner_for(client, execution, progress))

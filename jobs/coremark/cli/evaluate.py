@@ -58,8 +58,9 @@ def evaluate(
             min=1, metavar="N", help="Try the mark that resists N recipients who combine their copies."
         ),
     ] = 1,
-    no_mark_id: Annotated[
-        bool, typer.Option("--no-mark-id", help="Try the mark that keeps the weight of the type even.")
+    no_mark_id: Annotated[bool, typer.Option("--no-mark-id", help="Try the mark without a mark id.")] = False,
+    full_weight: Annotated[
+        bool, typer.Option("--full-weight", help="Try the mark id at its full weight.")
     ] = False,
     rasterize: Annotated[
         bool, typer.Option("--rasterize", help="Try marking the text of born-digital PDFs as a picture.")
@@ -88,6 +89,7 @@ def evaluate(
             colluders=colluders,
             mark_id=not no_mark_id,
             rasterize=rasterize,
+            full_weight=full_weight,
         )
     return Outcome(summary, summary_lines(summary), summary.exit_code)
 

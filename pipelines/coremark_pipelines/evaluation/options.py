@@ -17,3 +17,4 @@ class Plan:
     seed: int = 0  # fixes the sample, the throwaway key and the simulated devices
     colluders: int = 1  # as for `embed`
     mark_id: bool = True
+    full_weight: bool = False

@@ -32,6 +32,7 @@ CAPTURES = TableFormat(
             ("colluders", pa.int32()),
             ("has_mark_id", pa.bool_()),
             ("colluder_named", pa.bool_()),  # null for the blind reader, and with one colluder
+            ("weight", pa.float64()),  # of the mark id; null for the full one
         ]
     ),
     key=("source", "page", "strength", "channel", "reader"),

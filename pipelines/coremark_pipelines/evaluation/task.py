@@ -18,6 +18,7 @@ from coremark_core.keys import Key
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.unevenness import unevenness
+from coremark_core.mark.weight import least_weight, with_weight
 from coremark_core.simulation import A4_INCHES, capture
 from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, Page, open_document
@@ -98,12 +99,14 @@ def _try(job: EvaluationContext, copy: SampleCopy, document: Document) -> CopyRe
         return CopyResult(copy, [copy.row(status=UNMARKED, reason=page.unmarkable or analysis.reason)])
     record = record_of(page, analysis)
     plan, encoded = job.plan, document.page_count <= MOST_ENCODED_PAGES or isinstance(page, OutlinePage)
+    weight = None if plan.full_weight else least_weight(analysis, copy.strength) if plan.mark_id else 0.0
+    analysis = with_weight(analysis, weight, copy.strength)
     readers = Readers(job.key, analysis.page_id, record, plan.colluders)
     if encoded:
-        encode = partial(encoded_page, page, analysis, job.key, readers.recipient, mark_id=plan.mark_id)
+        encode = partial(encoded_page, page, analysis, job.key, readers.recipient)
         original, marked = _through_its_format(job, copy, document, page, encode)
     else:
-        moves = mark_moves(analysis, job.key, readers.recipient, copy.strength, plan.mark_id)
+        moves = mark_moves(analysis, job.key, readers.recipient, copy.strength)
         pair = page.appearance, apply_moves(page.appearance, moves)
         original, marked = (cv2.resize(grey, None, fx=1, fy=page.pixel_aspect) for grey in pair)
     dpi = max(marked.shape) / _longer_side_inches(page)
@@ -111,7 +114,7 @@ def _try(job: EvaluationContext, copy: SampleCopy, document: Document) -> CopyRe
     text_height = analysis.text_height * float(np.sqrt(marked.size / page.grey.size))
     uneven = unevenness(original, marked, text_height)
     shared |= {"psnr": cv2.PSNR(original, marked), "unevenness": uneven, "reason": analysis.reason}
-    shared |= {"colluders": plan.colluders, "has_mark_id": plan.mark_id}
+    shared |= {"colluders": plan.colluders, "has_mark_id": plan.mark_id, "weight": weight}
     rows = []
     for channel in job.plan.channels:
         heartbeat()
@@ -122,7 +125,7 @@ def _try(job: EvaluationContext, copy: SampleCopy, document: Document) -> CopyRe
             rows.append(copy.row(channel=channel, **asdict(attempt), **shared))
     title = (
         f"Page {copy.number} of the sample at strength {copy.strength:g}, "
-        f"{'with' if plan.mark_id else 'without'} a mark id. The weight of the type varies by {uneven:.1%}."
+        f"{'without' if weight == 0 else 'with'} a mark id. The weight of the type varies by {uneven:.1%}."
     )
     return CopyResult(copy, rows, side_by_side(original, marked, text_height, title))
 

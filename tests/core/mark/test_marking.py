@@ -10,6 +10,7 @@ from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.message import slot_bits
 from coremark_core.mark.unevenness import unevenness
+from coremark_core.mark.weight import with_weight
 from coremark_core.simulation import typeset
 
 KEY = Key(bytes(range(32)))
@@ -60,7 +61,7 @@ def test_each_carrier_holds_both_of_its_bits(bilevel):
 def test_without_the_mark_id_as_much_ink_moves_and_the_weight_stays_even(bilevel, dpi, strength):
     page, analysis = analysed(bilevel, dpi)
     usual = marked(page, analysis, strength=strength)
-    even = apply_moves(page, mark_moves(analysis, KEY, LEGAL, strength, mark_id=False))
+    even = apply_moves(page, mark_moves(with_weight(analysis, 0), KEY, LEGAL, strength))
     assert ink_changed(page, even) == pytest.approx(ink_changed(page, usual), rel=0.25)
     assert unevenness(page, even, analysis.text_height) < 0.01
     assert unevenness(page, usual, analysis.text_height) > 0.03
