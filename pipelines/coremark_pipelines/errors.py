@@ -2,7 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from enum import IntEnum
+
+# In a URL: a password, the user of a web server, which may be a token, and a web server's query.
+_SECRETS = (
+    (re.compile(r"(://[^/:@\s]*):[^/\s]*@"), r"\1@"),
+    (re.compile(r"(https?://)[^/\s]*@"), r"\1"),
+    (re.compile(r"""(https?://[^\s?]*)\?[^\s'"]*"""), r"\1"),
+)
 
 
 class ExitCode(IntEnum):
@@ -38,5 +46,12 @@ class ClusterError(CoreMarkError):
 
 def describe(error: BaseException) -> str:
     """Return an exception as one line, fit for a `reason` column."""
-    text = " ".join(str(error).split())
+    text = without_secrets(" ".join(str(error).split()))
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def without_secrets(text: str) -> str:
+    """Return a text in which no URL has a password or a token."""
+    for secret, rest in _SECRETS if "://" in text else ():
+        text = secret.sub(rest, text)
+    return text

@@ -14,9 +14,11 @@ from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import downloaded, heartbeat
+from coremark_pipelines.storage.file_objects import BlockReader
 from coremark_pipelines.storage.listing import Entry
-from coremark_pipelines.storage.location import Denied, Location
+from coremark_pipelines.storage.location import WHOLE_READ_BYTES, Changed, Denied, Location
 
+CHANGED = "it changed while the job ran: run it again"
 _CHUNK_BYTES = 8 << 20
 
 
@@ -43,21 +45,61 @@ def opened(
         is_pdf = sniff(file.read(HEAD_BYTES), entry.label) == "PDF"
         with open_document(file, entry.label, opening) as document:
             yield Source(document, sha256 or file_hash(file), file, is_pdf)
+        require_read_whole(file)
 
 
 def open_file(folder: Location, entry: Entry, *, whole: bool = True) -> BinaryIO:
-    """Open a listed file, from memory if the worker has fetched it ahead. Raises DocumentError.
+    """Open one version of a listed file, from memory if the worker has fetched it ahead.
 
-    Unless `whole`, even a small file is fetched only as far as it is read.
+    A large file is read as it is needed, and so is a small one unless `whole`. If the file is at fault, or
+    changes meanwhile, this or a later read raises DocumentError.
     """
     location = folder / entry.name
+    with _blaming_the_file(location):
+        if (content := downloaded(location)) is not None:
+            return io.BytesIO(content)
+        if whole and entry.size <= WHOLE_READ_BYTES:
+            return io.BytesIO(location.read_steadily() if entry.size or not folder.url else b"")
+        return io.BufferedReader(_SteadyReader(location))
+
+
+def require_read_whole(file: BinaryIO) -> None:
+    """Raise what a read of this file has raised. A decoder may have gone on without the bytes."""
+    reader = getattr(file, "raw", None)
+    if isinstance(reader, _SteadyReader) and reader.failure:
+        raise reader.failure
+
+
+class _SteadyReader(BlockReader):
+    """A file that gives no bytes but those that it had when it was opened."""
+
+    def __init__(self, location: Location) -> None:
+        self._location, self._version = location, location.version()
+        self.failure: Exception | None = None
+        super().__init__(self._read_unchanged, location.size())
+
+    def _read_unchanged(self, start: int, end: int) -> bytes:
+        try:
+            with _blaming_the_file(self._location):
+                content = self._location.read(start, end)
+                if self._location.version() != self._version:
+                    raise Changed
+        except (DocumentError, StorageError) as error:
+            self.failure = error
+            raise
+        return content
+
+
+@contextmanager
+def _blaming_the_file(location: Location) -> Iterator[None]:
     try:
-        content = downloaded(location)
-        return location.open(entry.size if whole else None) if content is None else io.BytesIO(content)
+        yield
     except FileNotFoundError:
         raise DocumentError("it was deleted while the job ran") from None
+    except Changed:
+        raise DocumentError(CHANGED) from None
     except StorageError as error:
-        if folder.url and not isinstance(error, Denied):  # the server is at fault, not this file
+        if location.url and not isinstance(error, Denied):  # the server is at fault, not this file
             raise
         raise DocumentError(str(error)) from None
 

@@ -10,6 +10,8 @@ from datetime import date
 from enum import Enum
 from typing import Any
 
+from coremark_pipelines.errors import without_secrets
+
 FORMAT = 1  # rises only if a field is removed or changes its meaning
 
 
@@ -31,7 +33,9 @@ def plain(value: Any) -> Any:
         return plain(value.value)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
+    if isinstance(value, str):
+        return without_secrets(value)
+    if value is None or isinstance(value, int):
         return value
     if isinstance(value, date):
         return value.isoformat()

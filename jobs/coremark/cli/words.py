@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from coremark_pipelines.errors import without_secrets
+
 SHOWN = 10  # names that a list prints
 
 
@@ -20,5 +22,5 @@ def listed(names: Sequence[str], count: int = 0) -> Iterator[str]:
 
 
 def harmless(text: str) -> str:
-    """Return a name or a reason with its control characters spelled out, so that no terminal obeys them."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    """Return a name or a reason without a URL's password, and with its control characters spelled out."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in without_secrets(text))

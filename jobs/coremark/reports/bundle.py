@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import io
 import re
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Results, Status
 from coremark_pipelines.results.schemas import FINDINGS
 from coremark_pipelines.spreadsheet import csv_bytes
+from coremark_pipelines.storage.file_objects import temporary_file
 from coremark_pipelines.storage.location import Location
 
 DIGESTS = "SHA256SUMS"
@@ -64,7 +64,7 @@ def write_bundle(
     """Write the bundle of a report's findings. `suspects` is where their files are, if they moved."""
     results, selection = read.results, read.selection
     findings = read.selected.select(FINDINGS.columns.names)
-    with tempfile.TemporaryFile() as file:
+    with temporary_file() as file:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             packer = _Packer(archive)
             packer.add("report.html", html.encode())

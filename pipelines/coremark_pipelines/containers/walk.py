@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import io
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -25,6 +24,7 @@ from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.model import Damaged
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.file_objects import temporary_file
 
 SPOOL_BYTES = 32 << 20  # a larger member is unpacked to a temporary file, which has no name
 _SMALL_BYTES = 32 << 20  # a file's own members up to this size are read even when its budget is spent
@@ -244,7 +244,7 @@ class Walker:
                 if stream.tell() > most:
                     raise too_large(most, option)
                 if stream.tell() > SPOOL_BYTES and isinstance(file, io.BytesIO):
-                    start, file = file.getvalue(), tempfile.TemporaryFile()  # noqa: SIM115
+                    start, file = file.getvalue(), temporary_file()
                     file.write(start)
                 digest.update(chunk)
                 file.write(chunk)

@@ -17,6 +17,7 @@ from coremark_core.matching.lookup import Ranges, gather
 from coremark_core.matching.segments import ENTRY
 from coremark_core.matching.versions import Segment
 from coremark_pipelines.index.manifest import DamagedIndex
+from coremark_pipelines.storage.file_objects import temporary_file
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import concurrently
 
@@ -96,7 +97,7 @@ class RangeReader:
 
     def _copy(self, name: str) -> None:
         content = self._whole(name)
-        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        copy = temporary_file()
         copy.write(content)
         self._copies[name] = copy
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import posixpath
-import tempfile
 import unicodedata
 import zipfile
 from collections import defaultdict
@@ -24,11 +23,13 @@ from coremark_pipelines.marking.marker import copy_name, portable_name
 from coremark_pipelines.marking.summary import Delivery
 from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.runner.runner import Runner
-from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.runner.worker import awaited, heartbeat
 from coremark_pipelines.sources import file_hash
 from coremark_pipelines.spreadsheet import csv_bytes
+from coremark_pipelines.storage.file_objects import temporary_file
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.location import Location, printable
+from coremark_pipelines.storage.threads import in_background
 
 LIST_NAME = "delivery.csv"
 HEADINGS = ("recipient", "address", "file", "sha256", "documents", "missing")
@@ -99,7 +100,7 @@ def _pack(copies: Location, members: Sequence[_Member], target: Location) -> str
     target.remove()
     if not members:
         return None
-    with tempfile.TemporaryFile() as file:
+    with temporary_file() as file:
         with zipfile.ZipFile(file, "w") as archive:
             for member, name in zip(members, _distinct_names(members), strict=True):
                 info = zipfile.ZipInfo(name, _DATE)
@@ -111,21 +112,8 @@ def _pack(copies: Location, members: Sequence[_Member], target: Location) -> str
                 info.file_size = (copies / member.name).size()  # which decides whether it needs ZIP64
                 with archive.open(info, "w") as packed:
                     _copy_checked(copies / member.name, member.sha256, packed)
-        _upload(file, target)
+        awaited(in_background(partial(target.write, file)))
         return file_hash(file)
-
-
-def _upload(file: IO[bytes], target: Location) -> None:
-    """Copy a file that may be too large for memory. It counts only once the list names its hash."""
-
-    def copy() -> None:
-        file.seek(0)
-        with target.fs.open(target.path, "wb") as uploaded:
-            while chunk := file.read(_CHUNK_BYTES):
-                heartbeat()
-                uploaded.write(chunk)
-
-    target.attempt("write", copy)
 
 
 def _copy_checked(copy: Location, sha256: str, packed: IO[bytes]) -> None:

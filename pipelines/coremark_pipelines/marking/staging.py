@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from typing import IO
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.marking.work import FileTask, MarkingContext, PageRangeTask, SplitFile
 from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.file_objects import temporary_file
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import THREADS, streaming
 
@@ -42,7 +42,7 @@ class Spool:
 @contextmanager
 def spooling() -> Iterator[Spool]:
     """Yield an empty spool."""
-    with tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES) as file:
+    with temporary_file(IN_MEMORY_BYTES) as file:
         yield Spool(file)
 
 

@@ -24,11 +24,12 @@ import psutil
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 
-from coremark_pipelines.errors import ClusterError, describe
+from coremark_pipelines.errors import ClusterError, CoreMarkError, describe
 from coremark_pipelines.runner import plugins
 from coremark_pipelines.runner.backlog import Report, Shard
 from coremark_pipelines.runner.dispatch import News, Pool
 from coremark_pipelines.runner.execution import CLOSE_SECONDS, Execution
+from coremark_pipelines.runner.shared_storage import SharedStorage
 from coremark_pipelines.runner.worker import Assignment
 from coremark_pipelines.storage.threads import in_background
 
@@ -92,11 +93,13 @@ class ClusterPool(Pool):
         self,
         client: Client,
         assignment: Assignment,
+        storage: SharedStorage,
         admit: Callable[[str], None],
         grow: Callable[[int], int] | None,
     ) -> None:
         super().__init__()
         self._client, self._assignment, self._admit, self._grow = client, assignment, admit, grow
+        self._storage = storage
         self._futures: dict[str, Future[Report]] = {}  # by the shard's key
         self._checks: dict[str, futures.Future[str | None]] = {}  # by worker, like the next two
         self._failed_checks: Counter[str] = Counter()
@@ -220,13 +223,15 @@ class ClusterPool(Pool):
                 f"has another version of CoreMark ({theirs}; this is {ours}). "
                 "Install the same version everywhere."
             )
-        refusal = ask(plugins.assign, self._assignment)[address]
+        refusal = self._storage.prove(lambda seen: ask(plugins.assign, self._assignment, seen)[address])
         return refusal and f"cannot run this job: {refusal}"
 
     def _checked(self, address: str, check: futures.Future[str | None]) -> None:
         if self._checks.get(address) is not check or not check.done():
             return
-        if error := check.exception():  # most often the worker has just died; if not, it is asked again
+        if isinstance(error := check.exception(), CoreMarkError):  # the driver's own storage has failed
+            raise error
+        if error:  # most often the worker has just died; if not, it is asked again
             self._failed_checks[address] += 1
             if self._failed_checks[address] >= _ATTEMPTS:
                 raise ClusterError(f"The worker at {address} cannot run this job: {describe(error)}")

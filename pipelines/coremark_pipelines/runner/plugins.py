@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from distributed import (
@@ -21,6 +22,7 @@ from distributed.utils import sync
 
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.runner.backlog import Report, Shard
+from coremark_pipelines.runner.shared_storage import Landmark
 from coremark_pipelines.runner.worker import Abandoned, Assignment, RunningShard
 
 PAUSED_SECONDS = 60.0  # a worker that Dask has paused for this long, for want of memory, loses its shards
@@ -50,10 +52,10 @@ class AssignmentPlugin(WorkerPlugin):
         secede()
 
 
-async def assign(assignment: Assignment, dask_worker: Worker) -> str | None:
+async def assign(assignment: Assignment, landmarks: Sequence[Landmark], dask_worker: Worker) -> str | None:
     """Take on a run, or return why this worker cannot."""
     try:
-        await asyncio.to_thread(assignment.accept, dask_worker.state.nthreads)
+        await asyncio.to_thread(assignment.accept, dask_worker.state.nthreads, landmarks)
     except CoreMarkError as error:
         return str(error)
     plugin = AssignmentPlugin(assignment, dask_worker)

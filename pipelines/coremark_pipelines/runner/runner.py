@@ -16,6 +16,7 @@ from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Dispatcher, Done, Failed, Pool
 from coremark_pipelines.runner.execution import CLOSE_SECONDS, Execution
 from coremark_pipelines.runner.local import HAS_DASHBOARD, OwnCluster
+from coremark_pipelines.runner.shared_storage import SharedStorage
 from coremark_pipelines.runner.single import SinglePool, SingleWorker
 from coremark_pipelines.runner.worker import Assignment
 from coremark_pipelines.storage.downloads import Download
@@ -41,6 +42,7 @@ class Runner:
 
     def __init__(self, execution: Execution, progress: Progress | None = None) -> None:
         self.execution, self.progress = execution, progress or Progress()
+        self.holds_key = False  # a job sets this if its tables carry a key: then every run is secret
         self._stack, self._lock = ExitStack(), threading.RLock()
         self._client: Client | None = None
         self._own: OwnCluster | None = None
@@ -71,6 +73,7 @@ class Runner:
         items: Backlog[Item] | Iterable[Item],
         *,
         needs: Sequence[Location] = (),
+        writes: Sequence[Location] = (),
         secret: bool = True,
         reads: Callable[[Item], Download | None] | None = None,
         prepare: Callable[[Context, bytes], object] | None = None,
@@ -81,8 +84,9 @@ class Runner:
 
         The task is a module's function. It finishes each item that it draws, calls `heartbeat` between
         pages, and may be run again on the same items. A CoreMarkError that it raises stops the job.
-        `context` goes once to each worker; if `secret`, only over a private connection. Each worker
-        must be able to see the locations in `needs`.
+        `context` goes once to each worker; if `secret`, only over a private connection. Before it gets
+        work, each worker proves that it sees the files or folders that the task `needs` to read, and the
+        folders that it `writes` to.
 
         `reads` gives the file that an item opens, which the worker then fetches ahead. `prepare` is called
         there with each such file's content, in the background, to fill the context's caches. Shards of a
@@ -92,12 +96,16 @@ class Runner:
         if not backlog:
             return
         timeout = timeout or self.execution.timeout
-        remote = any(location.url for location in needs)
+        remote = any(location.url for location in (*needs, *writes))
+        secret = secret or self.holds_key or any(location.has_secret for location in (*needs, *writes))
+        storage = SharedStorage(
+            needs, writes, own_workers=not (self.execution.client or self.execution.scheduler)
+        )
         dispatcher = Dispatcher(backlog, reads, priority, timeout, remote, self.progress)
         while dispatcher.waiting:  # twice, if the job outgrows its first worker
             name = f"coremark-{secrets.token_hex(8)}"
-            assignment = Assignment(name, task, context, prepare, timeout, _log_levels(), needs)
-            pool = self._open_pool(assignment, dispatcher.waiting, secret)
+            assignment = Assignment(name, task, context, prepare, timeout, _log_levels())
+            pool = self._open_pool(assignment, storage, dispatcher.waiting, secret)
             try:
                 pool.start()
                 yield from dispatcher.run_on(pool)
@@ -108,7 +116,8 @@ class Runner:
         """Make calls on the workers, ahead of other work, and return their results. All must succeed."""
         results: dict[int, Result] = {}
         timeout = max(self.execution.timeout, CALL_SECONDS)
-        for outcome in self.run(_call, None, enumerate(calls), secret=False, priority=1, timeout=timeout):
+        # The calls go as the context, since they may hold a key, and the scheduler keeps what is in a task.
+        for outcome in self.run(_call, calls, range(len(calls)), secret=False, priority=1, timeout=timeout):
             if isinstance(outcome, Failed):
                 raise CoreMarkError(f"Cannot {purpose}: {outcome.reason}.")
             results.update(outcome.result)
@@ -121,19 +130,19 @@ class Runner:
             self._background = [running, *(each for each in self._background if not each.done())]
         return running
 
-    def _open_pool(self, assignment: Assignment, items: int, secret: bool) -> Pool:
+    def _open_pool(self, assignment: Assignment, storage: SharedStorage, items: int, secret: bool) -> Pool:
         with self._lock:
             if self._stopping:
                 raise ClusterError("The job has been stopped.")
             if self._single.suffices(items):
-                pool: Pool = self._single.pool(assignment)
+                pool: Pool = self._single.pool(assignment, storage)
             else:
                 self._release_single()
-                pool = self._cluster_pool(assignment, items, secret)
+                pool = self._cluster_pool(assignment, storage, items, secret)
             self._pools.add(pool)
         return pool
 
-    def _cluster_pool(self, assignment: Assignment, items: int, secret: bool) -> Pool:
+    def _cluster_pool(self, assignment: Assignment, storage: SharedStorage, items: int, secret: bool) -> Pool:
         execution = self.execution
         if not (execution.client or execution.scheduler or self._own):
             self._own = self._stack.enter_context(OwnCluster(execution, items, assignment.task.__module__))
@@ -158,7 +167,9 @@ class Runner:
             raise CoreMarkError("Jobs need a synchronous Dask client, not one made with asynchronous=True.")
         if self._client.scheduler is not None:
             admit(str(self._client.scheduler.address))
-        return cluster.ClusterPool(self._client, assignment, admit, self._own.grow if self._own else None)
+        return cluster.ClusterPool(
+            self._client, assignment, storage, admit, self._own.grow if self._own else None
+        )
 
     def _release_single(self) -> None:
         """Give the single worker's memory back, once the last run has left it for the cluster."""
@@ -171,8 +182,8 @@ class Runner:
             pool.close(0 if self._own else CLOSE_SECONDS)  # the job's own workers end with it anyway
 
 
-def _call(_: None, calls: Iterator[tuple[int, Callable[[], Result]]]) -> dict[int, Result]:
-    return {index: call() for index, call in calls}
+def _call(calls: Sequence[Callable[[], Result]], indices: Iterator[int]) -> dict[int, Result]:
+    return {index: calls[index]() for index in indices}
 
 
 def _log_levels() -> dict[str, int]:

@@ -24,11 +24,12 @@ from typing import IO, Any
 import cloudpickle
 import psutil
 
-from coremark_pipelines.errors import CoreMarkError, describe
+from coremark_pipelines.errors import ClusterError, CoreMarkError, describe
 from coremark_pipelines.runner import processes
 from coremark_pipelines.runner.backlog import Backlog, Shard
 from coremark_pipelines.runner.dispatch import News, Pool
 from coremark_pipelines.runner.execution import CLOSE_SECONDS, Execution
+from coremark_pipelines.runner.shared_storage import Landmark, SharedStorage
 from coremark_pipelines.runner.worker import Abandoned, Assignment, RunningShard
 
 log = logging.getLogger(__name__)
@@ -94,11 +95,11 @@ class SingleWorker:
             self._outgrown |= long and _several_cores()
         return self._outgrown
 
-    def pool(self, assignment: Assignment) -> SinglePool:
+    def pool(self, assignment: Assignment, storage: SharedStorage) -> SinglePool:
         self._limit = processes.memory_limit(self._execution) or _machine_bytes()
         self._began = self._began or time.monotonic()
         with self._lock:
-            pool = self._pools[assignment.name] = SinglePool(self, assignment)
+            pool = self._pools[assignment.name] = SinglePool(self, assignment, storage)
         return pool
 
     def channel(self) -> _Channel:
@@ -149,16 +150,24 @@ class SingleWorker:
 class SinglePool(Pool):
     """One run on the single worker."""
 
-    def __init__(self, worker: SingleWorker, assignment: Assignment) -> None:
+    def __init__(self, worker: SingleWorker, assignment: Assignment, storage: SharedStorage) -> None:
         super().__init__()
-        self._worker, self._assignment = worker, assignment
+        self._worker, self._assignment, self._storage = worker, assignment, storage
+        self._answers: list[str | None] = []  # to an offer of the run: None, or why the worker refuses
         self._channel: _Channel | None = None  # that of the process which has the run, and all its shards
         if worker.may_grow:
             self.longest_shard = CLUSTER_SECONDS / 2
 
     def start(self) -> None:
+        if refusal := self._storage.prove(self._offer):
+            raise ClusterError(f"The worker cannot run this job: {refusal}")
+
+    def _offer(self, landmarks: list[Landmark]) -> str | None:
         self._channel = self._worker.channel()
-        self._channel.send("assign", self._assignment.name, self._assignment)
+        self._channel.send("assign", self._assignment.name, (self._assignment, landmarks))
+        while self._channel and not self._answers:
+            self.wait()
+        return self._answers.pop() if self._answers else "it ended as it was given the job."
 
     def threads_for(self, items: int) -> int:
         return 1
@@ -195,7 +204,9 @@ class SinglePool(Pool):
         """Take a message from the worker."""
         if kind == "event":
             self.hear(pickle.loads(value))
-        elif kind == "refusal":
+        elif kind == "answer":
+            self.later(self._answers.append, pickle.loads(value))
+        elif kind == "fault":
             self.fail(f"The worker cannot run this job: {pickle.loads(value)}")
         else:
             when = time.monotonic()
@@ -246,16 +257,14 @@ class _Server:
             self._turn.release()
 
     def _assign(self, run: str, value: bytes) -> None:
+        refusal = None
         try:
-            assignment: Assignment = pickle.loads(value)
-            assignment.accept(1)
-        except Exception as error:
-            self._channel.send(
-                "refusal", run, str(error) if isinstance(error, CoreMarkError) else describe(error)
-            )
-        else:
+            assignment, landmarks = pickle.loads(value)
+            assignment.accept(1, landmarks)
             self._assignments[run] = assignment
-            self._channel.send("accepted", "")
+        except Exception as error:
+            refusal = str(error) if isinstance(error, CoreMarkError) else describe(error)
+        self._channel.send("answer", run, refusal)
 
     def _run(self, assignment: Assignment, value: bytes) -> None:
         self._turn.acquire()
@@ -267,7 +276,7 @@ class _Server:
         except Abandoned:
             pass
         except BaseException as error:  # without an answer, the driver would wait for ever
-            self._channel.send("refusal", assignment.name, describe(error))
+            self._channel.send("fault", assignment.name, describe(error))
         finally:
             self.free_thread()
 

@@ -21,10 +21,9 @@ from typing import Any, Protocol, TypeVar
 from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.runner import watchdog
 from coremark_pipelines.runner.backlog import Report, Shard
+from coremark_pipelines.runner.shared_storage import Landmark, require_landmarks
 from coremark_pipelines.storage.downloads import Downloads
-from coremark_pipelines.storage.failures import expect_answers
 from coremark_pipelines.storage.location import Location, printable
-from coremark_pipelines.storage.threads import concurrently
 
 OUT_OF_MEMORY = "it needs more memory than its worker has"
 BEAT_SECONDS = 0.2  # between heartbeats, while a task waits
@@ -82,7 +81,6 @@ class Assignment:
     prepare: Callable[[Any, bytes], object] | None
     timeout: float
     log_levels: Mapping[str, int]
-    needs: Sequence[Location]
     driver: str = field(default_factory=_process_name)
 
     @property
@@ -90,14 +88,9 @@ class Assignment:
         """Whether this worker is a thread of the caller's process, which it must neither end nor change."""
         return self.driver == _process_name()
 
-    def accept(self, threads: int) -> None:
+    def accept(self, threads: int, landmarks: Sequence[Landmark]) -> None:
         """Get a worker of so many threads ready for the run. Raises CoreMarkError if it is not fit."""
-        for location in self.needs:
-            expect_answers(location.url)  # the driver has reached it
-        found = concurrently(Location.exists, self.needs)
-        if not all(found):
-            missing = self.needs[found.index(False)]
-            raise CoreMarkError(f"{missing} is not there. Every worker needs the same shared storage.")
+        require_landmarks(landmarks)
         self.storing = threading.Semaphore(threads)  # bounds what waits in memory to be written
         if not self.in_driver:  # there, records reach the caller's handlers anyway
             for name, level in self.log_levels.items():

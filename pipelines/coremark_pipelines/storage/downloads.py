@@ -44,7 +44,7 @@ class Downloads:
         return next((held for file, held in self._held.items() if file[0] == location), None)
 
     def _fetch(self, location: Location) -> bytes:
-        content = location.read()
+        content = location.read_steadily()
         if self._prepare:
             with suppress(Exception):  # the task meets the same fault, and knows what it means
                 self._prepare(content)

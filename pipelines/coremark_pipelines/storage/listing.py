@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
+import re
 import stat
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.location import SCRATCH, Location, printable
+from coremark_pipelines.storage.s3 import S3Store
+from coremark_pipelines.storage.stores import stamp
+from coremark_pipelines.storage.threads import streaming
 
 _SINGLE_LOOKUPS = 3  # up to this many remote names are looked up one by one, and more by listing
 
@@ -73,8 +78,9 @@ def look_up(folder: Location, name: str) -> Entry | None:
 
 def sizes(folder: Location, names: Collection[str]) -> dict[str, int]:
     """Return the size of each named file that exists. Names that sort near each other cost least."""
-    if not folder.on_s3 or len(names) <= _SINGLE_LOOKUPS:
-        entries = (look_up(folder, name) for name in names)
+    store = folder.store
+    if not (isinstance(store, S3Store) and store.is_sorted(folder.path)) or len(names) <= _SINGLE_LOOKUPS:
+        entries = (streaming if folder.on_s3 else map)(partial(look_up, folder), names)
         return {entry.name: entry.size for entry in entries if entry and not entry.refusal}
     found, wanted, last = {}, set(names), max(names)
     for entry in _list_s3(folder, after=min(names)[:-1]):
@@ -112,25 +118,26 @@ def _walk_remote(folder: Location, prefix: str = "") -> Iterator[Entry]:
     if folder.on_s3:
         yield from _list_s3(folder)
         return
-    infos = folder.attempt("list", lambda: folder.fs.ls(folder.path, detail=True))
-    for info in sorted(infos, key=lambda info: info["name"].rstrip("/") + "/" * (info["type"] != "file")):
-        name = info["name"].rstrip("/")[len(folder.path) :].strip("/")
-        if name and info["type"] == "directory":
+    children = folder.attempt("list", lambda: folder.store.children(folder.path))
+    for name in sorted(children, key=lambda name: name + "/" * (children[name]["type"] == "directory")):
+        if children[name]["type"] != "directory":
+            yield _remote_entry(prefix + name, children[name])
+        elif name != SCRATCH:
             yield from _walk_remote(folder / name, f"{prefix}{name}/")
-        elif name:
-            yield _remote_entry(prefix + name, info)
 
 
 def _list_s3(folder: Location, after: str = "") -> Iterator[Entry]:
     for name, item in folder.list_s3(after):
-        if not name.endswith("/"):  # consoles make such keys to show empty folders
-            yield _remote_entry(name, item | {"size": item["Size"]})
+        # Consoles make keys that end in a slash, to show empty folders.
+        if not name.endswith("/") and SCRATCH not in name.split("/"):
+            yield _remote_entry(name, item | {"type": "file", "size": item["Size"]})
 
 
 def _remote_entry(name: str, info: dict[str, Any]) -> Entry:
     size = int(info.get("size") or 0)
-    versions = (info.get(field) for field in ("ETag", "etag", "mtime", "LastModified", "created"))
-    stamp = f"{size}:{next((version for version in versions if version), '')}".replace('"', "")
-    if {"", ".", ".."} & set(name.split("/")):  # its copy could land outside the recipient's folder
-        return Entry(name, size, stamp, ("error", "its name has an empty, '.' or '..' part: rename it"))
-    return Entry(name, size, stamp)
+    if info["type"] != "file":
+        return Entry(name, 0, "special", ("skipped", "not a regular file"))
+    # Its copy could land outside the recipient's folder. On Windows, a backslash divides names too.
+    if {"", ".", ".."} & set(name.split("/")) or ".." in re.split(r"[/\\]", name):
+        return Entry(name, size, stamp(info), ("error", "its name has an empty, '.' or '..' part: rename it"))
+    return Entry(name, size, stamp(info))

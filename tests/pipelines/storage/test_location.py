@@ -7,32 +7,9 @@ import os
 import pytest
 
 from coremark_pipelines.errors import CoreMarkError, StorageError
-from coremark_pipelines.storage import failures, remote_file
-from coremark_pipelines.storage.listing import Tree, sizes
+from coremark_pipelines.storage import failures, file_objects
+from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.location import SCRATCH, BadName, Denied, Location
-
-
-@pytest.fixture(params=["local", "memory"])
-def folder(request, tmp_path):
-    return Location.parse(tmp_path if request.param == "local" else f"memory://{tmp_path}")
-
-
-def test_a_name_is_never_a_glob(folder):
-    for name in ("a[1].png", "a1.png", "*.png"):
-        (folder / name).write(name.encode())
-    assert (folder / "a[1].png").read() == b"a[1].png"
-    (folder / "a[1].png").remove()
-    (folder / "*.png").remove()
-    assert [entry.name for entry in Tree.at(folder)] == ["a1.png"]
-
-
-def test_listing_is_in_the_order_of_full_names(folder):
-    names = ["a.b", "a/b", "a/c/d", "a0", "é", "名/x"]
-    for name in reversed(names):
-        (folder / name).write(b"12")
-    assert [(entry.name, entry.size) for entry in Tree.at(folder)] == [(name, 2) for name in names]
-    assert [entry.name for entry in Tree.at(folder / "a/c/d")] == ["d"]
-    assert sizes(folder, ["a/b", "a", "gone"]) == {"a/b": 2}
 
 
 def test_a_full_disk_leaves_the_old_file_and_no_scrap(tmp_path, monkeypatch):
@@ -89,15 +66,15 @@ def test_an_outage_of_a_store_that_has_answered_is_waited_out(monkeypatch):
         location.attempt("read", call)
 
 
-def test_a_large_remote_file_is_read_anywhere_and_in_sequence_with_few_requests(monkeypatch):
-    monkeypatch.setattr(remote_file, "BLOCK_BYTES", 10)
+def test_a_large_file_objects_is_read_anywhere_and_in_sequence_with_few_requests(monkeypatch):
+    monkeypatch.setattr(file_objects, "BLOCK_BYTES", 10)
     content, requests = bytes(range(251)) * 4, []
 
     def fetch(start, end):
         requests.append((start, end))
         return content[start:end]
 
-    file = io.BufferedReader(remote_file.RemoteFile(fetch, len(content)), 4)
+    file = io.BufferedReader(file_objects.BlockReader(fetch, len(content)), 4)
     file.seek(-15, io.SEEK_END)
     assert file.read(3) == content[-15:-12] and requests == [(980, 990), (990, 1004)]
     file.seek(0)

@@ -1,11 +1,14 @@
-"""Read a large remote file as a decoder or an archive reader does, in pieces and in any order."""
+"""Files for decoders and archive readers: one that is fetched in pieces, and a temporary one."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Callable
-from typing import Any
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO, cast
 
+from coremark_pipelines.errors import StorageError
 from coremark_pipelines.storage.cache import Cache
 
 BLOCK_BYTES = 1 << 20
@@ -13,7 +16,7 @@ MOST_BLOCKS = 16  # in one request
 CACHE_BYTES = 2 * MOST_BLOCKS * BLOCK_BYTES
 
 
-class RemoteFile(io.RawIOBase):
+class BlockReader(io.RawIOBase):
     """A file that is fetched in blocks, and in ever more of them at once while it is read in sequence."""
 
     def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
@@ -53,3 +56,49 @@ class RemoteFile(io.RawIOBase):
         for number, start in enumerate(range(BLOCK_BYTES, len(content), BLOCK_BYTES), first + 1):
             self._blocks.put(number, content[start : start + BLOCK_BYTES])
         return content[:BLOCK_BYTES]
+
+
+def temporary_file(in_memory_bytes: int = 1) -> BinaryIO:
+    """Return a nameless file, which moves from memory to the disk when it passes a size.
+
+    If the temporary folder is full, it raises StorageError. That stops the job, and no document is blamed.
+    """
+    return cast(BinaryIO, _TemporaryFile(in_memory_bytes))
+
+
+class _TemporaryFile(tempfile.SpooledTemporaryFile[bytes]):
+    """Writes are buffered, so any call that flushes them can be the one that fails."""
+
+    def write(self, content: Any) -> int:
+        with _using_temporary_folder():
+            return super().write(content)
+
+    def flush(self) -> None:
+        with _using_temporary_folder():
+            super().flush()
+
+    def rollover(self) -> None:
+        with _using_temporary_folder():
+            super().rollover()
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self.flush()
+        return super().seek(offset, whence)
+
+    def close(self) -> None:
+        with suppress(OSError):  # what could not be written is no longer wanted
+            super().close()
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+@contextmanager
+def _using_temporary_folder() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write to the temporary folder {tempfile.tempdir or ''}: {error.strerror}. "
+            "Make room there, or set TMPDIR to another folder, then run the same command again."
+        ) from None
