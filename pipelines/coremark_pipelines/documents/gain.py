@@ -7,7 +7,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Grey, Ints
 
 RoundTrip = Callable[[Grey], Grey]  # encode and decode
 
@@ -19,11 +19,12 @@ _EDGE_SHARE = 0.3  # of the steepest slope: the rest is paper grain, which is ne
 _STROKE = (16, 4)  # pixels along and across: an edit covers one edge of one stroke
 
 
-def encoding_gain(grey: Grey, round_trip: RoundTrip) -> float:
+def encoding_gain(grey: Grey, trial: Callable[[Grey, Ints], Ints]) -> float:
     """Return 1 over the share of a trial edit that is left after encoding, from 1 to MAX_GAIN.
 
     Quantisation rounds a small change back to the source's own coefficients, so how much is lost
     depends on the page's contrast as much as on the codec's settings. Hence a trial, not a table.
+    `trial` takes some pixels and what to add to them, and returns what is left of that.
     """
     sample = _busiest_tiles(grey)
     if sample is None:
@@ -34,9 +35,14 @@ def encoding_gain(grey: Grey, round_trip: RoundTrip) -> float:
     edit = np.rint(_SHIFT * slope * (chosen & (abs(slope) > _EDGE_SHARE * abs(slope).max())))
     if not edit.any():
         return 1.0
-    left = round_trip((sample + edit).astype(np.uint8)).astype(np.float64) - round_trip(sample)
+    left = trial(sample, edit.astype(np.int16)).astype(np.float64)
     kept = float((left * edit).sum() / np.square(edit, dtype=np.float64).sum())
     return round(1 / min(max(kept, 1 / MAX_GAIN), 1.0), 2)
+
+
+def left_by(round_trip: RoundTrip, grey: Grey, edit: Ints) -> Ints:
+    """Return what is left of an edit when the whole picture is encoded again."""
+    return round_trip((grey + edit).astype(np.uint8)).astype(np.int16) - round_trip(grey)
 
 
 def _busiest_tiles(grey: Grey) -> Grey | None:

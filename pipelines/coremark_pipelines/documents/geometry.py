@@ -9,7 +9,7 @@ from typing import Any
 import cv2
 from numpy.typing import NDArray
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Grey, Ints
 
 METRES_AN_INCH = 0.0254
 
@@ -56,6 +56,12 @@ class Geometry:
         """Return a view, so that a change to the upright page is a change to the stored one."""
         swap, rows, columns = self._turn()
         return (stored.swapaxes(0, 1) if swap else stored)[:: -1 if rows else 1, :: -1 if columns else 1]
+
+    def stored_at(self, y: Ints, x: Ints, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
+        """Return where some pixels of an upright page of this shape are stored."""
+        swap, rows, columns = self._turn()
+        y, x = shape[0] - 1 - y if rows else y, shape[1] - 1 - x if columns else x
+        return (x, y) if swap else (y, x)
 
     def upright(self, grey: Grey) -> Grey:
         """Return `upright_view` in contiguous memory. An upright page is not copied."""

@@ -12,23 +12,33 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Grey, Ints
 from coremark_core.bitmap import Bitmap
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.colours import Colours, Samples, to_grey
-from coremark_pipelines.documents.editing import edited
+from coremark_pipelines.documents.editing import differences, edited
 from coremark_pipelines.documents.faults import decoding
-from coremark_pipelines.documents.gain import RoundTrip, encoding_gain
+from coremark_pipelines.documents.gain import RoundTrip, encoding_gain, left_by
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.model import Document, DocumentError, Page
 from coremark_pipelines.options import Limits
 
 _PROBE_STRIDE = 13  # rows; a few of them show at once that most pages have more than two levels
+
+
+class Patcher(Protocol):
+    """A codec's way to encode only what has changed, for samples of 8 bits in one channel or in four."""
+
+    def patched(self, y: Ints, x: Ints, amounts: Samples) -> bytes | None:
+        """Return the page with amounts added to some stored pixels, or None if it must be encoded whole."""
+
+    def trial(self, grey: Grey, edit: Ints) -> Ints:
+        """Return what patching would leave of an edit to some grey pixels."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Raster:
     write: Callable[[], bytes]  # encodes the samples as they are at that moment
     round_trip: RoundTrip | None = None  # what `write` does to grey pixels, if it is lossy
     note: str | None = None  # how `write` stores the page differently from its source
+    patcher: Patcher | None = None
 
 
 def stored_as(*changes: str | None) -> str | None:
@@ -58,7 +69,8 @@ class RasterPage(Page):
         grey = to_grey(raster.samples, raster.colours)
         self.bilevel = raster.colours.space == "bilevel"
         if raster.round_trip:
-            self.gain = encoding_gain(grey, raster.round_trip)
+            trial = raster.patcher.trial if raster.patcher else partial(left_by, raster.round_trip)
+            self.gain = encoding_gain(grey, trial)
         elif not self.bilevel and (two_levels := _as_bilevel(grey)) is not None:
             grey, self.bilevel = two_levels, True
         self.grey = self.appearance = raster.geometry.upright(grey)
@@ -68,11 +80,20 @@ class RasterPage(Page):
     def encode(self, moves: Moves | None) -> bytes:
         if moves is None:
             return self._unchanged()
+        if self._raster.patcher and (patched := self._patched(self._raster.patcher, moves)):
+            return patched
         with edited(self._samples, self._raster.colours, moves):
             try:
                 return self._raster.write()
             except (OSError, ValueError, RuntimeError) as error:
                 raise DocumentError(f"the copy could not be encoded ({error}): convert it to TIFF") from error
+
+    def _patched(self, patcher: Patcher, moves: Moves) -> bytes | None:
+        samples, geometry = self._raster.samples, self._raster.geometry
+        pixels = geometry.upright_view(samples if samples.ndim == 2 else samples.view("<u4")[..., 0])
+        return patcher.patched(
+            *geometry.stored_at(moves.y, moves.x, pixels.shape), differences(pixels, moves)
+        )
 
 
 class BitmapPage(Page):

@@ -18,9 +18,9 @@ class _Header(tarfile.TarInfo):
     def fromtarfile(cls, tar: tarfile.TarFile) -> Self:
         try:
             return super().fromtarfile(tar)
-        except tarfile.EOFHeaderError:  # the blocks of zeros that end an archive
-            raise
-        except (tarfile.EmptyHeaderError, tarfile.TruncatedHeaderError):
+        except tarfile.EOFHeaderError:  # type: ignore[attr-defined]
+            raise  # for the blocks of zeros that end an archive
+        except (tarfile.EmptyHeaderError, tarfile.TruncatedHeaderError):  # type: ignore[attr-defined]
             raise EOFError from None
         except tarfile.HeaderError as error:
             raise ValueError(error) from None

@@ -104,10 +104,26 @@ class Scan(NamedTuple):
     """One pass over the picture, and where its coded data lies in the stream."""
 
     components: bytes  # their ids
-    finished: range  # the coefficients whose last bit it holds, in a progressive stream
+    huffman: tuple[tuple[bytes | None, bytes | None], ...]  # each one's DC and AC table, if it is defined
+    # In a progressive stream: the first and last coefficient, and the lowest bit before and in this scan.
+    band: tuple[int, int, int, int]
     restart_interval: int  # in minimum coded units; 0 if there are no restarts
     start: int
     end: int
+
+    @property
+    def finished(self) -> range:
+        """The coefficients whose last bit it holds, in a progressive stream."""
+        first, last, _, lowest_bit = self.band
+        return range(0) if lowest_bit else range(first, last + 1)
+
+
+def _huffman_tables(body: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the tables of a segment, each with the byte that gives its class and its number."""
+    while body:
+        end = 17 + sum(body[1:17])
+        yield body[0], body[1:end]
+        body = body[end:]
 
 
 @dataclass(frozen=True)
@@ -119,13 +135,17 @@ class Structure:
     scans: list[Scan]
     dnl: slice | None  # the segment that gives the height after the data
     closed: bool  # whether there is an end marker
+    redefines_quantisation: bool  # between its scans
 
     @classmethod
     def of(cls, stream: bytes) -> Structure:
         """Follow a stream from its start to its end marker, or as far as it goes."""
         file, frame, height_at, interval = io.BytesIO(stream), None, 0, 0
+        huffman: dict[int, bytes] = {}
         for marker, body in read_segments(file):
-            if marker in FRAME_MARKERS:
+            if marker == DHT:
+                huffman.update(_huffman_tables(body))
+            elif marker in FRAME_MARKERS:
                 if frame is not None:  # decoders differ on which of them counts
                     raise ValueError("two JPEG frame headers")
                 frame, height_at = FrameHeader.of(marker, body), file.tell() - len(body) + 1
@@ -133,7 +153,7 @@ class Structure:
                 interval = int.from_bytes(body[:2], "big")
         if frame is None:
             raise ValueError("no JPEG frame header")
-        scans, dnl, at = [], None, file.tell() - 2
+        scans, dnl, at, redefines = [], None, file.tell() - 2, False
         while at + 4 <= len(stream) and (marker := stream[at + 1]) in _BETWEEN_SCANS:
             after = at + 2 + int.from_bytes(stream[at + 2 : at + 4], "big")
             if after > len(stream):
@@ -143,8 +163,13 @@ class Structure:
             if marker == SOS:
                 if len(body) < 6:
                     raise ValueError("a bad JPEG scan header")
-                finished = range(0) if body[-1] & 15 else range(body[-3], body[-2] + 1)
-                scans.append(Scan(body[1:-3:2], finished, interval, after, end))
+                tables = tuple((huffman.get(each >> 4), huffman.get(16 + each % 16)) for each in body[2:-3:2])
+                band = (body[-3], body[-2], *divmod(body[-1], 16))
+                scans.append(Scan(body[1:-3:2], tables, band, interval, after, end))
+            elif marker == DHT:
+                huffman.update(_huffman_tables(body))
+            elif marker == DQT:
+                redefines = True
             elif marker == DRI:
                 interval = int.from_bytes(body[:2], "big")
             elif marker == DNL and len(body) == 2:
@@ -152,7 +177,7 @@ class Structure:
             at = end
         if not scans:
             raise EOFError
-        return cls(frame, height_at, scans, dnl, stream.startswith(END, at))
+        return cls(frame, height_at, scans, dnl, stream.startswith(END, at), redefines)
 
     @property
     def lacks_detail(self) -> bool:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
+import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Grey, Ints
 from coremark_pipelines.documents.codecs.jpeg import JpegCoding, decode_stream, normalize_stream, open_stream
 from coremark_pipelines.documents.codecs.jpeg_segments import (
     ADOBE,
@@ -22,7 +23,8 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     read_segments,
     segment,
 )
-from coremark_pipelines.documents.colours import Colours
+from coremark_pipelines.documents.codecs.jpeg_splicing import JpegBlocks
+from coremark_pipelines.documents.colours import Colours, Samples
 from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.metadata import (
     EXIF_PREFIX,
@@ -76,7 +78,9 @@ class JpegDocument(ImageDocument):
             header += NO_TRANSFORM
         samples = decode_stream(content, self._limits)
         write = partial(coding.encode, samples, image.layers, header)
-        return Raster(samples, colours, self._geometry, write, coding.round_trip, stored_as(coding.change))
+        patcher = _Splicer(content, coding, header, inverted=image.layers == 4)
+        note = stored_as(coding.change) if coding.change and not patcher.blocks else None
+        return Raster(samples, colours, self._geometry, write, coding.round_trip, note, patcher)
 
     def _view(self, index: int) -> Grey:
         content = self._stream()
@@ -86,6 +90,36 @@ class JpegDocument(ImageDocument):
 
     def _stream(self) -> bytes:
         return normalize_stream(self.content(), self._limits)
+
+
+@dataclass
+class _Splicer:
+    """A stream's `raster.Patcher`. It finds the blocks when the first copy is made."""
+
+    stream: bytes
+    coding: JpegCoding
+    metadata: bytes
+    inverted: bool  # as `decode_stream` gives four components
+
+    @cached_property
+    def blocks(self) -> JpegBlocks | None:
+        try:
+            return JpegBlocks(self.stream)
+        except ValueError:
+            return None
+
+    def patched(self, y: Ints, x: Ints, amounts: Samples) -> bytes | None:
+        amounts = -amounts if self.inverted else amounts
+        return self.blocks.spliced(y, x, amounts, self.metadata) if self.blocks else None
+
+    def trial(self, grey: Grey, edit: Ints) -> Ints:
+        """On white paper, part of an edit is lost in the ripples that the decoder clips."""
+        before = replace(self.coding, optimized=False, progressive=False).encode(
+            np.ascontiguousarray(grey), 1
+        )
+        y, x = (each.astype(np.int32) for each in np.nonzero(edit))
+        after = JpegBlocks(before).spliced(y, x, np.repeat(edit[y, x, None], 4, axis=1), b"")
+        return np.asarray(np.subtract(open_stream(after), open_stream(before), dtype=np.int16))
 
 
 def _colours(image: JpegImageFile) -> Colours:
