@@ -39,6 +39,7 @@ from coremark_pipelines.documents.pdf.state import (
 MAX_OPERATIONS = 3_000_000  # a page, with each form counted as often as it is drawn: about a gigabyte
 MAX_DEPTH = 30  # forms within forms; viewers stop near here too
 _DEVICE_SPACES = {"/DeviceGray": (b"g", 1), "/DeviceRGB": (b"rg", 3), "/DeviceCMYK": (b"k", 4)}
+_NUMBERS = (int, Decimal, float)
 _BAD_OPERANDS = (TypeError, ValueError, LookupError, AttributeError)
 
 
@@ -168,10 +169,11 @@ class _Reader:
             self.text_state(operands, operator)
         self._content.modes[self._index] = state.mode
         state.clipped |= state.mode > INVISIBLE
-        items = [
-            bytes(each) if isinstance(each, String) else float(each)
-            for each in (shown if isinstance(shown, Array) else [shown])
-            if isinstance(each, String | int | Decimal | float)
+        # Numbers come first, since asking whether something is a pikepdf String is slow.
+        items: list[bytes | float] = [
+            float(each) if isinstance(each, _NUMBERS) else bytes(each)
+            for each in (shown.as_list() if isinstance(shown, Array) else [shown])
+            if isinstance(each, _NUMBERS) or isinstance(each, String)  # noqa: SIM101
         ]
         glyphs = None if state.mode == INVISIBLE else self._text(items)
         drawing.text += [glyphs] if glyphs else []
@@ -180,7 +182,7 @@ class _Reader:
 
     def _text(self, items: list[bytes | float]) -> Glyphs:
         state = self._state
-        letters = sum(len(each.replace(b" ", b"")) for each in items if isinstance(each, bytes))
+        letters = len(b"".join([each for each in items if isinstance(each, bytes)]).replace(b" ", b""))
         kind = state.font.get("/Subtype") if isinstance(state.font, Dictionary) else None
         size = abs(state.font_size) * math.sqrt(area_of(state.text.line @ state.matrix))
         if kind == Name.Type0:

@@ -17,7 +17,6 @@ from coremark_pipelines.documents.pdf.live.typesetting import Setting
 from coremark_pipelines.documents.pdf.source import SourcePage
 
 _TOLERANCE = 96  # grey levels by which a spot of two pixels by two may differ from the source
-_NEARBY = np.ones((3, 3), np.uint8)
 _REACH = 0.5 * EM  # beyond a glyph's own box, in which the source may have drawn it otherwise
 
 
@@ -38,10 +37,13 @@ def text_that_differs(
         return None
     for left, top, right, bottom in _boxes(setting, _REACH, difference.shape)[stood_in].tolist():
         difference[top:bottom, left:right] = 0
-    if cv2.countNonZero(difference):  # the source's hints may have moved an edge by a pixel
-        difference[~(_unlike_nearby(original, rebuilt) | _unlike_nearby(rebuilt, original))] = 0
-    if not cv2.countNonZero(difference):
+    if (spots := cv2.findNonZero(difference)) is None:
         return None
+    x, y = spots.reshape(-1, 2).T  # the source's hints may have moved an edge by a pixel
+    hinted = ~(_unlike_nearby(original, rebuilt, y, x) | _unlike_nearby(rebuilt, original, y, x))
+    if hinted.all():
+        return None
+    difference[y[hinted], x[hinted]] = 0
     boxes = enumerate(_boxes(setting, 0, difference.shape).tolist())
     hit = [index for index, (left, top, right, bottom) in boxes if difference[top:bottom, left:right].any()]
     return {source.drawing.shown[operation] for operation in setting.operation[hit].tolist()}
@@ -71,12 +73,17 @@ def _letters(text: str) -> Counter[str]:
     return Counter(filter(str.isalnum, unicodedata.normalize("NFKD", text)))
 
 
-def _unlike_nearby(one: Grey, other: Grey) -> Mask:
-    lighter, darker = (
-        cv2.subtract(one, cv2.dilate(other, _NEARBY)),
-        cv2.subtract(cv2.erode(other, _NEARBY), one),
+def _unlike_nearby(one: Grey, other: Grey, y: Ints, x: Ints) -> Mask:
+    """Return which of these pixels of one picture are unlike all that the other has at and beside them."""
+    rows, columns = (
+        [np.clip(at + step, 0, size - 1) for step in (-1, 0, 1)]
+        for at, size in zip((y, x), one.shape, strict=True)
     )
-    return np.asarray(cv2.max(lighter, darker) > _TOLERANCE)
+    near, own = (
+        np.array([other[row, column] for row in rows for column in columns]),
+        one[y, x].astype(np.int16),
+    )
+    return np.asarray(np.maximum(own - near.max(axis=0), near.min(axis=0) - own) > _TOLERANCE)
 
 
 def _boxes(setting: Setting, margin: float, shape: tuple[int, ...]) -> Ints:

@@ -9,14 +9,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
-from itertools import groupby
-from types import SimpleNamespace
+from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pikepdf
-from fontTools import cffLib
-from fontTools.misc.psCharStrings import T2CharString, encodeIntT2
+from fontTools.misc.psCharStrings import encodeIntT2
 from pikepdf import Array, Dictionary, Name, Object, String
 
 from coremark_core.arrays import Ints
@@ -26,6 +24,7 @@ from coremark_core.outlines.outline import CURVE, LINE, MOVE, Outline
 _HEAD = struct.Struct("<dI?3dII")
 _OPERATORS = {MOVE: b"\x15", LINE: b"\x05", CURVE: b"\x08"}  # rmoveto, rlineto, rrcurveto
 _END_CHARACTER = b"\x0e"
+_FIRST_STRING = 391  # the number of a font program's first string of its own
 _STACK = 42  # operands that one operator may take here; the format allows 48
 _SYMBOLIC, _NONSYMBOLIC = 4, 32  # in a font descriptor's flags
 _SPACE_CID = 32  # stays blank, because some readers add word spacing after any code of this value
@@ -108,7 +107,9 @@ def variant_of(packed: bytes, displacements: bytes) -> Variant:
     """Return the variant of a packed glyph whose edges move by these signed bytes. Recipients share most."""
     record, needed, operators = _prepared(packed)
     outline = moved(record.outline, record.edges, np.frombuffer(displacements, np.int8, STILL))
-    words = list(map(_number, np.diff(outline.points[needed], axis=0, prepend=0).ravel().tolist()))
+    steps = outline.points[needed].astype(np.int32)
+    steps[1:] -= steps[:-1].copy()
+    words = list(map(_number, steps.ravel().tolist()))
     for place, operator in operators:
         words.insert(place, operator)
     program = b"".join([_number(max(min(round(record.width), 32767), -32768)), *words, _END_CHARACTER])
@@ -194,20 +195,34 @@ def _listed(metrics: list[tuple[float, ...]]) -> Array:
 
 
 def _cff(name: str, glyphs: list[Variant], box: list[int]) -> bytes:
-    subroutines, private, only = cffLib.GlobalSubrsIndex(), cffLib.PrivateDict(), cffLib.FontDict()
-    only.Private, only.FontName = private, name
-    top = cffLib.TopDict(GlobalSubrs=subroutines)
-    top.ROS, top.CIDCount, top.FontBBox = ("Adobe", "Identity", 0), len(glyphs), box
-    top.charset = [".notdef", *(f"cid{cid:05}" for cid in range(1, len(glyphs)))]
-    top.FDArray, top.FDSelect = cffLib.FDArrayIndex(), cffLib.FDSelect(format=3)
-    top.FDArray.append(only)
-    top.FDSelect.gidArray = [0] * len(glyphs)
-    top.CharStrings = cffLib.CharStrings(None, top.charset, subroutines, private, top.FDSelect, top.FDArray)
-    for glyph_name, glyph in zip(top.charset, glyphs, strict=True):
-        top.CharStrings[glyph_name] = T2CharString(bytecode=glyph.program)
-    fonts, file = cffLib.CFFFontSet(), io.BytesIO()
-    fonts.major, fonts.minor, fonts.fontNames, fonts.GlobalSubrs = 1, 0, [name], subroutines
-    fonts.topDictIndex = cffLib.TopDictIndex()
-    fonts.topDictIndex.append(top)
-    fonts.compile(file, SimpleNamespace(recalcBBoxes=False))
-    return file.getvalue()
+    """Return a font program (Adobe's Technical Note 5176). fontTools would take longer than all else."""
+
+    def entry(operator: bytes, *operands: int) -> bytes:  # each number has five bytes, so sizes are known
+        return b"".join(struct.pack(">Bi", 29, each) for each in operands) + operator
+
+    def start(charset: int = 0, selector: int = 0, programs: int = 0, fonts: int = 0) -> bytes:
+        top = [
+            b"".join(map(_number, (_FIRST_STRING, _FIRST_STRING + 1, 0))) + b"\x0c\x1e",  # ROS, in short
+            entry(b"\x05", *box),
+            entry(b"\x0c\x22", len(glyphs)),  # CIDCount
+            entry(b"\x0f", charset),
+            entry(b"\x0c\x25", selector),  # FDSelect
+            entry(b"\x11", programs),  # CharStrings
+            entry(b"\x0c\x24", fonts),  # FDArray
+        ]
+        strings, no_subroutines = _index([b"Adobe", b"Identity", name.encode()]), bytes(2)
+        return b"\1\0\4\4" + _index([name.encode()]) + _index([b"".join(top)]) + strings + no_subroutines
+
+    charset = struct.pack(">BHH", 2, 1, max(len(glyphs) - 2, 0))  # each glyph's number is its CID
+    selector = struct.pack(">BHHBH", 3, 1, 0, 0, len(glyphs))  # and all are in the first font
+    programs, private = _index([glyph.program for glyph in glyphs]), entry(b"\x15", 0)  # nominalWidthX
+    *offsets, private_at, fonts_at = accumulate(map(len, (start(), charset, selector, programs, private)))
+    only = entry(b"\x0c\x26", _FIRST_STRING + 2) + entry(b"\x12", len(private), private_at)
+    return b"".join([start(*offsets, fonts_at), charset, selector, programs, private, _index([only])])
+
+
+def _index(items: list[bytes]) -> bytes:
+    offsets = np.cumsum([1, *map(len, items)]).astype(">u4")
+    size = (int(offsets[-1]).bit_length() + 7) // 8
+    table = offsets.view(np.uint8).reshape(-1, 4)[:, 4 - size :]
+    return b"".join([struct.pack(">HB", len(items), size), table.tobytes(), *items])

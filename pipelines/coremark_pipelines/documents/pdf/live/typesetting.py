@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from pikepdf import Matrix
@@ -58,7 +59,7 @@ def read_fonts(drawing: Drawing, fonts: SourceFonts) -> tuple[dict[str, UsedFont
             font = fonts.get(dictionary)
             if not font.embedded and not any(shown.glyphs for shown in group):
                 continue  # hidden text, such as an OCR layer, whose outlines are not in the file
-            strings = (item for shown in group for item in shown.items if isinstance(item, bytes))
+            strings = {item for shown in group for item in shown.items if isinstance(item, bytes)}
             used[key] = UsedFont(
                 font, font.glyphs({code for each in strings for code in font.split(each)}), group
             )
@@ -143,7 +144,7 @@ class _Pen:
         for item in shown.items:
             if not isinstance(item, bytes):
                 at[axis] -= item * size * stretch
-                words.append(written([item]))
+                words.append(_adjustment(item))
                 continue
             run = 0
             for code in used.font.split(item):
@@ -160,6 +161,11 @@ class _Pen:
                     run = 0
             if run or not item:
                 words.append(_string(run))
+
+
+@lru_cache(maxsize=4096)
+def _adjustment(amount: float) -> bytes:
+    return written([amount])
 
 
 def _string(codes: int) -> bytes:
