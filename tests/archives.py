@@ -46,8 +46,8 @@ def tiff(*pages: Image.Image) -> bytes:
 
 
 def digests(folder: Path) -> dict[str, str]:
-    """Return the hash of every file under a folder, hidden ones too."""
-    files = (path for path in folder.rglob("*") if path.is_file())
+    """Return the hash of every file under a folder, hidden ones too, but not of OUTPUT's receipts."""
+    files = (it for it in folder.rglob("*") if it.is_file() and not it.name.startswith(".coremark-receipt"))
     return {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
 
 

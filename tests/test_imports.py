@@ -42,14 +42,21 @@ def test_a_layer_imports_nothing_above_it(layer):
 
 # The modules and packages of `coremark_pipelines`, from the bottom up. Each imports only from earlier rows.
 PIPELINE_LAYERS = [
-    {"errors", "options", "spreadsheet"},
+    {"compat.__init__", "errors", "options", "spreadsheet"},
     {"documents", "progress", "storage"},
+    {"compat.earlier_folders"},
     {"catalog", "keyfile", "overlap", "runner"},
     {"analysis", "containers", "conversion", "index", "recipients", "results", "sources"},
     {"history", "related"},
-    {"marking", "scan", "upkeep"},
+    {"upkeep"},
+    {"marking", "scan"},
     {"evaluation"},
 ]
+
+
+def part_of(names):
+    """Each module of `compat` stands at the level of the code whose old format it serves."""
+    return ".".join(names[: 2 if names[0] == "compat" else 1])
 
 
 def imported_parts(source):
@@ -61,7 +68,7 @@ def imported_parts(source):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "a relative import would escape this test"
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-    return {name.split(".")[1] for name in names if name.startswith("coremark_pipelines.")}
+    return {part_of(name.split(".")[1:]) for name in names if name.startswith("coremark_pipelines.")}
 
 
 def test_inside_the_pipelines_imports_point_one_way_too():
@@ -69,7 +76,7 @@ def test_inside_the_pipelines_imports_point_one_way_too():
     level = {part: number for number, parts in enumerate(PIPELINE_LAYERS) for part in parts}
     upward = {}
     for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        part = file.relative_to(package).parts[0].removesuffix(".py")
+        part = part_of(file.relative_to(package).with_suffix("").parts)
         others = imported_parts(file.read_text("utf-8")) - {part}
         if wrong := {other for other in others if level[other] >= level[part]}:
             upward[str(file)] = wrong

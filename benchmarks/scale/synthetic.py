@@ -18,8 +18,7 @@ import pyarrow.compute as pc
 from benchmarks.scale.commands import recipient_name
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.storage.parts import PART, new_id
-from coremark_pipelines.storage.steps import LOWEST_TIER
-from coremark_pipelines.storage.summaries import Inventory
+from coremark_pipelines.storage.steps import LOWEST_TIER, Rewrite, finish
 from coremark_pipelines.storage.tables import Table
 
 PAGES, RECIPIENTS = 10, 100
@@ -106,13 +105,14 @@ def fill(catalog: Catalog, rows: int) -> list[Files]:
         (catalog.pages, Files.pages, PAGES),
         (catalog.page_sources, Files.pages, PAGES),
     ):
-        inventory, written = Inventory.take(table), []
+        rewrite, written = Rewrite(table), []
         for files in runs:
             run, step = new_id()[-12:], table.format.part_rows // rows_a_file
             for start, end in pairwise([*range(0, len(files.files), step), len(files.files)]):
                 part = as_rows(table, make, files, range(start * rows_a_file, end * rows_a_file))
-                written.append(replace(table.write([part], PART, run=run), summarized=True))
-        inventory.replace(inventory.files, written)
+                written.append(replace(table.write([part], PART, run=run), settled=True))
+        rewrite.replace(rewrite.files, written)
+        finish([rewrite])
     return runs
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from coremark.api.arguments import Place, runner_for
+from coremark.api.arguments import KeyPlace, Place, key_from, runner_for
 from coremark_pipelines.marking.embedding import run_analyze
 from coremark_pipelines.marking.settings import Policy
 from coremark_pipelines.marking.summary import MarkingSummary
@@ -21,6 +21,7 @@ def analyze(
     source: Place,
     *,
     catalog: Place,
+    key: KeyPlace | None = None,
     password: str | None = None,
     limits: Limits | None = None,
     client: Client | None = None,
@@ -34,6 +35,7 @@ def analyze(
     Args:
         source: A document or a folder of documents, as a path or an fsspec URL.
         catalog: The folder that records the pages, as a path or an fsspec URL. It is made if need be.
+        key: The key file that `keygen` wrote, or a `KeyCommand`. It only seals what is added.
         password: The password of protected PDFs.
         limits: The largest files and pages to open, in bytes, pages and pixels.
         client: Your own Dask client to run on. It is left open.
@@ -54,4 +56,11 @@ def analyze(
     """
     opening = OpenOptions(limits or Limits(), password)
     runner = runner_for(client, execution, progress)
-    return run_analyze(Location.parse(source), Location.parse(catalog), Policy(), opening, runner)
+    return run_analyze(
+        Location.parse(source),
+        Location.parse(catalog),
+        Policy(),
+        opening,
+        runner,
+        None if key is None else key_from(key),
+    )

@@ -101,7 +101,7 @@ def report(
             raise CoreMarkError(
                 f"--recipient, --path and --bundle are for findings, but {home} is a catalog."
             )
-        page.write(catalog_report(Catalog.open(home, secret.key_id if secret else None), heading).encode())
+        page.write(catalog_report(Catalog.open(home, secret), heading).encode())
         return ReportSummary(written)
 
     seal = SealCheck(finished=not Results.open(home).findings.files("new"))

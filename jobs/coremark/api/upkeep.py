@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from coremark.api.arguments import Place, key_from, names_from, runner_for
+from coremark.api.arguments import KeyPlace, Place, key_from, names_from, runner_for
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 def check(
     catalog: Place,
     *,
+    key: KeyPlace | None = None,
     copies: Place | None = None,
     repair: bool = False,
     password: str | None = None,
@@ -29,10 +30,12 @@ def check(
     execution: Execution | None = None,
     progress: Progress | None = None,
 ) -> CheckSummary:
-    """Verify a catalog, and say what is wrong with it and how to mend that. It needs no key.
+    """Verify a catalog, and say what is wrong with it and how to mend that.
 
     Args:
         catalog: The catalog's folder, as a path or a URL.
+        key: The key file that `keygen` wrote, or a `KeyCommand`. With it, the seal is checked too, which
+            shows any change that was made without the key.
         copies: An output folder of `embed`. If it is given, every file in the recipients' folders is
             hashed and compared with the catalog.
         repair: Whether to rebuild what can be derived again. Otherwise nothing is changed.
@@ -55,14 +58,19 @@ def check(
     output = None if copies is None else Location.parse(copies)
     opening = OpenOptions(limits or Limits(), password)
     return run_check(
-        Location.parse(catalog), output, repair, opening, runner_for(client, execution, progress)
+        Location.parse(catalog),
+        None if key is None else key_from(key),
+        output,
+        repair,
+        opening,
+        runner_for(client, execution, progress),
     )
 
 
 def forget(
     catalog: Place,
     *,
-    key: Place,
+    key: KeyPlace,
     sources: str | Iterable[str] = (),
     recipients: str | Iterable[str] = (),
     confirm: bool | Callable[[ForgetSummary], bool] = False,
@@ -76,7 +84,7 @@ def forget(
 
     Args:
         catalog: The catalog's folder, as a path or a URL.
-        key: The catalog's key file.
+        key: The key file that `keygen` wrote, or a `KeyCommand`.
         sources: The documents to forget, each by its path inside the archive or by its whole path. A name
             that ends in a slash stands for every document in that folder.
         recipients: The recipients to forget, by name.
@@ -93,7 +101,7 @@ def forget(
         A summary of what goes. Its `forgotten` tells whether it has gone.
 
     Raises:
-        CoreMarkError: The job cannot run, or a name fits nothing in the catalog.
+        CoreMarkError: The job cannot run, a name fits nothing in the catalog, or a legal hold forbids it.
 
     Example:
         >>> summary = coremark.forget("catalog", key="owner.key", recipients=["Ann"], confirm=True)

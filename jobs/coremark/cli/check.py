@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import coremark
+from coremark.cli.key_options import KeySource
 from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import job
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 
 @job("coremark_pipelines.upkeep.check")
 def check(
-    catalog: Annotated[str, typer.Option("--catalog", metavar="CATALOG", help="The catalog to check.")],
+    catalog: str,
+    key: KeySource | None = None,
     copies: Annotated[
         str | None,
         typer.Option(
@@ -37,11 +39,13 @@ def check(
 ) -> Outcome:
     """Check a catalog for damage, and say how to mend it.
 
-    It needs no key, and changes nothing unless you pass --repair. It exits with 1 if it finds damage.
+    With the key, it also finds any change that was made without the key. It changes nothing unless you pass
+    --repair, and exits with 1 if it finds damage.
     """
     with showing_progress("Checking") as progress:
         summary = coremark.check(
             catalog,
+            key=key,
             copies=copies,
             repair=repair,
             password=opening.password,
@@ -49,10 +53,12 @@ def check(
             execution=execution,
             progress=progress,
         )
-    return Outcome(summary, _lines(summary, with_copies=copies is not None), summary.exit_code)
+    return Outcome(
+        summary, _lines(summary, with_copies=copies is not None, with_key=key is not None), summary.exit_code
+    )
 
 
-def _lines(summary: CheckSummary, *, with_copies: bool) -> Iterator[str]:
+def _lines(summary: CheckSummary, *, with_copies: bool, with_key: bool) -> Iterator[str]:
     if summary.table_files:
         read = [counted(summary.table_files, "table file"), counted(summary.references, "page reference")]
         read += [counted(summary.copies, "copy", "copies")] * with_copies
@@ -67,3 +73,11 @@ def _lines(summary: CheckSummary, *, with_copies: bool) -> Iterator[str]:
         yield f"  What to do: {problem.remedy}"
     if not summary.problems:
         yield "No damage is left." if summary.repaired else "No damage was found."
+        if summary.public_key:
+            yield (
+                "The seal is this key's."
+                if with_key
+                else "It is sealed. Pass --key to check whose seal that is."
+            )
+    if summary.digest:
+        yield f"Digest of the catalog's state: {summary.digest}"

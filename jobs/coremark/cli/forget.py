@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import coremark
+from coremark.cli.key_options import KeySource
 from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
-from coremark.cli.shared import KeyFile, job
+from coremark.cli.shared import job
 from coremark.cli.words import counted, harmless, listed
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.options import OpenOptions
@@ -30,10 +31,8 @@ _LEFT_OVER = (
 
 @job("coremark_pipelines.upkeep.forget")
 def forget(
-    catalog: Annotated[
-        str, typer.Option("--catalog", metavar="CATALOG", help="The catalog to remove them from.")
-    ],
-    key: KeyFile,
+    catalog: str,
+    key: KeySource,
     source: Annotated[
         list[str] | None,
         typer.Option(

@@ -40,16 +40,20 @@ class FailOn(StrEnum):
 
 
 @job(_TASK)
-def analyze(source: Source, catalog: str, *, opening: OpenOptions, execution: Execution) -> Outcome:
+def analyze(
+    source: Source, catalog: str, key: KeySource | None = None, *, opening: OpenOptions, execution: Execution
+) -> Outcome:
     """Record an archive's pages in a catalog, to see which can be marked.
 
-    This needs no key, and writes no copy. It is optional, because `coremark embed` does the same work.
+    This writes no copy, and uses a key only to seal what it adds. It is optional, because `coremark embed`
+    does the same work.
     """
     start = time.monotonic()
     with showing_progress("Analysing") as progress:
         summary = coremark.analyze(
             source,
             catalog=catalog,
+            key=key,
             password=opening.password,
             limits=opening.limits,
             execution=execution,

@@ -1,211 +1,285 @@
-"""Opening a catalog, and looking things up in it."""
+"""Write to a catalog. Any number of jobs add to it at once, and one at a time removes or rewrites."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, fields
-from datetime import datetime
-from typing import Any
+import logging
+import math
+import secrets
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, Self
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from coremark_core.keys import Recipient
+from coremark_core.keys import Key
 from coremark_pipelines.catalog import schemas
-from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.storage.cache import Cache
+from coremark_pipelines.catalog.snapshot import (
+    FORMAT,
+    LOG_FORMAT,
+    REFERENCES,
+    CatalogSnapshot,
+    KeptFile,
+    Place,
+)
+from coremark_pipelines.compat.earlier_folders import drop_markers, drop_summaries, fill_newer_tables
+from coremark_pipelines.errors import CoreMarkError, Fenced, StorageError
+from coremark_pipelines.storage.commit_log import FOLDER, MISSING, CommitLog, damaged
+from coremark_pipelines.storage.commits import Commit
+from coremark_pipelines.storage.compaction import adopt, compact_all, fence
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.lock import Check, exclusive
-from coremark_pipelines.storage.manifest import MANIFEST, FolderFormat
-from coremark_pipelines.storage.tables import Row, Table, TableFormat
-from coremark_pipelines.storage.threads import concurrently
+from coremark_pipelines.storage.lock import WAIT_SECONDS, Busy, Check, exclusive, has_ended, this_process
+from coremark_pipelines.storage.manifest import MANIFEST
+from coremark_pipelines.storage.parts import count_rows
+from coremark_pipelines.storage.seals import Sealer
+from coremark_pipelines.storage.steps import Executor, Step, run_steps
+from coremark_pipelines.storage.tables import Rows, Table, append_together, table_time
+from coremark_pipelines.storage.threads import streaming
 
-FORMAT = FolderFormat("catalog", version=2)
-REFERENCE_CACHE_BYTES = 32 << 20
+log = logging.getLogger(__name__)
 
+STAGING = ".staging"
+UNTIDY_COMMITS = 100  # from so many on, opening the catalog and looking things up begin to cost
+ABANDONED_SECONDS = 30 * 86_400  # after which the staged files of a job on another host are deleted
+_REFERENCE_ROWS = 500  # hashing a reference takes about as long as merging so many rows
 
-@dataclass(frozen=True)
-class IssuedPage:
-    """One page that went to one recipient."""
-
-    page_id: str
-    recipient: str
-    mark_id: int
-    source: str
-    source_root: str
-    page: int
-    source_sha256: str
-    output: str
-    output_sha256: str
-    strength: float
-    time: datetime  # UTC
-    colluders: int | None = None
-    has_mark_id: bool | None = None
-    identity: str | None = None
-
-    @property
-    def holder(self) -> Recipient:
-        """The recipient, with all that the fingerprint of this copy was derived from."""
-        return Recipient(self.recipient, self.mark_id, identity=self.identity).resisting(self.colluders)
+# The files of a commit that was killed still count, so they are written in an order in which each stage
+# needs only those before it: what describes a page, then what records it, and last what says "done".
+_FIRST, _LAST = {"characters", "features"}, {"pages", "copies"}
 
 
-class Catalog:
-    """A catalog's tables and references. It can be sent to workers, and read while a job writes to it.
+class Catalog(CatalogSnapshot):
+    """A catalog that can be written. Open it with `adding`, or with `writing` to hold its lease too."""
 
-    A lookup takes many values at once, and sees its table as it was at the first lookup or at `pin`.
-    """
-
-    def __init__(self, folder: Location) -> None:
-        self.tables: list[Table] = []
-
-        def table(form: TableFormat) -> Table:
-            self.tables.append(Table(folder / form.name, form))
-            return self.tables[-1]
-
-        self.folder = folder
-        self.manifest = folder / MANIFEST
-        self.staging = folder / ".staging"  # the encoded pages of long documents, until they are assembled
-        self.forgetting = folder / "forgetting.json"  # it exists while `forget` is unfinished
-        self.unsearched = folder / "unsearched"  # it exists while `may_lack_quotations` after an upgrade
-        self.upgraded = True  # false: it is of version 1, so `page_sources` and `markings` are incomplete
-        self.pages, self.page_sources = table(schemas.PAGES), table(schemas.PAGE_SOURCES)
-        self.characters, self.features = table(schemas.CHARACTERS), table(schemas.FEATURES)
-        self.quotations, self.annotations = table(schemas.QUOTATIONS), table(schemas.ANNOTATIONS)
-        self.recipients, self.identifiers = table(schemas.RECIPIENTS), table(schemas.IDENTIFIERS)
-        self.retired, self.markings = table(schemas.RETIRED), table(schemas.MARKINGS)
-        self.copies, self.issued = table(schemas.COPIES), table(schemas.ISSUED)
-        self.outputs, self.withdrawals = table(schemas.OUTPUTS), table(schemas.WITHDRAWALS)
-        self.views, self.unreadable = table(schemas.VIEWS), table(schemas.UNREADABLE)
-        self.compacted_tables = [each for each in self.tables if each is not self.features]  # see FEATURES
-        self.readers = {each.format.name: each.reader() for each in self.tables}
-        self._references: Cache[bytes] = Cache(REFERENCE_CACHE_BYTES, len)
+    def __init__(self, folder: Location, log: CommitLog | None = None) -> None:
+        super().__init__(folder, log)
+        # What this job needs only while it runs, such as the encoded pages of long documents.
+        self.staging = folder / STAGING / f"{this_process()}-{int(time.time())}-{secrets.token_hex(4)}"
+        self._lease_thread = 0
 
     @classmethod
-    def open(cls, folder: Location, key_id: str | None = None, *, forgetting: bool = False) -> Catalog:
-        """Open a catalog for reading, without a lock. Refuse a different key or a newer format."""
-        manifest = FORMAT.check(folder, key_id)
-        if manifest is None:
-            raise CoreMarkError(f"There is no catalog at {folder}. `coremark embed` makes one.")
-        return cls(folder)._opened(manifest, forgetting)
+    @contextmanager
+    def adding(cls, folder: Location, key: Key | None, executor: Executor | None = None) -> Iterator[Self]:
+        """Open a catalog to add to it, beside any other jobs. Make, upgrade or seal it first if need be."""
+        _prepare(folder, key, executor)
+        catalog = cls.open(folder, key) if FORMAT.check(folder, key.key_id if key else None) else None
+        if catalog is None or not catalog._is_ready():
+            with exclusive(folder, math.inf) as check:
+                catalog = cls.made_ready(folder, key, executor, check)
+        with catalog._cleaning_up():
+            yield catalog
 
     @classmethod
     @contextmanager
     def writing(
-        cls, folder: Location, key_id: str | None, *, forgetting: bool = False
-    ) -> Iterator[tuple[Catalog, Check]]:
-        """Open or make a catalog, and hold it against other jobs. From then on, older releases refuse it."""
-        catalog = cls(folder)
-        found = FORMAT.check(folder, key_id)
-        with exclusive(folder) as check:
-            if not found and catalog.issued.files() and not catalog.manifest.exists():
-                # Any key would pass for its own.
-                raise CoreMarkError(f"{catalog.manifest} is missing. Restore it from a backup.")
-            catalog._opened(FORMAT.claim(folder, key_id), forgetting)._tidy()
-            yield catalog, check
-            catalog._tidy()
+        cls,
+        folder: Location,
+        key: Key | str | None,
+        executor: Executor | None = None,
+        *,
+        unfinished: bool = False,
+    ) -> Iterator[tuple[Self, Check]]:
+        """Open a catalog like `adding`, and hold its lease. What this also yields raises if that is lost."""
+        _prepare(folder, key, executor)
+        FORMAT.check(folder, key.key_id if isinstance(key, Key) else key)
+        with exclusive(folder, WAIT_SECONDS) as check:
+            catalog = cls.made_ready(folder, key, executor, check, unfinished=unfinished)
+            with catalog._cleaning_up(), catalog.holding(check):
+                adopt(catalog.tables, executor)
+                yield catalog, check
 
-    def pin(self, *tables: Table) -> None:
-        """List these tables, or all that a scan looks in, so that no worker has to."""
-        tables = tables or (self.issued, self.outputs, self.quotations, self.annotations)
-        concurrently(lambda table: self.readers[table.format.name].pin(), tables)
+    def commit(self, rows: Mapping[str, Rows], files: Mapping[Place, bytes] | None = None) -> None:
+        """Add rows, by table, and files, durably and in one commit.
 
-    def state(self) -> list[list[str]]:
-        """Return something that changes whenever the record of who was given what does."""
-        names = (schemas.ISSUED.name, schemas.QUOTATIONS.name, schemas.ANNOTATIONS.name)
-        return [[file.name for file in self.readers[name].pin() if file.rows != 0] for name in names]
-
-    def reference_file(self, page_id: str) -> Location:
-        """Return where a page's reference lies. It is written last, so it shows that the page is complete."""
-        return self.folder / "references" / page_id[:2] / f"{page_id}.bin"
-
-    def reference(self, page_id: str) -> bytes:
-        """Return a page's reference image and carriers. FileNotFoundError: no copy of it was ever written."""
-        return self._references.get(page_id, self.reference_file(page_id).read)
-
-    def references(self, page_ids: Iterable[str]) -> dict[str, bytes]:
-        """Return the references of those of these pages that have one."""
-
-        def fetch(page_id: str) -> tuple[str, bytes | None]:
-            try:
-                return page_id, self.reference(page_id)
-            except FileNotFoundError:
-                return page_id, None
-
-        fetched = concurrently(fetch, dict.fromkeys(page_ids))
-        return {page_id: reference for page_id, reference in fetched if reference is not None}
-
-    def refuse_if_issued(self, page_id: str) -> None:
-        """Call this for a page without a reference. Raises CoreMarkError if the reference has been lost.
-
-        A killed job can leave such a page, but never with a copy. A lost one would pass for not ours.
+        Raises Fenced if a `forget` has begun since the catalog was opened. Then no copy may be published.
         """
-        if self.issues([page_id]):
-            file = self.reference_file(page_id)
-            raise CoreMarkError(
-                f"The catalog has lost {file}, which traces a page. Restore it from a backup."
-            )
+        files = files or {}
+        rows = {**rows, schemas.FILES.name: [asdict(KeptFile.of(*each)) for each in files.items()]}
+        tables = {table.format.name: table for table in self.tables}
+        names = (rows.keys() & _FIRST, rows.keys() - _FIRST - _LAST, rows.keys() & _LAST)
+        stages = [[(tables[name], rows[name]) for name in sorted(stage)] for stage in names]
+        writes = [partial((self.folder / it.path).write, files[it], durable=True) for it in files]
+        try:
+            append_together(self.log, stages, writes)
+        except Fenced:
+            self._take_back(list(files))
+            raise
 
-    def issues(self, page_ids: Iterable[str]) -> list[IssuedPage]:
-        """Return everyone who was ever given one of these pages, once for each distinct copy."""
-        rows = self._select(self.issued, page_ids, [field.name for field in fields(IssuedPage)])
-        return [IssuedPage(**row) for row in rows.to_pylist()]
+    def record(self, **facts: Any) -> None:
+        """Commit values for `facts`. None deletes one."""
+        self.log.commit(Commit(facts=facts))
 
-    def holders(self, page_ids: Iterable[str]) -> pa.Table:
-        """Return the distinct `page_id`, `recipient`, `mark_id`, `identity` and `colluders` of each page."""
-        columns = ["page_id", "recipient", "mark_id", "identity", "colluders"]
-        rows = self.readers[schemas.ISSUED.name].stored(page_ids, columns)
-        return rows.group_by(columns, use_threads=False).aggregate([])
+    @property
+    def unsearched(self) -> Any:
+        """For the one caller that still treats this fact as a file."""
+        return SimpleNamespace(remove=partial(self.record, unsearched=None))
 
-    def sources(self, page_ids: Iterable[str]) -> list[Row]:
-        """Return the `pages` rows that show these pages now. Those of a blank page may be left out."""
-        wanted = list(page_ids)
-        names = self._select(self.page_sources, wanted)["source"].to_pylist() if self.upgraded else None
-        shows = pc.field("page_id").isin(pa.array(wanted, pa.string()))
-        # A file's first row is kept too, since it may be all that supersedes an older version's rows.
-        rows = self._select(self.pages, names, where=shows | schemas.FIRST_PAGE)
-        return list(rows.filter(shows).to_pylist())
+    @property
+    def untidy(self) -> bool:
+        """Whether so many commits have gathered that it is time to compact."""
+        return len(self.log.snapshot.commits) >= UNTIDY_COMMITS
 
-    def quotations_of(self, page_keys: Iterable[str]) -> list[Row]:
-        """Return the `quotations` rows of the quoted pages that have these keys."""
-        return list(self._select(self.quotations, page_keys).to_pylist())
+    @contextmanager
+    def enrolling(self) -> Iterator[None]:
+        """Take turns with the other writers that add recipients, and see all whom they have added."""
+        with exclusive(self.folder, math.inf, "recipients") as check:
+            self.refresh()
+            yield
+            check()
+        self.refresh()
 
-    def annotations_of(self, page_ids: Iterable[str]) -> list[Row]:
-        """Return the `annotations` rows of these pages."""
-        return list(self._select(self.annotations, page_ids).to_pylist())
+    @contextmanager
+    def maintaining(self, executor: Executor | None = None, *, wait: bool = True) -> Iterator[bool]:
+        """Hold the lease for compacting and indexing. Without `wait`, yield false if it is taken."""
+        if self.log.lease and self._lease_thread == threading.get_ident():
+            yield True
+            return
+        with ExitStack() as stack:
+            try:
+                check = stack.enter_context(exclusive(self.folder, math.inf if wait else 0))
+            except Busy:
+                yield False
+                return
+            stack.enter_context(self.holding(check))
+            adopt(self.tables, executor)
+            yield True
 
-    def copies_with_hash(self, sha256s: Iterable[str]) -> dict[str, str]:
-        """Return the recipient of each marked copy that has one of these hashes."""
-        rows = self._select(self.outputs, sha256s, ["output_sha256", "recipient"])
-        return {row["output_sha256"]: row["recipient"] for row in rows.to_pylist()}
+    @contextmanager
+    def holding(self, check: Check) -> Iterator[None]:
+        """Have each commit that removes something make sure first that the lease is still held."""
+        self.log.lease, self._lease_thread = check, threading.get_ident()
+        try:
+            yield
+        finally:
+            self.log.lease = None
 
-    def recipient_of_file(self, sha256: str) -> str | None:
-        """Return whose marked copy has this hash, if anyone's."""
-        return self.copies_with_hash([sha256]).get(sha256)
-
-    def recipient_with_id(self, mark_id: int) -> str | None:
-        """Return who has this mark id, if anyone."""
-        rows = self._select(self.recipients, None, where=pc.field("mark_id") == mark_id)
-        return str(rows["recipient"][0]) if len(rows) else None
-
-    def may_lack_quotations(self) -> bool:
-        """Tell whether some source that version 1 took in may not have been searched for what it quotes."""
-        return not self.upgraded or self.unsearched.is_file()
-
-    def _select(
-        self, table: Table, keys: Iterable[str] | None, columns: list[str] | None = None, where: Any = None
-    ) -> pa.Table:
-        return self.readers[table.format.name].select(keys, columns, where)
-
-    def _opened(self, manifest: dict[str, Any], forgetting: bool) -> Catalog:
-        self.upgraded = FORMAT.is_current(manifest)
-        if not forgetting and self.forgetting.is_file():
-            raise CoreMarkError(
-                f"A `coremark forget` on {self.folder} is running, or was interrupted. "
-                "Wait for it to end, or run it again."
-            )
-        return self
-
-    def _tidy(self) -> None:
+    def sweep(self, *, everything: bool = False) -> None:
+        """Delete the staged files of jobs that have ended or, once they are fenced off, of all."""
+        for name in (self.folder / STAGING).names():
+            words = name.split("-")
+            known = len(words) == 5 and all(word.isdecimal() for word in words[1:4])
+            if everything or not known or has_ended(name) or time.time() - int(words[3]) > ABANDONED_SECONDS:
+                (self.folder / STAGING / name).remove_tree()
         self.folder.sweep()
-        self.staging.remove_tree()
+
+    def fold(self) -> None:
+        """Fold any commits into a checkpoint, if this job may. The caller holds the lease."""
+        commits = self.log.refresh().commits.values()
+        if commits and self.log.has_key:
+            if self.sealed and not all(commit.public_key for commit in commits):
+                log.warning(
+                    "Sealing the pages that were added to %s without the key, as `analyze` can.", self.folder
+                )
+            self.log.checkpoint()
+
+    def without_summaries(self) -> Self:
+        """Open a catalog that has no checkpoint again, with all the files that are there and no others."""
+        FORMAT.claim(self.folder, self.key_id)
+        drop_summaries(self.folder)
+        commits = CommitLog(self.folder, LOG_FORMAT, self.log.sealer, Commit(), lenient=bool(self.log.damage))
+        catalog = type(self)(self.folder, commits)
+        catalog.key_id = self.key_id
+        return catalog
+
+    def _is_ready(self) -> bool:
+        has_commits = bool(self.log.snapshot.checkpoint.name)
+        return has_commits and "upgrading" not in self.facts and (self.sealed or not self.log.sealer)
+
+    @classmethod
+    def made_ready(
+        cls,
+        folder: Location,
+        key: Key | str | None,
+        executor: Executor | None,
+        check: Check,
+        *,
+        unfinished: bool = False,
+    ) -> Self:
+        """Open a catalog that has commits, and a seal if there is a key. The caller holds the lease.
+
+        From now on, earlier releases refuse it.
+        """
+        key_id = key.key_id if isinstance(key, Key) else key
+        if not (folder / MANIFEST).is_file():
+            if not {REFERENCES, *LOG_FORMAT.tables}.isdisjoint(folder.names()):
+                raise damaged(folder / MANIFEST, MISSING)  # or any key would pass for its own
+            (folder / FOLDER).remove_tree()  # of a job that was killed just here
+            catalog = cls(
+                folder, CommitLog(folder, LOG_FORMAT, Sealer.of(key) if isinstance(key, Key) else None)
+            )
+            catalog.log.create({"id": secrets.token_hex(8)})
+        else:
+            catalog = cls.open(folder, key, unfinished=unfinished)  # so nothing that is listed is lost
+        catalog.key_id = FORMAT.claim(folder, key_id)["key_id"]
+        return catalog if catalog._is_ready() else catalog._upgraded(executor, check)
+
+    def _upgraded(self, executor: Executor | None, check: Check) -> Self:
+        """Give the catalog commits and a seal. After a kill, the next writer goes on from where this was."""
+        catalog, facts = self, {**self.facts, "id": self.catalog_id()}
+        if not self.log.snapshot.checkpoint.name:
+            catalog = self.without_summaries()
+        if not catalog.sealed and catalog.log.sealer and any(it.rows != 0 for it in catalog.issued.parts()):
+            facts["unsealed_until"] = table_time().isoformat(timespec="seconds")
+        with catalog.holding(check):
+            if not catalog.log.snapshot.checkpoint.name or (catalog.log.sealer and not catalog.sealed):
+                fence(catalog.tables, executor, **facts)
+            if "upgrading" in facts and catalog.log.has_key:
+                log.info("Upgrading %s.", self.folder)
+                adopt(catalog.tables, executor)
+                drop_markers(self.folder)
+                FORMAT.finish_upgrade(self.folder)
+                if not catalog.upgraded:
+                    tables = {table.format.name: table for table in catalog.tables}
+                    fill_newer_tables(tables, schemas.marking_row, executor)
+                catalog.record_references(executor)
+                compact_all(catalog.compacted_tables, executor)
+                catalog.record(upgrading=None)
+                catalog.log.checkpoint()
+        catalog.refresh()
+        return catalog
+
+    def record_references(self, executor: Executor | None) -> None:
+        """Enter every reference in the table `files`, as it is now."""
+        folders = (self.folder / REFERENCES).names()
+        rows = _REFERENCE_ROWS * count_rows(self.features.parts()) // max(len(folders), 1)
+        steps = [Step(partial(_record_references, self.files, name), rows) for name in folders]
+        run_steps(steps, self.files.format, executor)
+
+    @contextmanager
+    def _cleaning_up(self) -> Iterator[None]:
+        try:
+            yield
+        except Fenced:
+            self._take_back([])
+            raise
+        finally:
+            with suppress(StorageError):
+                self.staging.remove_tree()
+
+    def _take_back(self, places: list[Place]) -> None:
+        """Delete what came too late to count, since it may name what has been forgotten meanwhile.
+
+        If the `forget` has not come far enough to tell, it deletes those files itself when it ends.
+        """
+        with suppress(CoreMarkError):
+            now = CatalogSnapshot.open(self.folder)
+            now.log.clear_leftovers()
+            recorded = {file.path for place in places for file in now.kept_files(place.key)}
+            self.folder.remove_files([place.path for place in places if place.path not in recorded])
+
+
+def _prepare(folder: Location, key: Key | str | None, executor: Executor | None) -> None:
+    folder.require_whole_writes("catalog")
+    if key and executor:
+        executor.holds_key = True
+
+
+def _record_references(files: Table, prefix: str) -> None:
+    def row(name: str) -> dict[str, Any]:
+        place = Place(name.removesuffix(".bin"), f"{REFERENCES}/{prefix}/{name}")
+        return asdict(KeptFile.of(place, (files.log.folder / place.path).read()))
+
+    names = (files.log.folder / REFERENCES / prefix).sizes()
+    files.append(list(streaming(row, [name for name in names if name.endswith(".bin")])))

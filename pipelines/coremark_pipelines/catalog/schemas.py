@@ -74,6 +74,7 @@ PAGES = TableFormat(
         }
     ),
     key=("source", "source_root"),
+    keyless=True,
     detail=("page",),
     part_rows=150_000,
 )
@@ -83,6 +84,7 @@ PAGE_SOURCES = TableFormat(
     "page_sources",
     pa.schema({"page_id": pa.string(), "source": pa.string(), "source_root": pa.string()}),
     key=("page_id", "source", "source_root"),
+    keyless=True,
     keep="oldest",
     group_rows=4_096,
     part_rows=400_000,
@@ -121,6 +123,7 @@ VIEWS = TableFormat(
     "views",
     pa.schema({"page_id": pa.string(), **_IN_SOURCE, "page": pa.int32(), "label": pa.string(), "time": TIME}),
     key=("page_id", "source", "source_root", "source_sha256", "page"),
+    keyless=True,
     keep="oldest",
     group_rows=4_096,
     part_rows=400_000,
@@ -138,6 +141,7 @@ UNREADABLE = TableFormat(
         }
     ),
     key=("source", "source_root", "source_sha256", "reason"),
+    keyless=True,
     keep="oldest",
 )
 
@@ -174,6 +178,7 @@ CHARACTERS = TableFormat(
         }
     ),
     key=("page_id",),
+    keyless=True,
     bulky=True,
     group_rows=250_000,
     part_rows=4_000_000,
@@ -318,10 +323,39 @@ FEATURES = TableFormat(
     "features",
     pa.schema({"page_id": pa.string(), "features": pa.binary()}),
     key=("page_id",),
+    keyless=True,
     bulky=True,
     group_rows=250,
     part_rows=2_000,
     writing={"compression": "none", "use_dictionary": False, "write_statistics": ["page_id"]},
+)
+
+# The digest of each file that is no table, such as a reference. See `Place`.
+FILES = TableFormat(
+    "files",
+    pa.schema({"key": pa.string(), "path": pa.string(), "size": pa.int64(), "sha256": pa.string()}),
+    key=("key", "path", "sha256"),
+    keyless=True,
+    keep="oldest",
+    group_rows=1_024,
+    part_rows=400_000,
+)
+
+# Each time that a legal hold was placed on a document or a recipient, and each time that one was released.
+HOLDS = TableFormat(
+    "holds",
+    pa.schema(
+        {
+            "matter": pa.string(),
+            "event": pa.string(),  # held or released
+            "kind": pa.string(),  # source or recipient
+            "name": pa.string(),  # null once it has been forgotten
+            "reason": pa.string(),
+            "time": TIME,
+            "event_id": pa.string(),
+        }
+    ),
+    key=("matter", "event_id"),
 )
 
 

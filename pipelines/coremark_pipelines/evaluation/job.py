@@ -20,7 +20,7 @@ from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.location import SCRATCH, Location
-from coremark_pipelines.storage.tables import Row, Table
+from coremark_pipelines.storage.tables import Row, write_alone
 
 
 def run_evaluate(
@@ -51,7 +51,7 @@ def run_evaluate(
     for each in tried:
         if each.picture:
             (output / each.copy.picture).write(each.picture)
-    Table(output / CAPTURES.name, CAPTURES).append(rows)
+    write_alone(output / CAPTURES.name, CAPTURES, rows)
     output.sweep()
     return summarise(rows, plan, str(output))
 

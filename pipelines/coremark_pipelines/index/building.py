@@ -13,7 +13,7 @@ from coremark_core import matching  # its names load late, so an idle `embed` st
 from coremark_core.matching.versions import INDEX_VERSION, Segment
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.index.manifest import FOLDER, IndexManifest
+from coremark_pipelines.index.manifest import IndexManifest
 from coremark_pipelines.index.merging import merge_tiers
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
@@ -44,15 +44,25 @@ class Build:
 
 
 def grow_index(catalog: Catalog, runner: Runner) -> None:
-    """Index the catalog's new pages, and then compact its features. The caller holds the lock."""
+    """Index the catalog's new pages and compact its features, unless another job holds the lease."""
+    if not _is_complete(IndexManifest.of(catalog), catalog.features.listing()):
+        with catalog.maintaining(runner, wait=False) as held:
+            if held:
+                _grow(catalog, runner)
+
+
+def _is_complete(manifest: IndexManifest, files: Sequence[TableFile]) -> bool:
+    return manifest.caught_up and not manifest.done and not any(file.is_new for file in files)
+
+
+def _grow(catalog: Catalog, runner: Runner) -> None:
     files = catalog.features.listing()
-    manifest = IndexManifest.read(catalog.folder / FOLDER)
-    if manifest.caught_up and not manifest.done and not any(file.is_new for file in files):
-        return
+    manifest = IndexManifest.of(catalog)
     build_segments(catalog, manifest, missing_builds(catalog, files, manifest), runner)
     merge_tiers(manifest, runner)
-    manifest.caught_up = True
+    manifest.caught_up, manifest.revision = True, catalog.log.next_revision()
     manifest.write()
+    catalog.record(index=manifest.revision)
     manifest.sweep()
     compact(catalog.features, runner, only=[file.name for file in files])
     manifest.done.clear()
@@ -75,7 +85,7 @@ def missing_builds(
     """Return builds for the files of features that an index lacks."""
     done = manifest.done.union(also_done)
     files = [file for file in files if (file.is_new or not manifest.caught_up) and file.name not in done]
-    outdated = [file for file in files if file.rows is None]  # only version 1 left the count out of the name
+    outdated = [file for file in files if not file.states_rows]  # version 0.1.0 wrote them
     builds = []
     counts = concurrently(lambda file: len(catalog.features.keys(file)), outdated)
     for file, count in zip(outdated, counts, strict=True):
@@ -85,7 +95,7 @@ def missing_builds(
     groups: list[list[TableFile]] = []
     filled = SEGMENT_PAGES
     for file in files:
-        if file.rows:
+        if file.rows and file.states_rows:
             if filled + file.rows > SEGMENT_PAGES:
                 groups.append([])
                 filled = 0
@@ -117,7 +127,7 @@ def described_again(catalog: Catalog, page_ids: Iterable[str]) -> Iterator[tuple
 
     def fetch(page_id: str) -> tuple[str, bytes | None]:
         with suppress(FileNotFoundError):
-            return page_id, catalog.reference_file(page_id).read()
+            return page_id, catalog.read_kept(catalog.reference_place(page_id))
         return page_id, None
 
     for page_id, reference in streaming(fetch, page_ids):

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
+import zlib
 from dataclasses import asdict, dataclass, field
 
 from coremark_core.matching.versions import INDEX_VERSION, Segment
+from coremark_pipelines.catalog import CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import concurrently
@@ -39,6 +41,7 @@ class IndexManifest:
     segments: list[Segment] = field(default_factory=list)
     done: set[str] = field(default_factory=set)
     caught_up: bool = False
+    revision: int = 0  # the catalog records it before it compacts the features that are indexed
 
     @classmethod
     def read(cls, folder: Location) -> IndexManifest:
@@ -50,12 +53,20 @@ class IndexManifest:
                     f"{folder} has the newer format {stored['version']}, and this release reads up to "
                     f"{INDEX_VERSION}. Upgrade CoreMark."
                 )
+            if (checksum := stored.pop("crc32", None)) not in {None, _crc32(stored)}:
+                raise ValueError(checksum)
             segments = [Segment(**each) for each in stored["segments"]]
-            return cls(folder, segments, set(stored["done"]), stored["caught_up"])
+            return cls(folder, segments, set(stored["done"]), stored["caught_up"], stored.get("revision", 0))
         except FileNotFoundError:
             return cls(folder)
         except (ValueError, KeyError, TypeError):
             raise DamagedIndex(folder / MANIFEST, "it is damaged") from None
+
+    @classmethod
+    def of(cls, catalog: CatalogSnapshot) -> IndexManifest:
+        """Return the manifest of a catalog's index. One from an older backup lacks pages, and is void."""
+        least, manifest = catalog.facts.get("index", 0), cls.read(catalog.folder / FOLDER)
+        return manifest if manifest.revision >= least else cls(manifest.folder, revision=least)
 
     def write(self) -> None:
         stored = {
@@ -63,7 +74,9 @@ class IndexManifest:
             "caught_up": self.caught_up,
             "segments": [asdict(each) for each in self.segments],
             "done": sorted(self.done),
+            "revision": self.revision,
         }
+        stored["crc32"] = _crc32(stored)
         (self.folder / MANIFEST).write(json.dumps(stored, indent=1).encode(), durable=True)
 
     def sweep(self) -> None:
@@ -72,3 +85,7 @@ class IndexManifest:
         concurrently(
             Location.remove, [self.folder / name for name in self.folder.names() if name not in listed]
         )
+
+
+def _crc32(stored: object) -> int:
+    return zlib.crc32(json.dumps(stored).encode())

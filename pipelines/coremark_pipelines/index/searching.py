@@ -20,7 +20,7 @@ from coremark_pipelines.index.building import (
     digest,
     missing_builds,
 )
-from coremark_pipelines.index.manifest import FOLDER, DamagedIndex, IndexManifest
+from coremark_pipelines.index.manifest import DamagedIndex, IndexManifest
 from coremark_pipelines.index.merging import merge_tiers
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
@@ -89,7 +89,7 @@ def complete_index(catalog: Catalog, spare: Location, runner: Runner, sources: S
     for _ in range(ATTEMPTS):
         with suppress(CatalogChanged, FileNotFoundError):
             files = catalog.features.listing()  # before the manifest, which is written before they change
-            own = IndexManifest.read(catalog.folder / FOLDER)
+            own = IndexManifest.of(catalog)
             if not missing_builds(catalog, files, own):
                 return Index([own], named)
             extra = IndexManifest.read(spare / "unindexed")

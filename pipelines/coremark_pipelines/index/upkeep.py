@@ -18,9 +18,9 @@ from coremark_pipelines.index.building import DESCRIBED_PAGES, described_again, 
 from coremark_pipelines.index.manifest import FOLDER, MANIFEST, DamagedIndex, IndexManifest
 from coremark_pipelines.index.merging import check_file, rewrite, run_calls
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage.compaction import remove_rows
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import TableFile
-from coremark_pipelines.storage.removal import remove_rows
 
 PAGE_ENTRIES = 1_000  # about what a page has, for judging the size of a piece of work
 _NO_IDS = np.zeros(0, "V16")
@@ -62,13 +62,13 @@ def remove_pages(catalog: Catalog, page_ids: Collection[str], runner: Runner) ->
     """
     if not page_ids:
         return
-    manifest = IndexManifest.read(catalog.folder / FOLDER)
+    manifest = IndexManifest.of(catalog)
     if manifest.caught_up:
         grow_index(catalog, runner)  # removing rows compacts the table, which only indexed files may undergo
     else:
         (manifest.folder / MANIFEST).remove()
     remove_rows(catalog.features, partial(_among, sorted(page_ids)), runner, ["page_id"])
-    manifest, unwanted = IndexManifest.read(manifest.folder), _as_array(page_ids)
+    manifest, unwanted = IndexManifest.of(catalog), _as_array(page_ids)
     dropped = {
         each: np.flatnonzero(np.isin(_ids(manifest.folder, each), unwanted)).tolist()
         for each in manifest.segments
@@ -89,7 +89,7 @@ def _verify(catalog: Catalog, runner: Runner) -> tuple[list[str], list[str]]:
     )
     damaged = sorted(page_id for each in read if each for page_id in each[1])
     try:
-        manifest = IndexManifest.read(catalog.folder / FOLDER)
+        manifest = IndexManifest.of(catalog)
     except DamagedIndex as error:
         return [error.fault], damaged
     checks = [

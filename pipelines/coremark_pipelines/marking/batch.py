@@ -1,12 +1,6 @@
-"""Rows and files that are written together, in the order that makes a kill harmless.
-
-1. A page's characters and features, then its reference, whose presence says that the page is complete.
-2. Where the page stands and what it quotes, who is given it, and the hash of each copy.
-3. The `pages` and `copies` rows, which say that a file is done.
-4. The copies.
+"""Rows and files that are written together: first one commit to the catalog, and only then the copies.
 
 So no copy exists that the catalog cannot trace. A row whose copy is missing is made again by the next run.
-The writes of one stage are made at the same time.
 """
 
 from __future__ import annotations
@@ -19,11 +13,12 @@ from typing import TypeVar
 
 import pyarrow as pa
 
+from coremark_pipelines.catalog import Place
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.marking.marker import Copy, Destination, Marker
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.location import BadName, Location
-from coremark_pipelines.storage.tables import Row, Table
+from coremark_pipelines.storage.tables import Row, Rows
 from coremark_pipelines.storage.threads import concurrently
 
 _Value = TypeVar("_Value")
@@ -35,6 +30,7 @@ class Batch:
 
     marker: Marker
     references: dict[str, bytes] = field(default_factory=dict)  # by page id
+    files: dict[Place, bytes] = field(default_factory=dict)  # others that the catalog keeps
     characters: list[pa.Table] = field(default_factory=list)
     rows: defaultdict[str, list[Row]] = field(default_factory=lambda: defaultdict(list))  # by table
     staged: list[tuple[Location, bytes]] = field(default_factory=list)
@@ -44,30 +40,21 @@ class Batch:
     def write(self) -> list[tuple[Copy, str | None]]:
         """Write everything. Return each copy, with the reason if its path cannot be written."""
         catalog = self.marker.catalog
-        first: list[Callable[[], None]] = [partial(file.write, content) for file, content in self.staged]
-        if self.characters:
-            first.append(partial(catalog.characters.append, pa.concat_tables(self.characters)))
-        self._stage([*first, *self._appends(catalog.features)])
-        self._stage(
-            partial(catalog.reference_file(page_id).write, reference, durable=True)
-            for page_id, reference in self.references.items()
-        )
-        self.marker.known_pages.add(self.references)
         # Were an old file left in place, a kill before its replacement would let it pass for the new one.
         removals = [destination.file.remove for _, destination in self.copies if destination.replaces]
-        records = (
-            catalog.page_sources,
-            catalog.quotations,
-            catalog.annotations,
-            catalog.issued,
-            catalog.outputs,
-        )
-        self._stage([*self._appends(*records), *removals])
-        self._stage(self._appends(catalog.pages, catalog.copies))
+        if removals:
+            catalog.check_epoch()
+        first: list[Callable[[], None]] = [partial(file.write, content) for file, content in self.staged]
+        self._stage([*first, *removals])
+        heartbeat()
+        rows: dict[str, Rows] = {
+            **self.rows,
+            "characters": pa.concat_tables(self.characters) if self.characters else [],
+        }
+        references = {catalog.reference_place(page_id): each for page_id, each in self.references.items()}
+        catalog.commit(rows, references | self.files)
+        self.marker.known_pages.add(self.references)
         return self._stage(partial(self._publish, copy, place.file) for copy, place in self.copies)
-
-    def _appends(self, *tables: Table) -> list[Callable[[], None]]:
-        return [partial(table.append, rows) for table in tables if (rows := self.rows[table.format.name])]
 
     def _stage(self, writes: Iterable[Callable[[], _Value]]) -> list[_Value]:
         def make(write: Callable[[], _Value]) -> _Value:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from coremark_pipelines.catalog.schemas import CopyStatus, marking_row
-from coremark_pipelines.index import grow_index
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import PageFacts
 from coremark_pipelines.marking.work import (
@@ -29,13 +28,9 @@ from coremark_pipelines.marking.work import (
 from coremark_pipelines.runner.backlog import Backlog
 from coremark_pipelines.runner.dispatch import Done, Failed
 from coremark_pipelines.runner.runner import Runner
-from coremark_pipelines.storage.compaction import consolidate
 from coremark_pipelines.storage.downloads import Download
 from coremark_pipelines.storage.listing import Tree
-from coremark_pipelines.storage.lock import Check
-from coremark_pipelines.storage.parts import TableFile
-from coremark_pipelines.storage.tables import Table
-from coremark_pipelines.storage.threads import concurrently
+from coremark_pipelines.upkeep.tidying import tidy
 
 ROUND_SHARDS = 500  # after so many, their small files are merged while the marking goes on
 LEFT_FILES = 16  # more small files than this, left by a killed job, are merged before anything is looked up
@@ -64,30 +59,24 @@ def _mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
 class Driver:
     """Make it before planning, since it fixes the state of the tables that planning looks in."""
 
-    def __init__(self, job: MarkingContext, runner: Runner, check_lock: Check) -> None:
-        self._job, self._runner, self._check_lock, self._journal = job, runner, check_lock, Journal(job)
+    def __init__(self, job: MarkingContext, runner: Runner) -> None:
+        self._job, self._runner, self._journal = job, runner, Journal(job)
         self._split_files = _SplitFiles(self._fail)
         self.summary = self._journal.summary
-        catalog = job.catalog
-        # Planning and the workers look in these, as they are now. So their files stay until the end.
-        looked_in = [
-            catalog.pages,
-            catalog.issued,
-            *([catalog.copies, catalog.outputs] if job.output else []),
-        ]
-        self._pinned = {file.name for files in concurrently(self._pin, looked_in) for file in files}
+        if sum(file.is_appended for file in job.catalog.issued.parts()) > LEFT_FILES:
+            tidy(job.catalog, runner, wait=False, final=False)
+        job.catalog.refresh()
+        job.catalog.pin()  # planning and the workers look in the tables as they are now
 
     def mark(self, job: MarkingContext, tasks: Iterator[FileTask], tree: Tree) -> None:
         """Run the tasks, and all that follows from them."""
         backlog: Backlog[Work] = Backlog(tasks, weight, file_of)
-        needs = [job.catalog.manifest, tree.location]
-        if job.output and not job.output.url:  # or a worker would fill a disk of its own
-            needs.append(job.output)
         outcomes = self._runner.run(
             _mark_shard,
             job,
             backlog,
-            needs=needs,
+            needs=[tree.location],
+            writes=[job.catalog.folder, *filter(None, [job.output])],
             secret=job.key is not None or job.opening.password is not None,
             reads=partial(_source_file, job),
             prepare=_look_up_hash if job.quotation_finder and job.catalog.folder.url else None,
@@ -118,18 +107,10 @@ class Driver:
         pairs = {(row["recipient"], row["settings"]) for row in known}
         catalog.markings.append([row for row in rows if (row["recipient"], row["settings"]) not in pairs])
 
-    def _pin(self, table: Table) -> list[TableFile]:
-        reader = self._job.catalog.readers[table.format.name]
-        if sum(file.is_appended for file in reader.pin()) > LEFT_FILES:
-            consolidate(table, self._runner)
-            reader.refresh()
-        return reader.pin()
-
     def _merge_small_files(self) -> None:
-        self._check_lock()
-        for table in self._job.catalog.compacted_tables:
-            consolidate(table, self._runner, self._pinned)
-        grow_index(self._job.catalog, self._runner)
+        tidy(self._job.catalog, self._runner, wait=False, final=False)
+        if self._job.receipt:
+            self._job.receipt.update(self._job.catalog)
 
     def _done(self, done: Done[Work, ShardResult]) -> list[Work]:
         self.summary += done.result.summary

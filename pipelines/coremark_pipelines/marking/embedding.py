@@ -6,17 +6,14 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 
 from coremark_core.keys import Key
-from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.catalog.upgrade import upgrade
+from coremark_pipelines.catalog import Catalog, Receipt, refuse_if_old
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.index import grow_index
 from coremark_pipelines.marking.corrections import (
     Listing,
     record_withdrawals,
@@ -39,10 +36,9 @@ from coremark_pipelines.recipients.entries import Kind
 from coremark_pipelines.related.earlier_sources import record_earlier_quotations
 from coremark_pipelines.runner.backlog import LOOKAHEAD
 from coremark_pipelines.runner.runner import Runner
-from coremark_pipelines.storage.compaction import compact_all
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.lock import Check
+from coremark_pipelines.upkeep.tidying import tidy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,37 +59,43 @@ class EmbedRequest:
 
 
 def run_analyze(
-    source: Location, folder: Location, policy: Policy, opening: OpenOptions, runner: Runner
+    source: Location,
+    folder: Location,
+    policy: Policy,
+    opening: OpenOptions,
+    runner: Runner,
+    key: Key | None = None,
 ) -> MarkingSummary:
-    """Catalog every page of a source. `folder` is the catalog's."""
+    """Catalog every page of a source. `folder` is the catalog's. The key only seals what is added."""
     tree = Tree.at(source)
     keep_apart(folder, "catalog", source, "source")
     keep_apart(source, "source", folder, "catalog")
-    with Catalog.writing(folder, None) as (catalog, check_lock), runner:
-        upgrade(catalog, runner)
+    with runner, Catalog.adding(folder, key, runner) as catalog:
         job = MarkingContext(source=tree.folder, catalog=catalog, opening=opening, policy=policy)
-        summary, _ = _mark_what_is_missing(job, tree, runner, check_lock)
-        _index_and_compact(catalog, runner)
+        summary, _ = _mark_what_is_missing(job, tree, runner)
+        tidy(catalog, runner)
     return summary
 
 
 def run_embed(request: EmbedRequest, runner: Runner) -> MarkingSummary:
     """Write each recipient's copy of every document of a source."""
     tree = _checked_source(request)
-    with Catalog.writing(request.catalog, request.key.key_id) as (catalog, check_lock), runner:
-        register = Register.read(catalog, request.key)
-        enrolment = _enrol(request, register, runner.progress)
-        register.record(enrolment)
-        job = _job(request, tree, catalog, enrolment)
-        upgrade(catalog, runner)
+    with runner, Catalog.adding(request.catalog, request.key, runner) as catalog:
+        refuse_if_old(catalog)
+        receipt = Receipt.open(request.output, catalog)
+        with catalog.enrolling():
+            register = Register.read(catalog, request.key)
+            enrolment = _enrol(request, register, runner.progress)
+            register.record(enrolment)
+        job = replace(_job(request, tree, catalog, enrolment), receipt=receipt)
         record_earlier_quotations(catalog, request.key, job.opening, runner, job.source)
         with _writing_to(request.output):
-            summary, listing = _mark_what_is_missing(job, tree, runner, check_lock)
+            summary, listing = _mark_what_is_missing(job, tree, runner)
         withdrawn = withdrawn_sources(job, listing)
         record_withdrawals(job, listing, withdrawn)
         stale = stale_copies(job, listing, withdrawn, register.folders, sure=request.prune)
         settle(job, stale, summary, prune=request.prune)
-        _index_and_compact(catalog, runner)
+        tidy(catalog, runner)
         if request.delivery:
             summary.deliveries = deliver(job, tree, request.delivery, _addresses(request, enrolment), runner)
     return _with_recipients(summary, request, enrolment)
@@ -103,7 +105,9 @@ def preview_embed(request: EmbedRequest, progress: Progress) -> MarkingSummary:
     """Say what `run_embed` would do, and write nothing. Of each source, only the first bytes are read."""
     tree = _checked_source(request)
     exists = Catalog(request.catalog).manifest.exists()
-    catalog = Catalog.open(request.catalog, request.key.key_id) if exists else Catalog(request.catalog)
+    catalog = Catalog.open(request.catalog, request.key) if exists else Catalog(request.catalog)
+    if exists:
+        refuse_if_old(catalog, request.output)
     register = Register.read(catalog, request.key)
     enrolment = _enrol(request, register, progress)
     job, summary = _job(request, tree, catalog, enrolment), MarkingSummary()
@@ -184,29 +188,22 @@ def _writing_to(output: Location) -> Iterator[None]:
         output.sweep()
 
 
-def _mark_what_is_missing(
-    job: MarkingContext, tree: Tree, runner: Runner, check_lock: Check
-) -> tuple[MarkingSummary, Listing]:
+def _mark_what_is_missing(job: MarkingContext, tree: Tree, runner: Runner) -> tuple[MarkingSummary, Listing]:
     """Plan a task for each file that lacks copies, and have the workers call `mark_document` for it."""
-    driver = Driver(job, runner, check_lock)
+    driver = Driver(job, runner)
     planner = Planner(job, tree, driver.summary, runner.progress)
     tasks = iter(planner)
     if first := list(islice(tasks, LOOKAHEAD)):
         has_issued = any(file.rows != 0 for file in job.catalog.readers["issued"].pin())
         job = with_quotation_finder(replace(job, has_issued=has_issued), runner)
-        job.known_pages.list_if_few()
         # Indexing needs it at the end, and the driver would now only wait for its workers.
         import_module("coremark_core.matching.segments")
-        with counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext():
+        with (
+            job.receipt.kept(job.catalog) if job.receipt else nullcontext(),
+            counting(tree, runner.progress) if len(first) == LOOKAHEAD else nullcontext(),
+        ):
             driver.mark(job, chain(first, tasks), tree)
-        check_lock()
     return driver.summary, planner.listing
-
-
-def _index_and_compact(catalog: Catalog, runner: Runner) -> None:
-    indexing = runner.in_background(partial(grow_index, catalog, runner))
-    compact_all(catalog.compacted_tables, runner)
-    indexing.result()
 
 
 def _checked_source(request: EmbedRequest) -> Tree:

@@ -10,6 +10,7 @@ from dataclasses import fields
 import pyarrow as pa
 
 from coremark_core.keys import Recipient
+from coremark_pipelines.catalog import Place
 from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.batch import Batch
 from coremark_pipelines.marking.marker import Copy, Destination, DocumentFacts, Marker, Origin, PageFacts
@@ -25,6 +26,10 @@ log = logging.getLogger(__name__)
 
 BATCH_BYTES = 48 << 20  # a batch of this size is written while the next one fills
 _ROW_BYTES = 1_000  # about what a row takes in memory
+TAKEN = (
+    "its output path holds a file that this catalog did not write, which may be another catalog's copy: "
+    "choose another OUTPUT, or delete that file"
+)
 
 
 class Journal:
@@ -56,6 +61,11 @@ class Journal:
         self._batch.rows["features"].append({"page_id": page_id, "features": features})
         self._batch.characters.append(characters)
         self._hold(len(reference) + len(features) + characters.nbytes)
+
+    def add_kept(self, place: Place, content: bytes) -> None:
+        """Record a file that the catalog keeps."""
+        self._batch.files[place] = content
+        self._hold(len(content))
 
     def add_staged(self, file: Location, content: bytes) -> None:
         """Record a file that a later task will read."""
@@ -114,7 +124,10 @@ class Journal:
 
     def add_copy(self, copy: Copy, destination: Destination | None) -> None:
         """Record a copy, to be published after its rows. Without a destination, the caller sends it."""
-        batch, pages = self._batch, copy.document.pages
+        batch, pages, origin = self._batch, copy.document.pages, copy.document.origin
+        if destination and destination.is_taken(self._marker.catalog, origin.name, copy.sha256):
+            self.add_failure(origin, CopyStatus.ERROR, TAKEN, [copy.recipient])
+            return
         rows = self._copy_rows(copy, destination)
         self.markings.update((copy.recipient.name, page.marking) for page in pages if page.readable)
         batch.rows["issued"] += [row for row, page in zip(rows, pages, strict=True) if not page.blank]

@@ -8,11 +8,10 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
 from typing import TYPE_CHECKING
 
 from coremark_core.keys import Key, Recipient
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import Catalog, Receipt
 from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.settings import Marking, Policy
 from coremark_pipelines.options import OpenOptions
@@ -24,7 +23,6 @@ from coremark_pipelines.storage.threads import in_background
 if TYPE_CHECKING:
     from coremark_pipelines.related.quoting import QuotationFinder
 
-LISTED_PAGES = 2_999  # up to here, listing the references takes three requests at most
 REMEMBERED_PAGES = 50_000
 _REFUSED_BY_WINDOWS = re.compile(
     r"""[\x00-\x1f<>:"\\|?*] | [.\ ](?=/|$)
@@ -142,10 +140,17 @@ class Destination:
     root: Location
     path: str  # the recipient's folder, and then the copy's name
     replaces: bool = False  # something may be there already
+    receipt: Receipt | None = None
 
     @property
     def file(self) -> Location:
         return self.root / self.path
+
+    def is_taken(self, catalog: Catalog, source: str, sha256: str = "") -> bool:
+        """Tell whether another catalog's copy may lie there. A file with this digest is nobody's loss."""
+        return bool(
+            self.replaces and self.receipt and self.receipt.is_foreign(catalog, self.file, source, sha256)
+        )
 
 
 def copy_name(name: str, *, converted: bool) -> str:
@@ -168,30 +173,19 @@ class KnownPages:
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        self._listed: frozenset[str] | None = None  # all that there were when the job began
         self._seen: Cache[str] = Cache(32 * REMEMBERED_PAGES, len)
-
-    def list_if_few(self) -> None:
-        """On the driver, list a small catalog on S3, which saves the workers a request for each page."""
-        folder = self._catalog.folder / "references"
-        if folder.on_s3:
-            names = [name for name, _ in islice(folder.list_s3(), LISTED_PAGES + 1)]
-            if len(names) <= LISTED_PAGES:
-                self._listed = frozenset(name.rpartition("/")[2].removesuffix(".bin") for name in names)
 
     def ask(self, page_id: str) -> Future[bool] | None:
         """Start the request that `has` would have to make, if any."""
-        if not self._catalog.folder.url or self._listed is not None or page_id in self._seen:
+        if not self._catalog.folder.url or page_id in self._seen:
             return None
-        return in_background(self._catalog.reference_file(page_id).is_file)
+        return in_background(lambda: bool(self._catalog.known_pages([page_id])))
 
     def has(self, page_id: str, asked: Future[bool] | None = None) -> bool:
         """Tell whether a page has a reference."""
         if page_id in self._seen:
             return True
-        if self._listed is not None:
-            return page_id in self._listed
-        found = awaited(asked) if asked else self._catalog.reference_file(page_id).is_file()
+        found = awaited(asked) if asked else bool(self._catalog.known_pages([page_id]))
         if found:
             self.add([page_id])
         return found

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import BinaryIO, Self
 
 from coremark_core.keys import Recipient
+from coremark_pipelines.catalog import Receipt
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.marking.marker import Destination, Marker, Origin, PageFacts, copy_name
 from coremark_pipelines.marking.settings import Handling, Marking
@@ -36,6 +37,7 @@ class MarkingContext(Marker):
 
     source: Location  # a folder
     output: Location | None = None
+    receipt: Receipt | None = None
     recipients: tuple[Recipient, ...] = ()
     folders: tuple[str, ...] = ()  # one for each recipient
 
@@ -57,7 +59,9 @@ class MarkingContext(Marker):
     def destination(self, task: FileTask, recipient: int) -> Destination:
         """Return where a recipient's copy goes."""
         assert self.output is not None
-        return Destination(self.output, f"{self.folders[recipient]}/{task.copy_name}", task.replaces)
+        return Destination(
+            self.output, f"{self.folders[recipient]}/{task.copy_name}", task.replaces, self.receipt
+        )
 
 
 @dataclass(frozen=True, slots=True)

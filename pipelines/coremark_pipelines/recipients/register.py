@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, combinations, count
 
 from coremark_core.keys import Key, Recipient
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import CatalogSnapshot
 from coremark_pipelines.recipients.entries import (
     SHOWN,
     ListEntry,
@@ -75,12 +75,12 @@ class Register:
 
     def __init__(self, key: Key) -> None:
         self._key = key
-        self._catalog: Catalog | None = None
+        self._catalog: CatalogSnapshot | None = None
         self._people = People()
         self.retired: set[int] = set()
 
     @classmethod
-    def read(cls, catalog: Catalog | None, key: Key) -> Register:
+    def read(cls, catalog: CatalogSnapshot | None, key: Key) -> Register:
         """Return a catalog's register, which is empty if there is no catalog."""
         register = cls(key)
         if catalog:

@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.errors import CoreMarkError, DamagedError
 from coremark_pipelines.storage.location import Location
 
 MANIFEST = "coremark.json"
@@ -22,7 +22,7 @@ def read_manifest(folder: Location) -> dict[str, Any] | None:
     except ValueError:
         manifest = None
     if not isinstance(manifest, dict) or not isinstance(manifest.get("version"), int):
-        raise StorageError(f"{folder / MANIFEST} is damaged. Restore it from a backup.")
+        raise DamagedError(f"{folder / MANIFEST} is damaged. Restore it from a backup.")
     return manifest
 
 
@@ -69,12 +69,13 @@ class FolderFormat:
             _write(folder, manifest)
         return manifest
 
-    def is_current(self, manifest: dict[str, Any]) -> bool:
-        """Tell whether all of a folder is in this release's format."""
-        return bool(manifest["version"] == self.version and _UPGRADING not in manifest)
+    def earlier_version(self, manifest: dict[str, Any]) -> int | None:
+        """Return the format that a folder is still in, or None if that is this release's."""
+        version = int(manifest.get(_UPGRADING, manifest["version"]))
+        return version if version < self.version else None
 
     def finish_upgrade(self, folder: Location) -> None:
-        """Record that all of a folder is in this release's format. The caller holds the lock."""
+        """Record that a folder has its first checkpoint. The caller holds the lock."""
         _write(
             folder, {name: value for name, value in self.claim(folder, None).items() if name != _UPGRADING}
         )

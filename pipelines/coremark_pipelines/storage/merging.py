@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -10,10 +10,18 @@ from itertools import pairwise
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coremark_pipelines.storage.parquet import HIGHEST, Span, overlap
-from coremark_pipelines.storage.parts import NEW, PART, TableFile, count_rows, new_id, sorted_runs
-from coremark_pipelines.storage.steps import Executor, Step, run_steps, same_tier
-from coremark_pipelines.storage.summaries import Inventory
+from coremark_pipelines.storage.parquet import overlap
+from coremark_pipelines.storage.parts import (
+    HIGHEST,
+    NEW,
+    PART,
+    Span,
+    TableFile,
+    count_rows,
+    new_id,
+    sorted_runs,
+)
+from coremark_pipelines.storage.steps import Executor, Rewrite, Step, run_steps, same_tier
 from coremark_pipelines.storage.superseded import FEW_KEYS, drop_superseded
 from coremark_pipelines.storage.tables import Table
 from coremark_pipelines.storage.threads import concurrently, streaming
@@ -30,30 +38,30 @@ class _Merged:
     keys: list[str] | None  # if there are few
 
 
-def merge_new_files(inventory: Inventory, executor: Executor | None, spared: Collection[str]) -> None:
+def merge_new_files(rewrite: Rewrite, executor: Executor | None) -> None:
     """Merge new files with each other, and leave the parts alone. The result is still `new-*` files."""
-    new = [file for file in inventory.files if file.is_new and file.name not in spared]
-    inputs = _counted(inventory.table, [file for file in new if not file.summarized])
-    earlier = sorted_runs(file for file in new if file.summarized)
-    inputs += same_tier(count_rows(inputs), earlier, inventory.table.format)
+    new = [file for file in rewrite.files if file.is_new]
+    inputs = _counted(rewrite.table, [file for file in new if not file.settled])
+    earlier = sorted_runs(file for file in new if file.settled)
+    inputs += same_tier(count_rows(inputs), earlier, rewrite.table.format)
     if len(inputs) > 1:
-        inputs = _reduce(inventory, inputs, executor)
-        inventory.replace(inputs, [each.file for each in _merge(inventory.table, [inputs], NEW, executor)])
+        inputs = _reduce(rewrite, inputs, executor)
+        rewrite.replace(inputs, [each.file for each in _merge(rewrite.table, [inputs], NEW, executor)])
 
 
-def merge_into_parts(inventory: Inventory, executor: Executor | None) -> None:
+def merge_into_parts(rewrite: Rewrite, executor: Executor | None) -> None:
     """Turn all that may repeat or supersede a row into one run of parts that do not."""
-    table = inventory.table
-    settled = [file for file in inventory.files if file.summarized and not file.is_new]
-    inputs = _counted(table, [file for file in inventory.files if file.is_new or not file.summarized])
+    table = rewrite.table
+    settled = [file for file in rewrite.files if file.settled and not file.is_new]
+    inputs = _counted(table, [file for file in rewrite.files if file.is_new or not file.settled])
     if not inputs:
         return
     joining = set(same_tier(count_rows(inputs), sorted_runs(settled), table.format))
-    inputs = _reduce(inventory, [*inputs, *joining], executor)
+    inputs = _reduce(rewrite, [*inputs, *joining], executor)
     merged = _merge(table, [inputs], PART, executor)
     outputs = {each.file: each.keys for each in merged}
     rewritten = drop_superseded(table, outputs, [file for file in settled if file not in joining], executor)
-    inventory.replace([*inputs, *rewritten], [*outputs, *filter(None, rewritten.values())])
+    rewrite.replace([*inputs, *rewritten], [*outputs, *filter(None, rewritten.values())])
 
 
 def _counted(table: Table, files: list[TableFile]) -> list[TableFile]:
@@ -63,9 +71,9 @@ def _counted(table: Table, files: list[TableFile]) -> list[TableFile]:
     return [*(file for file in files if file.rows is not None), *counted]
 
 
-def _reduce(inventory: Inventory, files: list[TableFile], executor: Executor | None) -> list[TableFile]:
+def _reduce(rewrite: Rewrite, files: list[TableFile], executor: Executor | None) -> list[TableFile]:
     """Merge the smallest runs, in as many passes as it takes until one merge can take all that is left."""
-    part_rows = inventory.table.format.part_rows
+    part_rows = rewrite.table.format.part_rows
 
     def fits(runs: int, rows: int) -> bool:
         return runs <= FAN_IN or (runs <= MOST_FILES and rows <= part_rows)
@@ -82,8 +90,8 @@ def _reduce(inventory: Inventory, files: list[TableFile], executor: Executor | N
             batches[-1] += run
             count, rows = count + 1, rows + count_rows(run)
         taken = {file for batch in batches for file in batch}
-        outputs = [each.file for each in _merge(inventory.table, batches, NEW, executor)]
-        inventory.replace(taken, outputs)
+        outputs = [each.file for each in _merge(rewrite.table, batches, NEW, executor)]
+        rewrite.replace(taken, outputs)
         files = [*(file for file in files if file not in taken), *outputs]
     return files
 
@@ -144,4 +152,4 @@ def _merge_range(
     file, keys = table.write([rows], kind, file_id, run), pc.unique(rows[first])
     del rows
     pa.default_memory_pool().release_unused()
-    return _Merged(replace(file, summarized=True), keys.to_pylist() if len(keys) <= FEW_KEYS else None)
+    return _Merged(replace(file, settled=True), keys.to_pylist() if len(keys) <= FEW_KEYS else None)

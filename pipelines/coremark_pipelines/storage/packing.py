@@ -10,8 +10,7 @@ import pyarrow.compute as pc
 
 from coremark_pipelines.storage.merging import MOST_FILES, merge_into_parts
 from coremark_pipelines.storage.parts import PART, TableFile, count_rows, new_id
-from coremark_pipelines.storage.steps import Executor, Step, run_steps, same_tier
-from coremark_pipelines.storage.summaries import Inventory
+from coremark_pipelines.storage.steps import Executor, Rewrite, Step, run_steps, same_tier
 from coremark_pipelines.storage.tables import Table
 from coremark_pipelines.storage.threads import streaming
 
@@ -29,13 +28,13 @@ class _Footer:
     outdated: bool
 
 
-def pack(inventory: Inventory, executor: Executor | None) -> None:
+def pack(rewrite: Rewrite, executor: Executor | None) -> None:
     """Replace the new files, and the small parts of their size tier, with parts."""
-    table, half = inventory.table, inventory.table.format.part_rows // 2
+    table, half = rewrite.table, rewrite.table.format.part_rows // 2
     small: list[_Footer] = []
     moving: list[_Footer] = []
     full: list[TableFile] = []
-    for each in streaming(partial(_footer, table), [file for file in inventory.files if not file.summarized]):
+    for each in streaming(partial(_footer, table), [file for file in rewrite.files if not file.settled]):
         if each.file.is_new or each.outdated:
             moving.append(each)
         elif (each.file.rows or 0) < half:
@@ -43,25 +42,25 @@ def pack(inventory: Inventory, executor: Executor | None) -> None:
         else:
             full.append(each.file)
     if moving:
-        full += _pack(inventory, moving, small, full, executor)
+        full += _pack(rewrite, moving, small, full, executor)
     if len(full) > LOOSE_PARTS:
-        _enter_keys(inventory, full, executor)
+        _enter_keys(rewrite, full, executor)
 
 
 def _pack(
-    inventory: Inventory,
+    rewrite: Rewrite,
     moving: list[_Footer],
     small: list[_Footer],
     full: list[TableFile],
     executor: Executor | None,
 ) -> list[TableFile]:
     """Give each key to the first file that has it, write the parts, and return those that are full."""
-    table, form = inventory.table, inventory.table.format
+    table, form = rewrite.table, rewrite.table.format
     small.sort(key=lambda each: each.file.rows or 0)
     joining = same_tier(count_rows(each.file for each in moving), ([each.file] for each in small), form)
     moving, staying = [*small[: len(joining)], *moving], small[len(joining) :]
     wanted = {key for each in (*moving, *staying) for key in each.keys}
-    seen = _entered(inventory, sorted({key for each in moving for key in each.keys}), executor)
+    seen = _entered(rewrite, sorted({key for each in moving for key in each.keys}), executor)
     for keys in streaming(table.keys, full):
         seen.update(wanted.intersection(keys))
     for each in reversed(staying):
@@ -79,17 +78,17 @@ def _pack(
             batches[-1][each.file] = fresh
             seen.update(fresh)
             filled += (each.file.rows or 0) * len(fresh) // len(each.keys)
-    if not batches and len(moving) == len(inventory.files):
+    if not batches and len(moving) == len(rewrite.files):
         batches.append({})  # other tools cannot read a table without a file
     steps = [Step(partial(_write_part, table, batch, new_id()), count_rows(batch)) for batch in batches]
     parts = run_steps(steps, form, executor)
-    inventory.replace([each.file for each in moving], parts)
+    rewrite.replace([each.file for each in moving], parts)
     return [part for part in parts if (part.rows or 0) >= form.part_rows // 2]
 
 
 def _footer(table: Table, file: TableFile) -> _Footer:
     parquet = table.open(file)
-    return _Footer(replace(file, rows=parquet.rows), parquet.keys(), parquet.outdated)
+    return _Footer(replace(file, rows=parquet.rows), parquet.keys(), file.layout != table.format.layout)
 
 
 def _write_part(table: Table, keys: dict[TableFile, list[str]], file_id: str) -> TableFile:
@@ -102,12 +101,12 @@ def _write_part(table: Table, keys: dict[TableFile, list[str]], file_id: str) ->
     return table.write(pieces, PART, file_id)
 
 
-def _entered(inventory: Inventory, keys: list[str], executor: Executor | None) -> set[str]:
+def _entered(rewrite: Rewrite, keys: list[str], executor: Executor | None) -> set[str]:
     """Return those of these sorted keys that the key table knows to be in a part."""
-    parts = {file.name for file in inventory.files if file.summarized}
+    parts = {file.name for file in rewrite.files if file.settled}
     if not parts:
         return set()
-    reader, form = inventory.table.key_table.reader(), inventory.table.key_table.format
+    reader, form = rewrite.table.key_table.reader(), rewrite.table.key_table.format
     most = count_rows(reader.pin()) * _LOOKUP_KEYS // max(len(keys), _LOOKUP_KEYS)
     chunks = [keys[start : start + _LOOKUP_KEYS] for start in range(0, len(keys), _LOOKUP_KEYS)]
     steps = [
@@ -118,18 +117,18 @@ def _entered(inventory: Inventory, keys: list[str], executor: Executor | None) -
     return {row["key"] for row in found if row["part"] in parts}
 
 
-def _enter_keys(inventory: Inventory, parts: list[TableFile], executor: Executor | None) -> None:
-    """Enter the keys of full parts in the key table, and then list those parts in the summary."""
-    table = inventory.table
+def _enter_keys(rewrite: Rewrite, parts: list[TableFile], executor: Executor | None) -> None:
+    """Enter the keys of full parts in the key table, which settles those parts."""
+    table, keys = rewrite.table, rewrite.of_keys
+    assert keys is not None
     batches = [parts[start : start + _ENTERED_PARTS] for start in range(0, len(parts), _ENTERED_PARTS)]
-    steps = [Step(partial(_append_keys, table, batch), len(batch) * _LOOKUP_KEYS) for batch in batches]
-    run_steps(steps, table.key_table.format, executor)
-    merge_into_parts(Inventory.take(table.key_table), executor)
-    entered = {part.name: replace(part, summarized=True) for part in parts}
-    inventory.files = [entered.get(file.name, file) for file in inventory.files]
-    inventory.save()
+    steps = [Step(partial(_write_keys, table, batch), len(batch) * _LOOKUP_KEYS) for batch in batches]
+    keys.replace([], run_steps(steps, keys.table.format, executor))
+    merge_into_parts(keys, executor)
+    rewrite.settled += [part.path for part in parts]
 
 
-def _append_keys(table: Table, parts: list[TableFile]) -> None:
+def _write_keys(table: Table, parts: list[TableFile]) -> TableFile:
     found = zip(parts, streaming(table.keys, parts), strict=True)
-    table.key_table.append([{"key": key, "part": part.name} for part, keys in found for key in keys])
+    rows = [{"key": key, "part": part.name} for part, keys in found for key in keys]
+    return table.key_table.write_new(rows, table.log.next_revision())

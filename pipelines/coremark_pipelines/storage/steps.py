@@ -1,14 +1,16 @@
-"""Work on a table is cut into steps, which run on Dask workers unless they are too small to be worth it."""
+"""A table is rewritten in steps, which run on Dask workers unless they are too small to be worth it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeVar
 
+from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.parts import TableFile, count_rows
 from coremark_pipelines.storage.table_format import TableFormat
+from coremark_pipelines.storage.tables import Table
 from coremark_pipelines.storage.threads import concurrently
 
 DRIVER_PARTS = 0.25  # steps that together handle up to this share of a full part run on the driver
@@ -20,6 +22,8 @@ _Value = TypeVar("_Value")
 
 class Executor(Protocol):
     """Something that makes calls on workers, such as a job's `Runner`."""
+
+    holds_key: bool  # the calls carry a sealer, so they may travel only over a private connection
 
     def map(self, calls: Sequence[Callable[[], _Value]], purpose: str) -> list[_Value]:
         """Return each call's result, in order."""
@@ -34,6 +38,39 @@ class Step(Generic[_Value]):
 
     call: Callable[[], _Value] = field(repr=False)
     rows: int
+
+
+class Rewrite:
+    """The files of a table that is being rewritten. Nothing counts or is deleted until `finish`."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        layout = table.format.layout
+        self.files = [it if it.layout == layout else replace(it, settled=False) for it in table.parts()]
+        self.added: dict[str, TableFile] = {}
+        self.removed: list[str] = []
+        self.settled: list[str] = []
+        self.of_keys = Rewrite(table.key_table) if table.format.bulky else None
+
+    def replace(self, old: Iterable[TableFile], new: Iterable[TableFile]) -> None:
+        """Take in files that have been written, in place of others."""
+        gone, new = {file.path for file in old}, list(new)
+        self.files = [file for file in (*self.files, *new) if file.path not in gone]
+        self.added = {it.path: it for it in (*self.added.values(), *new) if it.path not in gone}
+        self.removed += gone
+
+
+def finish(rewrites: Sequence[Rewrite]) -> None:
+    """Commit the rewrites of one folder's tables together, and then delete the files that they replace."""
+    everything = [*rewrites, *(each.of_keys for each in rewrites if each.of_keys)]
+    change = Commit(
+        added=tuple(file for each in everything for file in each.added.values()),
+        removed=tuple(path for each in everything for path in each.removed),
+        settled=tuple(path for each in everything for path in each.settled),
+    )
+    if change.tables:
+        rewrites[0].table.log.commit(change)
+        rewrites[0].table.log.delete(change.removed)
 
 
 def run_steps(steps: Sequence[Step[_Value]], form: TableFormat, executor: Executor | None) -> list[_Value]:

@@ -115,4 +115,4 @@ def _rewrite(table: Table, file: TableFile, lost: _Positions, file_id: str) -> T
     kept[lost] = False
     if not kept.any():
         return None
-    return replace(table.write([rows.filter(kept)], PART, file_id, file.run), summarized=True)
+    return replace(table.write([rows.filter(kept)], PART, file_id, file.run), settled=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-REVISION = "revision"  # added to every table: when its row was written, in nanoseconds
+REVISION = "revision"  # added to every table: the order of its rows. See `CommitLog.next_revision`
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class TableFormat:
     keep: Literal["newest", "oldest"] = "newest"
     wildcard: bool = False  # a null last key column stands for any value, and gives way to any newer group
     bulky: bool = False  # too large to keep sorted; a key's rows are the same whenever they are written
+    keyless: bool = False  # a job without the key, such as `analyze`, may write it
     version: int = 1
     group_rows: int = 8_192  # a lookup reads one row group of each sorted run
     part_rows: int = 1_000_000  # a merge holds about four times this many in memory
@@ -39,6 +41,11 @@ class TableFormat:
     def schema(self) -> pa.Schema:
         metadata = {"coremark.table": self.name, "coremark.version": str(self.version)}
         return self.columns.append(pa.field(REVISION, pa.int64())).with_metadata(metadata)
+
+    @cached_property
+    def layout(self) -> str:
+        """A digest of the columns and the key. Compaction rewrites a file that was written under another."""
+        return hashlib.sha256(repr((self.schema.names, self.key)).encode()).hexdigest()[:8]
 
     @property
     def identity(self) -> list[str]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
+from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.errors import CoreMarkError, DamagedError, StorageError
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.lock import exclusive
-from coremark_pipelines.storage.manifest import read_manifest
+from coremark_pipelines.storage.lock import WAIT_SECONDS, exclusive
+from coremark_pipelines.storage.manifest import MANIFEST, read_manifest
 from coremark_pipelines.upkeep.inspection import Inspection
 from coremark_pipelines.upkeep.problems import DAMAGED_MANIFEST, UNFINISHED_FORGET, CheckSummary
 from coremark_pipelines.upkeep.repair import repair_catalog
@@ -22,41 +23,46 @@ _NOT_REPAIRED = (
 
 
 def run_check(
-    folder: Location, output: Location | None, repair: bool, opening: OpenOptions, runner: Runner
+    folder: Location,
+    key: Key | None,
+    output: Location | None,
+    repair: bool,
+    opening: OpenOptions,
+    runner: Runner,
 ) -> CheckSummary:
-    """Check the catalog in `folder`, and the copies in `output` if that is given."""
+    """Check the catalog in `folder`. With a key, check its seal, and with an `output`, the copies there."""
     if output and not output.exists():
         raise CoreMarkError(f"{output} does not exist. Give --copies the OUTPUT folder of `coremark embed`.")
-    catalog = Catalog(folder)
-    if _lost_its_manifest(catalog):
-        return CheckSummary(problems=(replace(DAMAGED_MANIFEST, count=1, examples=(str(catalog.manifest),)),))
-    catalog = Catalog.open(folder, forgetting=True)
+    if _lost_its_manifest(folder):
+        return CheckSummary(
+            problems=(replace(DAMAGED_MANIFEST, count=1, examples=(str(folder / MANIFEST),)),)
+        )
+
+    def inspection() -> Inspection:
+        return Inspection(Catalog.open(folder, key, unfinished=True, lenient=True), runner, output)
+
+    Catalog.manifest_at(folder, key)  # before the lock, which would make a mistyped folder
     with ExitStack() as stack:
-        # A job that wrote meanwhile would look like damage. Storage that is read-only cannot be locked.
+        # A compaction meanwhile would look like damage. Storage that is read-only cannot be locked.
         with ExitStack() if repair else suppress(StorageError):
-            stack.enter_context(exclusive(folder))
-        stack.enter_context(runner)
-        if catalog.forgetting.exists():
+            check_lock = stack.enter_context(exclusive(folder, WAIT_SECONDS))
+        stack.enter_context(runner).holds_key = key is not None
+        found = inspection()
+        if "forgetting" in found.catalog.facts:
             return CheckSummary(problems=(replace(UNFINISHED_FORGET, count=1),))
-        inspection = Inspection(catalog, runner, output)
-        before = inspection.run()
+        before = found.run()
         if not repair:
             return before
-        if inspection.unreadable - {catalog.features.format.name}:
+        if found.blocked:
             return replace(before, notes=(*before.notes, _NOT_REPAIRED))
-        repair_catalog(inspection, opening, runner)
-        after = Inspection(Catalog.open(folder), runner, output).run()
+        repair_catalog(found, key, opening, runner, check_lock)
+        after = inspection().run()
     left = {problem.kind for problem in after.problems}
-    repaired = tuple(problem for problem in before.problems if problem.kind not in left)
-    return replace(after, repaired=repaired)
+    return replace(after, repaired=tuple(problem for problem in before.problems if problem.kind not in left))
 
 
-def _lost_its_manifest(catalog: Catalog) -> bool:
-    if not catalog.manifest.exists():
-        return catalog.pages.folder.exists()
-    catalog.manifest.read()  # a fault of the storage stops the job, and is not taken for damage
+def _lost_its_manifest(folder: Location) -> bool:
     try:
-        read_manifest(catalog.folder)
-    except StorageError:
+        return read_manifest(folder) is None and (folder / "pages").exists()
+    except DamagedError:
         return True
-    return False

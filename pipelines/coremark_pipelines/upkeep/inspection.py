@@ -1,141 +1,324 @@
-"""Read a whole catalog once, and find what is wrong with it. Nothing here writes."""
+"""Read a whole catalog once, and find what is wrong with it. Nothing here writes.
+
+The commits say which files there must be, and what their digests are. That leaves only two questions: whether
+each page has all that tracing needs, and whether two people share a mark id.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
+import logging
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
-import pyarrow as pa
+import numpy as np
+import pyarrow.compute as pc
 
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import Catalog, CatalogSnapshot, Place, refuse_if_old
+from coremark_pipelines.errors import DamagedError
 from coremark_pipelines.index import verify_index
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.storage.commit_log import FOLDER, MISSING
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.summaries import Inventory, summary_problems
-from coremark_pipelines.storage.tables import Table
-from coremark_pipelines.upkeep import copies, problems
-from coremark_pipelines.upkeep.comparison import HashComparison
-from coremark_pipelines.upkeep.problems import CheckSummary, Problems
-from coremark_pipelines.upkeep.reading import damaged_references, read_part
-from coremark_pipelines.upkeep.rules import HAS_PAGES, HAS_REFERENCE, HAS_SOURCE, RULES
-from coremark_pipelines.upkeep.sets import row_hashes
-from coremark_pipelines.upkeep.tasks import batches, on_workers, page_id_of, parts_of, reference_names
-
-_UNFINISHED = (
-    "The last job on this catalog did not finish. That is no damage: run the same job again to complete it."
+from coremark_pipelines.storage.parts import TableFile
+from coremark_pipelines.storage.threads import concurrently
+from coremark_pipelines.upkeep import copy_check, problems
+from coremark_pipelines.upkeep.passes import (
+    PAGE_ID,
+    Difference,
+    Part,
+    Values,
+    batches,
+    distinct,
+    is_page_id,
+    on_workers,
+    stored_places,
 )
+from coremark_pipelines.upkeep.problems import EXAMPLES, CheckSummary, Problem, Problems
+
+log = logging.getLogger(__name__)
+
+_PATH = "S128"  # the type of an array of the paths of converted documents
+_WITH_PAGES = ("pages", "page_sources", "issued", "views", "files")
+# A set of page ids that another must hold, like a foreign key. `_page_sets` gives their names.
+_RULES = {
+    problems.MISSING_REFERENCE: (_WITH_PAGES, "references"),
+    problems.MISSING_FEATURES: (_WITH_PAGES, "features"),
+    problems.MISSING_CHARACTERS: (("pages with text",), "characters"),
+    problems.MISSING_ISSUED: (("marked copies",), "issued"),
+}
+_UNFINISHED = "A job is running on this catalog, or the last one did not finish. That is no damage."
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """What one file of a table holds, or why it is damaged."""
+
+    file: TableFile
+    page_ids: dict[str, Values] = field(default_factory=dict)
+    conversions: list[str] = field(default_factory=list)
+    damage: str | None = None
+    keyless: bool = False  # it is in no commit, and was written without the key
 
 
 class Inspection:
-    """One pass over a catalog. After `run`, its attributes tell `repair` what to mend."""
+    """One pass over a catalog that was opened leniently. After `run`, it tells a repair what to mend."""
 
     def __init__(self, catalog: Catalog, runner: Runner, output: Location | None) -> None:
-        self.catalog, self._runner = catalog, runner
-        self.parts = parts_of(catalog.tables)
-        self._unfinished = any(part.file.is_new for part in self.parts)
-        waived = {HAS_SOURCE: not catalog.upgraded, HAS_PAGES: self._unfinished}
-        self.comparisons = {
-            rule: HashComparison(rule.children, [rule.parent]) for rule in RULES if not waived.get(rule)
-        }
-        self.unreadable: set[str] = set()  # the names of the tables that have a damaged file
-        self.to_summarize: set[str] = set()  # and of those that lack a file, or have a damaged summary
-        self.damaged_references: list[str] = []  # page ids
-        self.damaged_features: list[Location] = []
-        self._copy_check = output and copies.CopyCheck(output)
-        self._problems = Problems()
+        self.catalog, self._runner, self._output = catalog, runner, output
+        self.blocked = False  # something is damaged that only the user may throw away
+        self.lost_commits = False
+        self.lost_files: list[TableFile] = []
+        self.spoiled_files: list[TableFile] = []  # damaged, and derived from the rest
+        self.short_tables: set[str] = set()  # that lack rows, although no commit says so
+        self.bad_references: list[str] = []  # page ids, like the next two
+        self.lack_features: list[str] = []
+        self.lack_characters: list[str] = []
+        self.bad_conversions: list[str] = []  # paths
+        self._unreadable: set[str] = set()  # the tables that have a damaged or lost file
+        self._missing = {problem: Difference(PAGE_ID) for problem in _RULES}
+        self._conversions = Difference(_PATH)
+        self._problems, self._notes = Problems(), list[str]()
 
     def run(self) -> CheckSummary:
         """Check everything. What depends on a damaged table is left out, since it would only repeat that."""
-        notes = [_UNFINISHED] if self._unfinished else []
-        for table in self.catalog.tables:
-            self._check_listing(table, complete=self.catalog.upgraded and not self._unfinished)
-        table_files, references, hashed = self._read_tables(), self._read_references(), 0
-        for rule, comparison in self.comparisons.items():
-            if rule.parent.table not in self.unreadable:
-                examples = comparison.examples(self.parts, self._runner)
-                self._problems.add(rule.problem, examples, len(comparison.missing))
-        if not self.unreadable & {"recipients", "retired"}:
-            self._problems.add(problems.SHARED_MARK_ID, _shared_mark_ids(self.catalog))
-        if "features" not in self.unreadable:
-            self._problems.add(problems.DAMAGED_INDEX, verify_index(self.catalog, self._runner))
-        if self._copy_check and self.unreadable & copies.TABLES:
-            notes.append("The copies were not checked, because a table that records them is damaged.")
-        elif self._copy_check:
-            hashed = self._copy_check.run(self.catalog, self.parts, self._runner, self._problems)
-            notes += self._copy_check.notes
-        return CheckSummary(table_files, references, hashed, self._problems.found(), notes=tuple(notes))
+        catalog, found = self.catalog, self._problems
+        table_files = self._read_tables(self._survey())
+        snapshot = catalog.log.snapshot
+        self._check_seal()
+        references, copies = self._read_kept_files(), 0
+        self._check_pages()
+        if not self._unreadable & {"recipients", "retired"}:
+            found.add(problems.SHARED_MARK_ID, _shared_mark_ids(catalog))
+            self._check_receipts()
+        if "features" not in self._unreadable:
+            found.add(problems.DAMAGED_INDEX, verify_index(catalog, self._runner))
+        if self._output and self._unreadable & copy_check.TABLES:
+            self._notes.append("The copies were not checked, because a table that records them is damaged.")
+        elif self._output:
+            copies = copy_check.check_copies(catalog, self._output, self._runner, found, self._notes)
+        state = (
+            (snapshot.digest, snapshot.checkpoint.public_key) if snapshot.checkpoint.name else (None, None)
+        )
+        return CheckSummary(table_files, references, copies, found.found(), (), tuple(self._notes), *state)
 
-    def _check_listing(self, table: Table, *, complete: bool) -> None:
-        """A `complete` catalog has a file for each table, even an empty one."""
-        inventory = Inventory.take(table)
-        lost = [str(table.folder / file.name) for file in inventory.lost]
-        if complete and self.parts and not inventory.files and not lost:
-            lost = [f"{table.folder} has no file"]
-        damaged = [] if lost else summary_problems(table)
-        self._problems.add(problems.MISSING_TABLE_FILE, lost)
-        self._problems.add(problems.DAMAGED_SUMMARY, damaged)
-        if lost or damaged:
-            self.to_summarize.add(table.format.name)
-
-    def _read_tables(self) -> int:
-        comparisons = [
-            *self.comparisons.values(),
-            *(self._copy_check.comparisons if self._copy_check else ()),
+    def _survey(self) -> list[TableFile]:
+        """Compare the listing with the commits, and return the files that are left to be read."""
+        commits, folder = self.catalog.log, self.catalog.folder
+        survey, snapshot = commits.survey(), commits.snapshot
+        for path in commits.archives():
+            commits.archived_names(path)
+        for each in commits.damage:
+            case = f"{folder / each.path} {each.fault}"
+            if each.path in snapshot.committed:
+                self._note_damage(snapshot.committed[each.path], case, missing=each.fault == MISSING)
+            elif each.path.startswith(FOLDER):
+                lost = each.fault.startswith(MISSING)
+                self._problems.add(problems.MISSING_COMMIT if lost else problems.DAMAGED_COMMIT, [case])
+                self.lost_commits, self.blocked = self.lost_commits or lost, self.blocked or not lost
+        self._problems.add(problems.STRAY_FILE, (str(folder / file.path) for file in survey.strangers))
+        if "repairing" in snapshot.facts:
+            self._problems.add(problems.UNFINISHED_REPAIR, [], 1)
+        if snapshot.pending if snapshot.checkpoint.name else any(file.is_new for file in snapshot.pending):
+            self._notes.append(_UNFINISHED)
+        late = [file for file in survey.leftovers if file.path not in snapshot.removed]
+        damaged = {each.path for each in commits.damage}
+        return [
+            it for it in (*snapshot.committed.values(), *snapshot.pending, *late) if it.path not in damaged
         ]
-        selections = frozenset(each for one in comparisons for each in (*one.children, *one.parents))
-        owners = {table.key_table.folder: table.format.name for table in self.catalog.tables}
-        parts = self.parts + parts_of(table.key_table for table in self.catalog.tables if table.format.bulky)
-        unread = {part.location: part for part in parts}
-        readings = on_workers(self._runner, read_part, selections, parts, self.catalog.folder, self._failed)
-        for reading in readings:
-            part = reading.part
+
+    def _read_tables(self, files: list[TableFile]) -> int:
+        catalog = self.catalog
+        tables = {each.path: each for table in catalog.tables for each in (table, table.key_table)}
+        counting = {file.path for table in tables.values() for file in table.parts()}
+        parts = [Part(tables[file.table], file) for file in files if file.table in tables]
+
+        def failed(part: Part, reason: str) -> None:
+            self._problems.add(problems.UNREAD, [f"{part}: {reason}"])
+            self._unreadable.add(part.file.table)
+            self.blocked = True
+
+        for reading in on_workers(self._runner, _read_part, None, parts, catalog.folder, failed):
             self._runner.progress.advance(1)
-            if reading.damage is None:
-                del unread[part.location]
-                for comparison in comparisons:
-                    comparison.take(reading.hashes)
-            elif owner := owners.get(part.table.folder):
-                self.to_summarize.add(owner)
-                self._problems.add(problems.DAMAGED_SUMMARY, [f"{part}: {reading.damage}"])
-            elif part.table == self.catalog.features:  # they can be made again from the references
-                self.damaged_features.append(part.location)
-                self._problems.add(problems.DAMAGED_INDEX, [f"{part}: {reading.damage}"])
+            if reading.file.path not in counting:
+                self._problems.add(problems.STRAY_FILE, filter(None, [reading.damage]))
+            elif reading.damage:
+                self._note_damage(reading.file, reading.damage, missing=False)
             else:
-                self._problems.add(problems.DAMAGED_TABLE, [f"{part}: {reading.damage}"])
-        self.unreadable = {
-            part.table.format.name for part in unread.values() if part.table.folder not in owners
-        }
-        self.parts = [part for part in self.parts if part.location not in unread]
+                self._take(reading.page_ids)
+                self._conversions.add(np.array(reading.conversions, _PATH))
+                if reading.keyless:
+                    self._problems.add(problems.UNSEALED, [str(catalog.folder / reading.file.path)])
+        if not catalog.log.snapshot.checkpoint.name and any(it.rows != 0 for it in catalog.issued.parts()):
+            self.short_tables = {
+                it.format.name for it in (catalog.outputs, catalog.recipients) if not it.parts()
+            }
+            cases = (f"{catalog.folder / name} has no file" for name in self.short_tables)
+            self._problems.add(problems.MISSING_TABLE_FILE, cases)
         return len(parts)
 
-    def _read_references(self) -> int:
-        folder, count = self.catalog.folder / "references", 0
+    def _note_damage(self, file: TableFile, case: str, *, missing: bool) -> None:
+        derived = problems.DAMAGED_SUMMARY if "/" in file.table else None
+        derived = problems.DAMAGED_INDEX if file.table == "features" and not missing else derived
+        kind = derived or (problems.MISSING_TABLE_FILE if missing else problems.DAMAGED_TABLE)
+        self._problems.add(kind, [case])
+        self._unreadable.add(file.table)
+        if missing or derived:
+            (self.lost_files if missing else self.spoiled_files).append(file)
+        else:
+            self.blocked = True
 
-        def listed() -> Iterator[list[str]]:
-            nonlocal count
-            for names in batches(reference_names(self.catalog)):
-                page_ids = pa.table({"page_id": [page_id_of(name) for name in names]})
-                self.comparisons[HAS_REFERENCE].difference.subtract(row_hashes(page_ids))
-                count += len(names)
-                yield names
-
-        results = on_workers(
-            self._runner, damaged_references, folder, listed(), self.catalog.folder, self._failed
-        )
-        for checked, damage in results:
-            self._runner.progress.advance(checked)
-            self.damaged_references += map(page_id_of, damage)
-            self._problems.add(
-                problems.DAMAGED_REFERENCE, (f"{folder / name}: {damage[name]}" for name in damage)
+    def _check_seal(self) -> None:
+        catalog, snapshot = self.catalog, self.catalog.log.snapshot
+        if catalog.log.sealer and not catalog.sealed and not self.lost_commits:
+            self._problems.add(problems.UNSEALED, [str(catalog.folder)])
+        elif catalog.log.sealer:
+            keyless = (name for name, commit in snapshot.commits.items() if not commit.public_key)
+            self._problems.add(problems.UNSEALED, (str(catalog.folder / FOLDER / name) for name in keyless))
+        if catalog.sealed and (until := snapshot.facts.get("unsealed_until")):
+            self._notes.append(
+                f"It was sealed on {until} UTC. The seal cannot show changes made before that."
             )
+        if until := catalog.incomplete_until:
+            self._notes.append(
+                f"A repair accepted a loss, so copies from before {until:%F %T} UTC name nobody."
+            )
+
+    def _check_receipts(self) -> None:
+        try:
+            refuse_if_old(self.catalog, *filter(None, [self._output]))
+        except DamagedError as error:
+            self._problems.add(problems.OLD_CATALOG, [str(error).partition(" It could")[0]])
+
+    def _read_kept_files(self) -> int:
+        count = 0
+
+        def listed() -> Iterator[list[Place]]:
+            nonlocal count
+            for places in batches(stored_places(self.catalog)):
+                page_ids = [place.key for place in places if is_page_id(place.key)]
+                self._take({"references": np.array(page_ids, PAGE_ID)})
+                self._conversions.subtract(
+                    np.array([it.path for it in places if not is_page_id(it.key)], _PATH)
+                )
+                count += len(page_ids)
+                yield places
+
+        def failed(places: list[Place], reason: str) -> None:
+            self._problems.add(problems.UNREAD, (f"{place.path}: {reason}" for place in places))
+
+        context, folder = (self.catalog, "files" not in self._unreadable), self.catalog.folder
+        for damage in on_workers(self._runner, _damaged_files, context, listed(), folder, failed):
+            for place, case in damage.items():
+                if is_page_id(place.key):
+                    self.bad_references.append(place.key)
+                else:
+                    self.bad_conversions.append(place.path)
+                self._problems.add(
+                    problems.DAMAGED_REFERENCE if is_page_id(place.key) else problems.DAMAGED_CONVERSION,
+                    [case],
+                )
+        lost = self._conversions.result().astype(str).tolist()
+        self.bad_conversions += lost
+        self._problems.add(problems.DAMAGED_CONVERSION, (f"{folder / path} {MISSING}" for path in lost))
         return count
 
-    def _failed(self, item: object, reason: str) -> None:
-        names = item if isinstance(item, list) else [item]
-        self._problems.add(problems.UNREAD, (f"{name}: {reason}" for name in names))
+    def _take(self, page_ids: dict[str, Values]) -> None:
+        for problem, (children, parent) in _RULES.items():
+            for name, values in page_ids.items():
+                if name in children:
+                    self._missing[problem].add(values)
+                if name == parent:
+                    self._missing[problem].subtract(values)
+
+    def _check_pages(self) -> None:
+        missing: dict[Problem, list[str]] = {
+            it: self._missing[it].result().astype(str).tolist() for it in _RULES
+        }
+        spoiled = {file.table for file in self.spoiled_files}
+        for problem, page_ids in missing.items():
+            if _RULES[problem][1] not in (self._unreadable if self.blocked else spoiled):
+                self._problems.add(problem, self._described(page_ids[:EXAMPLES]), len(page_ids))
+        self.bad_references += missing[problems.MISSING_REFERENCE]
+        self.lack_features = missing[problems.MISSING_FEATURES]
+        self.lack_characters = missing[problems.MISSING_CHARACTERS]
+        self.short_tables |= {"issued"} if missing[problems.MISSING_ISSUED] else set()
+
+    def _described(self, page_ids: list[str]) -> list[str]:
+        readable = page_ids and not self._unreadable & {"pages", "page_sources"}
+        rows = self.catalog.sources(page_ids) if readable else []
+        names = {row["page_id"]: f"{row['source']}, page {row['page']}" for row in rows}
+        return [names.get(page_id, f"the page {page_id}") for page_id in page_ids]
 
 
-def _shared_mark_ids(catalog: Catalog) -> list[str]:
+def _read_part(_: None, part: Part) -> _Reading:
+    """Verify all of a file. A fault of the storage stops the job, and is not taken for damage."""
+    log.info("Checking %s", part)
+    table, file = part.table, part.file
+    sets, conversions = defaultdict(set), []
+    try:
+        parquet = table.open(file, whole=True)
+        if file.rows not in {None, parquet.rows}:
+            return _Reading(file, damage=f"{part} has {parquet.rows:,} rows, and its name says {file.rows:,}")
+        wanted = [
+            it
+            for it in ("page_id", "characters", "readable", "key", "path")
+            if it in table.format.schema.names
+        ]
+        columns = None if file.layout is None else wanted  # without a digest from its writer, decode it all
+        for groups in parquet.stretches(parquet.groups) if columns != [] else ():
+            heartbeat()
+            rows = parquet.read(groups, columns)
+            sets[file.table].update(distinct(rows, "page_id"))
+            if file.table == "pages":
+                sets["pages with text"].update(distinct(rows.filter(pc.field("characters") > 0), "page_id"))
+            elif file.table == "copies":
+                sets["marked copies"].update(
+                    distinct(rows.filter(pc.field("readable").is_valid()), "page_id")
+                )
+            elif file.table == "files":
+                sets["files"].update(filter(is_page_id, distinct(rows, "key")))
+                conversions += [row["path"] for row in rows.to_pylist() if not is_page_id(row["key"])]
+    except FileNotFoundError:  # its writer has taken it back
+        return _Reading(file, damage=f"{part} {MISSING}" if file.sha256 else None)
+    except DamagedError as error:
+        return _Reading(file, damage=_fault(error))
+    keyless = bool(table.log.sealer and not file.sha256 and file.is_tagged_by(None, parquet.footer_sha256))
+    return _Reading(
+        file, {name: np.array(list(ids), PAGE_ID) for name, ids in sets.items()}, conversions, None, keyless
+    )
+
+
+def _damaged_files(context: tuple[CatalogSnapshot, bool], places: list[Place]) -> dict[Place, str]:
+    """Verify some references and converted documents, and return the fault of each bad one."""
+    from coremark_core.matching.reference import read_reference  # it loads the kernels
+    from coremark_core.matching.serialization import FormatError
+
+    catalog, has_digests = context
+
+    def fault(place: Place) -> str | None:
+        log.info("Checking %s", file := catalog.folder / place.path)
+        try:
+            content = catalog.read_kept(place) if has_digests else file.read()
+            if is_page_id(place.key) and read_reference(content).page_id != place.key:
+                return f"{file} is the reference of another page"
+        except FileNotFoundError:  # its writer has taken it back
+            return None
+        except DamagedError as error:
+            return _fault(error)
+        except FormatError as error:
+            return f"{file} is damaged: {error}"
+        return None
+
+    return {place: case for place, case in zip(places, concurrently(fault, places), strict=True) if case}
+
+
+def _fault(error: DamagedError) -> str:
+    return str(error).rpartition(". Restore")[0]
+
+
+def _shared_mark_ids(catalog: CatalogSnapshot) -> list[str]:
     people = catalog.recipients.read(["recipient", "mark_id"]).to_pylist()
     holders = Counter(row["mark_id"] for row in people)
     holders.update(int(each, 16) for each in catalog.retired.read()["mark_id_hex"].to_pylist())

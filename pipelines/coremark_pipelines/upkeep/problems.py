@@ -35,6 +35,8 @@ class CheckSummary:
     problems: tuple[Problem, ...] = ()
     repaired: tuple[Problem, ...] = ()  # found before the repair, and gone after it
     notes: tuple[str, ...] = ()  # worth knowing, but no damage
+    digest: str | None = None  # of the catalog's whole state; None if it is of an earlier release
+    public_key: str | None = None  # that it is sealed with, if it is
 
     @property
     def exit_code(self) -> ExitCode:
@@ -63,11 +65,14 @@ class Problems:
         return tuple(self._found.values())
 
 
-REPAIR = "Run `coremark check` again with --repair."
-_RESTORE = "Restore them from a backup."
-_REBUILD = (
-    "--repair rebuilds the rows that other tables still hold, and accepts the loss of the rest. Do not "
-    "accept a loss in `quotations` or `retired` lightly: they keep a scan from naming the wrong person."
+_REPAIR = "Run `coremark check` again with --repair."
+_RESTORE = "Restore the catalog from a backup."
+_ACCEPT = (
+    "--repair with --key rebuilds the rows that other tables still hold, and accepts the loss of the rest. "
+    "If the lost rows could have withheld a name, the copies issued so far then name nobody."
+)
+_REMAKE = (
+    "--repair makes them again from the source documents, if those are unchanged and still in their place."
 )
 
 DAMAGED_MANIFEST = Problem(
@@ -80,34 +85,89 @@ UNFINISHED_FORGET = Problem(
     "A `coremark forget` was interrupted, so nothing else was checked.",
     "Run `coremark forget` again, with only --catalog and --key, to finish it.",
 )
+UNFINISHED_REPAIR = Problem("unfinished_repair", "A repair was interrupted.", _REPAIR, repairable=True)
+OLD_CATALOG = Problem(
+    "old_catalog",
+    "An output folder has seen a later state of this catalog. What it lacks could make a scan name the "
+    "wrong person.",
+    'Restore the latest backup. If there is none, see "After a restore" in docs/upkeep.md.',
+)
+DAMAGED_COMMIT = Problem(
+    "damaged_commit",
+    "Some commits, which list the catalog's files, are damaged or forged.",
+    f"{_RESTORE} If you have none, move those files out of the catalog. Then {_ACCEPT}",
+)
+MISSING_COMMIT = Problem(
+    "missing_commit",
+    "Some commits are missing, so it cannot be told whether the catalog has all of its files.",
+    f"{_RESTORE} If you have none, {_ACCEPT}",
+    repairable=True,
+)
+STRAY_FILE = Problem(
+    "stray_file",
+    "Some files in the tables' folders were not written by a job on this catalog. CoreMark does not use "
+    "their rows, but other tools would read them.",
+    "Find out where they came from, and move them out of the catalog.",
+)
+UNSEALED = Problem(
+    "unsealed",
+    "Some or all of the catalog was written without the key, so it cannot be told who wrote it. An earlier "
+    "release does that, and so do `analyze` and `check --repair` without --key.",
+    "If you know that to be the cause, --repair with --key seals the catalog as it is, and so does `embed`.",
+    repairable=True,
+)
 DAMAGED_TABLE = Problem(
     "damaged_table",
     "Some files of the catalog's tables are damaged.",
-    f"{_RESTORE} If you have none, move them out of the catalog. Then {_REBUILD}",
+    f"{_RESTORE} If you have none, move those files out of the catalog. Then {_ACCEPT}",
 )
 MISSING_TABLE_FILE = Problem(
     "missing_table_file",
     "Some files of the catalog's tables are missing.",
-    f"{_RESTORE} If you have none, {_REBUILD}",
+    f"{_RESTORE} If you have none, {_ACCEPT}",
     repairable=True,
 )
 DAMAGED_SUMMARY = Problem(
     "damaged_summary",
     "Some files that only speed up the lookups in a table are damaged.",
-    REPAIR,
+    _REPAIR,
     repairable=True,
-)
-REMAKE = (
-    "--repair makes them again from the source documents, if those are unchanged and still in their place."
 )
 DAMAGED_REFERENCE = Problem(
     "damaged_reference",
     "The references (stored pictures) of some pages are damaged, so leaks of those pages cannot be traced.",
-    f"{_RESTORE} Or else {REMAKE}",
+    f"{_RESTORE} Or else {_REMAKE}",
+    repairable=True,
+)
+MISSING_REFERENCE = Problem(
+    "missing_reference",
+    "Some pages have no reference (stored picture), so a scan that meets one of them stops.",
+    f"{_RESTORE} Or else {_REMAKE}",
+    repairable=True,
+)
+DAMAGED_CONVERSION = Problem(
+    "damaged_conversion",
+    "Some of the PDFs that were converted from Office files or mail are damaged or missing.",
+    f"{_RESTORE} Or else --repair drops them, and the next job converts those sources again.",
+    repairable=True,
+)
+MISSING_FEATURES = Problem(
+    "missing_features", "Some pages have no features, so no scan finds them.", _REPAIR, repairable=True
+)
+MISSING_CHARACTERS = Problem(
+    "missing_characters",
+    "Some pages have no rows in the table `characters`. Tracing does not need them.",
+    f"{_RESTORE} Or else {_REMAKE}",
+    repairable=True,
+)
+MISSING_ISSUED = Problem(
+    "missing_issued",
+    "Some marked pages of copies are missing from the table `issued`, so leaks of them cannot be traced.",
+    f"{_RESTORE} If you have none, --repair rebuilds these rows.",
     repairable=True,
 )
 DAMAGED_INDEX = Problem(
-    "damaged_index", "The search index is damaged, so a scan may miss pages.", REPAIR, repairable=True
+    "damaged_index", "The search index is damaged, so a scan may miss pages.", _REPAIR, repairable=True
 )
 SHARED_MARK_ID = Problem(
     "shared_mark_id",

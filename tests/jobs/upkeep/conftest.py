@@ -30,6 +30,12 @@ class Keeper(Owner):
         )
 
 
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    for module in ("upkeep.check", "catalog.catalog"):
+        monkeypatch.setattr(f"coremark_pipelines.{module}.WAIT_SECONDS", 0)
+
+
 @pytest.fixture
 def empty(tmp_path, client):
     return Keeper(tmp_path / "empty", client)

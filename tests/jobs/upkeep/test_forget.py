@@ -19,6 +19,7 @@ from typer.testing import CliRunner
 import coremark
 from coremark import CoreMarkError
 from coremark.cli import app
+from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.storage.location import Location
 
@@ -155,7 +156,7 @@ def test_a_forget_that_is_stopped_at_any_write_is_finished_by_the_next(keeper, o
                 break
             except CoreMarkError as error:
                 assert "killed" in str(error)
-        if (keeper.catalog / "forgetting.json").exists():
+        if "summary" in Catalog(Location.parse(keeper.catalog)).facts.get("forgetting", ()):
             refusals += 1
         if refusals == 1:
             assert list(keeper.problems()) == ["unfinished_forget"]

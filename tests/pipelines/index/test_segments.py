@@ -237,7 +237,7 @@ def test_a_merge_does_not_give_damaged_entries_a_good_checksum(catalog, runner):
 def test_an_index_that_lacks_a_segment_is_reported(catalog, runner):
     add(catalog, range(10))
     grow_index(catalog, runner)
-    IndexManifest(catalog.folder / "index", caught_up=True).write()
+    IndexManifest(catalog.folder / "index", caught_up=True, revision=catalog.facts["index"]).write()
     assert "lacks 10 pages" in verify_index(catalog, runner)[0]
 
 

@@ -169,7 +169,7 @@ def test_a_long_file_is_the_same_whether_it_is_split_or_not(owner, monkeypatch):
     owner.add("long.tif", tiff(*(page(index, WORD) for index in range(LONG_PAGES + 3))))
     names = [f"r{index}" for index in range(18)]  # more than one order holds
     assert owner.embed(*names).documents == 1
-    assert not (owner.catalog / ".staging").exists()
+    assert not list(owner.catalog.glob(".staging/*"))
     whole = owner.twin()
     monkeypatch.setattr(task, "LONG_PAGES", 100)
     whole.embed(*names)

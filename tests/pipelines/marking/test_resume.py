@@ -4,11 +4,10 @@ import itertools
 import os
 import shutil
 
-import pytest
 from archives import WORD, digests, page, tiff
 
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.errors import CoreMarkError, StorageError
+from coremark_pipelines.errors import StorageError
 from coremark_pipelines.marking import driver
 from coremark_pipelines.runner import backlog
 from coremark_pipelines.storage.location import Location
@@ -129,12 +128,3 @@ def test_whichever_write_is_the_last_every_copy_is_traceable_and_the_next_run_co
             shutil.rmtree(folder)
         shutil.copytree(fresh, owner.catalog)
     assert copies_at_the_end == {0, 1, 2}
-
-
-def test_a_second_job_on_a_catalog_is_refused(owner):
-    with (
-        Catalog.writing(Location.parse(owner.catalog), None),
-        pytest.raises(CoreMarkError, match="Another job"),
-    ):
-        owner.embed()
-    assert owner.embed().exit_code == 0

@@ -8,7 +8,7 @@ import duckdb
 import pytest
 from archives import digests, page, read_table, tiff
 
-from coremark_pipelines.catalog import Catalog, upgrade
+from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.storage.location import Location
 
@@ -55,10 +55,10 @@ def test_a_job_keeps_every_row_and_gives_all_files_the_new_columns(heir, interru
         def fail(*_, **__):
             raise StorageError("the power failed")
 
-        patch.setattr(upgrade, "compact_all", fail)
+        patch.setattr("coremark_pipelines.catalog.catalog.compact_all", fail)
         with pytest.raises(StorageError):
             heir.embed("Legal")
-    assert json.loads((heir.catalog / "coremark.json").read_text())["version"] == 2
+    assert json.loads((heir.catalog / "coremark.json").read_text())["version"] == 3
     assert not opened(heir).upgraded
 
     assert heir.embed("Legal").copies_written == 1

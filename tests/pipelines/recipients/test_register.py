@@ -14,6 +14,7 @@ import coremark
 from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.recipients import RecipientError, Register, read_list
+from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.location import Location
 
 KEY = Key(bytes(32))
@@ -353,7 +354,7 @@ def test_nobody_inherits_from_a_forgotten_recipient(office, text, name, own_id):
     gone = office.register.find(JO)
     office.register.retire([gone])
     for table in (Catalog(office.folder).recipients, Catalog(office.folder).identifiers):
-        table.folder.remove_tree()
+        table.log.commit(Commit(removed=tuple(file.path for file in table.parts())))
     assert office.enrol(text) == office.enrol(text) == [name]
     assert office.last.recipients[0].mark_id != gone.mark_id and office.last.folders != (JO,)
     for listing in (text, f"Name,Mark id\n{JO},{own_id}"):

@@ -10,18 +10,20 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset
+import pyarrow.parquet
 import pytest
 
-from coremark_pipelines.errors import StorageError
+from coremark_core.keys import Key
+from coremark_pipelines.errors import DamagedError
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage import merging, packing, parquet
-from coremark_pipelines.storage.compaction import compact, consolidate
+from coremark_pipelines.storage.commit_log import CommitLog
+from coremark_pipelines.storage.compaction import adopt, compact, consolidate, remove_rows
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import sorted_runs
-from coremark_pipelines.storage.removal import remove_rows
-from coremark_pipelines.storage.summaries import summary_file, summary_problems
-from coremark_pipelines.storage.tables import NEW, Table, TableFormat
+from coremark_pipelines.storage.seals import Sealer
+from coremark_pipelines.storage.tables import NEW, Table, TableFormat, log_format
 
 COLUMNS = pa.schema({"name": pa.string(), "who": pa.string(), "page": pa.int32(), "value": pa.int32()})
 SORTED = TableFormat("t", COLUMNS, key=("name", "who"), detail=("page",), group_rows=4, part_rows=12)
@@ -44,7 +46,10 @@ def small(monkeypatch):
 
 
 def table_in(folder, form=SORTED):
-    return Table(Location.parse(folder) / "t", form)
+    log = CommitLog(Location.parse(folder), log_format([form]))
+    if not (log.folder / "commits").exists():
+        log.create({})
+    return Table(log, form)
 
 
 def group(name, who, pages, value):
@@ -111,7 +116,7 @@ def killed_at_each_step(folder, form, monkeypatch, action):
                 break
             except Killed:
                 pass
-        yield table
+        yield table_in(table.log.folder, form)
     assert allowed > 4
 
 
@@ -122,11 +127,11 @@ def test_any_history_of_jobs_leaves_each_row_once(tmp_path, form):
         for _ in range(appends):
             model.append(model.rng.randint(1, 5))
             if model.rng.random() < 0.3:
-                consolidate(model.table)
+                consolidate([model.table])
         assert as_tuples(model.table.reader().select("agmz").to_pylist()) == model.rows("agmz")
         compact(model.table)
         assert as_it_stands(model.table) == as_tuples(model.table.read().to_pylist()) == model.rows()
-        assert not model.table.files(NEW) and not summary_problems(model.table)
+        assert not model.table.files(NEW)
 
 
 @pytest.mark.parametrize("form", [SORTED, BULKY], ids=["sorted", "bulky"])
@@ -139,7 +144,7 @@ def test_compaction_killed_at_any_step_loses_and_doubles_nothing(tmp_path, monke
         model.append(2)
     for table in killed_at_each_step(tmp_path, form, monkeypatch, compact):
         assert as_tuples(table.read().to_pylist()) == model.rows()
-        assert not summary_problems(table)
+        adopt([table])
         compact(table)
         assert as_it_stands(table) == model.rows()
         assert not table.files(NEW)
@@ -158,7 +163,9 @@ def test_removed_rows_are_in_no_file_wherever_the_removal_was_killed(tmp_path, m
         return remove_rows(table, lambda rows: pc.equal(rows["name"], "secret"), columns=["name"])
 
     for killed in killed_at_each_step(tmp_path, form, monkeypatch, remove):
+        adopt([killed])
         remove(killed)
+        killed.log.checkpoint()
         assert as_it_stands(killed) == as_tuples(kept)
         for file in Path(killed.folder.parent.path).rglob("*.*"):
             rows = pyarrow.dataset.dataset(file).to_table().to_pydict() if file.suffix == ".parquet" else ""
@@ -223,25 +230,19 @@ def test_a_column_that_is_added_later_reaches_every_file(tmp_path, form):
         model.append(10)
     compact(model.table)
     wider = table_in(tmp_path, replace(form, columns=COLUMNS.append(pa.field("more", pa.string()))))
-    compact(wider, thorough=True)
-    assert not any(wider.open(file).outdated for file in wider.listing())
+    compact(wider)
+    assert all("more" in pyarrow.parquet.read_schema(file).names for file in (tmp_path / "t").iterdir())
     assert as_it_stands(wider) == model.rows()
 
 
-def test_a_damaged_summary_hides_no_row_and_a_lost_part_is_reported(tmp_path):
+def test_a_lost_part_is_an_error_for_old_readers_and_new_ones(tmp_path):
     model = Model(table_in(tmp_path), seed=6)
     model.append(26)
     compact(model.table)
-    summary = summary_file(model.table)
-    summary.write(summary.read().replace(b'"a"', b'"b"'))
-    assert as_tuples(model.table.reader().select("a").to_pylist()) == model.rows("a") != []
-    assert "is damaged" in summary_problems(model.table)[0]
-    compact(model.table)
-    assert not summary_problems(model.table)
     (lost := model.table.folder / model.table.files()[0]).remove()
-    model.append()
-    compact(model.table)
-    assert summary_problems(model.table) == [f"{lost} is missing."]
+    for table in (model.table, table_in(tmp_path)):
+        with pytest.raises(DamagedError, match=f"{lost.name} is missing"):
+            table.read()
 
 
 def test_an_empty_table_can_be_read_by_other_tools(tmp_path):
@@ -251,8 +252,28 @@ def test_an_empty_table_can_be_read_by_other_tools(tmp_path):
     assert schema.metadata[b"coremark.version"] == b"1"
 
 
-def test_a_damaged_file_is_named(tmp_path):
-    table = table_in(tmp_path)
-    (table.folder / "part-1.parquet").write(b"PAR1 and then nothing")
-    with pytest.raises(StorageError, match=r"part-1\.parquet is damaged"):
-        table.read()
+@pytest.mark.parametrize("committed", [True, False])
+def test_no_changed_byte_of_a_large_file_reaches_a_lookup(tmp_path, monkeypatch, committed):
+    monkeypatch.setattr(parquet, "BLOCK_BYTES", 64)
+    monkeypatch.setattr("pyarrow.parquet.ParquetFile", without_checksums(pyarrow.parquet.ParquetFile))
+    table = table_in(tmp_path, replace(SORTED, writing={"compression": "none"}))
+    table.log.sealer = Sealer.of(Key(bytes(32)))
+    table.log.checkpoint()
+    rows = [row for value, name in enumerate("abcd") for row in group(name, "x", 2, value)]
+    table.append(rows) if committed else table.write_new(rows, revision=1)
+    (file,) = Path(table.folder.path).iterdir()
+    content, expected, refusals = file.read_bytes(), as_tuples(rows[-2:]), 0
+    table.log.survey()
+    for at in range(0, len(content), 7):
+        file.write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
+        try:
+            assert as_tuples(table.reader().select("d").to_pylist()) == expected
+        except DamagedError as error:
+            assert file.name in str(error)
+            refusals += 1
+    assert 0 < refusals < len(content) / 7  # a lookup reads only some of the blocks
+
+
+def without_checksums(open_file):
+    """A forger can write new page checksums, so they must not be what notices the change."""
+    return lambda *more, **options: open_file(*more, **options | {"page_checksum_verification": False})
