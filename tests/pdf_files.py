@@ -19,6 +19,7 @@ from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import fingerprint
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.marking import mark_moves
+from coremark_core.mark.weight import with_weight
 from coremark_core.simulation.wording import paragraphs
 from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, Page, open_document
@@ -157,7 +158,8 @@ def mark(
             analysis = analysis_of(page, Limits())
             layers = [analysis_of(each, Limits()) for each in getattr(page, "layers", ())]
             if (analysis.readable or layers) and not page.unmarkable:
-                parts.append(encoded_page(page, analysis, KEY, recipient, strength, mark_id, layers))
+                own, *layers = (with_weight(each, None if mark_id else 0) for each in (analysis, *layers))
+                parts.append(encoded_page(page, own, KEY, recipient, strength, layers))
                 analyses.append(analysis)
             else:
                 parts.append(page.encode(None))

@@ -43,13 +43,9 @@ def carrier_edits(
     return Edits(shift, np.where(slot_bits(key, recipient.mark_id), 1.0, -1.0)[slots] * weights)
 
 
-def mark_moves(
-    analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float = 1.0, mark_id: bool = True
-) -> Moves:
+def mark_moves(analysis: PageAnalysis, key: Key, recipient: Recipient, strength: float = 1.0) -> Moves:
     """Return the pixels that differ in this recipient's copy."""
-    edits = carrier_edits(
-        key, analysis.page_id, analysis.slots, recipient, carrier_weights(analysis) * mark_id
-    )
+    edits = carrier_edits(key, analysis.page_id, analysis.slots, recipient, carrier_weights(analysis))
     return edit_moves(analysis, edits, strength)
 
 

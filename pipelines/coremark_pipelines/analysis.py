@@ -60,7 +60,6 @@ def encoded_page(
     key: Key,
     recipient: Recipient,
     strength: float,
-    mark_id: bool = True,
     layers: Sequence[PageAnalysis] = (),
     notice: str | None = None,
 ) -> bytes:
@@ -70,11 +69,11 @@ def encoded_page(
     """
     if isinstance(page, OutlinePage):
         own, *unseen = (
-            carrier_edits(key, each.page_id, each.slots, recipient, carrier_weights(each) * mark_id)
+            carrier_edits(key, each.page_id, each.slots, recipient, carrier_weights(each))
             for each in (analysis, *layers)
         )
         return page.encode_edits(own, strength, unseen, notice)
-    moves = mark_moves(analysis, key, recipient, strength * page.gain, mark_id)
+    moves = mark_moves(analysis, key, recipient, strength * page.gain)
     return page.encode_with_notice(moves, notice) if notice else page.encode(moves)
 
 

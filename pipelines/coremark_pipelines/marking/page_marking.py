@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
@@ -30,14 +30,16 @@ class AnalysedPage:
     page: Page
     analysis: PageAnalysis
     layers: tuple[AnalysedPage, ...] = ()  # the text that it holds unseen
-    _weighted: dict[float | None, PageAnalysis] = field(default_factory=dict)
+    _weighted: dict[tuple[float | None, float], PageAnalysis] = field(default_factory=dict)
+    _least: dict[float, float] = field(default_factory=dict)
 
     def markings(self, marker: Marker, journal: Journal, names: Collection[str]) -> PageMarkings:
         """Return how to mark the page for these people: as before, but for the options that were given."""
+        least = partial(self._least_weight, marker.policy.strength or 1.0)
         if not marker.has_issued or not journal.knows(self.analysis.page_id):
-            return PageMarkings(marker.policy.applied_to(None, lambda: self._least_weight))
+            return PageMarkings(marker.policy.applied_to(None, least))
         page_id = self.analysis.page_id
-        return page_markings(marker.policy, marker.catalog, page_id, names, lambda: self._least_weight)
+        return page_markings(marker.policy, marker.catalog, page_id, names, least)
 
     def encode(self, key: Key, recipient: Recipient, marking: Marking) -> bytes:
         """Return the page as one recipient gets it, as a part for `Document.assemble`."""
@@ -47,9 +49,7 @@ class AnalysedPage:
             return self.page.encode_with_notice(None, notice) if notice else self._passed_through
         who = recipient.resisting(marking.colluders)
         layers = [each._analysis_for(each._as_layer(marking)) for each in self.layers]
-        return encoded_page(
-            self.page, analysis, key, who, marking.strength, marking.has_mark_id, layers, notice
-        )
+        return encoded_page(self.page, analysis, key, who, marking.strength, layers, notice)
 
     def facts(self, markings: PageMarkings) -> PageFacts:
         """Return what the tables say of the page."""
@@ -106,16 +106,18 @@ class AnalysedPage:
     def _as_layer(self, marking: Marking) -> Marking:
         """Return a layer's marking, given its page's. The least weight of the mark id is its own."""
         quiet = marking.has_mark_id and marking.weight is not None
-        return replace(marking, weight=self._least_weight) if quiet else marking
+        return replace(marking, weight=self._least_weight(marking.strength)) if quiet else marking
 
     def _analysis_for(self, marking: Marking) -> PageAnalysis:
-        if marking.weight not in self._weighted:
-            self._weighted[marking.weight] = with_weight(self.analysis, marking.weight)
-        return self._weighted[marking.weight]
+        how = marking.weight, marking.strength
+        if how not in self._weighted:
+            self._weighted[how] = with_weight(self.analysis, *how)
+        return self._weighted[how]
 
-    @cached_property
-    def _least_weight(self) -> float:
-        return least_weight(self.analysis)
+    def _least_weight(self, strength: float) -> float:
+        if strength not in self._least:
+            self._least[strength] = least_weight(self.analysis, strength)
+        return self._least[strength]
 
     @cached_property
     def _is_blank(self) -> bool:
