@@ -83,15 +83,18 @@ class Services:
         self.settings["SCHEDULER"] = self._await("scheduler", r"Scheduler at:\s+(\S+)\n")
         return self.settings["SCHEDULER"]
 
-    def start_workers(self, count: int, *options: str, environment: Mapping[str, str] | None = None) -> None:
-        """Start so many `dask worker` commands with these options, and wait until they have joined."""
+    def start_workers(
+        self, count: int, *options: str, environment: Mapping[str, str] | None = None
+    ) -> list[str]:
+        """Start so many `dask worker` commands with these options, and return their names once they join."""
         names = [f"worker-{len(self.processes) + index}" for index in range(count)]
-        listen = ["--host", HOST, "--dashboard-address", f"{HOST}:0", "--local-directory", str(self.folder)]
+        listen = ["--host", HOST, "--dashboard-address", f"{HOST}:0"]
         for name in names:
             command = ["dask", "worker", self.settings["SCHEDULER"], *listen, *options]
             self._start(name, *command, environment=environment)
         for name in names:
             self._await(name, r"Registered to:\s+(\S+)")
+        return names
 
     def kill(self, name: str) -> None:
         """End one server, and the processes that it started, without warning."""
@@ -107,11 +110,15 @@ class Services:
             process.wait()
 
     def _start(self, name: str, *module: str, environment: Mapping[str, str] | None = None) -> None:
-        variables = self._environment | self.settings | dict(environment or {})
+        home = self.folder / name  # as on a host of its own, it shares no working or temporary folder
+        home.mkdir(exist_ok=True)
+        own = {"TMPDIR": str(home), "PYTHONSAFEPATH": "1"}
+        variables = self._environment | own | self.settings | dict(environment or {})
         with (self.folder / f"{name}.log").open("wb") as log:
             self.processes[name] = subprocess.Popen(
                 [sys.executable, "-m", *module],
                 env=variables,
+                cwd=home,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -98,10 +98,11 @@ def test_a_slurm_job_starts_single_threaded_workers_over_tls(tmp_path, monkeypat
     loopback = next(
         name for name, addresses in interfaces if any(a.address == "127.0.0.1" for a in addresses)
     )
-    with slurm.slurm_cluster("batch", loopback) as cluster:
+    with slurm.slurm_cluster("batch", loopback, 8, 3600) as cluster:
         script = cluster.job_script()
     words = shlex.split(script.strip().splitlines()[-1])
     assert "#SBATCH -p batch" in script
     assert words[3].startswith("tls://127.0.0.1:")
     assert words[words.index("--nthreads") + 1] == "1"
-    assert words[words.index("--nworkers") + 1] == str(slurm.CORES)
+    assert words[words.index("--nworkers") + 1] == "8"
+    assert "export PYTHONSAFEPATH=1" in script
