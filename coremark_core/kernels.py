@@ -1,11 +1,14 @@
 """Keep compiled kernels on disk, so that each is compiled once for an installation.
 
-numba's own cache lets every process that starts at the same time compile for itself, and ignores the
-kernels in a folder that it cannot write to.
+numba's own `cache=True` will not do. It goes on loading stale code after a change to a kernel or a constant
+in another file. Every process that starts at the same time compiles for itself. And it ignores the kernels in
+a read-only installation, and fails on import if it finds no folder to write to.
 """
 
 from __future__ import annotations
 
+import hashlib
+import inspect
 import logging
 import os
 import pickle
@@ -15,23 +18,26 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from enum import EnumType
 from functools import cache
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
-
-from coremark_core.kernel_digest import kernel_digest
+from numba.extending import is_jitted
 
 log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 180.0  # a process that takes longer over one kernel is taken to be stuck
 _POLL_SECONDS = 0.05
+_VERSIONED = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}  # their versions stand for their code
 _COMPILING = (
     "Compiling CoreMark's image routines for this machine. This can take a minute or two, and later runs "
     "do not repeat it."
@@ -47,6 +53,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def __init__(self, kernel: Any) -> None:
         self._kernel, self._compile = kernel, kernel.compile
+        self._digests: dict[tuple[Any, ...], str] = {}  # by the types of the arguments
 
     @classmethod
     def attach(cls, kernel: Any) -> None:
@@ -87,15 +94,26 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def _paths(self, signature: Any) -> tuple[list[str], str | None]:
         """Return the files that may hold this kernel, and the one that can be written."""
-        digest = kernel_digest(self._kernel, tuple(normalize_signature(signature)[0]))
-        name = f"{self._kernel.__name__}-{digest}.kernel"
+        types = tuple(normalize_signature(signature)[0])
+        if types not in self._digests:
+            self._digests[types] = kernel_digest(self._kernel, types)
+        name = f"{self._kernel.__name__}-{self._digests[types]}.kernel"
         readable, writable = _folders()
         return [os.path.join(folder, name) for folder in readable], writable and os.path.join(writable, name)
 
 
 def warm_up() -> None:
     """Load numba's own tables, which the first kernel that a process calls would spend half a second on."""
-    cpu_target.target_context.refresh()
+    # Where SciPy is installed, numba would import its linear algebra for a quarter of a second more.
+    # No kernel uses it, and None in this place makes an import fail.
+    hidden = "scipy.linalg" not in sys.modules
+    if hidden:
+        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+    try:
+        cpu_target.target_context.refresh()
+    finally:
+        if hidden:
+            del sys.modules["scipy.linalg"]
 
 
 @cache
@@ -169,3 +187,65 @@ def _write(path: str, content: bytes) -> bool:
 def _tell(level: int, message: str, process: int) -> None:
     """Log a message once in each process, even in one that was forked after its parent had logged it."""
     log.log(level, message)
+
+
+def kernel_digest(kernel: Any, argument_types: tuple[Any, ...]) -> str:
+    """Return a digest of a kernel, the constants and kernels that it uses, its arguments and this machine."""
+    versions = (sys.implementation.cache_tag, numba.__version__, np.__version__, numba.config.BOUNDSCHECK)
+    machine = kernel.targetctx.codegen().magic_tuple()
+    parts = _parts((versions, machine, argument_types, kernel), set())
+    return hashlib.sha256(repr(list(parts)).encode()).hexdigest()[:32]
+
+
+def _parts(value: Any, seen: set[object], names: tuple[str, ...] = ()) -> Iterator[object]:
+    """Yield plain values that describe `value`. Of a module, only the attributes in `names` count."""
+    if is_jitted(value):
+        yield from _parts((value.targetoptions, value.py_func), seen)
+    elif isinstance(value, np.ndarray):
+        yield str(value.dtype), value.shape, value.strides, hashlib.sha256(value.tobytes()).digest()
+    elif isinstance(value, dict):
+        yield from _parts(sorted(value.items()), seen)
+    elif isinstance(value, set | frozenset):
+        yield sorted(map(repr, value))
+    elif isinstance(value, tuple | list | numba.types.BaseTuple):
+        yield type(value).__name__, len(value), getattr(value, "_fields", getattr(value, "fields", None))
+        for each in value:
+            yield from _parts(each, seen)
+    elif isinstance(value, CodeType):
+        yield value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames
+        yield from _parts(value.co_consts, seen)
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+        if value.__name__.partition(".")[0] not in _VERSIONED and (value, names) not in seen:
+            seen.add((value, names))
+            yield from _named(vars(value), names, seen)
+    elif isinstance(value, EnumType):
+        yield repr(value.__members__)
+    elif callable(value) and isinstance(function := inspect.unwrap(value), FunctionType):
+        yield from _function_parts(function, seen)
+    else:
+        yield repr(value), getattr(value, "_fields", None)
+
+
+def _function_parts(function: FunctionType, seen: set[object]) -> Iterator[object]:
+    yield function.__module__, function.__qualname__
+    if function not in seen and function.__module__.partition(".")[0] not in _VERSIONED:
+        seen.add(function)
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        yield from _parts((function.__code__, function.__defaults__, cells), seen)
+        yield from _named(function.__globals__, tuple(_names(function.__code__)), seen)
+
+
+def _named(namespace: dict[str, Any], names: tuple[str, ...], seen: set[object]) -> Iterator[object]:
+    for name in names:
+        if name in namespace:
+            yield name
+            yield from _parts(namespace[name], seen, names)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that some code uses, with those of the functions inside it."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

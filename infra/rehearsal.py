@@ -39,7 +39,6 @@ from coremark_pipelines.storage.location import Location
 from infra.local_cluster import BUCKET, HOST, Services
 
 RECIPIENTS = ["ann", "bob"]
-SLURM_MINUTES = 0.15  # a job's time limit, which is far too short for the archive
 _SLURM_CONF = """\
 ClusterName=rehearsal
 SlurmctldHost={host}({address})
@@ -86,11 +85,11 @@ def apart(home: Path, calm: dict[str, str]) -> str:
     return f"One of two workers on {scheduler} was killed after {written} copies."
 
 
-def slurm(home: Path, calm: dict[str, str]) -> str:
-    """Run the job through infra/slurm.py, in Slurm jobs of two workers that end after a few seconds."""
+def slurm(home: Path, calm: dict[str, str], minutes: float) -> str:
+    """Run the job through infra/slurm.py, in Slurm jobs of two workers that are too short for it."""
     script = [sys.executable, Path(__file__).with_name("slurm.py"), "archive", "copies"]
     places = ["--key", "key", "--catalog", "catalog", "--recipients", "names"]
-    sizes = ["--interface", "lo", "--jobs", "1", "--cores", "2", "--minutes", str(SLURM_MINUTES)]
+    sizes = ["--interface", "lo", "--jobs", "1", "--cores", "2", "--minutes", str(minutes)]
     with _one_node_slurm(home / "slurm"):
         status = subprocess.run([*script, *places, *sizes], cwd=home).returncode
     ended = (home / "slurm/ended-jobs").read_text().count("JobState=COMPLETED")
@@ -200,7 +199,8 @@ def main() -> None:
     )
     parser.add_argument("deployment", choices=["apart", "slurm", "kubernetes"])
     parser.add_argument("--definitions", type=Path, help="the operator's custom resource definitions")
-    parser.add_argument("--files", type=int, default=400, help="pages in the archive (default: 400)")
+    parser.add_argument("--files", type=int, default=1000, help="pages in the archive (default: 1000)")
+    parser.add_argument("--minutes", type=float, default=0.2, help="a Slurm job's time limit (default: 0.2)")
     parser.add_argument("--folder", type=Path, help="a new folder in which to keep the files and logs")
     given = parser.parse_args()
     if given.deployment != "apart":
@@ -215,7 +215,7 @@ def main() -> None:
             print(kubernetes(home, given.definitions))
         else:
             calm = _calm_run(home, given.files)
-            outcome = {"apart": apart, "slurm": slurm}[given.deployment](home, calm)
+            outcome = apart(home, calm) if given.deployment == "apart" else slurm(home, calm, given.minutes)
             print(f"{outcome} All {len(calm)} copies are those of a calm run.")
 
 

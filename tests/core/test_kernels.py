@@ -10,7 +10,7 @@ import numba
 import pytest
 
 from coremark_core import kernels
-from coremark_core.kernel_digest import kernel_digest
+from coremark_core.kernels import kernel_digest
 
 SOURCE = """
 import numpy as np

@@ -57,7 +57,7 @@ class SharedStorage:
     def prove(self, ask: Callable[[list[Landmark]], str | None]) -> str | None:
         """Show a worker the landmarks, and return its refusal, if any. `ask` takes them to it."""
         refusal = None
-        for afresh in (False, True):  # the file that was chosen may have changed, or been swept away
+        for afresh in (False, True, True):  # a file may have changed, or another job may have swept it away
             with self._planted() as planted:
                 if not (refusal := ask([*self._existing(afresh), *planted])):
                     break
