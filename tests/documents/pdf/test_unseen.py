@@ -64,6 +64,9 @@ UNSEEN = {
     "tiny": lambda: memo(".05 0 0 .05 9 9 cm " + HIDDEN),
     "all that the page has": lambda: memo("1 g " + HIDDEN, seen=False),
     "all that the page has, and invisible": lambda: memo("3 Tr " + HIDDEN, seen=False),
+    "under a picture that fills the page": lambda: memo(HIDDEN + place(size=TALL), seen=False).image(
+        "/I", np.tile(np.arange(250, dtype=np.uint8), (250, 1))
+    ),
     "a covered scan": lambda: memo(place() + "1 g 0 0 200 110 re f").image("/I", scan()),
     "a shrunk scan": lambda: memo(place(size=(20, 11))).image("/I", scan()),
     "a scan beyond the page": lambda: memo("1 0 0 1 0 -300 cm " + place()).image("/I", scan()),

@@ -67,7 +67,9 @@ def remove_extras(pdf: pikepdf.Pdf, holders: Iterable[Object]) -> list[str]:
 
 def text_beside_pages(pdf: pikepdf.Pdf) -> list[str]:
     """Return a warning if an annotation, a pattern or a mask draws a passage of text, which is not marked."""
-    owners = [each for each in pdf.objects if isinstance(each, Stream) and each.get("/PatternType") == 1]
+    owners: list[Object] = [
+        each for each in pdf.objects if isinstance(each, Stream) and each.get("/PatternType") == 1
+    ]
     for page in pdf.pages:
         for annotation in _array(page.obj, "/Annots"):
             if isinstance(annotation, Dictionary):

@@ -8,7 +8,7 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import BinaryIO
@@ -43,7 +43,7 @@ _MOST_REVISIONS = 200
 _BLOCK_BYTES, _OVERLAP_BYTES = 1 << 22, 64
 _HEAD_BYTES = 1 << 14  # of a stream of no stated type, to tell what it is
 _LARGEST_GLYPH = 8_000  # bytes: a longer procedure of a Type 3 font is a drawing
-_END = re.compile(rb"startxref\s+(\d+)\s+%%EOF")
+_END = re.compile(rb"startxref\s+(\d{1,15})\s+%%EOF")
 _TABLE = re.compile(rb"\s*(xref|\d+\s+\d+\s+obj)")
 _DRAWN = re.compile(rb"(/[^\s\0/\[\]()<>{}%]*)\s+Do\b")
 _SHOWS = re.compile(rb"[)>\]]\s*(T[jJ]|['\"])|\sDo\b|\sID\s")
@@ -185,7 +185,8 @@ class _Objects:
         self._digests: dict[_Id, bytes] = {}
         for each in pdf.objects:
             if isinstance(each, Stream):
-                self._sort(each)
+                with suppress(pikepdf.PdfError):  # one broken stream must not hide the others
+                    self._sort(each)
             elif isinstance(each, Dictionary) and "/Contents" in each and "/Rect" not in each:
                 self._drawings += [each] * isinstance(each.Contents, Stream | Array)
             elif isinstance(each, Dictionary) and "/DescendantFonts" in each:

@@ -95,8 +95,10 @@ class _Choice:
         if fonts is None:
             return self._in_pixels("--rasterize was given")
         if not count:
-            return self._in_pixels(_OUTLINED) or self._unseen_text(fonts, repeated)
-        if count < LINE_LETTERS and (scan := self.scans.best(count)):
+            found = self._in_pixels(_OUTLINED)
+            hides_text = found is None or (isinstance(found, ScannedPage) and self._covers_text(found))
+            return (self._unseen_text(fonts, repeated) if hides_text else None) or found
+        if count < LINE_LETTERS and (scan := self.scans.best(count)) and not self._covers_text(scan):
             return scan
         text = LiveText(self._source, fonts, self._selection.text)
         try:
@@ -142,12 +144,18 @@ class _Choice:
         """Return the first thing that stood in the way."""
         return self.fault() or (self.obstacle and f"its text is {self.obstacle}")
 
+    def _covers_text(self, scan: ScannedPage) -> bool:
+        """Whether a picture lies over more text than could have been recognised in it."""
+        covered = letters(self._source.drawing.text) - letters(self._selection.text)
+        return covered >= LINE_LETTERS and covered > 2 * scan.letters
+
     def _unseen_text(self, fonts: SourceFonts, repeated: Repeated) -> LivePage | None:
-        """Return a page that shows nothing to mark, if it holds text that can be uncovered."""
+        """Return a page that shows no live text, if it holds some that can be uncovered."""
         if not self._source.drawing.shown or self.scans.lost:
             return None
         try:
-            return LiveText(self._source, fonts, []).page([], self.scans.unseen([], repeated))
+            scans = self.scans.beside_text(0, repeated)
+            return LiveText(self._source, fonts, []).page(scans, self.scans.unseen(scans, repeated))
         except Unfit:
             return None
 

@@ -103,7 +103,7 @@ class ScannedPage(PdfPage):
             cv2.threshold(each, 127, 1, cv2.THRESH_BINARY)[1] for each in (self.appearance, self.grey)
         )
         if (
-            cv2.countNonZero(cv2.erode(light ^ dark, np.ones((2, 2), np.uint8)))
+            cv2.countNonZero(cv2.erode(cv2.bitwise_xor(light, dark), np.ones((2, 2), np.uint8)))
             < _FEWEST_HIDDEN * _STROKE_PIXELS
         ):
             return

@@ -189,7 +189,7 @@ def layers(boxes: Floats, letters: Floats, em: tuple[float, float], pixels: floa
     Boxes that follow each other stay together for as long as they can, since they are parts of one text.
     """
     for part in _pieces(np.arange(len(boxes)), boxes, letters, pixels**2 / math.prod(em), max(em)):
-        left, bottom, right, top = *boxes[part, :2].min(axis=0), *boxes[part, 2:].max(axis=0)
+        (left, bottom), (right, top) = boxes[part, :2].min(axis=0), boxes[part, 2:].max(axis=0)
         cells = _Cells((left, bottom, right, top), max(right - left, top - bottom) / min(em) * 4, max(em))
         taken, layer = np.zeros(cells.shape, np.uint8), np.zeros(len(part), np.intp)
         current = 0

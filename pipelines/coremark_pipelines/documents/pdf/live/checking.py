@@ -39,7 +39,7 @@ def text_that_differs(
         difference[top:bottom, left:right] = 0
     if (spots := cv2.findNonZero(difference)) is None:
         return None
-    x, y = spots.reshape(-1, 2).T  # the source's hints may have moved an edge by a pixel
+    x, y = np.asarray(spots, np.intp).reshape(-1, 2).T  # the source's hints may have moved an edge by a pixel
     hinted = ~(_unlike_nearby(original, rebuilt, y, x) | _unlike_nearby(rebuilt, original, y, x))
     if hinted.all():
         return None

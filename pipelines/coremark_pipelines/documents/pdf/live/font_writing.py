@@ -218,7 +218,7 @@ def _cff(name: str, glyphs: list[Variant], box: list[int]) -> bytes:
     programs, private = _index([glyph.program for glyph in glyphs]), entry(b"\x15", 0)  # nominalWidthX
     *offsets, private_at, fonts_at = accumulate(map(len, (start(), charset, selector, programs, private)))
     only = entry(b"\x0c\x26", _FIRST_STRING + 2) + entry(b"\x12", len(private), private_at)
-    return b"".join([start(*offsets, fonts_at), charset, selector, programs, private, _index([only])])
+    return b"".join([start(*[*offsets, fonts_at]), charset, selector, programs, private, _index([only])])
 
 
 def _index(items: list[bytes]) -> bytes:
