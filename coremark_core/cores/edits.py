@@ -80,11 +80,12 @@ def _blend(
     growth: Floats,
     most: int,
 ) -> tuple[Ints, Ints, Floats, Floats]:
-    to, source = np.empty((2, most), np.int32), np.empty((2, most), np.float32)
-    count = first_row = 0
+    to, source = np.empty((2, most + 1), np.int32), np.empty((2, most + 1), np.float32)
+    pixels, count, first_row = grey.ravel(), 0, 0
     for stroke in range(len(start)):
-        page = grey if vertical[stroke] else grey.T
         axis, rows = int(vertical[stroke]), length[stroke]
+        # The pixels are numbered, because views of rows and columns are slow to make.
+        size, along, across = grey.shape[axis], 1 if axis else grey.shape[1], grey.shape[1] if axis else 1
         for side in range(2):
             out, amount, opposite = 2 * side - 1, growth[stroke, side], growth[stroke, 1 - side]
             gap, other_gap = (gap_after, gap_before) if side else (gap_before, gap_after)
@@ -95,7 +96,7 @@ def _blend(
                 line, width = start[stroke] + index, high[row] - low[row]
                 edge = high[row] - 1 if side else low[row]
                 # Counted outward from the last pixel of ink: the stroke's middle, and the middle of the gap.
-                room = page.shape[1] - 1 - edge if side else edge
+                room = size - 1 - edge if side else edge
                 inner, outer = -((width - 1) // 2), min((gap[row] + 1) // 2, room)
                 shift, other = _tapered(amount, index, rows), _tapered(opposite, index, rows)
                 # As far as both edges move the same way, the whole stroke moves and keeps its ink.
@@ -104,24 +105,20 @@ def _blend(
                 blocked = max(carried - min((ahead - 1) / 2, width / 3), 0.0)
                 shift = max(min(shift - np.sign(shift) * blocked, (gap[row] - 1) / 2), -width / 3)
                 first = max(inner, 1 - EDGE_REACH - (whole if shift < 0 else 0))
-                deepest = max(inner - carried, -(edge if side else page.shape[1] - 1 - edge))
+                deepest = max(inner - carried, -(edge if side else size - 1 - edge))
                 for offset in range(first, min(outer, EDGE_REACH + (whole if shift > 0 else 0)) + 1):
                     place = edge + out * offset
                     taken = min(max(offset - shift, deepest), outer)
-                    if taken != offset and _varies(page[line], place, look):
-                        to[axis, count], to[1 - axis, count] = place, line
-                        source[axis, count], source[1 - axis, count] = edge + out * taken, line
-                        count += 1
+                    darkest, lightest = np.uint8(255), np.uint8(0)
+                    for near in range(-look, look + 1):
+                        level = pixels[np.uint64(line * across + min(max(place + near, 0), size - 1) * along)]
+                        darkest, lightest = min(darkest, level), max(lightest, level)
+                    at = np.uint64(count)
+                    to[axis, at], to[1 - axis, at] = place, line
+                    source[axis, at], source[1 - axis, at] = edge + out * taken, line
+                    count += (taken != offset) & (lightest - darkest > FLAT_LEVELS)
         first_row += rows
     return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
-
-
-@kernel
-def _varies(line: Grey, place: int, look: int) -> bool:
-    darkest = lightest = line[place]
-    for near in range(max(place - look, 0), min(place + look + 1, len(line))):
-        darkest, lightest = min(darkest, line[near]), max(lightest, line[near])
-    return bool(lightest - darkest > FLAT_LEVELS)
 
 
 @kernel

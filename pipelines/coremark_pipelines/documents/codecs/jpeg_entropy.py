@@ -18,6 +18,7 @@ LARGEST = 1023  # of a coefficient; the codes have no room for more
 BLOCK_WORDS = 64  # that a block can take at the most, with a margin
 _LONGEST = 16  # bits of a code word
 _SHORT = 10  # bits; nearly all code words are found in a table of this width, which stays in the cache
+_SKIP = 13  # bits that are looked at to pass over several symbols at once
 _END_OF_BLOCK, _SIXTEEN_ZEROS = 0x00, 0xF0
 DC_SYMBOLS = tuple(range(12))
 AC_SYMBOLS = (_END_OF_BLOCK, _SIXTEEN_ZEROS, *(16 * run + size for run in range(16) for size in range(1, 11)))
@@ -151,6 +152,26 @@ def _end_interval(at: int, limit: int) -> int:
 
 
 @kernel
+def _skips(tables: Ints) -> Ints:
+    """Return, for each AC table and the bits that come next, what all the whole symbols in them add up to.
+
+    That is 256 times their coefficients, 128 if the last one ends the block, and their bits.
+    """
+    skips = np.zeros((len(tables) // 2, 1 << _SKIP), np.int16)
+    for component in range(len(skips)):
+        for bits in range(1 << _SKIP):
+            used = places = ended = 0
+            while not ended and places < 64:
+                length, symbol = _symbol(tables, 2 * component + 1, bits << (32 - _SKIP + used) & 0xFFFFFFFF)
+                if not length or used + length + (symbol & 15) > _SKIP or (symbol and not symbol & 15):
+                    break
+                used, ended = used + length + (symbol & 15), 128 * (symbol == _END_OF_BLOCK)
+                places += (symbol >> 4) + (symbol != _END_OF_BLOCK)
+            skips[component, bits] = places << 8 | ended | used
+    return skips
+
+
+@kernel
 def index_scan(
     words: Ints,
     limits: Ints,
@@ -167,7 +188,7 @@ def index_scan(
     each block of a minimum coded unit. `tables` has a DC and an AC table for each component. A row of
     `found` gets a block's DC coefficient, and the start and the end of its AC coefficients.
     """
-    at, last = 0, np.zeros(4, np.int64)
+    at, last, skips = 0, np.zeros(4, np.int64), _skips(tables)
     for part in range(len(limits)):
         last[:] = turn = 0
         for block in range(part * interval, min((part + 1) * interval, len(found))):
@@ -181,7 +202,12 @@ def index_scan(
                 at += length + size
             found[block, 0], found[block, 1], place = last[component], at, 1 if has_ac else 64
             while place < 64:
-                length, symbol = _symbol(tables, 2 * component + 1, _peek(words, at))
+                ahead = _peek(words, at)
+                skip = skips[np.uint64(component), np.uint64(ahead >> (32 - _SKIP))]
+                if skip and place + (skip >> 8) < 64:
+                    at, place = at + (skip & 127), 64 if skip & 128 else place + (skip >> 8)
+                    continue
+                length, symbol = _symbol(tables, 2 * component + 1, ahead)
                 at += length + (symbol & 15)
                 if not symbol & 15 and symbol != _SIXTEEN_ZEROS:
                     place = 64 if length and not symbol else 65

@@ -144,11 +144,12 @@ class JpegBlocks:
         order, unit = self._layout(components)
         interval = scan.restart_interval * len(unit) or len(order)
         data = stream[scan.start : scan.end]
-        parts = RESTART.split(data) if scan.restart_interval else [data]
-        markers = bytes(each[1] % 8 for each in RESTART.findall(data))
+        parts, markers = [data], b""
+        if scan.restart_interval:
+            parts, markers = RESTART.split(data), bytes(each[1] % 8 for each in RESTART.findall(data))
         if len(parts) != -(-len(order) // interval) or markers != bytes(n % 8 for n in range(len(parts) - 1)):
             raise ValueError("restart markers out of order")
-        parts = [part.rstrip(b"\xff").replace(b"\xff\0", b"\xff") for part in parts]
+        parts = [_unstuffed(part.rstrip(b"\xff")) for part in parts]
         limits = 8 * np.cumsum(list(map(len, parts)))
         margin = bytes(4 * 2 * entropy.BLOCK_WORDS - limits[-1] // 8 % 4)  # a block is checked at its end
         words = np.frombuffer(b"".join([*parts, margin]), ">u4").astype(np.uint32)
@@ -277,6 +278,15 @@ def _has_every_symbol(scan: _Coded) -> bool:
     return all(sorted(scan.huffman[each][16:]) == sorted(wanted[each % 2]) for each in scan.used_tables())
 
 
+def _unstuffed(data: bytes) -> bytes:
+    """Return coded data without the zero that follows each byte of ones."""
+    values = np.frombuffer(data, np.uint8)
+    zeros = np.flatnonzero(values == 0xFF) + 1
+    if values[zeros].any():
+        raise ValueError("a marker inside coded data")
+    return np.delete(values, zeros).tobytes()
+
+
 def _stuffed(words: Ints, bits: int) -> bytes:
     """Return coded data as a file holds it: filled up with ones, and with a zero after each byte of ones."""
     words[bits // 32] |= (1 << (32 - bits % 32)) - 1
@@ -294,24 +304,24 @@ def _transformed(
     the block's, plus the sample's place in the block. The sums run in a fixed order, so that every machine
     makes the same copy.
     """
-    moved, count = np.empty(len(y) + 1, np.uint32), 0
+    samples, kept_amounts, count = np.empty(len(y) + 1, np.uint32), np.empty(len(y) + 1, np.int16), 0
     for pixel in range(len(y)):
-        moved[np.uint64(count)] = pixel
+        samples[np.uint64(count)] = places[0, np.uint64(y[pixel])] + places[1, np.uint64(x[pixel])]
+        kept_amounts[np.uint64(count)] = amounts[pixel]
         count += amounts[pixel] != 0
-    rows, touched = np.zeros(blocks, np.uint32), np.empty(count, np.int32)
-    samples, used = np.empty(count, np.uint32), 0
+    # Most blocks of a colour component change by too little in all to move any coefficient by half a step.
+    totals, least = np.zeros(blocks, np.int32), 0.5 / np.abs(basis).max()
     for index in range(count):
-        sample = places[0, np.uint64(y[moved[index]])] + places[1, np.uint64(x[moved[index]])]
-        block = np.uint64(sample >> 6)
-        if not rows[block]:
-            touched[used], rows[block], used = block, used + 1, used + 1
-        samples[index] = (np.int64(rows[block]) - 1) << 6 | sample & 63
+        totals[samples[index] >> 6] += abs(kept_amounts[index])
+    touched = np.flatnonzero(totals >= least)
+    rows, used = np.full(blocks, -1, np.int32), len(touched)
+    for row in range(used):
+        rows[touched[row]] = row
     sums = np.zeros((used, 64), np.float32)
     for index in range(count):
-        row, place = np.uint64(samples[index] >> 6), np.uint64(samples[index] & 63)
-        amount = np.float32(amounts[moved[index]])
-        for each in range(basis.shape[1]):
-            sums[row, each] += amount * basis[place, each]
+        row, place, amount = rows[samples[index] >> 6], samples[index] & 63, np.float32(kept_amounts[index])
+        for each in range(basis.shape[1] if row >= 0 else 0):
+            sums[np.uint64(row), each] += amount * basis[np.uint64(place), each]
     changes, kept = np.empty((used, 64), np.int16), 0
     for index in range(used):
         bits = np.int16(0)

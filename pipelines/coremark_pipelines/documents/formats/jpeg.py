@@ -119,7 +119,7 @@ class _Splicer:
         )
         y, x = (each.astype(np.int32) for each in np.nonzero(edit))
         after = JpegBlocks(before).spliced(y, x, np.repeat(edit[y, x, None], 4, axis=1), b"")
-        return np.asarray(np.subtract(open_stream(after), open_stream(before), dtype=np.int16))
+        return np.asarray(np.asarray(open_stream(after), np.int16) - np.asarray(open_stream(before)))
 
 
 def _colours(image: JpegImageFile) -> Colours:
