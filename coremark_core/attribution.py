@@ -37,6 +37,7 @@ class Evidence:
     bearing: tuple[str, ...] | None = None  # the places in which this recipient's strokes were found
     unsure: tuple[str, ...] | None = None  # those in which they cannot be ruled out
     unsearched: tuple[str, ...] | None = None  # those that are younger than the copy, and were not searched
+    incomplete: bool | None = None  # a repair has accepted the loss of records that are younger than it
 
     is_source: bool | None = None  # the suspect is, byte for byte, a document of the archive
     is_others_copy: bool | None = None  # or a copy that was made for someone else
@@ -57,7 +58,8 @@ class Evidence:
         stored = json.loads(text)
         if stored.pop("version") > EVIDENCE_VERSION:
             raise ValueError("the evidence has a newer format")
-        return cls(**{name: tuple(each) if isinstance(each, list) else each for name, each in stored.items()})
+        stored |= {name: tuple(each) for name, each in stored.items() if isinstance(each, list)}
+        return cls(**stored)
 
 
 @dataclass(frozen=True)
@@ -118,8 +120,13 @@ def _unsearched(evidence: Evidence) -> str | None:
         return None
     return (
         f"they may be hidden in {some_of(evidence.unsearched)}, which could not be searched. Run "
-        "`coremark embed` on the folder that has it, with its password if it has one"
+        "`coremark embed` on the folder that has it, with its password if it has one, or "
+        "`coremark forget` it if you know that it quotes no copy"
     )
+
+
+def _incomplete(evidence: Evidence) -> str | None:
+    return "the catalog has lost records that may show who else had them" if evidence.incomplete else None
 
 
 def _not_ruled_out(evidence: Evidence) -> str | None:
@@ -148,6 +155,7 @@ RULES = (
     Rule("archive_file", "The suspect is not one of the archive's own files.", _archive_file),
     Rule("others_copy", "The suspect is not a file that was issued to someone else.", _others_copy),
     Rule("unsearched", "Every document that could quote the copy has been searched.", _unsearched),
+    Rule("incomplete", "The catalog has lost no record since the copy was made.", _incomplete),
     Rule("not_ruled_out", "The proof stands without any stroke that others may have.", _not_ruled_out),
     Rule("second_fingerprint", "The strokes were not marked again for someone else.", _second_fingerprint),
 )

@@ -28,6 +28,11 @@ class CarrierLayout:
         self.directions = np.where(carriers.vertical, 1, 1j)  # in which a set bit moves the carrier
         self.edits = carriers.step / 2 / np.where(carriers.vertical, *self._factors)  # and how far
 
+    @property
+    def has_every_pixel(self) -> bool:
+        """Whether the picture is as fine as the page itself, so that no capture of the page shows more."""
+        return self.page.factors == (1, 1) and self.page.origins is None
+
     @cached_property
     def picture(self) -> Grey:
         """The page's picture, with square pixels."""

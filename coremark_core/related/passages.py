@@ -20,6 +20,16 @@ FEWEST_TILES = 6  # of other text, which is about half a line
 OTHER_SHARE = 0.2  # tiles of other text for each that matches; a stamp or a note in the margin makes fewer
 SEARCH_PIXELS = 4 * TEXT_PIXELS  # how far curl may have moved the page's own words from their place
 SAMPLED_TILES = 24
+SAME_REGION = 0.5  # two matches that share this much of the smaller one's area show the same thing
+
+
+def overlap(one: Match, other: Match) -> bool:
+    """Tell whether two matches of one suspect page lie in the same part of it."""
+    hulls = [cv2.convexHull(np.asarray(each.suspect_outline, np.float32)) for each in (one, other)]
+    if one is other or min(map(len, hulls)) < 3:
+        return one is other or cv2.pointPolygonTest(hulls[1], hulls[0].mean((0, 1)).tolist(), False) >= 0
+    shared = cv2.intersectConvexConvex(hulls[0], hulls[1])[0]
+    return shared > SAME_REGION * min(cv2.contourArea(hull) for hull in hulls)
 
 
 def shows_other_text(grey: Grey, match: Match, page: Reference) -> bool:

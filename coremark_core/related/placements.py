@@ -78,6 +78,12 @@ class Placement:
         """Tell whether our text is so small on the other page that the index finds only bits of it."""
         return page.text_height * self.step.least_scale < SMALL_TEXT_PIXELS
 
+    def text_pixels(self, ours: CarrierLayout, theirs: CarrierLayout) -> float:
+        """Return how high our text is in the other page's own pixels, at most. Live text has no limit."""
+        if theirs.page.origins is not None:
+            return np.inf
+        return ours.text_height * (abs(self.step.turn) + abs(self.step.shear)) * max(theirs.page.factors)
+
     def phrase(self, page: CarrierLayout) -> Mask | None:
         """Return our carriers around the points, or None if the pages may share more than a phrase or two."""
         return (

@@ -16,6 +16,7 @@ from coremark_core.related.passages import TEXT_PIXELS, word_shapes
 from coremark_core.related.placements import (
     PHRASE_LINES,
     REACH,
+    SMALL_TEXT_PIXELS,
     WINDOW,
     Placement,
     along_lines,
@@ -29,6 +30,10 @@ SAME_WORDS = 0.65  # correlation; other words reach about 0.5 somewhere within t
 PHRASE = 12  # text heights between the outermost points of about six words
 # Text heights around the measured carriers that count as shown too.
 MARGIN, SMALL_TEXT_MARGIN = 1, 3
+# The height of small letters, in a page's own pixels. `benchmarks/attribution` measures that no capture
+# of text of 2.0 pixels is even found, and that those of 2.3 can be traced.
+UNTRACEABLE_PIXELS = 1.8
+MOST_ZOOM = 4
 
 
 @dataclass(frozen=True)
@@ -91,8 +96,11 @@ def reproduction_on(
 
     Legible text that cannot be registered here could not be registered in a capture of that page either. But
     small text may be clearer on the page than in the catalog's picture of it. If it cannot be registered, it
-    is returned as shown, with nothing measured. So is a certain placement.
+    is returned as shown, with nothing measured. So is a certain placement. Text that is too small on the page
+    itself for any capture to be traced passes no strokes on.
     """
+    if placement.text_pixels(ours, theirs) < UNTRACEABLE_PIXELS:
+        return None
     points, share = (placement.ours, 1.0) if placement.certain else _confirmed_points(ours, theirs, placement)
     if not len(points):
         return None
@@ -102,7 +110,8 @@ def reproduction_on(
     measured = measured or _measured(ours, reference, _cut_out(ours, theirs.picture, placement), placement)
     if measured is not None:
         # Registration may lose a creased or curled part, which is on the other page all the same.
-        return replace(measured, shown=measured.shown | along_lines(ours, points))
+        shown = measured.shown | along_lines(ours, points)
+        return replace(measured, shown=shown, legible=measured.legible or theirs.has_every_pixel)
     if not (placement.certain or placement.is_small(ours)):
         return None
     points = placement.ours if share >= 0.5 else points
@@ -110,27 +119,41 @@ def reproduction_on(
     return Reproduction(shown, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, complex), legible=False)
 
 
-def reproduction_of(ours: CarrierLayout, match: Match, zoom: int = 1) -> Reproduction:
-    """Return what a match of our page shows. `zoom` is how much a picture with small text was enlarged."""
+def reproduction_of(ours: CarrierLayout, match: Match, zoom: int = 1, corner: complex = 0) -> Reproduction:
+    """Return what a match of our page shows, in a picture that was cut at `corner` and then enlarged."""
     seen = match.measurements
     outline = ours.from_page(*match.page_outline.T)
     shown = ours.near(np.r_[ours.places[seen.carrier], outline], MARGIN if zoom == 1 else SMALL_TEXT_MARGIN)
     enclosed = inside_outline(outline, ours.places)
     if enclosed[seen.carrier].sum() > enclosed.sum() / 2:  # gaps in one passage, not the body of a letter
         shown |= enclosed
-    places = (seen.suspect_x + 0.5 + 1j * (seen.suspect_y + 0.5)) / zoom - 0.5 - 0.5j
+    places = (seen.suspect_x + 0.5 + 1j * (seen.suspect_y + 0.5)) / zoom - 0.5 - 0.5j + corner
     return Reproduction(shown, seen.carrier, seen.shift, places, legible=zoom == 1)
 
 
 def _measured(
     ours: CarrierLayout, reference: bytes, picture: Grey, placement: Placement
 ) -> Reproduction | None:
-    zoom = 2 if placement.is_small(ours) else 1
-    picture = cv2.resize(picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-    match = match_page(
-        picture, Candidate(ours.page.page_id, _seeds(placement, zoom, ours.text_height)), reference
-    )
-    return reproduction_of(ours, match, zoom) if match else None
+    zoom, corner = 1, 0j
+    if placement.is_small(ours):  # only the part that can show our page is enlarged
+        size = ours.text_height * placement.step.least_scale
+        zoom = min(math.ceil(SMALL_TEXT_PIXELS / max(size, 1)), MOST_ZOOM)
+        height, width = ours.picture.shape
+        steps = np.array([0, width, 1j * height, width + 1j * height]) - placement.ours.mean()
+        ends = placement.theirs.mean() + 1.2 * placement.step(steps)
+        left, top = (max(int(side.min()), 0) for side in (ends.real, ends.imag))
+        picture = picture[
+            top : max(int(ends.imag.max()), top + 1), left : max(int(ends.real.max()), left + 1)
+        ]
+        if not picture.size:
+            return None
+        picture, corner = (
+            cv2.resize(picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC),
+            complex(left, top),
+        )
+    seeds = _seeds(replace(placement, theirs=placement.theirs - corner), zoom, ours.text_height)
+    match = match_page(picture, Candidate(ours.page.page_id, seeds), reference)
+    return reproduction_of(ours, match, zoom, corner) if match else None
 
 
 def _cut_out(ours: CarrierLayout, picture: Grey, placement: Placement) -> Grey:

@@ -10,7 +10,7 @@ from enum import Enum
 
 import numpy as np
 
-from coremark_core.arrays import Floats
+from coremark_core.arrays import Floats, Mask
 
 MOST_SHIFT = 2.5  # edits; larger shifts are outliers, and are cut to this
 NOISIEST = 1.4  # edits of noise a carrier. Up to here a reference shows at least 0.6 of a fingerprint.
@@ -21,6 +21,15 @@ BEARING_Z = 5.0  # from here a fingerprint is certainly there, however faint
 UNMOVED = 0.02  # edits; a strength below this means that the strokes are those of the unmarked page
 FEWEST_CARRIERS = 8  # from which noise can be estimated
 NEIGHBOURS = 25  # carriers over which the suspect's agreement with the fingerprint is averaged
+
+FEWEST_TWICE_MARKED = 60  # carriers, in which a second fingerprint can be told from noise
+FULL_STRENGTH = 0.5  # edits; one copy keeps more of its fingerprint through any channel that leaves it clean
+SECOND_MOVES = np.arange(0.7, 1.4, 0.05)  # that are tried for a second fingerprint, as shares of the first
+SECOND_SHARE = 0.6  # of the variance; in more noise, a fax's coarse pixels would pass for one too
+OUTLIER, MOST_OUTLIERS = 3.0, 0.03  # times the first fingerprint, and their share in a clear capture
+MOST_CORRELATION = 0.3  # between neighbouring carriers
+SECOND_ODDS = 9.0  # the natural logarithm of how much likelier two peaks must be than one
+SECOND_GAIN = 0.02  # and the same for each carrier, since no real noise is quite normal
 
 
 class Bearing(Enum):
@@ -40,14 +49,6 @@ def evidence_weights(shift: Floats, deviation: Floats) -> Floats:
     agreement = np.clip(shift, -MOST_SHIFT, MOST_SHIFT) * deviation
     sums = np.convolve(agreement, np.ones(NEIGHBOURS))[NEIGHBOURS // 2 :][: len(shift)]
     return np.asarray(np.maximum(sums - agreement, 0) + 1e-3)
-
-
-def can_tell(theirs: Floats) -> bool:
-    """Tell whether shifts on another page are many and clean enough to show any usual fingerprint."""
-    if len(theirs) < FEWEST_CARRIERS:
-        return False
-    noise = np.std(np.clip(theirs, -MOST_SHIFT, MOST_SHIFT))
-    return bool(noise <= NOISIEST and 2 * DOUBT_Z * noise / np.sqrt(len(theirs)) <= EXPLAINING_SHARE)
 
 
 def bearing(theirs: Floats, suspect: Floats, deviation: Floats, weights: Floats, legible: bool) -> Bearing:
@@ -75,3 +76,30 @@ def bearing(theirs: Floats, suspect: Floats, deviation: Floats, weights: Floats,
     ours = weights * deviation * suspect
     clearer = CLEARER * (strength / max(error, 1e-9) + DOUBT_Z) * np.linalg.norm(ours) <= ours.sum()
     return Bearing.CLEAR if legible and clearer else Bearing.UNSURE
+
+
+def has_second_fingerprint(shift: Floats, bits: Mask) -> bool:
+    """Tell whether strokes that bear a fingerprint were moved once more, each by about as much.
+
+    Along the first fingerprint they then lie either twice as far, or not at all, and independently of their
+    neighbours. Noise has one peak, and a splice of marked and unmarked text has long runs of each kind.
+    """
+    if len(shift) < FEWEST_TWICE_MARKED:
+        return False
+    along = shift * np.where(bits, 1, -1)
+    strength = float(np.clip(along, *np.quantile(along, [0.05, 0.95])).mean())
+    if strength < FULL_STRENGTH:  # as in a blend of several copies
+        return False
+    rest = np.clip(along / strength - 1, -OUTLIER, OUTLIER)
+    if np.mean(abs(rest) == OUTLIER) > MOST_OUTLIERS:
+        return False
+    rest -= rest.mean()
+    variance = float(rest @ rest) / len(rest) + 1e-9
+    explained = SECOND_MOVES**2 / variance
+    moves = SECOND_MOVES[(explained >= SECOND_SHARE) & (explained < 0.98), None]
+    if not len(moves) or rest[1:] @ rest[:-1] > MOST_CORRELATION * (rest @ rest):
+        return False
+    noise = variance - moves**2
+    two_peaks = np.logaddexp(-((rest - moves) ** 2) / (2 * noise), -((rest + moves) ** 2) / (2 * noise))
+    gain = (two_peaks - np.log(2) + np.log(variance / noise) / 2).sum(1) + len(rest) / 2
+    return bool(gain.max() >= max(SECOND_ODDS, SECOND_GAIN * len(rest)))

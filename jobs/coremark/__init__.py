@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from coremark_pipelines.progress import Progress
     from coremark_pipelines.results import Finding
     from coremark_pipelines.runner.execution import Execution
-    from coremark_pipelines.scan.summary import ScanSummary
+    from coremark_pipelines.scan.tally import ScanSummary
     from coremark_pipelines.upkeep.forget_summary import ForgetSummary
     from coremark_pipelines.upkeep.problems import CheckSummary, Problem
 
@@ -49,7 +49,7 @@ _HOMES = {
     "Problem": "coremark_pipelines.upkeep.problems",
     "Progress": "coremark_pipelines.progress",
     "ReportSummary": "coremark.api.report",
-    "ScanSummary": "coremark_pipelines.scan.summary",
+    "ScanSummary": "coremark_pipelines.scan.tally",
     "analyze": "coremark.api.analyze",
     "check": "coremark.api.upkeep",
     "embed": "coremark.api.embed",

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+MAX_P = 1e-6  # the accepted chance, for each suspect file, of naming someone whose copy it is not
+LOOSEST_MAX_P = 0.01  # past this, a name is a guess
+
 
 @dataclass(frozen=True)
 class Limits:

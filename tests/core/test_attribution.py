@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from coremark_core.attribution import LEAD, NAMED, RULES, Evidence, decide
 
-FLAGS = ("is_source", "is_others_copy", "second_fingerprint", "forgotten", "overruled")
+FLAGS = ("incomplete", "is_source", "is_others_copy", "second_fingerprint", "forgotten", "overruled")
 CLEAN = Evidence(
     max_p=1e-6,
     log10_p=-40,
@@ -30,6 +30,7 @@ AGAINST = {
     "archive_file": replace(CLEAN, is_source=True),
     "others_copy": replace(CLEAN, is_others_copy=True),
     "unsearched": replace(CLEAN, unsearched=("locked.pdf",)),
+    "incomplete": replace(CLEAN, incomplete=True),
     "not_ruled_out": replace(CLEAN, log10_p_own=-1, unsure=("preview.jpg, page 1",)),
     "second_fingerprint": replace(CLEAN, second_fingerprint=True),
 }

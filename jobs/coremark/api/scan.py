@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from os import PathLike
 from typing import TYPE_CHECKING
 
-from coremark.api.arguments import Place, key_from, listing_from, names_from, runner_for
-from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.options import Limits, OpenOptions
+from coremark.api.arguments import KeyPlace, Place, key_from, listing_from, names_from, runner_for
+from coremark_core.keys import Key
+from coremark_pipelines.catalog import CatalogSnapshot, refuse_if_old
+from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.options import MAX_P, KeyCommand, Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.recipients import ListOptions, Register, read_entries
 from coremark_pipelines.runner.execution import Execution
-from coremark_pipelines.scan.job import ScanRequest, run_scan
-from coremark_pipelines.scan.options import MAX_P
-from coremark_pipelines.scan.summary import ScanSummary
+from coremark_pipelines.scan.scanning import ScanKey, ScanRequest, run_scan
+from coremark_pipelines.scan.tally import ScanSummary
 from coremark_pipelines.storage.location import Location
 
 if TYPE_CHECKING:
@@ -23,9 +26,9 @@ if TYPE_CHECKING:
 def scan(
     suspects: Place,
     *,
-    key: Place,
+    key: KeyPlace | Sequence[KeyPlace],
     results: Place,
-    catalog: Place | None = None,
+    catalog: Place | Sequence[Place] | None = None,
     recipients_file: Place | None = None,
     recipients_encoding: str | None = None,
     max_p: float = MAX_P,
@@ -47,10 +50,12 @@ def scan(
 
     Args:
         suspects: A file that may show a leaked page, or a folder of such files.
-        key: The key file that `keygen` wrote.
+        key: The key file that `keygen` wrote, or a `KeyCommand`. After a change of key, give a list of all.
+            The results are sealed with the first.
         results: The folder that the findings and their evidence are written to. It is made if need be.
         catalog: The catalog that `embed` wrote. With it, each page is looked up and its fingerprint is
-            tested. Without it, only mark ids are looked for, which takes a better picture.
+            tested. Without it, only mark ids are looked for, which takes a better picture. With
+            several keys, give a list that has the catalog of each, in any order.
         recipients_file: A list of recipients, which turns mark ids into names where there is no catalog.
         recipients_encoding: The text encoding of that list, such as "cp1251", if it cannot be detected.
         max_p: The accepted chance of naming an uninvolved recipient, for each file and for each member of a
@@ -78,20 +83,48 @@ def scan(
         >>> {finding.recipient for finding in summary.findings}
         {'Ann'}
     """
-    secret = key_from(key)
-    opened = None if catalog is None else Catalog.open(Location.parse(catalog), secret.key_id)
+    secrets = [key_from(each) for each in ([key] if isinstance(key, str | PathLike | KeyCommand) else key)]
+    folders = [
+        Location.parse(each) for each in ([catalog] if isinstance(catalog, str | PathLike) else catalog or ())
+    ]
     list_options = ListOptions(recipients_encoding, recipients_columns, recipients_sheet)
-    listed = read_entries((), listing_from(recipients_file), list_options)
-    request = ScanRequest(
-        Location.parse(suspects),
-        Location.parse(results),
-        secret,
-        opened,
-        Register.read(opened, secret).mark_id_holders(listed.entries),
-        max_p,
-        blind,
-        OpenOptions(limits or Limits(), password),
-        tuple(names_from(sources)),
-    )
+    entries = read_entries((), listing_from(recipients_file), list_options).entries
+    keys = []
+    for secret, opened in _paired(secrets, folders):
+        holders = Register.read(opened, secret).mark_id_holders(entries)
+        keys.append(ScanKey(secret, opened, {each.mark_id: each.name for each in holders}))
+    place, opening = Location.parse(suspects), OpenOptions(limits or Limits(), password)
+    named = names_from(sources)
+    options = {
+        "suspects": str(place),
+        "max_p": max_p,
+        "blind": blind,
+        "sources": named,
+        "recipients_file": recipients_file and str(Location.parse(recipients_file)),
+        "recipients_encoding": recipients_encoding,
+        "recipients_columns": recipients_columns,
+        "recipients_sheet": recipients_sheet,
+        "limits": asdict(opening.limits),
+        "password": password is not None,
+    }
+    request = ScanRequest(place, Location.parse(results), keys, max_p, blind, opening, named, options)
     with runner_for(client, execution, progress) as runner:
         return run_scan(request, runner)
+
+
+def _paired(keys: Sequence[Key], folders: Sequence[Location]) -> list[tuple[Key, CatalogSnapshot | None]]:
+    """Open each catalog with its own key, in the order of the keys."""
+    by_id = {key.key_id: key for key in keys}
+    if not by_id:
+        raise CoreMarkError("There is no key. Give the one that the copies were made with.")
+    if not folders:
+        return [(key, None) for key in by_id.values()]
+    opened: dict[str, list[CatalogSnapshot]] = {key_id: [] for key_id in by_id}
+    for folder in dict.fromkeys(folders):
+        # A catalog whose key is not among them is opened with the first, which it refuses by name.
+        key = by_id.get(CatalogSnapshot.open(folder).key_id or "", keys[0]) if len(by_id) > 1 else keys[0]
+        opened[key.key_id].append(catalog := CatalogSnapshot.open(folder, key))
+        refuse_if_old(catalog)
+    if lone := [key_id for key_id, catalogs in opened.items() if not catalogs]:
+        raise CoreMarkError(f"None of the catalogs is that of the key {lone[0]}. Give its --catalog too.")
+    return [(by_id[key_id], catalog) for key_id, catalogs in opened.items() for catalog in catalogs]

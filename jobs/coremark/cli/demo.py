@@ -17,7 +17,7 @@ from coremark_pipelines.errors import CoreMarkError, ExitCode
 from coremark_pipelines.runner.execution import Execution
 
 
-@job("coremark_pipelines.marking.task", "coremark_pipelines.scan.tasks")
+@job("coremark_pipelines.marking.task", "coremark_pipelines.scan.walking")
 def demo(
     folder: Annotated[
         Path, typer.Argument(metavar="[FOLDER]", help="The folder in which the demo writes its files.")

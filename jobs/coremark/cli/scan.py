@@ -5,14 +5,15 @@ from __future__ import annotations
 import shlex
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from coremark.cli.key_options import KeySource
 from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import (
-    KeyFile,
     RecipientsColumns,
     RecipientsEncoding,
     RecipientsFile,
@@ -20,9 +21,9 @@ from coremark.cli.shared import (
     job,
 )
 from coremark.cli.words import counted
-from coremark_pipelines.options import Limits, OpenOptions
+from coremark_pipelines.errors import ExitCode
+from coremark_pipelines.options import MAX_P, Limits, OpenOptions
 from coremark_pipelines.runner.execution import Execution
-from coremark_pipelines.scan.options import MAX_P
 
 if TYPE_CHECKING:
     from coremark import Finding, ScanSummary
@@ -30,11 +31,15 @@ if TYPE_CHECKING:
 SHOWN = 20  # findings, and failures, that are printed
 
 
+class _Unwanted(StrEnum):
+    TRACED = "traced"
+
+
 def _limit(text: str) -> Any:
     return typer.Option(min=1, metavar="N", help=text)
 
 
-@job("coremark_pipelines.scan.tasks")
+@job("coremark_pipelines.scan.walking")
 def scan(
     suspects: Annotated[
         str,
@@ -43,17 +48,9 @@ def scan(
             help="A file or a folder of pictures, PDFs, archives, office files, mail, web pages and videos.",
         ),
     ],
-    key: KeyFile,
     results: Annotated[
         str, typer.Option(metavar="FOLDER", help="The folder that the findings are written to.")
     ],
-    catalog: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FOLDER",
-            help="The catalog that `embed` wrote. With it, photos and fragments are traced too.",
-        ),
-    ] = None,
     source: Annotated[
         list[str] | None,
         typer.Option(
@@ -92,13 +89,22 @@ def scan(
     max_expansion: Annotated[
         int, _limit("Unpack a file to at most this many times its size. A file counts as at least 50 MB.")
     ] = Limits.max_expansion,
+    fail_on: Annotated[
+        _Unwanted | None,
+        typer.Option(
+            metavar="traced", help="Exit with status 1 if any file is traced, as a script may want."
+        ),
+    ] = None,
     *,
+    keys: list[KeySource],
+    catalogs: list[str],
     opening: OpenOptions,
     execution: Execution,
 ) -> Outcome:
     """Find out whose copies suspect files came from.
 
     A finding says whose copy it was, and not who leaked it. Running it again does only what is missing.
+    With --catalog, photos and fragments are traced too. After a change of key, give both keys and catalogs.
     """
     import coremark
 
@@ -112,9 +118,9 @@ def scan(
     with showing_progress("Scanning") as progress:
         summary = coremark.scan(
             suspects,
-            key=key,
+            key=keys,
             results=results,
-            catalog=catalog,
+            catalog=catalogs,
             recipients_file=recipients,
             recipients_encoding=recipients_encoding,
             max_p=max_p,
@@ -128,12 +134,12 @@ def scan(
             recipients_sheet=recipients_sheet,
         )
     lines = list(summary_lines(summary))
-    if catalog is None:
+    if not catalogs:
         lines += _hints(summary, named=recipients is not None)
     elif summary.not_found and not blind:
         lines.append("--blind also looks for a mark id on the pages that were not found in the catalog.")
     lines.append(f"For the evidence: coremark report {shlex.quote(results)} --output report.html")
-    return Outcome(summary, lines, summary.exit_code)
+    return Outcome(summary, lines, ExitCode.SOME_FAILED if fail_on and summary.traced else summary.exit_code)
 
 
 def summary_lines(summary: ScanSummary) -> Iterator[str]:
@@ -183,8 +189,13 @@ def _hints(summary: ScanSummary, *, named: bool) -> Iterator[str]:
             f"No mark of key {summary.key_id} was found. A wrong key gives the same result. "
             "With --catalog the key is checked, and poorer captures are traced too."
         )
-    elif summary.traced and not named:
-        yield "--recipients FILE or --catalog turns mark ids into names."
+    elif summary.traced:
+        yield (
+            "These are only leads. The key alone knows of no quotation and no namesake, so confirm them with "
+            "--catalog before you act."
+        )
+        if not named:
+            yield "--recipients FILE or --catalog turns mark ids into names."
 
 
 def _place(finding: Finding) -> str:
@@ -204,7 +215,10 @@ def _traced(finding: Finding) -> str:
         words.append(f"or {counted(finding.other_sources, 'other place')} in the archive")
     pooled = ", pages pooled" if finding.page is None else ""
     damaged = ", damaged file" if finding.damaged else ""
-    return f"{', '.join(words)} ({finding.reader} reader{pooled}{damaged}, log10 p {finding.log10_p:.1f})"
+    lead = "a lead, " if finding.reader == "blind" else ""
+    return (
+        f"{', '.join(words)} ({lead}{finding.reader} reader{pooled}{damaged}, log10 p {finding.log10_p:.1f})"
+    )
 
 
 def _failed(finding: Finding) -> str:

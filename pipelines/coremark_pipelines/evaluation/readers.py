@@ -19,8 +19,8 @@ from coremark_core.matching import (
 )
 from coremark_core.matching.scoring import page_fingerprints
 from coremark_core.simulation.collusion import ATTACKS, merged_bits
+from coremark_pipelines.options import MAX_P
 from coremark_pipelines.results import Reader, Status
-from coremark_pipelines.scan.options import MAX_P
 
 RECIPIENTS = 1000  # who are taken to have the page: the more there are, the more proof it takes to name one
 

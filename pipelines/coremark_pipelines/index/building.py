@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
 from coremark_core.matching.versions import INDEX_VERSION, Segment
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import Catalog, CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index.manifest import IndexManifest
 from coremark_pipelines.index.merging import merge_tiers
@@ -69,7 +69,7 @@ def _grow(catalog: Catalog, runner: Runner) -> None:
     manifest.write()
 
 
-def index_state(catalog: Catalog) -> str:
+def index_state(catalog: CatalogSnapshot) -> str:
     """Return a digest that changes whenever the set of pages that a search can find does."""
     return digest([str(INDEX_VERSION), *catalog.features.files()])
 
@@ -80,7 +80,10 @@ def digest(names: Iterable[str]) -> str:
 
 
 def missing_builds(
-    catalog: Catalog, files: Sequence[TableFile], manifest: IndexManifest, also_done: Iterable[str] = ()
+    catalog: CatalogSnapshot,
+    files: Sequence[TableFile],
+    manifest: IndexManifest,
+    also_done: Iterable[str] = (),
 ) -> list[Build]:
     """Return builds for the files of features that an index lacks."""
     done = manifest.done.union(also_done)
@@ -107,7 +110,9 @@ def missing_builds(
     return builds
 
 
-def build_segments(catalog: Catalog, manifest: IndexManifest, builds: list[Build], runner: Runner) -> None:
+def build_segments(
+    catalog: CatalogSnapshot, manifest: IndexManifest, builds: list[Build], runner: Runner
+) -> None:
     """Add a segment to the manifest for each build. The caller writes the manifest when it is ready."""
     total, finished, saved = sum(build.pages for build in builds), 0, time.monotonic()
     for build, segment in _run(catalog, manifest.folder, builds, runner):
@@ -122,7 +127,7 @@ def build_segments(catalog: Catalog, manifest: IndexManifest, builds: list[Build
         _log.info("Indexed %d pages in %s", total, manifest.folder)
 
 
-def described_again(catalog: Catalog, page_ids: Iterable[str]) -> Iterator[tuple[str, bytes]]:
+def described_again(catalog: CatalogSnapshot, page_ids: Iterable[str]) -> Iterator[tuple[str, bytes]]:
     """Yield each page's id with features that are made from its reference."""
 
     def fetch(page_id: str) -> tuple[str, bytes | None]:
@@ -142,7 +147,7 @@ def described_again(catalog: Catalog, page_ids: Iterable[str]) -> Iterator[tuple
 
 
 def _run(
-    catalog: Catalog, folder: Location, builds: list[Build], runner: Runner
+    catalog: CatalogSnapshot, folder: Location, builds: list[Build], runner: Runner
 ) -> Iterator[tuple[Build, Segment]]:
     weights = (each.pages * (1 if each.files and each.first is None else 25) for each in builds)
     if sum(weights) <= DRIVER_PAGES:
@@ -155,7 +160,9 @@ def _run(
         yield from outcome.result
 
 
-def _build_all(context: tuple[Catalog, Location], builds: Iterator[Build]) -> list[tuple[Build, Segment]]:
+def _build_all(
+    context: tuple[CatalogSnapshot, Location], builds: Iterator[Build]
+) -> list[tuple[Build, Segment]]:
     catalog, folder = context
     built = []
     for build in builds:
@@ -169,7 +176,7 @@ def _build_all(context: tuple[Catalog, Location], builds: Iterator[Build]) -> li
     return built
 
 
-def _features(catalog: Catalog, build: Build) -> dict[str, bytes]:
+def _features(catalog: CatalogSnapshot, build: Build) -> dict[str, bytes]:
     if build.first is not None:
         page_ids = catalog.features.keys(build.files[0])[build.first : build.first + DESCRIBED_PAGES]
         return dict(described_again(catalog, page_ids))

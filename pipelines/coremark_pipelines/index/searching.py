@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import pyarrow.compute as pc
 
 from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index.building import (
     DESCRIBED_PAGES,
@@ -78,7 +78,9 @@ class Index:
                 raise DamagedIndex(manifests[0].folder, error) from None
 
 
-def complete_index(catalog: Catalog, spare: Location, runner: Runner, sources: Sequence[str] = ()) -> Index:
+def complete_index(
+    catalog: CatalogSnapshot, spare: Location, runner: Runner, sources: Sequence[str] = ()
+) -> Index:
     """Return an index of every catalogued page, without writing to the catalog.
 
     Pages that its own index lacks are indexed in the folder `spare`: those of a killed or running `embed`,
@@ -104,7 +106,9 @@ def complete_index(catalog: Catalog, spare: Location, runner: Runner, sources: S
     raise CatalogChanged
 
 
-def _built(catalog: Catalog, manifest: IndexManifest, builds: list[Build], runner: Runner) -> IndexManifest:
+def _built(
+    catalog: CatalogSnapshot, manifest: IndexManifest, builds: list[Build], runner: Runner
+) -> IndexManifest:
     if builds:
         build_segments(catalog, manifest, builds, runner)
         merge_tiers(manifest, runner)
@@ -113,7 +117,7 @@ def _built(catalog: Catalog, manifest: IndexManifest, builds: list[Build], runne
     return manifest
 
 
-def _index_of(catalog: Catalog, page_ids: list[str], spare: Location, runner: Runner) -> Index:
+def _index_of(catalog: CatalogSnapshot, page_ids: list[str], spare: Location, runner: Runner) -> Index:
     manifest = IndexManifest.read(spare / f"named-{digest(page_ids)}")
     groups = (
         tuple(page_ids[first : first + DESCRIBED_PAGES]) for first in range(0, len(page_ids), DESCRIBED_PAGES)
@@ -124,7 +128,7 @@ def _index_of(catalog: Catalog, page_ids: list[str], spare: Location, runner: Ru
     return Index([_built(catalog, manifest, builds, runner)])
 
 
-def _pages_of(catalog: Catalog, sources: Sequence[str]) -> list[str]:
+def _pages_of(catalog: CatalogSnapshot, sources: Sequence[str]) -> list[str]:
     """Return the pages of these documents or folders, in every version that was issued."""
     names = [source.replace("\\", "/").removeprefix("./").rstrip("/") for source in sources]
     chosen = pc.field("source").isin([*names, *sources])

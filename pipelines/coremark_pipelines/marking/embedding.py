@@ -11,6 +11,7 @@ from itertools import chain, islice
 
 from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog, Receipt, refuse_if_old
+from coremark_pipelines.compat.unviewed_sources import record_earlier_quotations
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import CoreMarkError
@@ -33,7 +34,6 @@ from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import Progress, counting
 from coremark_pipelines.recipients import Enrolment, RecipientList, Register, preview
 from coremark_pipelines.recipients.entries import Kind
-from coremark_pipelines.related.earlier_sources import record_earlier_quotations
 from coremark_pipelines.runner.backlog import LOOKAHEAD
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.listing import Tree

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import fields
+from datetime import datetime
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -16,11 +18,13 @@ from coremark_pipelines.marking.batch import Batch
 from coremark_pipelines.marking.marker import Copy, Destination, DocumentFacts, Marker, Origin, PageFacts
 from coremark_pipelines.marking.settings import RISK, Marking
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary, some_names
-from coremark_pipelines.related.records import in_source
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.storage.threads import in_background
+
+if TYPE_CHECKING:
+    from coremark_pipelines.tracing.source_search import SearchedView
 
 log = logging.getLogger(__name__)
 
@@ -55,12 +59,16 @@ class Journal:
         """Return a page's reference, whether it has been written yet or not."""
         return self._pending(page_id) or self._marker.catalog.reference(page_id)
 
-    def add_page(self, page_id: str, reference: bytes, features: bytes, characters: pa.Table) -> None:
-        """Record a distinct page."""
+    def add_page(
+        self, page_id: str, reference: bytes, features: bytes, characters: pa.Table | None = None
+    ) -> None:
+        """Record a distinct page, or a view, which has no characters."""
         self._batch.references[page_id] = reference
         self._batch.rows["features"].append({"page_id": page_id, "features": features})
-        self._batch.characters.append(characters)
-        self._hold(len(reference) + len(features) + characters.nbytes)
+        if characters is not None:
+            self._batch.characters.append(characters)
+            self._batch.size += characters.nbytes
+        self._hold(len(reference) + len(features))
 
     def add_kept(self, place: Place, content: bytes) -> None:
         """Record a file that the catalog keeps."""
@@ -100,15 +108,29 @@ class Journal:
             summary.left_out.add(name, document.left_out)
         log.info("%s: %d of %d pages can be traced.", name, document.marked_pages, len(readable))
 
-    def add_quotations(
-        self, origin: Origin, sha256: str, page: int | None, quotations: Iterable[Row]
-    ) -> None:
-        """Record the issued copies that a page shows. Without a page, the file holds them out of sight."""
-        for each in quotations:
-            self._batch.rows["quotations"].append(in_source(each, sha256, page) | _origin_columns(origin))
-            how = f"page {page} quotes" if page else "it holds, as a picture or an attachment,"
-            note = f"{how} the copy of {each['quoted']} that was issued to {each['recipient']}"
+    def add_view(self, origin: Origin, sha256: str, view: SearchedView) -> None:
+        """Record one view of a source, and the issued copies that it shows."""
+        if view.view_id and view.record:
+            self.add_page(view.view_id, view.record.reference, view.record.features)
+        for table, rows in view.rows(_origin_columns(origin) | {"source_sha256": sha256}).items():
+            self._batch.rows[table] += rows
+        for each in view.quotations:
+            note = f"{view.label} quotes the copy of {each.quoted}, that was issued to {each.recipient}"
             self.summary.quotations.add(origin.name, note)
+
+    def add_unreadable(
+        self, origin: Origin, sha256: str, reason: str | None, changed: datetime | None
+    ) -> None:
+        """Record what of a source could not be searched. Without a reason, all of it now has been."""
+        row = {"source_sha256": sha256, "reason": reason, "changed": changed}
+        self._batch.rows["unreadable"].append(_origin_columns(origin) | row)
+        if reason:
+            warning = (
+                f"it could not be searched to its end ({reason}), so copies that are older than it name "
+                "nobody. Run this again with its password or a higher limit, or `coremark forget` it if it "
+                "quotes no copy"
+            )
+            self.summary.warnings.add(origin.name, warning)
 
     def add_second_markings(self, origin: Origin, names: Sequence[str]) -> None:
         """Warn that these people now get other strokes for a page which they already hold."""

@@ -21,7 +21,7 @@ from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import in_background
 
 if TYPE_CHECKING:
-    from coremark_pipelines.related.quoting import QuotationFinder
+    from coremark_pipelines.tracing.source_search import QuotationFinder
 
 REMEMBERED_PAGES = 50_000
 _REFUSED_BY_WINDOWS = re.compile(

@@ -17,7 +17,7 @@ from coremark_pipelines.documents.model import OutlinePage
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Marker, PageFacts
 from coremark_pipelines.marking.settings import Marking, PageMarkings, page_markings
-from coremark_pipelines.related.records import usable_id
+from coremark_pipelines.tracing.quotations import usable_id
 
 _NO_ROOM = "it has no empty strip for the notice"
 

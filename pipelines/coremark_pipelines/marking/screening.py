@@ -1,4 +1,4 @@
-"""Search what comes in for copies that were issued earlier.
+"""Search what comes in for copies that were issued earlier, and catalog all that it can be made to show.
 
 Whoever holds a source can show all that is in it. So every source is searched to its end, even one that is
 refused: it stays in the archive, and can leak from there.
@@ -6,6 +6,7 @@ refused: it stays in the archive, and can leak from there.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -14,8 +15,12 @@ from coremark_pipelines.index import complete_index, grow_index
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Marker
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage.tables import table_time
+from coremark_pipelines.tracing.catalogs import Catalogs, KeyedCatalog
+from coremark_pipelines.tracing.unsearched import changed_at, has_doubt
 
 if TYPE_CHECKING:
+    from coremark_pipelines.documents.model import View
     from coremark_pipelines.marking.intake import Source
     from coremark_pipelines.marking.page_marking import AnalysedPage
 
@@ -34,11 +39,12 @@ def with_quotation_finder(marker: _Marker, runner: Runner) -> _Marker:
     catalog = marker.catalog
     if marker.key is None or all(file.rows == 0 for file in catalog.readers["issued"].pin()):
         return marker
-    from coremark_pipelines.related.quoting import QuotationFinder  # it loads the kernels
+    from coremark_pipelines.tracing.source_search import QuotationFinder  # it loads the kernels
 
     grow_index(catalog, runner)
     index = complete_index(catalog, catalog.staging / "index", runner)
-    return replace(marker, quotation_finder=QuotationFinder(catalog, index, marker.key))
+    finder = QuotationFinder(Catalogs(KeyedCatalog(marker.key, catalog, index)), table_time())
+    return replace(marker, quotation_finder=finder)
 
 
 def refuse_own_copy(marker: Marker, source: Source) -> None:
@@ -50,31 +56,80 @@ def refuse_own_copy(marker: Marker, source: Source) -> None:
 
 
 def screen_page(marker: Marker, journal: Journal, source: Source, analysed: AnalysedPage) -> None:
-    """Record the copies that a page quotes. Raise AlreadyMarked if it bears a mark id."""
+    """Catalog a page and its small print, and record what it quotes. Raise AlreadyMarked if it is a copy."""
     from coremark_core.blind.reader import find_own_mark
+    from coremark_core.matching.reference import square_pixels
     from coremark_pipelines.documents.model import OutlinePage
+    from coremark_pipelines.tracing.source_search import SearchedView, fine_parts, search_views
 
     page, analysis, number = analysed.page, analysed.analysis, analysed.index + 1
     finder, allowed = marker.quotation_finder, marker.policy.allow_marked
     for part in (analysis, *(page.scan_analyses if isinstance(page, OutlinePage) else ())):
         if marker.key is not None and not allowed and (reading := find_own_mark(part, marker.key)):
             known = marker.catalog.recipient_with_id(reading.mark_id)
-            if finder:
-                journal.add_quotations(
-                    source.origin, source.sha256, number, finder.on_refused_page(page, analysis)
-                )
             raise AlreadyMarked(f"page {number} bears the mark of {known or f'id {reading.mark_id}'}")
-    if finder:
-        journal.add_quotations(
-            source.origin, source.sha256, number, finder.on_page(page, analysis, always=allowed)
+    # A page that has been issued before was let through then.
+    if finder and not len(marker.catalog.holders([analysis.page_id])):
+        search = finder.in_view if allowed else finder.on_page
+        quotations = search(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id)
+        for each in quotations:
+            if not allowed and each.is_whole(analysis):
+                raise AlreadyMarked(f"page {number} bears the fingerprint of {each.recipient}")
+        journal.add_view(
+            source.origin, source.sha256, SearchedView(number, f"page {number}", quotations=quotations)
         )
+    if journal.knows(analysis.page_id):
+        return
+    analysed.catalogue(journal)
+    parts = fine_parts(page, analysis, journal.reference(analysis.page_id), number)
+    for searched in search_views(parts, finder, journal.knows):
+        journal.add_view(source.origin, source.sha256, searched)
 
 
 def screen_file(marker: Marker, journal: Journal, source: Source, *, pages_catalogued: bool) -> None:
-    """Record all else that a file can show. Every file comes here, also one that is no document.
+    """Catalog all else that a file can show. Every file comes here, also one that is no document.
 
     A long file comes here before its pages are shared out, and once more if one of them has failed.
     """
-    if marker.quotation_finder and source.is_pdf and pages_catalogued:
-        held = marker.quotation_finder.within_pdf(source.content, marker.opening)
-        journal.add_quotations(source.origin, source.sha256, None, held)
+    from coremark_pipelines.containers.views import views
+    from coremark_pipelines.tracing.source_search import search_views
+
+    if not pages_catalogued and _lies_where_it_was_issued(marker, source):
+        return
+    finder, unreadable = marker.quotation_finder, []
+
+    def all_views() -> Iterator[View]:
+        for file in dict.fromkeys([source.content, source.file]):
+            as_opened = not (pages_catalogued and file is source.content)
+            for view in views(file, source.origin.name, marker.opening, as_opened=as_opened):
+                if view.unreadable:
+                    unreadable.append(f"{view.label}: {view.unreadable}")
+                yield view
+
+    for searched in search_views(all_views(), finder, journal.knows):
+        journal.add_view(source.origin, source.sha256, searched)
+    if finder and unreadable:  # without a finder, no copy is older than the file
+        changed = changed_at(source.origin.root, source.origin.stamp, finder.began)
+        journal.add_unreadable(source.origin, source.sha256, unreadable[0], changed)
+    elif not unreadable and has_doubt(marker.catalog):
+        journal.add_unreadable(source.origin, source.sha256, None, None)
+
+
+def _lies_where_it_was_issued(marker: Marker, source: Source) -> bool:
+    """Tell whether a file is a copy in OUTPUT itself, where nobody new can get at it.
+
+    Otherwise an OUTPUT that was given to `embed` by mistake would make all of its copies untraceable.
+    """
+    if marker.key is None or source.problem or not marker.catalog.recipient_of_file(source.sha256):
+        return False
+    path = f"{source.origin.root}/{source.origin.name}"
+    steps = path.split("/")
+    tails = ["/".join(steps[first:]) for first in range(len(steps))]
+    names = [*tails, *(each.removesuffix(".pdf") for each in tails)]  # a converted copy has a longer name
+    rows = (
+        marker.catalog.readers["copies"].select(names, ["output_root", "output", "output_sha256"]).to_pylist()
+    )
+    return any(
+        (f"{row['output_root']}/{row['output']}", row["output_sha256"]) == (path, source.sha256)
+        for row in rows
+    )

@@ -13,13 +13,13 @@ from coremark_pipelines.containers.walk import nothing_in
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.options import Limits
 from coremark_pipelines.progress import Progress
-from coremark_pipelines.scan.journal import StepJournal
 from coremark_pipelines.scan.outcomes import Findings, SuspectResult, refusal, result_at, shared
 from coremark_pipelines.scan.steps import (
     Conclusion,
     LongDocument,
     OnePage,
     Outcome,
+    ScanContext,
     Step,
     Walk,
     Walked,
@@ -50,6 +50,49 @@ class _Long:
     places: list[tuple[_File, LongDocument]]
     pages_read: int = 0
     errors: dict[int, str] = field(default_factory=dict)
+
+
+class StepJournal:
+    """The outcomes of finished steps of unfinished files, so that a big container resumes where it stopped.
+
+    They are numbered files in the staging folder. Those of earlier runs are read when the journal is made.
+    """
+
+    def __init__(self, scan: ScanContext) -> None:
+        self._staging = scan.staging
+        # With other limits or another password, the same steps have other outcomes.
+        password = scan.tracer.keys[0].stream("journal", (scan.opening.password or "").encode(), 8).hex()
+        self._name = f"journal of {scan.suspects} with {scan.opening.limits} and {password}"
+        self._earlier: dict[object, Walked] = {}
+        self._new: dict[Entry, dict[object, Walked]] = {}
+        self._files = 0
+        while self._staging.has(self._next_name):
+            for entry, outcomes in self._staging.get(self._next_name).items():
+                self._earlier |= {(entry, name): outcome for name, outcome in outcomes.items()}
+            self._files += 1
+
+    def recall(self, step: Walk) -> Walked | None:
+        """Return the outcome of a step that a scan had finished before it was cut short."""
+        return self._earlier.pop((step.entry, step.name), None)
+
+    def note(self, step: Walk, outcome: Walked) -> None:
+        """Take the outcome of a step whose evidence has been written."""
+        self._new.setdefault(step.entry, {})[step.name] = outcome
+
+    def forget(self, entry: Entry) -> None:
+        """Drop the unwritten outcomes of a file whose rows are about to be written."""
+        self._new.pop(entry, None)
+
+    def flush(self) -> None:
+        """Write the outcomes that are held."""
+        new, self._new = self._new, {}
+        if new:
+            self._staging.put(self._next_name, new)
+            self._files += 1
+
+    @property
+    def _next_name(self) -> str:
+        return f"{self._name}, file {self._files}"
 
 
 class FileAssembler:
@@ -149,7 +192,6 @@ class FileAssembler:
                 file=long.file,
                 sha256=document.sha256,
                 positions=(long.position,),
-                host=document.host.with_document(document.sha256, (each.finding for each in found)),
                 pages_done=True,
             )
             steps += self._step_done(file, [appendix] if long.has_appendix else [])

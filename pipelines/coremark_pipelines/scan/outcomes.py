@@ -5,18 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 from coremark_pipelines.containers import Position
 from coremark_pipelines.containers.model import Unopened
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.salvage.damage import Damage
 from coremark_pipelines.results import Finding, Status
-from coremark_pipelines.scan.recording import Recorded
+from coremark_pipelines.tracing.examining import PageReading
+from coremark_pipelines.tracing.recording import Recorded
 
 Findings = tuple[Recorded, ...]
 
 _NOTHING_IN_REST = "nothing was found in what is left of it, so get a whole copy"
 _NO_TEXT = "no frame of the film shows anything like text"
+
+
+class ReadPage(NamedTuple):
+    """A page that has been read."""
+
+    reading: PageReading
+    damage: Damage | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +35,14 @@ class SuspectResult:
     member: str | None
     sha256: str | None
     found: Findings
+
+    def searched_in(self, catalog: str | None) -> SuspectResult:
+        """Give the scan's first catalog to the findings that name nobody, and so have none of their own."""
+        found = (
+            replace(it, finding=replace(it.finding, catalog=it.finding.catalog or catalog))
+            for it in self.found
+        )
+        return replace(self, found=shared(tuple(found)))
 
 
 def result_at(position: Position, sha256: str | None, found: Findings) -> SuspectResult:

@@ -6,12 +6,11 @@ from contextlib import ExitStack
 from typing import BinaryIO, Self
 
 from coremark_pipelines.documents.salvage import SuspectDocument
-from coremark_pipelines.scan.host import Host
 from coremark_pipelines.scan.outcomes import Findings
-from coremark_pipelines.scan.recording import Recorder
 from coremark_pipelines.scan.steps import ScanContext, StoredFile
 from coremark_pipelines.sources import open_file
 from coremark_pipelines.storage.listing import Entry
+from coremark_pipelines.tracing.recording import Recorder
 
 
 class ShardState:
@@ -19,8 +18,8 @@ class ShardState:
 
     def __init__(self, scan: ScanContext) -> None:
         self.scan = scan
-        self.recorder = Recorder(scan.results, scan.catalog, scan.rules)
-        self.traced: dict[tuple[str, Host], Findings] = {}  # by hash and host
+        self.recorder = Recorder(scan.results, scan.tracer.catalogs)
+        self.traced: dict[str, Findings] = {}  # by hash
         self._stack = ExitStack()
         self._container: tuple[Entry, BinaryIO] | None = None
         self._document: tuple[StoredFile, SuspectDocument] | None = None

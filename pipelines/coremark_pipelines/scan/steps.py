@@ -6,52 +6,92 @@ beyond that back as further steps: the parts of a container, its staged members,
 
 from __future__ import annotations
 
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Generic, TypeVar
 
-from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.containers import Member, Position
-from coremark_pipelines.index import Index
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.related.earlier_sources import EarlierQuotations
-from coremark_pipelines.related.relations import RelatedPages
 from coremark_pipelines.results import Results
-from coremark_pipelines.scan.duplicates import Duplicates
-from coremark_pipelines.scan.host import Host
-from coremark_pipelines.scan.outcomes import SuspectResult
-from coremark_pipelines.scan.recording import Recorded
-from coremark_pipelines.scan.rules import Rules
-from coremark_pipelines.scan.staging import Staging
+from coremark_pipelines.scan.handover import Staging
+from coremark_pipelines.scan.outcomes import Findings, ReadPage, SuspectResult
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
+from coremark_pipelines.tracing.examining import Tracer
 
 SHORT_PAGES = 4  # a document with more is read page by page, by any number of workers
 PHOTO_BYTES = 4_000_000  # a 12 MP photo: three times the work of a small screenshot
 CONCLUDING_PAGES = 0.05  # judging and recording a page, as a share of reading it
 
+_Value = TypeVar("_Value")
+
+
+class Recent(Generic[_Value]):
+    """A mapping that keeps its most recently used values. Threads may share it."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._lock = most, threading.Lock()
+        self._values: OrderedDict[Hashable, _Value] = OrderedDict()
+
+    def get(self, key: Hashable) -> _Value | None:
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+            return self._values.get(key)
+
+    def put(self, key: Hashable, value: _Value) -> None:
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._most:
+                self._values.popitem(last=False)
+
+    def fetch(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Return the value of a key, and make it if it is missing."""
+        if (value := self.get(key)) is None:
+            self.put(key, value := make())
+        return value
+
+
+class Duplicates:
+    """What a worker remembers of the documents that it has traced, so that it traces none twice."""
+
+    def __init__(self) -> None:
+        self.findings: Recent[Findings] = Recent(50_000)  # by hash, once their evidence is written
+        self.pages: Recent[list[ReadPage]] = Recent(8)  # by hash, for files with evidence of their own
+        self.earlier: Recent[Mapping[str, Findings]] = Recent(2)  # by path: its members' findings, by hash
+
+    def __reduce__(self) -> tuple[type[Duplicates], tuple[()]]:
+        return Duplicates, ()
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Digests of all that findings depend on, besides the suspect."""
+
+    options: str  # and the release
+    pages: str  # that a suspect can be found among
+    records: str  # of who was given what, and all else in the catalogs
+
+    def __str__(self) -> str:
+        return f"{self.options}-{self.pages}-{self.records}"
+
 
 @dataclass(frozen=True)
 class ScanContext:
-    """One scan's settings. They hold the key."""
+    """One scan's settings. They hold the keys."""
 
     suspects: Location  # a folder
     results: Results
-    catalog: Catalog | None
-    index: Index | None
-    rules: Rules
+    tracer: Tracer
     opening: OpenOptions
-    basis: str  # a digest of all else that findings depend on
-    duplicates: Duplicates = field(default_factory=Duplicates)  # each worker fills its own
-    earlier: EarlierQuotations = field(default_factory=EarlierQuotations)  # that the catalog has not recorded
+    basis: Basis
+    duplicates: Duplicates = field(default_factory=Duplicates)  # it travels empty
 
     @property
     def staging(self) -> Staging:
-        return Staging(self.results.staging, self.rules.key, self.basis)
-
-    @cached_property
-    def related(self) -> RelatedPages | None:
-        """The relations between catalogued pages, which each worker keeps for itself."""
-        return RelatedPages(self.catalog, self.index, self.earlier) if self.catalog and self.index else None
+        return Staging(self.results.staging, self.tracer.keys[0], str(self.basis))
 
     def folder_of(self, file: StoredFile) -> Location:
         """Return the folder that a stored file's entry is relative to."""
@@ -74,15 +114,14 @@ class OpenedSuspect:
     sha256: str  # of the suspect's own bytes, also where its pages are the stills of a film
     pages: int
     label: str  # of a file in SUSPECTS, which has evidence of its own; empty for a member
-    host: Host
     frames: tuple[tuple[int, float], ...] | None = None  # of a film: each page's frame number and time
     film_damage: str | None = None
     film_unread: str | None = None
 
     @property
-    def key(self) -> tuple[str, str, tuple[str, ...]]:
+    def key(self) -> tuple[str, str]:
         """Documents with the same key have the same findings."""
-        return self.sha256, self.label, tuple(sorted(self.host.page_ids | self.host.sha256s))
+        return self.sha256, self.label
 
     def page_number(self, index: int) -> int:
         """Return what the findings call a page that is counted from 0."""
@@ -124,7 +163,6 @@ class WalkStored(Walk):
     file: StoredFile
     sha256: str
     positions: tuple[Position, ...]
-    host: Host
     pages_done: bool = False  # only what it holds beside its pages is left
 
     @property
@@ -172,7 +210,7 @@ class Walked:
 
 Step = Walk | OnePage | Conclusion
 # Of a walk; of a conclusion; and of a page, which is its error if it had one.
-Outcome = Walked | tuple[Recorded, ...] | str | None
+Outcome = Walked | Findings | str | None
 
 
 def weight(step: Step) -> float:

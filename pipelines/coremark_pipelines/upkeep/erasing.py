@@ -12,11 +12,11 @@ from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import remove_pages, repair_index
 from coremark_pipelines.index.manifest import DamagedIndex
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.related.records import nameless
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.compaction import remove_rows
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.tracing.quotations import nameless
 from coremark_pipelines.upkeep.passes import Part, batches, on_workers, parts_of, stored_places
 from coremark_pipelines.upkeep.repair import PLACE, remake_pages
 from coremark_pipelines.upkeep.survey import Survey

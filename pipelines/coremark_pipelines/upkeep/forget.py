@@ -16,17 +16,17 @@ from typing import Any
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog, CatalogSnapshot, refuse_if_old
 from coremark_pipelines.catalog.receipt import OUTPUT_FACT
+from coremark_pipelines.compat.unviewed_sources import record_earlier_quotations
 from coremark_pipelines.errors import CoreMarkError, StorageError
 from coremark_pipelines.index import grow_index
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.recipients import Register
-from coremark_pipelines.related.earlier_sources import record_earlier_quotations
-from coremark_pipelines.related.forgetting import record_before_forgetting
-from coremark_pipelines.related.records import retire_pages
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.compaction import compact, fence
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.tracing.forgetting import record_before_forgetting
+from coremark_pipelines.tracing.quotations import retire_pages
 from coremark_pipelines.upkeep.erasing import erase, replace_pictures, shared_forms
 from coremark_pipelines.upkeep.forget_summary import ForgetSummary
 from coremark_pipelines.upkeep.holds import held_targets, strike_names

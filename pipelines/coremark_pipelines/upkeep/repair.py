@@ -17,7 +17,6 @@ from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import repair_index
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.related.records import next_id
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.commits import Commit
@@ -26,6 +25,7 @@ from coremark_pipelines.storage.listing import look_up
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check
 from coremark_pipelines.storage.tables import Row, Table, table_time
+from coremark_pipelines.tracing.quotations import next_id
 from coremark_pipelines.upkeep.inspection import Inspection
 from coremark_pipelines.upkeep.passes import Part, batches, on_workers, parts_of
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from coremark_core.related.strokes import Bearing, bearing, can_tell, evidence_weights
+from coremark_core.related.strokes import Bearing, bearing, evidence_weights, has_second_fingerprint
 
 CARRIERS = 1000
 RNG = np.random.default_rng(0)
@@ -33,7 +33,6 @@ def test_the_same_fingerprint_is_found_even_if_it_is_faint(strength):
 def test_a_poor_picture_or_a_few_carriers_clear_nothing():
     assert judged(3 * NOISE) is Bearing.UNSURE
     assert judged(0.8 * NOISE[:12], SIGNS[:12]) is Bearing.UNSURE
-    assert [can_tell(each) for each in (3 * NOISE, 0.8 * NOISE[:12], 0.8 * NOISE)] == [False, False, True]
 
 
 def test_the_same_words_in_another_font_are_cleared_if_they_are_legible():
@@ -51,3 +50,17 @@ def test_a_page_that_bears_the_strokes_is_never_cleared(carriers):
     for noise in rng.uniform(0.1, 1.6, 300):
         theirs, suspect = rng.normal(0.7 * signs, noise), rng.normal(0.8 * signs, 0.4)
         assert judged(theirs, suspect, legible=noise < 1) is not Bearing.CLEAR
+
+
+@pytest.mark.parametrize(
+    ("shift", "seen"),
+    [
+        (0.8 * (SIGNS + OTHER_SIGNS) + 0.4 * NOISE, True),
+        (0.8 * SIGNS + 0.4 * NOISE, False),
+        (0.8 * SIGNS + 3 * NOISE, False),  # noise that is cut off has two peaks too
+        (0.4 * (SIGNS + OTHER_SIGNS) + 0.2 * NOISE, False),  # a blend of two copies
+        (2 * SIGNS * (np.arange(CARRIERS) < 500) + 0.3 * NOISE, False),  # half of it is unmarked
+    ],
+)
+def test_only_strokes_that_were_moved_twice_have_a_second_fingerprint(shift, seen):
+    assert has_second_fingerprint(shift, SIGNS > 0) == seen

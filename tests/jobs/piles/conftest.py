@@ -4,7 +4,7 @@ import pytest
 from archives import page, tiff
 from leaks import AUDIT, LEGAL, Leaker
 
-from coremark_pipelines.scan import pages
+from coremark_pipelines.scan import suspect_pages
 
 
 @pytest.fixture(scope="session")
@@ -32,11 +32,11 @@ def pile(tmp_path):
 @pytest.fixture
 def pages_read(monkeypatch):
     """The shape of each page that workers read. They run in this process."""
-    read, original = [], pages.read_suspect_page
+    read, original = [], suspect_pages.examine_page
 
     def counted(scan, number, grey, *rest):
         read.append(grey.shape)
         return original(scan, number, grey, *rest)
 
-    monkeypatch.setattr(pages, "read_suspect_page", counted)
+    monkeypatch.setattr(suspect_pages, "examine_page", counted)
     return read

@@ -16,7 +16,7 @@ from PIL import Image
 import coremark
 from coremark import CoreMarkError, Limits
 from coremark.cli.scan import summary_lines
-from coremark_pipelines.scan import assembly, pages
+from coremark_pipelines.scan import assembly, suspect_pages
 
 
 @pytest.fixture
@@ -111,9 +111,9 @@ def test_a_big_container_is_shared_among_workers_and_resumes(
     kind, scan, monkeypatch, pages_read, leaker, dask_client
 ):
     monkeypatch.setattr(leaker, "client", dask_client)
-    workers, read, settle = set(), pages.read_suspect_page, assembly.FileAssembler.settle
+    workers, read, settle = set(), suspect_pages.examine_page, assembly.FileAssembler.settle
     monkeypatch.setattr(
-        pages, "read_suspect_page", lambda *given: workers.add(get_worker().name) or read(*given)
+        suspect_pages, "examine_page", lambda *given: workers.add(get_worker().name) or read(*given)
     )
     done = []
 
@@ -162,8 +162,8 @@ def test_a_member_that_brings_its_step_down_fails_alone(kind, scan, monkeypatch)
             raise MemoryError
         return original(scan, number, grey, *rest)
 
-    original = pages.read_suspect_page
-    monkeypatch.setattr(pages, "read_suspect_page", read)
+    original = suspect_pages.examine_page
+    monkeypatch.setattr(suspect_pages, "examine_page", read)
     summary, _ = scan({"dump": CONTAINERS[kind](plain(8))})
     assert (summary.members, [each.member for each in summary.failures]) == (7, ["01.bmp"])
     assert "memory" in summary.failures[0].reason

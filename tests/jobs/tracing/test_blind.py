@@ -9,6 +9,7 @@ from archives import read_table
 from leaks import LEGAL, RECIPIENTS, save, text_page, write_key
 
 from coremark import CoreMarkError
+from coremark.cli.scan import _hints
 from coremark_core.blind.reader import Observation
 from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key, Recipient
@@ -16,10 +17,9 @@ from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.message import slot_bits
 from coremark_pipelines.keyfile import read_key
-from coremark_pipelines.scan.reading import PageReading
-from coremark_pipelines.scan.rules import Rules
-from coremark_pipelines.scan.verdict import decide
 from coremark_pipelines.storage.location import Location
+from coremark_pipelines.tracing.examining import PageReading, Tracer
+from coremark_pipelines.tracing.verdicts import verdicts
 
 KEY = Key(bytes(32))
 
@@ -47,7 +47,8 @@ def test_the_key_alone_gives_the_mark_id_and_a_list_gives_the_name(owner, suspec
         None,
         "blind",
     )
-    assert summary.not_found == 1
+    assert (summary.not_found, found.reason_code) == (1, "lead")
+    assert "only leads" in " ".join(_hints(summary, named=False))
     (tmp_path / "names.txt").write_text("\n".join(RECIPIENTS[:3]))
     summary = owner.scan(suspects, tmp_path / "results", catalog=None, recipients_file=tmp_path / "names.txt")
     assert [each.recipient for each in summary.findings] == [LEGAL]
@@ -85,11 +86,11 @@ def test_a_page_that_the_catalog_lacks_falls_back_on_the_mark_id(owner, tmp_path
 def blind_verdicts(pages):
     """Judge a file from each page's soft values."""
     readings = [
-        PageReading(page, blind_tried=True, observation=None if soft is None else Observation(soft, 7.0))
+        PageReading(page, observations=(None if soft is None else Observation(soft, 7.0),))
         for page, soft in enumerate(pages, 1)
     ]
-    verdicts = decide(readings, None, Rules(KEY, 1e-6, 0.0, {}))
-    return [verdict.finding for verdict in verdicts if verdict.finding.status == "traced"]
+    found = verdicts(Tracer((KEY,), ({},), 1e-6, 0.0), lambda: readings)
+    return [verdict.finding for verdict in found if verdict.finding.status == "traced"]
 
 
 def soft_values(mark_id, noise, seed=0):

@@ -11,9 +11,9 @@ from leaks import AUDIT, SALES, SLIDES, Leaker, save, screenshot, slide, text_pa
 
 import coremark
 from coremark import CoreMarkError
-from coremark_pipelines.scan import tracing
-from coremark_pipelines.scan.reading import PageReading
-from coremark_pipelines.scan.rows import RowWriter
+from coremark_pipelines.scan import suspect_pages
+from coremark_pipelines.scan.findings_table import RowWriter
+from coremark_pipelines.tracing.examining import PageReading
 
 pytestmark = pytest.mark.usefixtures("scanned")
 
@@ -34,8 +34,10 @@ def pile(owner, tmp_path):
 @pytest.fixture
 def pages_read(monkeypatch):
     """The pages that workers decode. They run in this process."""
-    read, original = [], tracing.read_page
-    monkeypatch.setattr(tracing, "read_page", lambda page, *rest: read.append(page) or original(page, *rest))
+    read, original = [], suspect_pages.examine_page
+    monkeypatch.setattr(
+        suspect_pages, "examine_page", lambda *given: read.append(given[1]) or original(*given)
+    )
     return read
 
 
@@ -89,12 +91,12 @@ def test_a_scan_that_was_cut_short_keeps_the_pages_it_read(owner, pile, tmp_path
 
 
 def test_a_page_that_fails_gets_a_row_and_is_tried_again(owner, pile, tmp_path, monkeypatch):
-    suspects, results, original = pile("deck.tif"), tmp_path / "results", tracing.read_page
+    suspects, results, original = pile("deck.tif"), tmp_path / "results", suspect_pages.examine_page
     with monkeypatch.context() as patch:
         patch.setattr(
-            tracing,
-            "read_page",
-            lambda n, *rest: PageReading(n, error="torn") if n == 2 else original(n, *rest),
+            suspect_pages,
+            "examine_page",
+            lambda *given: PageReading(2, error="torn") if given[1] == 2 else original(*given),
         )
         summary = owner.scan(suspects, results)
     assert (summary.traced, [(each.page, each.reason) for each in summary.failures]) == (1, [(2, "torn")])
@@ -104,9 +106,9 @@ def test_a_page_that_fails_gets_a_row_and_is_tried_again(owner, pile, tmp_path, 
 
 def test_a_long_file_is_spread_over_the_workers(owner, pile, tmp_path, monkeypatch, dask_client):
     monkeypatch.setattr(owner, "client", dask_client)
-    workers, original = set(), tracing.read_page
+    workers, original = set(), suspect_pages.examine_page
     monkeypatch.setattr(
-        tracing, "read_page", lambda *given: workers.add(get_worker().name) or original(*given)
+        suspect_pages, "examine_page", lambda *given: workers.add(get_worker().name) or original(*given)
     )
     owner.scan(pile("deck.tif"), tmp_path / "results")
     assert len(workers) == 2

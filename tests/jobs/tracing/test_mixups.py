@@ -11,7 +11,7 @@ from leaks import STRICT, Leaker, save, screenshot, slide, text_page
 import coremark
 from coremark.cli.scan import summary_lines
 from coremark_core.simulation import typeset
-from coremark_pipelines.scan import tracing
+from coremark_pipelines.scan import suspect_pages
 
 
 @pytest.fixture
@@ -33,7 +33,9 @@ def test_a_copy_that_was_filed_back_does_not_name_its_first_recipient_for_the_se
     save(leaker.source / "note.png", note(1))
     leaker.embed("ann", "eve")
     save(leaker.source / "returned.tif", leaker.copy("ann", "note.png"))
-    assert leaker.embed("bob").exit_code == 0  # saved again, and too sparse for embed to notice
+    refused = leaker.embed("bob").failed.examples  # saved again, and too sparse to bear a mark id
+    assert "bears the fingerprint of ann" in refused["returned.tif"]
+    assert leaker.embed("bob", allow_marked=True).exit_code == 0
     suspects, results = leaker.home / "suspects", leaker.home / "results"
     save(suspects / "bob.png", screenshot(leaker.copy("bob", "returned.tif")))
     save(suspects / "ann.png", screenshot(leaker.copy("ann", "note.png")))
@@ -52,13 +54,13 @@ def test_slides_that_were_filed_back_do_not_add_up_against_their_first_recipient
     leaker.embed("ann")
     originals = {row["page_id"] for row in leaker.rows()}
     save(leaker.source / "returned.tif", *(leaker.copy("ann", "deck.tif", page) for page in pages))
-    leaker.embed("bob")
-    find_pages = tracing.find_pages
+    leaker.embed("bob", allow_marked=True)
+    find_pages = suspect_pages.find_pages
 
     def favouring_originals(*arguments):  # which of two such pages fits better is close to chance
         return [replace(each, primary=each.page_id in originals) for each in find_pages(*arguments)]
 
-    monkeypatch.setattr(tracing, "find_pages", favouring_originals)
+    monkeypatch.setattr(suspect_pages, "find_pages", favouring_originals)
     suspects, results = leaker.home / "suspects", leaker.home / "results"
     suspects.mkdir()
     shutil.copy(leaker.copy_file("bob", "returned.tif"), suspects / "bob.tif")

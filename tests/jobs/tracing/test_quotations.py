@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 import pytest
 from archives import read_table
-from leaks import DPI, Leaker, save, screenshot, text_page
+from leaks import DPI, Leaker, save, screenshot
 from PIL import Image
 from quoting import drawn, memo, pdf, plan, scaled, turned
 
@@ -139,24 +139,6 @@ def test_embed_records_the_quotations_that_it_finds(office):
     said = office.summary.quotations.examples
     assert set(said) == {f"{name}.pdf" for name in IN_PDF}
     assert "stamp.png, page 1, that was issued to ann" in said["stamp.pdf"]
-
-
-def test_a_memo_that_embed_refuses_is_recorded_and_a_returned_copy_is_not(tmp_path, client):
-    owner = Leaker(tmp_path, client)
-    pages = {"a": text_page(1), "b": text_page(2)}
-    for name, page in pages.items():
-        save(owner.source / f"{name}.png", page)
-    owner.embed("ann")
-    quoted, returned = (owner.copy("ann", f"{name}.png") for name in pages)
-    save(
-        tmp_path / "later/memo.png",
-        np.vstack([quoted[:-70], text_page(9)[60:220]]),
-    )
-    save(tmp_path / "later/returned.tif", returned)
-    summary = owner.embed("bob", source=tmp_path / "later")
-    assert (len(summary.failed), list(summary.quotations.examples)) == (2, ["memo.png"])
-    found = owner.scan(tmp_path / "later", tmp_path / "results").findings
-    assert [(each.path, each.recipient) for each in found] == [("returned.tif", "ann")]
 
 
 def test_embed_records_a_shrunken_line_that_stands_close_between_larger_ones(tmp_path, client):

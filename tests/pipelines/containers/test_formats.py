@@ -40,8 +40,6 @@ from coremark_pipelines.containers import model
 from coremark_pipelines.containers.formats import mbox as mbox_format
 from coremark_pipelines.containers.formats import text
 from coremark_pipelines.containers.streams import chunks_of
-from coremark_pipelines.containers.within import pictures_within
-from coremark_pipelines.options import OpenOptions
 
 PNG, JPEG = encoded(noise()), encoded(noise(1), "JPEG")
 BOTH = {"a/one.png": PNG, "два.jpg": JPEG}
@@ -346,10 +344,8 @@ def test_a_pdf_gives_its_attachments_and_the_pictures_that_its_pages_do_not_show
         "page 2",
         "page 3",
     ]
-    for given, expected in zip(
-        pictures_within(io.BytesIO(content), OpenOptions()), (noise(), small, cropped), strict=True
-    ):
-        assert np.array_equal(given, expected)
+    for given, expected in zip(list(walked(content).values())[1:], (noise(), small, cropped), strict=True):
+        assert np.array_equal(pixels(given), expected)
 
 
 def test_a_pdf_that_is_cut_short_gives_the_pictures_before_the_cut():

@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
 
+from coremark_core.arrays import Grey
+from coremark_core.matching import FormatError, Match, describe_suspect, match_pages
 from coremark_pipelines.containers.model import Unopened
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.documents.salvage import Damage, SuspectDocument
+from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.runner.worker import heartbeat
-from coremark_pipelines.scan.outcomes import Findings, of_film, refusal, with_damage
-from coremark_pipelines.scan.reading import PageReading
-from coremark_pipelines.scan.recording import Recorder
+from coremark_pipelines.scan.outcomes import Findings, ReadPage, of_film, refusal, with_damage
 from coremark_pipelines.scan.steps import Conclusion, OpenedSuspect, ScanContext
-from coremark_pipelines.scan.tracing import read_suspect_page, trace_document
-
-
-class ReadPage(NamedTuple):
-    """A page that has been read."""
-
-    reading: PageReading
-    damage: Damage | None = None
+from coremark_pipelines.tracing.catalogs import Catalogs
+from coremark_pipelines.tracing.examining import PageReading, examine_page
+from coremark_pipelines.tracing.recording import Recorder
+from coremark_pipelines.tracing.verdicts import verdicts
 
 
 def read(scan: ScanContext, document: OpenedSuspect, opened: SuspectDocument, index: int) -> ReadPage:
@@ -31,7 +27,25 @@ def read(scan: ScanContext, document: OpenedSuspect, opened: SuspectDocument, in
         grey, damage = opened.view(index)
     except DocumentError as reason:
         return ReadPage(PageReading(number, error=str(reason)))
-    return ReadPage(read_suspect_page(scan, number, grey), damage)
+    matches = find_pages(scan.tracer.catalogs, grey) if scan.tracer.catalogs else []
+    return ReadPage(examine_page(scan.tracer, number, grey, matches), damage)
+
+
+def find_pages(catalogs: Catalogs, grey: Grey) -> list[Match]:
+    """Look a suspect page up, and return its matches."""
+    candidates, asked = catalogs.search(describe_suspect(grey)), []
+
+    def reference(page_id: str) -> bytes:
+        asked.append(page_id)
+        return catalogs.reference(page_id)
+
+    while True:
+        try:
+            return match_pages(grey, candidates, reference)
+        except FileNotFoundError:  # its `embed` was killed before any copy of it was written
+            candidates = [each for each in candidates if each.page_id != asked[-1]]
+        except FormatError as error:
+            raise CoreMarkError(f"Cannot use the catalog's reference {asked[-1]}: {error}") from None
 
 
 def stage(
@@ -76,11 +90,9 @@ def conclude(
                 damages[reading.page] = damage
             yield reading
 
-    found = (
-        trace_document(scan, document.sha256, readings, recorder, document.label, document.host)
-        if document.pages
-        else []
-    )
+    # The findings do not say where the document lay, because they serve every suspect with the same bytes.
+    identity = str(scan.basis), document.sha256, document.label
+    found = recorder.record(identity, verdicts(scan.tracer, readings, document.sha256))
     if document.frames is None:
         return with_damage(found, damages)
     found = of_film(found, dict(document.frames))

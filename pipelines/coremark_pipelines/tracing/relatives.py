@@ -1,4 +1,4 @@
-"""The other catalogued pages that show some part of one page. Nothing here depends on a recipient."""
+"""The other catalogued pages and views that show a part of one page. Nothing here depends on a recipient."""
 
 from __future__ import annotations
 
@@ -11,17 +11,25 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Ints, Mask
+from coremark_core.matching import Match
 from coremark_core.matching.candidates import Candidate, Pairs
 from coremark_core.matching.reference import read_reference
+from coremark_core.matching.versions import is_view
 from coremark_core.related.layout import CarrierLayout
 from coremark_core.related.look_alikes import Partners, pair_carriers
-from coremark_core.related.placements import REACH, SMALL_TEXT_PIXELS, Placement, along_lines, placements_of
+from coremark_core.related.passages import overlap
+from coremark_core.related.placements import (
+    REACH,
+    SMALL_TEXT_PIXELS,
+    Placement,
+    along_lines,
+    placement_through,
+    placements_of,
+)
 from coremark_core.related.registering import Reproduction, reproduction_of, reproduction_on
-from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.index import Index
 from coremark_pipelines.index.lone_page import find_page
-from coremark_pipelines.related.earlier_sources import EarlierQuotations
 from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.tracing.catalogs import Catalogs
 
 CACHED_PAGES = 4  # whose relations a worker keeps: a pile often holds several captures of one page
 MOST_PLACEMENTS = 8  # of a look-alike, whose carriers are paired with ours
@@ -72,22 +80,22 @@ class Relative:
 class Relations:
     """One page, and its relatives."""
 
-    def __init__(self, catalog: Catalog, page_id: str) -> None:
+    def __init__(self, catalogs: Catalogs, page_id: str) -> None:
         heartbeat()
-        self._catalog, self._reference = catalog, catalog.reference(page_id)
+        self._catalogs, self._reference = catalogs, catalogs.reference(page_id)
         self.layout = CarrierLayout(read_reference(self._reference))
         self.relatives: list[Relative] = []
         self.unsearched = np.zeros(len(self.layout.places), bool)  # too many pages share these to list them
 
-    def search(self, index: Index, zoom: int = 1) -> Self:
+    def search(self, zoom: int = 1) -> Self:
         """Add the relatives that the index finds. A `zoom` finds the origins of our page's tiniest text."""
         picture = cv2.resize(self.layout.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-        found = index.search_all(picture)
+        found = self._catalogs.search_all(picture)
         self.unsearched |= self.layout.near(found.cut_short / zoom, REACH)
         self.relatives += self._relatives(found.candidates, zoom, 0)
         return self
 
-    def nearby(self, index: Index, carriers: Ints) -> list[Relative]:
+    def nearby(self, carriers: Ints) -> list[Relative]:
         """Search again with all the effort on the few lines that have these carriers, and return what is new.
 
         A search for the whole page can miss a quotation of one line, which matters if that line is the proof.
@@ -95,7 +103,7 @@ class Relations:
         places, margin = self.layout.places[carriers], 3 * self.layout.text_height
         left, top = (max(int(side.min() - margin), 0) for side in (places.real, places.imag))
         right, bottom = (int(side.max() + margin) for side in (places.real, places.imag))
-        found = index.search_all(np.ascontiguousarray(self.layout.picture[top:bottom, left:right]))
+        found = self._catalogs.search_all(np.ascontiguousarray(self.layout.picture[top:bottom, left:right]))
         listed = {each.page_id: each for each in self.relatives}
         return [
             each
@@ -116,17 +124,33 @@ class Relations:
         """Return a relative whose placements are known without the index."""
         return Relative(self.layout, page_id, placements, 0.0)
 
+    def shown_beside(self, match: Match, others: Sequence[Match]) -> Iterator[Relative]:
+        """Yield the other pages that a suspect shows in the same place as its `match` of ours."""
+        for other in others:
+            if other.page_id != match.page_id and overlap(match, other):
+                page = CarrierLayout(read_reference(self._catalogs.reference(other.page_id)))
+                if placement := placement_through(match, self.layout, other, page):
+                    yield self.relative_at(other.page_id, [placement])
+
+    def views_of(self, relative: Relative) -> list[Relative]:
+        """Return the relatives that are views of this page of a source, such as its pictures at full size."""
+        views = {each.page_id: each for each in self.relatives if is_view(each.page_id)}
+        if not views or is_view(relative.page_id):
+            return []
+        places = self._catalogs.places_of(relative.page_id)
+        places |= {(sha256, None) for sha256, _ in places}
+        rows = (row for row in self._catalogs.views(views) if (row["source_sha256"], row["page"]) in places)
+        return [views[view_id] for view_id in {row["page_id"] for row in rows}]
+
     def opened(self, relatives: Sequence[Relative]) -> Iterator[tuple[Relative, CarrierLayout]]:
         """Yield relatives with their pages. One without a reference was never issued, and is left out."""
         for first in range(0, len(relatives), BATCH_PAGES):
             batch = relatives[first : first + BATCH_PAGES]
-            references = self._catalog.references([each.page_id for each in batch])
+            references = self._catalogs.references([each.page_id for each in batch])
             for relative in batch:
                 heartbeat()
                 if relative.page_id in references:
                     yield relative, CarrierLayout(read_reference(references[relative.page_id]))
-                else:
-                    self._catalog.refuse_if_issued(relative.page_id)
 
     def partners(self, relative: Relative, page: CarrierLayout, number: int) -> Partners | None:
         """Return the carriers that a relative has in common with our page, at one of its placements."""
@@ -162,8 +186,8 @@ class Relations:
 class RelatedPages:
     """A cache of the relations of the pages that were asked for last."""
 
-    def __init__(self, catalog: Catalog, index: Index, earlier: EarlierQuotations) -> None:
-        self.catalog, self.index, self.earlier = catalog, index, earlier
+    def __init__(self, catalogs: Catalogs) -> None:
+        self.catalogs = catalogs
         self.of: Callable[[str], Relations] = lru_cache(CACHED_PAGES)(
-            lambda page_id: Relations(catalog, page_id).search(index)
+            lambda page_id: Relations(catalogs, page_id).search()
         )

@@ -1,0 +1,1 @@
+"""Whether the verdict can name the wrong person, and how often it withholds the right one."""

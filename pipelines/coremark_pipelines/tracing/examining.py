@@ -1,0 +1,221 @@
+"""Learn all that one page of a suspect can tell, while its pixels are still at hand.
+
+This is the costly part of a verdict. It is done page by page, so that many workers share a long file.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from coremark_core.arrays import Grey, Mask
+from coremark_core.blind.reader import Observation, observe
+from coremark_core.keys import Key
+from coremark_core.matching import Match
+from coremark_core.matching.pictures import shrink
+from coremark_core.matching.reference import read_reference
+from coremark_core.matching.versions import is_view
+from coremark_core.related.annotations import fitting_copies
+from coremark_core.related.look_alikes import carry_over, fits_as_well
+from coremark_core.related.passages import overlap, shows_other_text
+from coremark_pipelines.storage.tables import Row
+from coremark_pipelines.tracing.catalogs import Catalogs, Holder
+from coremark_pipelines.tracing.proofs import HolderScores, Proof, Ranking, prove, score_holders, without
+from coremark_pipelines.tracing.relatives import PASSAGE_EXTENT, PHRASE_EXTENT, RelatedPages, Relative
+from coremark_pipelines.tracing.shared_strokes import shared_strokes
+
+PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
+PICTURE_QUALITY = 60
+OVERRULING_CARRIERS = 250  # half of what a mark id needs; a match of fewer may be just a shared letterhead
+LOOK_ALIKE_SHARE = 0.5  # of a match's carriers that another page must seem to have, to be tried in its place
+EXTENT_CARRIERS = 30  # twice those in one unit of extent: a page that shares less cannot have half of them
+
+FilledCopy = tuple[str, int]  # the hash of a source, and a page of it
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """The keys, catalogs and thresholds of one scan.
+
+    A file has one budget, `max_p`: the chance that any finding of it names someone whose copy it is not.
+    The two readers have half each when both may run. Each spreads its part over its tests, and every
+    `log10_p` is scaled to match, so that it can be compared with `max_p` itself.
+    """
+
+    keys: tuple[Key, ...]  # in the order of the catalogs, if there are any
+    names: tuple[Mapping[int, str], ...]  # for each key, by mark id
+    max_p: float
+    catalog_share: float  # of a file's budget; the blind reader has the rest
+    catalogs: Catalogs | None = None
+
+    @cached_property
+    def related(self) -> RelatedPages:
+        """The relations between catalogued pages, which each worker keeps for itself."""
+        assert self.catalogs is not None
+        return RelatedPages(self.catalogs)
+
+    def correction(self, comparisons: int) -> float:
+        """Return what the catalog reader adds to the `log10_p` of one among so many comparisons."""
+        return math.log10(max(comparisons, 1) / self.catalog_share)
+
+    def needed(self, comparisons: int) -> float:
+        """Return the `log10_p` that one among so many comparisons must reach."""
+        return math.log10(self.max_p) - self.correction(comparisons)
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One match, with what the suspect's pixels and the catalog say about it."""
+
+    match: Match
+    ranking: Ranking
+    proofs: tuple[Proof, ...] = ()  # as if this page were the whole file, whose verdict can name no more
+    partial: bool = False  # the suspect shows other text where the page has its own
+    look_alikes: tuple[str, ...] = ()  # ids of the pages that have all the wording that the suspect shows
+    filled: Mapping[FilledCopy | None, bool] = field(default_factory=dict)  # whether each fits; None is blank
+
+
+@dataclass(frozen=True)
+class PageReading:
+    """All that is kept of a suspect page once its pixels are gone. It is pickled for a long file."""
+
+    page: int  # from 1
+    shape: tuple[int, ...] = (0, 0)
+    sightings: tuple[Sighting, ...] = ()
+    comparisons: int = 0  # that the catalog reader has made, or would have made with other scores
+    observations: tuple[Observation | None, ...] = ()  # for each key, if the blind reader was tried
+    in_views: tuple[str, ...] = ()  # ids of the views that show the text in which it saw something
+    picture: bytes | None = None  # of the suspect, if there may be something to show
+    error: str | None = None
+
+
+def examine_page(tracer: Tracer, page: int, grey: Grey, matches: Sequence[Match]) -> PageReading:
+    """Test the holders of a page's matches. If it has hardly any, and the scan allows it, look for a mark id.
+
+    A page that matches is not read blind: a mark id can be transplanted, so the fingerprint overrules it.
+    """
+    reading = PageReading(page, grey.shape)
+    if matches:
+        examination = _Examination(tracer, matches)
+        reading = replace(reading, sightings=examination.finish(grey), comparisons=examination.comparisons)
+    matched = sum(len(match.measurements) for match in matches if match.primary)
+    if tracer.catalog_share < 1 and matched < OVERRULING_CARRIERS:
+        reading = replace(reading, observations=tuple(observe(grey, key) for key in tracer.keys))
+    observed = any(each is not None for each in reading.observations)
+    if observed and tracer.catalogs:
+        found = tracer.catalogs.search_all(grey).candidates
+        views = (each.page_id for each in found if is_view(each.page_id) and each.extent >= PASSAGE_EXTENT)
+        reading = replace(reading, in_views=tuple(views))
+    return replace(reading, picture=small_jpeg(grey)) if matches or observed else reading
+
+
+def small_jpeg(grey: Grey) -> bytes:
+    """Return a picture as the report shows it."""
+    # Halving is many times faster than any other ratio, so it does most of the shrinking.
+    while max(grey.shape) >= 2 * PICTURE_PIXELS and min(grey.shape) > 1:
+        grey = shrink(grey, 2, 2)
+    factor = PICTURE_PIXELS / max(grey.shape)
+    if factor < 1:
+        size = [max(1, round(side * factor)) for side in grey.shape[::-1]]
+        grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+    return cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, PICTURE_QUALITY])[1].tobytes()
+
+
+class _Examination:
+    def __init__(self, tracer: Tracer, matches: Sequence[Match]) -> None:
+        self._related, self._catalogs, self._matches = tracer.related, tracer.related.catalogs, matches
+        self._matched = {match.page_id for match in matches}
+        self._alike = [self._look_alikes(match) for match in matches]
+        others = [
+            each.page_id for group in self._alike for each in group if each.page_id not in self._matched
+        ]
+        self._given = self._catalogs.holders({*self._matched, *others})
+        # The look-alikes count whether or not they are scored below, since that depends on the scores.
+        self.comparisons = sum(len(self._given[each]) for each in [*(it.page_id for it in matches), *others])
+        self._needed = tracer.needed(self.comparisons)
+
+    def finish(self, grey: Grey) -> tuple[Sighting, ...]:
+        """Return a sighting of each match, and of each look-alike on which someone is proved."""
+        sightings = [self._tested(match, self._test(match)) for match in self._matches]
+        for place, relatives in enumerate(self._alike):
+            match = self._matches[place]
+            if relatives and not any(self._stands(each) and overlap(match, each.match) for each in sightings):
+                as_well, proving = self._try_look_alikes(match, relatives)
+                sightings[place] = replace(sightings[place], look_alikes=as_well)
+                sightings += proving
+        shown = {each.match.page_id for each in sightings if each.match.primary or each.proofs}
+        forms = self._catalogs.annotations_of(shown)
+        return tuple(
+            self._compared(grey, each, forms) if each.match.primary or each.proofs else each
+            for each in sightings
+        )
+
+    def _look_alikes(self, match: Match) -> list[Relative]:
+        seen = match.measurements.carrier
+        if not match.primary or not len(seen):
+            return []
+        least = min(len(seen) / EXTENT_CARRIERS, PHRASE_EXTENT)
+        return [
+            each
+            for each in self._related.of(match.page_id).relatives
+            if each.extent >= least
+            and not is_view(each.page_id)
+            and (each.presumed if each.phrases is None else each.phrases)[seen].mean() >= LOOK_ALIKE_SHARE
+        ]
+
+    def _try_look_alikes(
+        self, match: Match, relatives: Sequence[Relative]
+    ) -> tuple[tuple[str, ...], list[Sighting]]:
+        """Score each look-alike's holders. Return those that fit as well, and those that prove someone."""
+        relations, as_well, proving = self._related.of(match.page_id), [], []
+        for relative, page in relations.opened(relatives):
+            partners = relations.all_partners(relative, page)
+            if partners is None:
+                continue
+            if fits_as_well(match, partners):
+                as_well.append(relative.page_id)
+            if relative.page_id not in self._matched:
+                carried = carry_over(match, partners, page)
+                if (test := self._test(carried)).proved(self._needed):
+                    proving.append((carried, test))
+        return tuple(as_well), [self._tested(*each) for each in proving]
+
+    def _test(self, match: Match) -> HolderScores:
+        return score_holders(self._catalogs, [match], self._given)
+
+    def _tested(self, match: Match, test: HolderScores) -> Sighting:
+        proofs = tuple(self._proof(match, test, holder) for holder in test.proved(self._needed))
+        return Sighting(match, test.ranking(), proofs)
+
+    def _proof(self, match: Match, test: HolderScores, holder: Holder) -> Proof:
+        def margin(left_out: Mask) -> float:
+            rest = score_holders(self._catalogs, [without(match, left_out)], {match.page_id: [holder]})
+            return self._needed - rest.log10_p(holder)
+
+        shared = shared_strokes(self._related, match, holder, self._matches, margin)
+        return prove(
+            self._catalogs, [match], {match.page_id: self._given[match.page_id]}, test, holder, [shared]
+        )
+
+    def _stands(self, sighting: Sighting) -> bool:
+        """Tell whether a holder's own strokes explain a match, so that no look-alike need be tried."""
+        return any(proof.log10_p_own <= self._needed for proof in sighting.proofs)
+
+    def _compared(self, grey: Grey, sighting: Sighting, forms: Sequence[Row]) -> Sighting:
+        """Add which filled copies of a form the suspect fits, and whether it shows only a passage."""
+        match, filled = sighting.match, {}
+        if rows := [row for row in forms if row["page_id"] == match.page_id]:
+            fits = fitting_copies(grey, match, [None, *(row["patches"] for row in rows)])
+            copies = [None, *((row["source_sha256"], row["page"]) for row in rows)]
+            filled = dict(zip(copies, np.asarray(fits).tolist(), strict=True))
+        # The catalog's picture of a form shows the values of one copy only.
+        other_copy = any(filled.values()) and not all(filled.values())
+        page = read_reference(self._catalogs.reference(match.page_id))
+        return replace(
+            sighting, filled=filled, partial=not other_copy and shows_other_text(grey, match, page)
+        )
