@@ -92,7 +92,10 @@ class Journal:
             return
         rows["pages"] += [_page_columns(page) | common for page in document.pages]
         rows["page_sources"] += [
-            common | {"page_id": page.page_id} for page in document.pages if not page.blank
+            common | {"page_id": each.page_id}
+            for page in document.pages
+            for each in (page, *page.layers)
+            if not each.blank
         ]
         readable = [page.readable for page in document.pages]
         summary.documents += 1
@@ -153,6 +156,11 @@ class Journal:
         rows = self._copy_rows(copy, destination)
         self.markings.update((copy.recipient.name, page.marking) for page in pages if page.readable)
         batch.rows["issued"] += [row for row, page in zip(rows, pages, strict=True) if not page.blank]
+        batch.rows["issued"] += [
+            row | _page_columns(layer) | layer.marking.columns()
+            for row, page in zip(rows, pages, strict=True)
+            for layer in page.layers
+        ]
         if copy.document.marked_pages:
             batch.rows["outputs"].append(rows[0])
         if destination:

@@ -87,6 +87,7 @@ class PageFacts:
     others: Mapping[str, PageFacts] = field(
         default_factory=dict
     )  # for those who keep another marking, by name
+    layers: tuple[PageFacts, ...] = ()  # the text that it holds unseen, catalogued under ids of its own
     verified: bool | None = None  # whether the mark of one copy read back, if that was tried
     demoted: bool = False  # only its fingerprint read back, although it has a mark id
 

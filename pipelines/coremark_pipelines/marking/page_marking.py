@@ -92,6 +92,7 @@ class AnalysedPage:
             blank=not readable and self._is_blank,
             patches=self._patches,
             marking=marking,
+            layers=tuple(each._facts(each._as_layer(marking)) for each in self.layers),
         )
 
     def catalogue(self, journal: Journal) -> None:
