@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coremark_core.arrays import Columns, Floats, Ints, Mask, sum_kernel
+from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.windows import LONG
 
 # Extents are in long windows, of about 15 Latin letters. A name takes 60 letters or more.
@@ -53,6 +54,14 @@ class Pairs(Columns):
     inverted: Mask
     mirrored: Mask
     span: Floats  # on the page, from one end of the window to the other
+
+    def enlarged(self, down: float, across: float) -> Pairs:
+        """Return the pairs on the same suspect with so many times the pixels, about equal both ways."""
+        suspect = unshrunk(self.suspect.real, across) + 1j * unshrunk(self.suspect.imag, down)
+        zoom = float(down + across) / 2
+        return replace(
+            self, suspect=suspect.astype(np.complex64), turn=self.turn * zoom, shear=self.shear * zoom
+        )
 
 
 @dataclass(frozen=True)

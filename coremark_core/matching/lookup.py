@@ -24,6 +24,7 @@ UNSURE_BITS = 6  # that a window's probes vary, or two more if it may have many 
 FARTHEST = 0.1  # the share of a window's weight in bits that differ; unrelated windows have 0.5
 MOST_FLIPS = 20  # bits: more cannot be within that distance, and this is quicker to count
 WEIGHT_STEP = 0.008  # weights that are rounded down to this rule out most entries just as quickly
+CHECKED_ENTRIES = 10_000  # in a part, on average: a smaller one may be empty, and is checked whole anyway
 CROWDED = 4 * BUCKET_ENTRIES
 TILE_WINDOWS = 2  # in a square of one window's length, whose crowded buckets are read in any case
 MOST_PLACES = 12  # of a suspect that one entry is paired with
@@ -72,17 +73,21 @@ def look_up(segment: Segment, read: ReadRanges, windows: Described, effort: Effo
     parts, starts = np.divmod(buckets, segment.part_buckets)
     bounds = _read(segment, read, parts, HEAD_BYTES + 4 * starts, np.full(len(starts), 8)).view("<u4")
     first, count = bounds[::2].astype(np.int64), bounds[1::2].astype(np.int64) - bounds[::2]
-    if (count < 0).any():
+    disordered = np.diff(parts << 32 | first) < count[:-1] * (np.diff(parts) == 0)
+    if (count < 0).any() or disordered.any() or (first + count > segment.entries).any():
         raise FormatError("it is damaged: its directory is out of order")
     own_row = np.minimum(np.searchsorted(buckets, own), len(buckets) - 1)
     taken = _affordable(count, np.where(buckets[own_row] == own, own_row, -1), windows, effort)
     # Wording that many pages share fills its bucket, so the middle of a full bucket is a sample of them.
     offsets = entries_offset(segment) + (first + (count - taken) // 2) * ENTRY.itemsize
     entries = _read(segment, read, parts, offsets, taken * ENTRY.itemsize).view(ENTRY)
+    found_bounds = np.r_[0, np.cumsum(taken)]
+    ends = np.r_[found_bounds[:-1][taken > 0], found_bounds[1:][taken > 0] - 1]
+    _check(segment, read, buckets, first, count, np.tile(buckets[taken > 0], 2), entries["code"][ends])
     shares = weights / (weights.sum(1, keepdims=True) + np.float32(1e-6))
     rows, window, distance, mirrored = _compare(
         np.ascontiguousarray(entries["code"]),
-        np.r_[0, np.cumsum(taken)],
+        found_bounds,
         asker,
         np.r_[first_asker, len(asker)],
         codes,
@@ -103,6 +108,25 @@ def page_ids(segment: Segment, read: ReadRanges, pages: Ints) -> list[str]:
         read([(segment.pages_file, starts, starts + ID_BYTES)])[0] if len(pages) else np.zeros(0, np.uint8)
     )
     return [row.tobytes().hex() for row in found.reshape(-1, ID_BYTES)]
+
+
+def _check(
+    segment: Segment, read: ReadRanges, buckets: Ints, first: Ints, count: Ints, homes: Ints, codes: Ints
+) -> None:
+    """Raise FormatError unless what was read is in its place. A range is read past its file's checksum.
+
+    Entries are in the order of their codes, so a block that was wiped or overwritten shows: the `codes` at
+    the ends of the ranges are not in their `homes`, or the entry beside an empty bucket is on its wrong side.
+    """
+    sound = np.array_equal(first_bits(codes, segment.bucket_bits), homes)
+    if segment.entries >= CHECKED_ENTRIES * segment.parts and len(empty := np.flatnonzero(count == 0)):
+        rows, parts = np.maximum(first[empty] - 1, 0), buckets[empty] // segment.part_buckets
+        starts = entries_offset(segment) + rows * ENTRY.itemsize
+        beside = _read(segment, read, parts, starts, np.full(len(rows), 8)).view("<u8")
+        side = np.sign(first_bits(beside, segment.bucket_bits) - buckets[empty])
+        sound &= np.array_equal(side, np.where(first[empty] > 0, -1, 1))
+    if not sound:
+        raise FormatError("it is damaged: its entries are out of order")
 
 
 def _probes(own: Ints, weights: Floats, certainty: Floats, most: int) -> tuple[Ints, Ints]:

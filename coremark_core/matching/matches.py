@@ -57,13 +57,18 @@ class _Found:
 
 
 def match_pages(
-    grey: Grey, candidates: Sequence[Candidate], reference: Callable[[str], bytes]
+    grey: Grey,
+    candidates: Sequence[Candidate],
+    reference: Callable[[str], bytes],
+    in_full: Callable[[], Grey] | None = None,
 ) -> list[Match]:
     """Return each occurrence of a candidate in the suspect, the best first. `reference` loads one by its id.
 
     Of pages that look alike, the best few are returned: only the fingerprint can tell which was leaked.
+    If `grey` is a small picture of the suspect, `in_full` gives all its pixels. It is called only for a
+    likely page, and the matches are measured on that picture and have their places in it.
     """
-    suspect, misses = Suspect(grey), 0
+    suspect, misses = Suspect(grey, in_full), 0
     found: list[_Found] = []
     for candidate in candidates:
         shown = _occurrences_shown(suspect, candidate, reference, found)
@@ -111,7 +116,7 @@ def _occurrences_shown(
             continue
         found = _match(suspect, place, read_reference(reference(place.page_id)))
         if found and _has_own_place(found.claim, taken):
-            shown.append(_outside(found, taken, suspect.shape) if shown else found)
+            shown.append(_outside(found, taken, suspect.sharpest().shape) if shown else found)
             taken |= found.claim
             waiting = [*agreeing(place.page_id, found.strays), *waiting]
         elif found and len(shown) == 1 and found.merit > shown[0].merit:  # the same sheet, followed further
@@ -148,9 +153,11 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     pairs = candidate.pairs
     if 0 < candidate.extent < PAGE_EXTENT and not holds_nearby(page, suspect, pairs):
         return None
+    pairs, suspect = pairs.enlarged(*np.divide(suspect.sharpest().shape, suspect.shape)), suspect.sharpest()
     tracked = track(page, suspect, pairs)
     if tracked is None:
         return None
+    strays = candidate.pairs.take(tracked.strays(pairs, page))
     fitted = fit(page, suspect, tracked, bool(pairs.inverted[0]))
     alike = fitted.likeness > ALIKE
     if alike.sum() < FEWEST_CELLS:
@@ -186,7 +193,6 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     grown = cv2.dilate(claim, np.ones(2 * reach_on_map + 1, np.uint8))
     # The area of the suspect that the page explains, less where the page has other words.
     merit = float((fitted.likeness[fitted.inked] - ALIKE).sum()) * (fitted.cell * tracked.scale) ** 2
-    strays = pairs.take(tracked.strays(pairs, page))
     return _Found(match, len(pairs), grown > 0, merit, strays)
 
 

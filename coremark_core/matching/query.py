@@ -30,7 +30,7 @@ TEXT_WINDOWS = 4  # a picture that is full of detail and has fewer shows no text
 SQUASHED_PART = 400  # sure windows, about a dozen lines: no more of a picture than this is unsquashed
 BAND_SIGMAS = 48.0  # about eight lines, or one window across them: the height of the bands that are taken
 FEWEST_BANDS = 3
-SQUASHED_SIGMA = 4.0  # pixels: larger text is shrunk before it is unsquashed
+SQUASHED_SIGMA = 2.6  # pixels: text of twice this scale is shrunk before it is unsquashed
 BUSY_TILE = 3.0  # grey levels a sigma: a tile with steeper gradients shows more than noise
 SPARSE_TILES = 2000  # with so little detail, as in a dozen lines, every possible window can be tried
 CLEANED_WINDOWS = 1000
@@ -55,8 +55,8 @@ class WindowBatch:
 class Query:
     """A suspect, as the index needs it. Each step is worked out only when it is asked for."""
 
-    def __init__(self, grey: Grey) -> None:
-        self.grey = grey
+    def __init__(self, grey: Grey, spotless: bool = False) -> None:
+        self.grey, self._spotless = grey, spotless
         # A scrolling screenshot holds many pages, and each needs its share.
         scrolled = min(max(grey.shape) / min(grey.shape) / math.sqrt(2), 3 * grey.size / SUSPECT_PIXELS)
         self.pages = min(max(scrolled, 1), MOST_SCROLLED)
@@ -105,7 +105,9 @@ class Query:
 
     def further(self, within: Mask, effort: float) -> WindowBatch:
         """Return many windows, the less sure ones too, from the part that a coarse map marks."""
-        if self.sparse or effort > 1:
+        if self._spotless and effort == 1 and not self.plain and len(self._surest) >= FEWEST_FEATURES:
+            windows = find_windows(self._levels, CLEAN, (LONG, SHORT), within)
+        elif self.sparse or effort > 1:
             windows = find_windows(self._levels, POSSIBLE, (LONG, SHORT), within)
         elif self._textless:
             windows = self._surest
@@ -134,7 +136,7 @@ class Query:
 
         A standard fax has pixels that are twice as high as wide, and many viewers show them square.
         """
-        if min(self.grey.shape) < 2 * self._factor or not len(self._surest):
+        if self._spotless or min(self.grey.shape) < 2 * self._factor or not len(self._surest):
             return
         if self._blotted:
             levels = scale_space(without_blots(shrink(self.grey, 2 * self._factor, 2 * self._factor)), 2)
@@ -146,12 +148,12 @@ class Query:
         spans = sure.end - sure.start
         # A fax is squashed from top to bottom. If its lines run that way too, it may have been turned.
         turned = effort > 1 or np.median(abs(spans.imag) - abs(spans.real)) > 0
-        wanted = min(int(np.median(sure.sigma) / SQUASHED_SIGMA), min(self.grey.shape) // 2)
+        wanted = min(int(np.quantile(sure.sigma, 0.25) / SQUASHED_SIGMA), min(self.grey.shape) // 2)
         factor = max(self._factor, wanted)
         rows = self._some_rows(effort * self.pages * SQUASHED_PART)
         part = self.grey[rows]
         for stretch in [(2 * factor, factor), (factor, 2 * factor)][: 1 + turned]:
-            levels = scale_space(shrink(part, *stretch), 2, 3 * len(SIGMAS))
+            levels = scale_space(shrink(part, *stretch), 2, 2 * len(SIGMAS) + 1)
             batch = _batch(levels, find_windows(levels, SUREST), effort * self.pages * SQUASHED_WINDOWS)
             centre = batch.windows.centre
             row = np.clip(centre.imag * stretch[1], 0, len(rows) - 1).astype(int)
@@ -169,9 +171,12 @@ class Query:
         return np.flatnonzero(np.isin(np.arange(height) // side, chosen))
 
 
-def describe_suspect(grey: Grey) -> Query:
-    """Return the query for a suspect's picture, in which text may have any size and lie at any angle."""
-    return Query(grey)
+def describe_suspect(grey: Grey, spotless: bool = False) -> Query:
+    """Return the query for a suspect's picture, in which text may have any size and lie at any angle.
+
+    A `spotless` picture was drawn from live text, and so is not searched for as a fax or a streaked copy.
+    """
+    return Query(grey, spotless)
 
 
 def _batch(levels: list[Level], windows: Windows, most: float) -> WindowBatch:

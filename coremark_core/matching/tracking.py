@@ -7,6 +7,7 @@ A track never crosses a cut, where the page goes on in another place: that may b
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import cv2
@@ -38,7 +39,7 @@ class Track:
     contradicted: int  # windows, anywhere on the page, where the suspect shows something else
     spacing: float  # between windows, in pixels of the reference; the first is half of that from the corner
     scale: float  # suspect pixels in one of the reference
-    text: tuple[Mask, int] | None = None  # all of the suspect that counts, and by how much this map is shrunk
+    text: tuple[Mask, int] | None = None  # all of the suspect that counts, shrunk by this factor
 
     def places(self, x: Floats, y: Floats) -> Floats:
         """Return x and y on the suspect, along the last axis, for a grid of points on the reference."""
@@ -60,9 +61,16 @@ class Track:
 class Suspect:
     """A suspect's pixels, and its smaller sizes, each made once however many pages are tried."""
 
-    def __init__(self, grey: Grey) -> None:
+    def __init__(self, grey: Grey, in_full: Callable[[], Grey] | None = None) -> None:
         self.shape = grey.shape
-        self._sizes = {1: grey}
+        self._sizes, self._in_full = {1: grey}, in_full
+        self._sharpest: Suspect | None = None
+
+    def sharpest(self) -> Suspect:
+        """Return the same area with all the pixels that it has, which are decoded at the first call."""
+        if self._in_full and not self._sharpest:
+            self._sharpest = Suspect(self._in_full())
+        return self._sharpest or self
 
     def shrunk_by(self, scale: float) -> tuple[Grey, int]:
         """Return it shrunk by the largest whole factor up to `scale`, and that factor."""

@@ -161,6 +161,14 @@ class Layer(OutlinePage):
         return self._without()
 
 
+@dataclass(frozen=True)
+class Glance:
+    """A page of a suspect, just large enough to be searched for. It shows the same area as its view."""
+
+    grey: Grey
+    spotless: bool  # it is drawn from text and shapes alone, so no fax or copier has spoiled it
+
+
 class Document(ABC):
     """An open file. Pages are decoded one at a time, and are indexed from 0."""
 
@@ -174,6 +182,10 @@ class Document(ABC):
     @abstractmethod
     def view(self, index: int) -> Grey:
         """Decode one page of a suspect as a viewer shows it: upright, with square pixels."""
+
+    def glance(self, index: int) -> Glance | None:
+        """Return a page of a suspect small, if that costs much less than its `view`."""
+        return None
 
     @abstractmethod
     def assemble(self, parts: Iterable[bytes]) -> bytes:

@@ -6,7 +6,7 @@ import pytest
 from catalogued import ANN, BOB, CAT, DPI, KEY, Archive, Page, archive, text_page
 
 from coremark_core.keys import fingerprint
-from coremark_core.matching import describe_suspect
+from coremark_core.matching import describe_suspect, match_pages
 from coremark_core.simulation import CHANNELS, Screen, capture, typeset
 
 
@@ -187,3 +187,17 @@ def test_slides_too_sparse_alone_add_up():
     lines = ("Quarterly figures fell", "Head office will move", "Nobody must know it", "Buy the firm in June")
     slides = [Page(typeset(inches=(2.6, 1), dpi=DPI, points=14, margin=0.2, text=[line])) for line in lines]
     assert Archive(*slides).named(*(screenshot(slide.copy(BOB)) for slide in slides)) == {(None, BOB)}
+
+
+def test_a_small_picture_is_searched_and_only_a_hit_is_decoded_in_full():
+    page, asked = archive().pages[0], []
+
+    def matches(full):
+        small = screenshot(full, 120)
+        candidates = archive().index.search(describe_suspect(small, spotless=True))
+        return match_pages(small, candidates, archive().references.get, lambda: asked.append(1) or full)
+
+    assert not matches(text_page(70)) and not asked
+    (match,) = matches(page.copy(ANN))
+    assert asked == [1] and match.coverage > 0.99
+    assert np.abs(match.measurements.suspect_x - match.measurements.x).max() < 1

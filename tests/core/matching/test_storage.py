@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -16,9 +16,12 @@ from coremark_core.matching import (
     describe_suspect,
     page_picture,
 )
-from coremark_core.matching.features import read_features
+from coremark_core.matching.codes import Described
+from coremark_core.matching.features import pack_features, read_features
+from coremark_core.matching.lookup import Effort, gather, look_up
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.reference import read_reference
+from coremark_core.matching.segments import entries_offset
 from coremark_core.simulation import typeset
 
 
@@ -94,3 +97,25 @@ def test_the_package_alone_loads_nothing_heavy():
     code = "import sys; from coremark_core.matching import FormatError, versions; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"cv2", "numba"} & set(loaded.split())
+
+
+@pytest.mark.parametrize("fill", [b"\0", b"\xff", b"\x01"])
+@pytest.mark.parametrize("where", ["directory", "entries"])
+def test_a_wiped_block_of_the_index_is_an_error_although_it_is_read_by_range(where, fill):
+    values, zeros = np.random.default_rng(0).standard_normal((20_000, 64), np.float32), np.zeros(20_000)
+    windows = Described(zeros + 0j, zeros + 99j, zeros + 3, zeros > 0, zeros, values, zeros + 1)
+    segment, files = build_segment("a", [("ab" * 16, pack_features(replace(windows, centre=zeros + 9j)))])
+    part = np.frombuffer(files[segment.part_file(0)], np.uint8).copy()
+
+    def read(wanted):
+        return [gather(part, starts, ends) for _, starts, ends in wanted]
+
+    def hits():
+        return look_up(segment, read, asked, Effort(1, 0, 1000, None)).entries
+
+    asked = windows.take([int(np.argsort(windows.codes)[10_000])])
+    assert len(hits()) == 1
+    middle = entries_offset(segment) // 2 if where == "directory" else entries_offset(segment) + 200_000
+    part[middle - 512 : middle + 512] = ord(fill)
+    with pytest.raises(FormatError, match="damaged"):
+        hits()

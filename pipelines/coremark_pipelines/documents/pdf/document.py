@@ -5,16 +5,15 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property, partial
-from typing import BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import pikepdf
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.limits import check_pages, check_pixels
-from coremark_pipelines.documents.model import Document, DocumentError, Page
-from coremark_pipelines.documents.pdf.comparing import survives_rewriting
+from coremark_pipelines.documents.model import Document, DocumentError, Glance, Page
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.ending import without_padding
 from coremark_pipelines.documents.pdf.engine import Renderer
@@ -24,14 +23,16 @@ from coremark_pipelines.documents.pdf.extras import (
     remove_extras,
     text_beside_pages,
 )
+from coremark_pipelines.documents.pdf.glancing import Glancer
 from coremark_pipelines.documents.pdf.images import size_of
 from coremark_pipelines.documents.pdf.leftovers import may_hold_resources, undrawn
-from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
-from coremark_pipelines.documents.pdf.pages import choose_page
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
 from coremark_pipelines.documents.pdf.resolution import view_grid
 from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, reading, unlock
 from coremark_pipelines.options import OpenOptions
+
+if TYPE_CHECKING:
+    from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
 
 _UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpdf only warns of these
 _MENDED = re.compile("reconstruct|recover|unknown token|expected dictionary key|invalid character")
@@ -73,7 +74,8 @@ class PdfDocument(Document):
             self._renderer = opened.enter_context(Renderer(file, self._password))
             if self._renderer.page_count != self.page_count:
                 raise ValueError(f"it lists {self._renderer.page_count} pages and holds {self.page_count}")
-            self._fonts = None if opening.rasterize else SourceFonts(self._pdf)
+            self._rasterize = opening.rasterize
+            self._glancer = Glancer(self._renderer, self._limits)
             self._opened = opened.pop_all()
 
     @property
@@ -81,6 +83,10 @@ class PdfDocument(Document):
         return self._survey.warnings
 
     def page(self, index: int) -> Page:
+        # Here, so that a scan does not wait for all that marks a page.
+        from coremark_pipelines.documents.pdf.comparing import survives_rewriting
+        from coremark_pipelines.documents.pdf.pages import choose_page
+
         with reading():
             refuse_shells(self._pdf)
             source = self._source(index)
@@ -94,6 +100,13 @@ class PdfDocument(Document):
         with reading():
             source = self._source(index)
             return source.render(view_grid(source), annotations=True)
+
+    def glance(self, index: int) -> Glance | None:
+        with suppress(DocumentError), reading():  # the view says what is wrong, or does without that part
+            glance = self._glancer.glance(index, self._pages[index].obj)
+            self._check_warnings(index)
+            return glance
+        return None
 
     def assemble(self, parts: Iterable[bytes]) -> bytes:
         copy, survey = io.BytesIO(), self._survey
@@ -132,6 +145,12 @@ class PdfDocument(Document):
         return pikepdf.open(self._file, password=self._password)
 
     @cached_property
+    def _fonts(self) -> SourceFonts | None:
+        from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
+
+        return None if self._rasterize else SourceFonts(self._pdf)
+
+    @cached_property
     def _survey(self) -> _Survey:
         """Worked out when first asked for, since it takes a look at every object."""
         with reading(), self._fresh() as pdf:
@@ -148,13 +167,17 @@ class PdfDocument(Document):
         others = (*self._pages[max(index - 2, 0) : index], *self._pages[index + 1 : index + 3])
         return {picture.image.objgen for page in others for picture in read_drawing(page).pictures}
 
-    def _source(self, index: int) -> SourcePage:
-        page = self._pages[index]
-        drawing = read_drawing(page)
+    def _check_warnings(self, index: int) -> None:
+        """Raise ValueError if qpdf has just failed to decode something of this page."""
         noted = [str(each) for each in self._pdf.get_warnings()]
         self._damaged |= bool(noted)
         if faults := list(filter(_UNDECODED.search, noted)):
             raise ValueError(f"page {index + 1}: {faults[0].rpartition(': ')[2]}")
+
+    def _source(self, index: int) -> SourcePage:
+        page = self._pages[index]
+        drawing = read_drawing(page)
+        self._check_warnings(index)
         for picture in drawing.pictures:  # PDFium would decode them whole
             for image in (picture.image, picture.image.get("/Mask"), picture.image.get("/SMask")):
                 if isinstance(image, pikepdf.Stream) and min(size_of(image)) > 0:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import threading
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any, BinaryIO, Self
 
 import numpy as np
@@ -58,6 +58,14 @@ class Renderer:
         """Draw a page on white."""
         pixels = np.full((grid.height, grid.width), 255, np.uint8)
         self._draw(index, grid, pixels, pdfium.FPDFBitmap_Gray, pdfium.FPDF_ANNOT if annotations else 0)
+        return pixels
+
+    def grey_as_needed(self, index: int, choose: Callable[[Any, Sheet], Grid]) -> Grey:
+        """Draw a page with its annotations, on a grid that is chosen once PDFium has loaded it."""
+        with self._page(index) as page:
+            grid = choose(page, Sheet(page.get_bbox(), page.get_rotation() // 90))
+            pixels = np.full((grid.height, grid.width), 255, np.uint8)
+            self._draw(index, grid, pixels, pdfium.FPDFBitmap_Gray, pdfium.FPDF_ANNOT, loaded=page)
         return pixels
 
     def objects(self, index: int) -> list[PageObject]:
@@ -127,10 +135,11 @@ class Renderer:
         kind: int,
         flags: int,
         chosen: Collection[int] | None = None,
+        loaded: Any = None,
     ) -> None:
         width, height = grid.width, grid.height
         inset = Matrix(1 - 2 * _INSET / width, 0, 0, 1 - 2 * _INSET / height, _INSET, _INSET)
-        with self._page(index) as page:
+        with nullcontext(loaded) if loaded is not None else self._page(index) as page:
             if flags & pdfium.FPDF_ANNOT:
                 self._show_fields(page)
             if chosen is not None:

@@ -7,7 +7,7 @@ from typing import BinaryIO, Self
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.faults import decoding
-from coremark_pipelines.documents.model import Damaged, Document, DocumentError
+from coremark_pipelines.documents.model import Damaged, Document, DocumentError, Glance
 from coremark_pipelines.documents.opening import open_document
 from coremark_pipelines.documents.raster import ImageDocument
 from coremark_pipelines.documents.salvage import jpeg, png, rows, tiff
@@ -48,6 +48,11 @@ class SuspectDocument:
             with decoding(self._kind):
                 return grey, _WHOLE_FILES[self._kind].inspect(self._content())
         return grey, self._damage
+
+    def glance(self, index: int) -> tuple[Glance, Damage | None] | None:
+        """Return one page small, and what is wrong with it, if its format can do that cheaply."""
+        glance = self._document.glance(index) if self._document else None
+        return (glance, self._damage) if glance else None
 
     def __enter__(self) -> Self:
         return self
