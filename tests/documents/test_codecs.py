@@ -13,7 +13,7 @@ from coremark_core.cores.moves import apply_moves
 from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, encode_group3
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.colours import Colours
-from coremark_pipelines.documents.editing import edited
+from coremark_pipelines.documents.pixel_edits import edited
 from coremark_pipelines.documents.rate_control import RateControl
 
 TEXT = np.asarray(bilevel().convert("L"))

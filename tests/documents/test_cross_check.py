@@ -13,7 +13,7 @@ from tiff_files import by_hand
 
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.documents.cross_check import cross_check
-from coremark_pipelines.documents.tiff import document as tiff_document
+from coremark_pipelines.documents.tiff import tiff_file
 
 
 def check(source: bytes, copy: bytes) -> None:
@@ -48,8 +48,8 @@ def test_previews_that_are_left_out_do_not_shift_the_comparison():
 
 
 def test_embed_withholds_every_copy_that_only_this_project_can_read(owner, monkeypatch):
-    clean = tiff_document.clean_directory
-    monkeypatch.setattr(tiff_document, "clean_directory", lambda tags: clean(tags).with_numbers(284, [9]))
+    clean = tiff_file.clean_directory
+    monkeypatch.setattr(tiff_file, "clean_directory", lambda tags: clean(tags).with_numbers(284, [9]))
     owner.add("a.tif", tiff(grey()))
     assert owner.embed("ann", "bob", verify=True).copies_written == 0
     assert ["libtiff opens page 1 of the source" in row["reason"] for row in owner.rows()] == [True, True]

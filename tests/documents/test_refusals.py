@@ -165,8 +165,8 @@ CAPPED = """
 import json, pathlib, resource, sys
 import psutil
 from coremark_pipelines.documents import DocumentError, open_document
-from coremark_pipelines.documents.formats import bmp, gif, jpeg, jpeg2000, lossy, png, pnm
-from coremark_pipelines.documents.tiff import document
+from coremark_pipelines.documents.formats import bmp, gif, jpeg2000_file, jpeg_file, lossy, png, pnm
+from coremark_pipelines.documents.tiff import tiff_file
 from coremark_pipelines.options import OpenOptions
 
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (100 << 20), -1))

@@ -6,7 +6,7 @@ import re
 import struct
 from collections.abc import Iterator
 
-from coremark_pipelines.containers.model import Member, held
+from coremark_pipelines.containers.members import Member, held
 
 _START = re.compile(
     rb"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO, cast
 
-from coremark_pipelines.containers.model import CHUNK_BYTES
+from coremark_pipelines.containers.members import CHUNK_BYTES
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.runner.worker import heartbeat

@@ -19,20 +19,18 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.containers.budget import Budget, too_deep
 from coremark_pipelines.containers.carving import carved
-from coremark_pipelines.containers.films.frames import Frame
-from coremark_pipelines.containers.films.picking import pick_frames
-from coremark_pipelines.containers.films.stills import film_frames
 from coremark_pipelines.containers.formats import FILM
 from coremark_pipelines.containers.icons import is_icon, is_icon_file
-from coremark_pipelines.containers.model import Container, Unopened
+from coremark_pipelines.containers.members import Budget, Container, Unopened, too_deep
+from coremark_pipelines.containers.shots import film_frames, pick_frames
+from coremark_pipelines.containers.video import Frame
 from coremark_pipelines.containers.walk import Found, Leaf, Walker
 from coremark_pipelines.documents.faults import decoding
 from coremark_pipelines.documents.limits import check_pages
 from coremark_pipelines.documents.model import DocumentError, View, ViewKind, unreadable
 from coremark_pipelines.documents.salvage import SuspectDocument
-from coremark_pipelines.documents.tiff.document import TiffDocument
+from coremark_pipelines.documents.tiff.tiff_file import TiffDocument
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.worker import heartbeat
 

@@ -9,16 +9,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import BinaryIO, cast
 
-from coremark_pipelines.containers.budget import (
+from coremark_pipelines.containers.formats import FILM, appendix_of, identify
+from coremark_pipelines.containers.members import (
+    HEAD_BYTES,
     MEMBER_BYTES,
     REPEAT_BYTES,
+    Access,
     Budget,
+    Container,
+    Format,
+    Member,
+    Names,
+    Unopened,
     check_memory,
     too_deep,
     too_large,
 )
-from coremark_pipelines.containers.formats import FILM, appendix_of, identify
-from coremark_pipelines.containers.model import HEAD_BYTES, Access, Container, Format, Member, Names, Unopened
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of, damage_of
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.model import Damaged

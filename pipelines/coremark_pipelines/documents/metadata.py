@@ -6,9 +6,16 @@ import io
 import re
 import struct
 
-from coremark_pipelines.documents.geometry import Geometry
-from coremark_pipelines.documents.tiff.directory import Directory, IfdEntry, TiffReader, write_tiff
-from coremark_pipelines.documents.tiff.tags import FIRST_PRIVATE_TAG, PIXEL_TAGS, Tag
+from coremark_pipelines.documents.orientation import Geometry
+from coremark_pipelines.documents.tiff.directory import (
+    FIRST_PRIVATE_TAG,
+    PIXEL_TAGS,
+    Directory,
+    IfdEntry,
+    Tag,
+    TiffReader,
+    write_tiff,
+)
 
 EXIF_PREFIX = b"Exif\0\0"
 _XMP, _PHOTOSHOP = 700, 34377

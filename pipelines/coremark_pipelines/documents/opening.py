@@ -13,10 +13,10 @@ from coremark_pipelines.options import OpenOptions
 
 # A format's module loads on first use: a job's driver needs no codec, and a worker only some.
 _IMAGES = {
-    "TIFF": ("tiff.document", "TiffDocument"),
+    "TIFF": ("tiff.tiff_file", "TiffDocument"),
     "PNG": ("formats.png", "PngDocument"),
-    "JPEG": ("formats.jpeg", "JpegDocument"),
-    "JPEG 2000": ("formats.jpeg2000", "Jpeg2000Document"),
+    "JPEG": ("formats.jpeg_file", "JpegDocument"),
+    "JPEG 2000": ("formats.jpeg2000_file", "Jpeg2000Document"),
     "WebP": ("formats.lossy", "WebpDocument"),
     "AVIF": ("formats.lossy", "AvifDocument"),
     "HEIC": ("formats.lossy", "HeicDocument"),

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 from coremark_pipelines.containers import Member, Position
-from coremark_pipelines.containers.budget import too_many
-from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.containers.members import Unopened, too_many
 from coremark_pipelines.containers.walk import nothing_in
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.options import Limits

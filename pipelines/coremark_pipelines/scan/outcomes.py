@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from coremark_pipelines.containers import Position
-from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.containers.members import Unopened
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.salvage.damage import Damage
 from coremark_pipelines.results import Finding, Status

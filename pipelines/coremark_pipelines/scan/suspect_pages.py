@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from coremark_core.arrays import Grey
 from coremark_core.matching import FormatError, Match, describe_suspect, match_pages
-from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.containers.members import Unopened
 from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.documents.salvage import Damage, SuspectDocument
 from coremark_pipelines.errors import CoreMarkError

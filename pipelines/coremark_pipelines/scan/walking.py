@@ -10,10 +10,10 @@ from functools import partial
 from typing import BinaryIO
 
 from coremark_pipelines.containers import Budget, Leaf, Member, Position, Refusal, Walker
-from coremark_pipelines.containers.budget import too_many
-from coremark_pipelines.containers.films.frames import ANIMATED_KINDS
 from coremark_pipelines.containers.formats import FILM
 from coremark_pipelines.containers.icons import ICON, is_icon_file
+from coremark_pipelines.containers.members import too_many
+from coremark_pipelines.containers.video import ANIMATED_KINDS
 from coremark_pipelines.containers.walk import SPOOL_BYTES
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.salvage import SuspectDocument
@@ -230,7 +230,7 @@ class _Walk:
                 raise DocumentError("it has no pages")
             if leaf.kind not in ANIMATED_KINDS or opened.page_count == 1:
                 return leaf.file, opened, replace(document, pages=opened.page_count)
-        from coremark_pipelines.containers.films.stills import write_stills
+        from coremark_pipelines.containers.shots import write_stills
 
         file = stack.enter_context(temporary_file(SPOOL_BYTES))
         stills = write_stills(leaf.file, leaf.kind, file, opening.limits)

@@ -10,11 +10,10 @@ import pytest
 from archives import LETTER, page
 from packing import filmed, walked
 
-from coremark_pipelines.containers.films import picking
-from coremark_pipelines.containers.films.frames import Frame
-from coremark_pipelines.containers.films.picking import pick_frames
-from coremark_pipelines.containers.films.video import is_video, sampled, video_frames
-from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.containers import shots
+from coremark_pipelines.containers.members import Unopened
+from coremark_pipelines.containers.shots import pick_frames
+from coremark_pipelines.containers.video import Frame, is_video, sampled, video_frames
 from coremark_pipelines.options import Limits
 
 ONE, TWO = (np.asarray(page(seed, LETTER).convert("L").reduce(3)) for seed in (1, 2))
@@ -68,7 +67,7 @@ def test_a_copy_whose_strokes_alone_differ_is_picked_too():
 
 
 def test_footage_that_never_rests_gives_a_frame_a_second(monkeypatch):
-    monkeypatch.setattr(picking, "BURST_SHOTS", 2)
+    monkeypatch.setattr(shots, "BURST_SHOTS", 2)
     random = np.random.default_rng(0)
     assert 9 <= len(picked(random.integers(0, 256, (64, 64), np.uint8) for _ in range(50))) <= 13
 

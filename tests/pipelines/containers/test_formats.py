@@ -36,9 +36,8 @@ from packing import (
 )
 from PIL import Image
 
-from coremark_pipelines.containers import model
-from coremark_pipelines.containers.formats import mbox as mbox_format
-from coremark_pipelines.containers.formats import text
+from coremark_pipelines.containers import members
+from coremark_pipelines.containers.formats import encoded_text, mail
 from coremark_pipelines.containers.streams import chunks_of
 
 PNG, JPEG = encoded(noise()), encoded(noise(1), "JPEG")
@@ -290,7 +289,7 @@ def test_mailboxes_of_the_standard_library(kind, tmp_path):
 
 @pytest.mark.parametrize("size", [7, 100, 1001])
 def test_the_size_of_chunks_does_not_matter(size, monkeypatch):
-    for module in (text, mbox_format):
+    for module in (encoded_text, mail):
         monkeypatch.setattr(module, "chunks_of", lambda file: chunks_of(file, size))
     for case in ("html", "escaped URL", "flat odt", "uuencoded", "mbox", "mbox in zip"):
         assert walked(CASES[case][0]()) == CASES[case][1]
@@ -302,7 +301,7 @@ def test_names_stay_text_and_are_told_apart(tmp_path, monkeypatch):
         for name in ("../../up.png", "/etc/x", "a", "a", "a (2)"):
             archive.writestr(name, PNG)
     assert list(walked(file.getvalue())) == ["../../up.png", "/etc/x", "a", "a (2)", "a (2) (2)"]
-    assert model.Names().unique("caf\udce9").encode() == b"caf\\udce9"
+    assert members.Names().unique("caf\udce9").encode() == b"caf\\udce9"
     assert not list(tmp_path.iterdir())
 
 

@@ -10,7 +10,7 @@ import zipfile
 import pytest
 from packing import Unseekable, compound_file, encoded, message, noise, seven_zipped, tarred, walked, zipped
 
-from coremark_pipelines.containers import Budget, Walker, budget
+from coremark_pipelines.containers import Budget, Walker, members
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.options import Limits, OpenOptions
 
@@ -64,7 +64,7 @@ def test_the_size_of_a_member(pack):
 
 
 def test_the_total_stops_a_nested_bomb_and_not_the_picture_after_it(monkeypatch):
-    monkeypatch.setattr(budget, "LEAST_COUNTED_BYTES", 100_000)
+    monkeypatch.setattr(members, "LEAST_COUNTED_BYTES", 100_000)
     bomb = b""
     for _ in range(8):
         bomb = zipped(dict.fromkeys("0123456789", bomb))  # a hundred million members

@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import BinaryIO
 
-from coremark_pipelines.containers.films.video import is_video
-from coremark_pipelines.containers.formats import (
-    compressed,
-    envelope,
-    mail,
-    mbox,
-    metafile,
-    ole,
-    pdf,
-    rtf,
-    sevenzip,
-    tar,
-    text,
-    tnef,
-    warc,
-    webarchive,
-    zip_archive,
-)
+from coremark_pipelines.containers.formats.encoded_text import TEXT, text_or_else
+from coremark_pipelines.containers.formats.mail import ENVELOPE, MAILBOX, MESSAGE
+from coremark_pipelines.containers.formats.office_files import METAFILE, OLE, RTF
+from coremark_pipelines.containers.formats.sevenzip import SEVEN_ZIP
+from coremark_pipelines.containers.formats.tnef import TNEF
+from coremark_pipelines.containers.formats.unix_archives import COMPRESSED, TAR
 from coremark_pipelines.containers.formats.unsupported import refuse_unsupported
-from coremark_pipelines.containers.model import Format
+from coremark_pipelines.containers.formats.web_archives import SAFARI, WARC
+from coremark_pipelines.containers.formats.zip_archive import ZIP, ends_like_zip
+from coremark_pipelines.containers.members import Access, Container, Format, Member
+from coremark_pipelines.containers.video import is_video
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.sniff import sniff
 
 FILM = "film"
 # The first that matches is taken. A tar archive begins with a member's name, which could be any signature.
-FORMATS: list[Format] = [
-    *(module.FORMAT for module in (tar, zip_archive, sevenzip, compressed, envelope, ole)),
-    *(module.FORMAT for module in (tnef, warc, mbox, mail, webarchive, rtf, metafile)),
+FORMATS = [
+    TAR,
+    ZIP,
+    SEVEN_ZIP,
+    COMPRESSED,
+    ENVELOPE,
+    OLE,
+    TNEF,
+    WARC,
+    MAILBOX,
+    MESSAGE,
+    SAFARI,
+    RTF,
+    METAFILE,
 ]
 
 
@@ -49,14 +52,20 @@ def identify(head: bytes, name: str) -> Format | str:
         if is_video(head):
             return FILM
         refuse_unsupported(head, name)
-        if not text.FORMAT.matches(head, name):
+        if not TEXT.matches(head, name):
             raise
         # Text under a picture's name is mostly a server's error page, which is worth an error row.
-        return text.FORMAT if isinstance(refusal, NotADocument) else text.or_else(refusal)
+        return TEXT if isinstance(refusal, NotADocument) else text_or_else(refusal)
 
 
 def appendix_of(kind: str | None, file: BinaryIO) -> Format | None:
     """Return the format of what a file holds beside its own content, if it may hold anything."""
     if kind == "PDF":
-        return pdf.FORMAT
-    return zip_archive.FORMAT if zip_archive.ends_like_one(file) else None
+        return Format("PDF file", lambda head, _: b"%PDF-" in head, _pdf_members, Access.RANDOM)
+    return ZIP if ends_like_zip(file) else None
+
+
+def _pdf_members(container: Container) -> Iterator[Member]:
+    from coremark_pipelines.containers.formats.pdf_members import members  # it loads the PDF libraries
+
+    return members(container)

@@ -1,4 +1,9 @@
-"""Mail messages in MIME form (.eml, Maildir, Apple's .emlx), and web pages that are saved so (.mht)."""
+"""Mail: messages, mailboxes and signed envelopes.
+
+A message is in MIME form, as in .eml files, Maildir, Apple's .emlx and saved web pages (.mht). A mailbox is
+one file of many messages: mbox, as Thunderbird and Gmail export it, or MMDF. An envelope (CMS, RFC 5652) is
+a .p7m file, or the body of mail that is signed with S/MIME.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +18,20 @@ from email.message import Message
 from functools import partial
 from typing import cast
 
-from coremark_pipelines.containers.formats.text import from_base64
-from coremark_pipelines.containers.model import Access, Container, Format, Member, Names, Refused, encrypted
+from coremark_pipelines.containers.formats.encoded_text import from_base64
+from coremark_pipelines.containers.members import (
+    Access,
+    Container,
+    Format,
+    Member,
+    Names,
+    Range,
+    Refused,
+    Unopened,
+    encrypted,
+    held,
+)
+from coremark_pipelines.containers.streams import chunks_of
 
 _LEAD = re.compile(rb"(\xef\xbb\xbf)?(\d+ *\r?\n)?\s*")  # Apple Mail puts the message's length first
 _HEADERS = re.compile(rb"(?:[!-9;-~]+:.*\n(?:[ \t].*\n)*)+")
@@ -31,8 +48,18 @@ _UNREAD = {
 }
 _CUT = "the end of its mail message is missing"
 
+# A body may have a line that begins with "From" too, but that has no time in it and no header after it.
+_SEPARATOR = re.compile(rb"\nFrom (?:[^\n]{0,300}\d:\d\d[^\n]{0,60}|-?[ \r]{0,2})\n(?=[!-9;-~]{1,100}:)")
+_OVERLAP = 512  # bytes; a separator may lie across two chunks
+_MAILBOX_LEAD = b"\xef\xbb\xbf\x01\r\n"  # a byte-order mark, MMDF's own separator, or blank lines
 
-def _matches(head: bytes, name: str) -> bool:
+# A ContentInfo up to the last number of its type: 2 is signed, and 3 is encrypted.
+_CONTENT_INFO = re.compile(rb"\x30.{1,5}?\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07([\x02\x03])", re.DOTALL)
+_DATA_TYPE = bytes.fromhex("06092a864886f70d010701")  # stands just before the signed content
+_OCTETS, _OPENING_TAGS = 0x04, (0xA0, 0x24)  # the content is one string of octets, or a list of them
+
+
+def _is_message(head: bytes, name: str) -> bool:
     headers = _HEADERS.match(_without_lead(head))
     return bool(headers and _KNOWN.search(headers[0]))
 
@@ -42,7 +69,7 @@ def _without_lead(data: bytes) -> bytes:
     return data[lead.end() :] if lead else data
 
 
-def _members(container: Container) -> Iterator[Member]:
+def _message_members(container: Container) -> Iterator[Member]:
     return _parts(email.message_from_bytes(_without_lead(container.file.read())), "", Names(), None)
 
 
@@ -98,4 +125,90 @@ def url_name(url: str) -> str:
     return "" if url.startswith("data:") else re.split("[?#]", url)[0].strip().rpartition("/")[2]
 
 
-FORMAT = Format("mail message or saved web page", _matches, _members, Access.MEMORY)
+MESSAGE = Format("mail message or saved web page", _is_message, _message_members, Access.MEMORY)
+
+
+def _mailbox_members(container: Container) -> Iterator[Member]:
+    """Messages are numbered from 1. In a stream they must be held, since it cannot be read again."""
+    most = 0 if container.file.seekable() else container.opening.limits.max_member_bytes
+    for number, (start, size, chunks) in enumerate(_messages(container, most), 1):
+        content = (lambda _, held=chunks: held) if most else Range(start, size)
+        yield Member(f"{number}.eml", content, size, internal=True)
+
+
+def _messages(container: Container, most: int) -> Iterator[tuple[int, int, list[bytes]]]:
+    """Yield the start and size of each message, and about its first `most` bytes."""
+    start, size = None, 0
+    kept: list[bytes] = []
+    for offset, text in _texts(container):
+        if text is None:
+            if start is not None:
+                yield start, size, kept
+            start, size, kept = offset, 0, []
+        else:
+            kept += [text] if size < most else []
+            size += len(text)
+    if start is not None:
+        yield start, size, kept
+
+
+def _texts(container: Container) -> Iterator[tuple[int, bytes | None]]:
+    """Yield the text between separators in pieces, and None where a message begins, each with its offset."""
+    rest, offset = b"", 0
+    for chunk in chunks_of(container.file):
+        position = container.file.tell()
+        if not rest and not offset:
+            rest = b"\n" + chunk.lstrip(_MAILBOX_LEAD)
+            offset = len(chunk) - len(rest)
+        else:
+            rest += chunk
+        used = 0
+        for separator in _SEPARATOR.finditer(rest):
+            yield offset + used, rest[used : separator.start() + 1]
+            used = separator.end()
+            yield offset + used, None
+        end = max(used, len(rest) - _OVERLAP)
+        yield offset + used, rest[used:end]
+        rest, offset = rest[end:], offset + end
+        container.file.seek(position)  # messages have been read from the file meanwhile
+    yield offset, rest
+
+
+MAILBOX = Format(
+    "mailbox",
+    lambda head, _: _SEPARATOR.match(b"\n" + head.lstrip(_MAILBOX_LEAD)),
+    _mailbox_members,
+    Access.STREAM,
+    shared=True,
+)
+
+
+def _envelope_members(container: Container) -> Iterator[Member]:
+    data = container.file.read()
+    if (info := _CONTENT_INFO.match(data)) and info[1] != b"\2":
+        raise Unopened(encrypted("envelope", "decrypt it with the key of the person it was sent to"))
+    at, pieces = data.index(_DATA_TYPE) + len(_DATA_TYPE), []
+    while data[at] in _OPENING_TAGS:
+        at = _value(data, at)[0]
+    while at + 1 < len(data) and data[at] == _OCTETS:
+        start, at = _value(data, at)
+        pieces.append(data[start:at])
+    if pieces:  # a signature for another file has none
+        yield held(container.name.removesuffix(".p7m"), b"".join(pieces))
+
+
+def _value(data: bytes, at: int) -> tuple[int, int]:
+    """Return the start and the end of the value whose tag is at `at`. An unstated length counts as 0."""
+    if (first := data[at + 1]) < 0x80:
+        return at + 2, at + 2 + first
+    start = at + 2 + first - 0x80
+    return start, start + int.from_bytes(data[at + 2 : start], "big")
+
+
+ENVELOPE = Format(
+    "signed envelope",
+    lambda head, _: _CONTENT_INFO.match(head),
+    _envelope_members,
+    Access.MEMORY,
+    wrapper=True,
+)

@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any
 
 from coremark_pipelines.containers.carving import carved
-from coremark_pipelines.containers.model import (
+from coremark_pipelines.containers.members import (
     CHUNK_BYTES,
     Access,
     Container,
@@ -123,4 +123,6 @@ def _content(
         raise ValueError(block.damage or damage_of(error)) from None
 
 
-FORMAT = Format("7z archive", lambda head, _: head.startswith(b"7z\xbc\xaf\x27\x1c"), _members, Access.RANDOM)
+SEVEN_ZIP = Format(
+    "7z archive", lambda head, _: head.startswith(b"7z\xbc\xaf\x27\x1c"), _members, Access.RANDOM
+)

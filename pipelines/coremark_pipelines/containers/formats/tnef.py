@@ -6,8 +6,8 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from coremark_pipelines.containers.formats.ole import BODY_TAGS
-from coremark_pipelines.containers.model import Access, Container, Format, Member, held
+from coremark_pipelines.containers.formats.office_files import BODY_TAGS
+from coremark_pipelines.containers.members import Access, Container, Format, Member, held
 
 _SIGNATURE = b"\x78\x9f\x3e\x22"
 _ATTRIBUTE = struct.Struct("<xHxxI")  # its level, name, type and length; a checksum follows the value
@@ -100,4 +100,4 @@ def _properties(data: bytes) -> Iterator[tuple[int, int, bytes]]:
             raise ValueError("a property is of an unknown type")
 
 
-FORMAT = Format("winmail.dat file", lambda head, _: head.startswith(_SIGNATURE), _members, Access.MEMORY)
+TNEF = Format("winmail.dat file", lambda head, _: head.startswith(_SIGNATURE), _members, Access.MEMORY)

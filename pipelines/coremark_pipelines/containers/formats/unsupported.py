@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.containers.members import Unopened
 
 _UNPACK = "unpack it with 7-Zip, and scan the folder"
 _DECRYPT = "decrypt it, and scan the result"

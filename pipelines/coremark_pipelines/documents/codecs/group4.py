@@ -10,8 +10,12 @@ import numpy as np
 
 from coremark_core.arrays import Grey, Ints, kernel
 from coremark_core.bitmap import Bitmap
-from coremark_pipelines.documents.codecs.fax_codes import END, MODE_TABLE, SYMBOLS, WORD_BITS, WORDS
 from coremark_pipelines.documents.codecs.fax_rows import (
+    END,
+    MODE_TABLE,
+    SYMBOLS,
+    WORD_BITS,
+    WORDS,
     blank_rows,
     find_changes,
     padded,

@@ -13,7 +13,9 @@ import numpy as np
 import pyarrow as pa
 from PIL import Image
 
-from coremark_pipelines.documents.colours import Colours, Samples, palette_colours
+from coremark_core.arrays import Grey
+from coremark_pipelines.documents.colours import Colours, Samples, palette_colours, to_grey
+from coremark_pipelines.documents.faults import unsupported
 
 _COLOURS = {
     "1": Colours("bilevel"),
@@ -64,3 +66,15 @@ def save(image: Image.Image, kind: str, **settings: Any) -> bytes:
     file = io.BytesIO()
     image.save(file, kind, **settings)
     return file.getvalue()
+
+
+def view_frame(image: Image.Image, index: int) -> Grey:
+    """Return one frame as a viewer shows it."""
+    image.seek(index)
+    return to_grey(np.asarray(image.convert("RGBA")), Colours("rgb", alpha=3))
+
+
+def refuse_animation(frames: int) -> None:
+    """Raise DocumentError for an animation, whose frames are each stored as a change to the last."""
+    if frames > 1:
+        raise unsupported("a file of several frames", "save them as a multi-page TIFF or a PDF")

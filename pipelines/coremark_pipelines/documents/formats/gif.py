@@ -9,10 +9,16 @@ from collections.abc import Iterator
 from PIL.GifImagePlugin import GifImageFile
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.codecs.pillow import colours_of, load_samples, save, shared_image
-from coremark_pipelines.documents.formats.frames import refuse_animation, view_frame
-from coremark_pipelines.documents.geometry import Geometry
+from coremark_pipelines.documents.codecs.pillow import (
+    colours_of,
+    load_samples,
+    refuse_animation,
+    save,
+    shared_image,
+    view_frame,
+)
 from coremark_pipelines.documents.limits import check_pages, check_pixels
+from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
 
 _FRAME, _EXTENSION, _TRAILER = b",!;"  # the bytes that begin each kind of block

@@ -14,10 +14,16 @@ from PIL.AvifImagePlugin import AvifImageFile
 from PIL.WebPImagePlugin import WebPImageFile
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.codecs.pillow import colours_of, load_samples, save, shared_image
+from coremark_pipelines.documents.codecs.pillow import (
+    colours_of,
+    load_samples,
+    refuse_animation,
+    save,
+    shared_image,
+    view_frame,
+)
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.formats.boxes import boxes
-from coremark_pipelines.documents.formats.frames import refuse_animation, view_frame
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.model import DocumentError

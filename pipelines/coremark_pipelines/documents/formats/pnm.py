@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, unpack_bilevel
+from coremark_pipelines.documents.codecs.pillow import refuse_animation
 from coremark_pipelines.documents.colours import Colours, Samples
-from coremark_pipelines.documents.formats.frames import refuse_animation
-from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,10}+)"

@@ -14,7 +14,7 @@ from coremark_core.layout.components import TooManyComponents
 from coremark_core.layout.segment import segment
 from coremark_core.mark.analysis import PageAnalysis, analyze_page
 from coremark_core.outlines.placing import showing
-from coremark_pipelines.documents.geometry import Geometry
+from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.pdf.comparing import differences
 from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.grid import Grid

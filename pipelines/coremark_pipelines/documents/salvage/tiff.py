@@ -13,10 +13,16 @@ from typing import BinaryIO
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.salvage.damage import LATER_PAGES_LOST, Damage, rows_lost
-from coremark_pipelines.documents.tiff.directory import IfdEntry, TiffReader, stated_places, write_tiff
-from coremark_pipelines.documents.tiff.document import TiffDocument
-from coremark_pipelines.documents.tiff.layout import PageTags
-from coremark_pipelines.documents.tiff.tags import Compression, Tag
+from coremark_pipelines.documents.tiff.directory import (
+    Compression,
+    IfdEntry,
+    Tag,
+    TiffReader,
+    stated_places,
+    write_tiff,
+)
+from coremark_pipelines.documents.tiff.page_tags import PageTags
+from coremark_pipelines.documents.tiff.tiff_file import TiffDocument
 from coremark_pipelines.options import Limits
 
 

@@ -1,7 +1,12 @@
-"""A page's strips or tiles: where they lie in the file, and where in the page."""
+"""A page's strips or tiles: where they lie in the file and in the page, and what a compression does for them.
+
+In YCbCr, chroma may have fewer samples than luma, by factors across and down (TIFF 6.0, section 21). It is
+repeated on reading and averaged on writing, so that what was not edited comes back exactly.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -9,13 +14,14 @@ from itertools import product
 import numpy as np
 
 from coremark_core.arrays import Ints
-from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.tiff.directory import TiffReader, stated_places
-from coremark_pipelines.documents.tiff.layout import PageTags
-from coremark_pipelines.documents.tiff.subsampling import enlarged, reduced
-from coremark_pipelines.documents.tiff.tags import Compression
+from coremark_pipelines.documents.colours import Colours, Samples
+from coremark_pipelines.documents.gain import RoundTrip
+from coremark_pipelines.documents.tiff.directory import Compression, Directory, TiffReader, stated_places
+from coremark_pipelines.documents.tiff.page_tags import PageTags
 
 _MOST_BYTES_A_SAMPLE = 8  # no codec comes near this, so more means that pieces are read over and over
+
+Factors = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -98,3 +104,59 @@ def strips_of(layout: PageTags, samples: Samples, rows: int) -> Iterator[tuple[i
         for top in range(0, layout.height, rows):
             band = samples[top : top + rows] if plane is None else samples[top : top + rows, :, plane]
             yield plane, reduced(band, layout.plane_subsampling(plane))
+
+
+class PageCoding(ABC):
+    """The compression of one page. It decodes every piece first, and may then encode any number of copies."""
+
+    def __init__(self, layout: PageTags) -> None:
+        self.layout = layout
+        self.colours: Colours = layout.colours()
+        self.round_trip: RoundTrip | None = None  # if it is lossy
+        self.change: str | None = None  # how a copy is coded differently, in words for `raster.stored_as`
+
+    @abstractmethod
+    def decode(self, data: bytes, piece: Piece) -> Samples:
+        """Return the samples of a strip or a tile, or raise if the data does not hold them all."""
+
+    @abstractmethod
+    def encode(self, samples: Samples) -> tuple[Directory, list[bytes]]:
+        """Return the tags and the strips of a copy."""
+
+
+def enlarged(plane: Samples, factors: Factors) -> Samples:
+    """Return a plane of chroma with one sample a pixel."""
+    return plane if factors == (1, 1) else plane.repeat(factors[0], axis=1).repeat(factors[1], axis=0)
+
+
+def reduced(plane: Samples, factors: Factors) -> Samples:
+    """Return a plane of chroma with one sample a block."""
+    if factors == (1, 1):
+        return plane
+    return np.asarray(np.rint(_blocks(plane, factors).mean(axis=2, dtype=np.float32)).astype(plane.dtype))
+
+
+def units_shape(height: int, width: int, factors: Factors) -> tuple[int, int, int]:
+    """Return the shape of a piece's data units. Each is a block of luma, row by row, and then Cb and Cr."""
+    return -(-height // factors[1]), -(-width // factors[0]), factors[0] * factors[1] + 2
+
+
+def from_units(units: Samples, factors: Factors) -> Samples:
+    """Return (height, width, 3) samples, in whole blocks."""
+    (across, down), (rows, columns, _) = factors, units.shape
+    luma = units[..., :-2].reshape(rows, columns, down, across).swapaxes(1, 2).reshape(rows * down, -1)
+    return np.dstack([luma, enlarged(units[..., -2:], factors)])
+
+
+def to_units(samples: Samples, factors: Factors) -> Samples:
+    """Return the data units of (height, width, 3) samples."""
+    luma, blue, red = np.moveaxis(samples, 2, 0)
+    return np.dstack([_blocks(luma, factors), reduced(blue, factors), reduced(red, factors)])
+
+
+def _blocks(plane: Samples, factors: Factors) -> Samples:
+    """Return (rows, columns, samples of a block). The last row and column fill what is left of theirs."""
+    (across, down), (height, width) = factors, plane.shape
+    padded = np.pad(plane, ((0, -height % down), (0, -width % across)), "edge")
+    rows, columns = padded.shape[0] // down, padded.shape[1] // across
+    return padded.reshape(rows, down, columns, across).swapaxes(1, 2).reshape(rows, columns, -1)

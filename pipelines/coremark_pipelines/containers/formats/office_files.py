@@ -1,7 +1,12 @@
-"""Compound files (OLE): Outlook's .msg, Office 97-2003 files, and the objects embedded in office files."""
+"""Microsoft's older formats, which keep pictures among records of their own.
+
+Compound files (OLE) are Outlook's .msg, Office 97-2003 files, and the objects embedded in office files. RTF
+spells its pictures and objects in hexadecimal. Metafiles (EMF and WMF) often hold a pasted screenshot.
+"""
 
 from __future__ import annotations
 
+import binascii
 import re
 import struct
 import zlib
@@ -9,21 +14,22 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from coremark_pipelines.containers.budget import check_memory
 from coremark_pipelines.containers.carving import carved
-from coremark_pipelines.containers.formats.compressed import inflated
-from coremark_pipelines.containers.model import (
+from coremark_pipelines.containers.formats.encoded_text import ENCRYPTED_TEXT, PGP_ARMOUR
+from coremark_pipelines.containers.formats.unix_archives import inflated
+from coremark_pipelines.containers.members import (
     Access,
     Container,
     Content,
     Format,
     Member,
     Unopened,
+    check_memory,
     encrypted,
     held,
 )
 
-SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+_OLE_SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 # Streams and storages of a message, by their property tags in [MS-OXMSG].
 _PROPERTY, _ATTACHMENT = "__substg1.0_", "__attach_version1.0_"
 _ATTACHMENT_DATA, _EMBEDDED = f"{_PROPERTY}37010102", f"{_PROPERTY}3701000D"
@@ -34,7 +40,7 @@ _NAME_TAGS = ("3707", "3704", "3001")  # the long file name, the short one, and 
 _ENCRYPTED_STREAMS = ("EncryptedPackage", "EncryptedSummary", "\tDRMContent")
 _WORD_ENCRYPTED = 0x01  # in byte 11 of the WordDocument stream
 _FILE_PASS, _CONTINUE, _DRAWING_GROUP = 0x2F, 0x3C, 0xEB  # records of a workbook
-_WHOLE_FILES = (b"PK\x03\x04", b"%PDF-", SIGNATURE)
+_WHOLE_FILES = (b"PK\x03\x04", b"%PDF-", _OLE_SIGNATURE)
 # What stands before zlib data: an EMF or a WMF picture with one id or two, or an object on a slide.
 _PACKED_RECORD = re.compile(
     rb"(?:(?:\x40\x3d\x1a|\x60\x21\x1b)\xf0.{54}|(?:\x50\x3d\x1a|\x70\x21\x1b)\xf0.{70}|\x10\0\x11\x10.{8})(?=\x78)",
@@ -42,8 +48,14 @@ _PACKED_RECORD = re.compile(
 )
 _LOCKED = encrypted("office file", "open it with its password, and save it without one")
 
+# A run of digits that follows a control word or a group, or the length of a run of plain bytes.
+_DATA = re.compile(rb"(?:\\[a-z]++-?\d*+\s?|\})([0-9A-Fa-f\s]{200,}+)|\\bin(\d+) ")
+_RTF_SIGNATURE = b"{\\rtf"
+_OUTLOOKS = (b"LZFu", b"MELA")  # Outlook packs the body of a message ([MS-OXRTFCP])
+_OBJECT_HEADER_BYTES = 256
 
-def _members(container: Container) -> Iterator[Member]:
+
+def _ole_members(container: Container) -> Iterator[Member]:
     import olefile  # type: ignore[import-untyped, unused-ignore]
 
     with olefile.OleFileIO(container.file) as ole:
@@ -139,4 +151,47 @@ def _packaged(data: bytes) -> tuple[str, bytes] | None:
     return header[1].decode("cp1252", "replace"), data[start : start + size]
 
 
-FORMAT = Format("Outlook or Office file", lambda head, _: head.startswith(SIGNATURE), _members, Access.RANDOM)
+OLE = Format(
+    "Outlook or Office file", lambda head, _: head.startswith(_OLE_SIGNATURE), _ole_members, Access.RANDOM
+)
+
+
+def _rtf_members(container: Container) -> Iterator[Member]:
+    text = container.file.read()
+    if not text.startswith(_RTF_SIGNATURE):
+        from compressed_rtf import decompress
+
+        check_memory(int.from_bytes(text[4:8], "little"), container.opening.limits)
+        text = decompress(text)
+    for number, match in enumerate(_DATA.finditer(text), 1):
+        if match[2]:
+            data = text[match.end() : match.end() + int(match[2])]
+        else:
+            digits = match[1].translate(None, b" \t\r\n\v\f")
+            data = binascii.a2b_hex(digits[: len(digits) // 2 * 2])
+        if (start := data.find(_OLE_SIGNATURE, 0, _OBJECT_HEADER_BYTES)) >= 0:
+            yield held(f"object {number}", data[start:], internal=True)
+        else:
+            yield from carved(data, f"object {number}/")
+    if PGP_ARMOUR in text:
+        raise Unopened(ENCRYPTED_TEXT)
+
+
+RTF = Format(
+    "RTF file",
+    lambda head, _: head.startswith(_RTF_SIGNATURE) or head[8:12] in _OUTLOOKS,
+    _rtf_members,
+    Access.MEMORY,
+)
+
+
+_METAFILE_SIGNATURE = re.compile(
+    rb"\x01\0\0\0.{36} EMF|\xd7\xcd\xc6\x9a|[\x01\x02]\0\x09\0\0[\x01\x03]", re.DOTALL
+)
+
+METAFILE = Format(
+    "Windows metafile",
+    lambda head, _: _METAFILE_SIGNATURE.match(head),
+    lambda container: carved(container.file.read()),
+    Access.MEMORY,
+)

@@ -25,7 +25,6 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
 )
 from coremark_pipelines.documents.codecs.jpeg_splicing import JpegBlocks
 from coremark_pipelines.documents.colours import Colours, Samples
-from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.metadata import (
     EXIF_PREFIX,
     clean_exif,
@@ -34,6 +33,7 @@ from coremark_pipelines.documents.metadata import (
     exif_geometry,
     holds_picture,
 )
+from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 
 _EXIF_OR_XMP, _PROFILE, _PHOTOSHOP = 0xE1, 0xE2, 0xED

@@ -13,21 +13,20 @@ from coremark_pipelines.documents.limits import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_directory, tagged_geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.raster import BitmapPage, ImageDocument, Raster, stored_as
-from coremark_pipelines.documents.tiff.coding import PageCoding
 from coremark_pipelines.documents.tiff.directory import (
+    PIXEL_TAGS,
     PLACE_TAGS,
+    Compression,
     Directory,
+    Tag,
     TiffReader,
     stated_places,
     write_tiff,
 )
-from coremark_pipelines.documents.tiff.fax import FaxCoding
-from coremark_pipelines.documents.tiff.jpeg import JpegPageCoding
-from coremark_pipelines.documents.tiff.layout import CONVERT, PageTags
-from coremark_pipelines.documents.tiff.lossless import CODECS, LosslessCoding
-from coremark_pipelines.documents.tiff.old_jpeg import in_current_style
-from coremark_pipelines.documents.tiff.pieces import join_pieces, read_pieces
-from coremark_pipelines.documents.tiff.tags import PIXEL_TAGS, Compression, Tag
+from coremark_pipelines.documents.tiff.jpeg_pages import JpegPageCoding, in_current_style
+from coremark_pipelines.documents.tiff.lossless_pages import CODECS, FaxCoding, LosslessCoding
+from coremark_pipelines.documents.tiff.page_tags import CONVERT, PageTags
+from coremark_pipelines.documents.tiff.pieces import PageCoding, join_pieces, read_pieces
 
 _CODINGS: dict[int, type[PageCoding]] = {
     **dict.fromkeys(CODECS, LosslessCoding),

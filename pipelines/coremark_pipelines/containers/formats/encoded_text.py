@@ -14,8 +14,16 @@ from itertools import count
 from string import ascii_lowercase, ascii_uppercase, digits
 from urllib.parse import unquote
 
-from coremark_pipelines.containers.budget import check_memory
-from coremark_pipelines.containers.model import Access, Container, Format, Member, Refused, encrypted, held
+from coremark_pipelines.containers.members import (
+    Access,
+    Container,
+    Format,
+    Member,
+    Refused,
+    check_memory,
+    encrypted,
+    held,
+)
 from coremark_pipelines.containers.streams import chunks_of
 from coremark_pipelines.documents import DocumentError
 
@@ -53,7 +61,7 @@ def from_base64(text: bytes) -> bytes:
     return binascii.a2b_base64(text[: len(text) - (len(text) % 4 == 1)] + b"==")
 
 
-def or_else(refusal: DocumentError) -> Format:
+def text_or_else(refusal: DocumentError) -> Format:
     """Return this format for a file that is an error unless it holds something."""
 
     def members(container: Container) -> Iterator[Member]:
@@ -64,7 +72,7 @@ def or_else(refusal: DocumentError) -> Format:
         if not found:
             raise refusal
 
-    return replace(FORMAT, members=members)
+    return replace(TEXT, members=members)
 
 
 def _members(container: Container) -> Iterator[Member]:
@@ -125,7 +133,7 @@ def _ascii_chunks(container: Container) -> Iterator[bytes]:
     yield b"~" * _OVERLAP
 
 
-FORMAT = Format(
+TEXT = Format(
     "text file or web page",
     lambda head, _: head and (b"\0" not in head or head.startswith(_UTF16_MARKS)),
     _members,

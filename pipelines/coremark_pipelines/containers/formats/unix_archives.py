@@ -1,4 +1,4 @@
-"""Files that are compressed on their own: gzip, bzip2, xz, LZMA, Zstandard, LZ4 and Brotli."""
+"""tar archives, and files that are compressed alone: gzip, bzip2, xz, LZMA, Zstandard, LZ4 and Brotli."""
 
 from __future__ import annotations
 
@@ -6,13 +6,24 @@ import bz2
 import gzip
 import lzma
 import re
+import tarfile
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
 import pyarrow as pa
 
-from coremark_pipelines.containers.model import CHUNK_BYTES, HEAD_BYTES, Access, Container, Format, Member
+from coremark_pipelines.containers.members import (
+    CHUNK_BYTES,
+    HEAD_BYTES,
+    Access,
+    Container,
+    Content,
+    Format,
+    Member,
+    Range,
+    Refused,
+)
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of
 
 _SIGNATURES = {
@@ -28,6 +39,8 @@ _SIGNATURE = re.compile(
 )
 _EXTENSION = re.compile(r"\.(gz|bz2|xz|lzma|zst|lz4|br)$", re.IGNORECASE)
 _ARROW_STEP = 1 << 14  # bytes; of a damaged stream, Arrow drops what it has decoded in the last step
+
+_SPARSE = "the member is stored as a sparse file, which is not read: unpack the archive, and scan the folder"
 
 
 def decompressed(codec: str, file: BinaryIO) -> Iterator[bytes]:
@@ -67,8 +80,44 @@ def _content(container: Container) -> Iterator[bytes]:
     return decompressed(codec, stream.file)
 
 
-def _members(container: Container) -> Iterator[Member]:
+def _compressed_members(container: Container) -> Iterator[Member]:
     yield Member(_EXTENSION.sub("", container.name), _content)
 
 
-FORMAT = Format("compressed file", _codec, _members, Access.STREAM, wrapper=True)
+COMPRESSED = Format("compressed file", _codec, _compressed_members, Access.STREAM, wrapper=True)
+
+
+class _Header(tarfile.TarInfo):
+    """A header that fails where it is damaged. `tarfile` would take that for the end of the archive."""
+
+    @classmethod
+    def fromtarfile(cls, tar: tarfile.TarFile) -> Self:
+        try:
+            return super().fromtarfile(tar)
+        except tarfile.EOFHeaderError:  # type: ignore[attr-defined]
+            raise  # for the blocks of zeros that end an archive
+        except (tarfile.EmptyHeaderError, tarfile.TruncatedHeaderError):  # type: ignore[attr-defined]
+            raise EOFError from None
+        except tarfile.HeaderError as error:
+            raise ValueError(error) from None
+
+
+def _is_tar(head: bytes, name: str) -> bool:
+    """The oldest tar format has no signature, but every header has a checksum."""
+    try:
+        tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "utf-8", "replace")
+    except tarfile.HeaderError:
+        return False
+    return True
+
+
+def _tar_members(container: Container) -> Iterator[Member]:
+    with tarfile.TarFile(fileobj=container.file, tarinfo=_Header, encoding="utf-8") as archive:
+        while info := archive.next():
+            archive.members.clear()  # type: ignore[attr-defined]  # it would keep every header
+            if info.isreg():  # links are never followed
+                content: Content = Refused(_SPARSE) if info.issparse() else Range(info.offset_data, info.size)
+                yield Member(info.name, content, info.size)
+
+
+TAR = Format("tar archive", _is_tar, _tar_members, Access.STREAM, shared=True)

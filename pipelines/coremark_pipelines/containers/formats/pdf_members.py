@@ -1,4 +1,4 @@
-"""Find the attached files and the pictures among a PDF's objects."""
+"""What a PDF holds beside its pages: attached files, and pictures at their own resolution."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.containers.formats.compressed import inflated
+from coremark_pipelines.containers.formats.unix_archives import inflated
 from coremark_pipelines.containers.icons import is_icon
-from coremark_pipelines.containers.model import Container, Member
+from coremark_pipelines.containers.members import Container, Member
 from coremark_pipelines.containers.streams import damage_of
 from coremark_pipelines.documents.colours import to_grey
-from coremark_pipelines.documents.geometry import Geometry
 from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.grid import Sheet, area_of
 from coremark_pipelines.documents.pdf.images import decode_image, size_of

@@ -1,10 +1,10 @@
-"""TIFF pages whose strips are rows of samples, plain or compressed without loss."""
+"""TIFF pages that are stored without loss: as rows of samples, plain or compressed, or in the fax codes."""
 
 from __future__ import annotations
 
 import lzma
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import prod
 from typing import Any
@@ -12,22 +12,33 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
+from coremark_core.arrays import Grey
+from coremark_core.bitmap import Bitmap
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, pack_rows, unpack_bilevel, unpack_rows
+from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, encode_group3
+from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.codecs.run_lengths import decode_packbits
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.faults import unsupported
 from coremark_pipelines.documents.rate_control import MOST_GROWTH
-from coremark_pipelines.documents.tiff.coding import PageCoding
-from coremark_pipelines.documents.tiff.directory import Directory
-from coremark_pipelines.documents.tiff.layout import CONVERT, PageTags
-from coremark_pipelines.documents.tiff.pieces import Piece, strips_of
-from coremark_pipelines.documents.tiff.subsampling import from_units, to_units, units_shape
-from coremark_pipelines.documents.tiff.tags import Compression, Tag
+from coremark_pipelines.documents.tiff.directory import Compression, Directory, Tag
+from coremark_pipelines.documents.tiff.page_tags import CONVERT, PageTags
+from coremark_pipelines.documents.tiff.pieces import (
+    PageCoding,
+    Piece,
+    from_units,
+    pieces_of,
+    strips_of,
+    to_units,
+    units_shape,
+)
 
 _Expand = Callable[[bytes, int], bytes | bytearray]  # to at most so many bytes, whatever the data claims
 _Compress = Callable[[Any], bytes | bytearray]  # of (rows, bytes) uint8, which passes for a buffer
 
 _LZMA_MEMORY = 1 << 27  # bytes; its header asks for a dictionary, and the strongest preset needs half this
+
+_TWO_DIMENSIONAL, _FILLED = 1, 4  # bits of the Group 3 options
 
 
 def _inflate(data: bytes, size: int) -> bytes | bytearray:
@@ -141,3 +152,47 @@ class LosslessCoding(PageCoding):
         if layout.bits % 8:
             return pack_rows(samples.reshape(len(samples), -1), layout.bits)
         return np.ascontiguousarray(samples, self._stored).reshape(len(samples), -1).view(np.uint8)
+
+
+class FaxCoding(PageCoding):
+    """Group 3, Group 4 or bare runs. A copy is one strip, which is smallest and what fax software expects."""
+
+    def __init__(self, layout: PageTags) -> None:
+        super().__init__(layout)
+        if not layout.bilevel:
+            raise ValueError("fax compression of a page that is not black and white")
+        self._white = 255 if layout.zero_is_white else 0
+        options = layout.directory.number(Tag.GROUP3_OPTIONS)
+        self._group3 = {
+            int(Compression.FAX_RUNS): Group3(line_ends=False, filled=True),
+            int(Compression.GROUP3): Group3(True, bool(options & _FILLED), bool(options & _TWO_DIMENSIONAL)),
+        }.get(layout.compression)
+
+    def decode(self, data: bytes, piece: Piece) -> Grey:
+        return self._bitmap(data, piece).grey()
+
+    def decode_strips(self, strips: Iterable[bytes]) -> Bitmap:
+        """Return a whole page that is stored in strips, without unpacking it."""
+        pieces = zip(strips, pieces_of(self.layout), strict=True)
+        words = [self._bitmap(*each).words for each in pieces]
+        return Bitmap(words[0] if len(words) == 1 else np.concatenate(words), self.layout.width)
+
+    def _bitmap(self, data: bytes, piece: Piece) -> Bitmap:
+        data, variant = self.layout.in_fill_order(data), self._group3
+        if variant is None:
+            return decode_group4(data, piece.width, piece.height, self._white)
+        try:
+            return decode_group3(data, piece.width, piece.height, variant, self._white)
+        except EOFError:
+            if not variant.line_ends or data.startswith(b"\0"):
+                raise
+        # Some writers omit the line ends. Every row must then be sound, so nothing is guessed.
+        variant = variant._replace(line_ends=False, filled=False)
+        return decode_group3(data, piece.width, piece.height, variant, self._white)
+
+    def encode(self, samples: Grey | Bitmap) -> tuple[Directory, list[bytes]]:
+        if self._group3:
+            stream = encode_group3(samples, self._group3, self._white)
+        else:
+            stream = encode_group4(samples, self._white)
+        return self.layout.in_strips(self.layout.height), [self.layout.in_fill_order(stream)]

@@ -1,4 +1,4 @@
-"""Decode a video through the FFmpeg in OpenCV's package."""
+"""The frames of a video or of an animated picture. Videos go through the FFmpeg in OpenCV's package."""
 
 from __future__ import annotations
 
@@ -7,16 +7,21 @@ import os
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from typing import Any, BinaryIO
 
 import cv2
+from PIL import Image
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.containers.films.frames import Frame
-from coremark_pipelines.containers.model import Unopened
+from coremark_pipelines.containers.members import Unopened
+from coremark_pipelines.documents.codecs.pillow import view_frame
 from coremark_pipelines.documents.limits import check_pixels
 from coremark_pipelines.options import Limits
+
+ANIMATED_KINDS = ("GIF", "PNG", "WebP", "AVIF")
 
 SAMPLE_SECONDS = 0.2  # between the frames that are looked at; nobody reads a page that shows for less
 _SIGNATURES = re.compile(
@@ -35,6 +40,29 @@ _UNDECODED = (
     "no frame of the video can be decoded, so it was not looked into: if it is cut short, get a whole copy, "
     "and otherwise convert it to H.264"
 )
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One picture of a film."""
+
+    number: int  # from 1
+    seconds: float  # from the start
+    grey: Grey
+
+
+def animation_frames(file: BinaryIO, limits: Limits) -> Iterator[Frame]:
+    """Yield every frame. Each builds on the last, so they are decoded in one pass."""
+    seconds = 0.0
+    with Image.open(file, formats=[kind.upper() for kind in ANIMATED_KINDS]) as image:
+        for index in count():
+            try:
+                image.seek(index)
+            except EOFError:
+                return
+            check_pixels(*image.size, limits)
+            yield Frame(index + 1, seconds, view_frame(image, index))
+            seconds += image.info.get("duration", 0) / 1000
 
 
 def is_video(head: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Web archives (WARC), as crawlers and evidence-capture tools write them.
+"""Web archives: WARC, as crawlers and evidence-capture tools write it, and Safari's property lists.
 
 warcio parses the records and joins chunks. Its decompressors are not used, because they unpack without a
 bound and hand back the packed bytes when they fail.
@@ -7,6 +7,7 @@ bound and hand back the packed bytes when they fail.
 from __future__ import annotations
 
 import mimetypes
+import plistlib
 import re
 import zlib
 from collections.abc import Iterator
@@ -14,10 +15,17 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-from coremark_pipelines.containers.budget import check_memory
-from coremark_pipelines.containers.formats.compressed import decompressed, inflated
 from coremark_pipelines.containers.formats.mail import url_name
-from coremark_pipelines.containers.model import Access, Container, Format, Member, Unopened
+from coremark_pipelines.containers.formats.unix_archives import decompressed, inflated
+from coremark_pipelines.containers.members import (
+    Access,
+    Container,
+    Format,
+    Member,
+    Unopened,
+    check_memory,
+    held,
+)
 from coremark_pipelines.containers.streams import ChunkReader, chunks_of
 
 _WITH_CONTENT = (
@@ -33,7 +41,7 @@ _PAGE_PARTS = re.compile(r"text/|font|icon|script|json|xml|wasm|urlencoded|multi
 _PLAIN = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|RIFF|%PDF-|PK\x03\x04|[ -~\t\r\n]{16}|\Z")
 
 
-def _members(container: Container) -> Iterator[Member]:
+def _warc_members(container: Container) -> Iterator[Member]:
     from warcio.recordloader import ArcWarcRecordLoader
 
     stream, loader = ChunkReader(chunks_of(container.file)), ArcWarcRecordLoader(verify_http=False)
@@ -97,4 +105,29 @@ def _decoded(coding: str, packed: ChunkReader) -> Iterator[bytes]:
         raise ValueError(packed.damage)
 
 
-FORMAT = Format("WARC file", lambda head, _: re.match(rb"WARC/\d\.\d+\r?\n", head), _members, Access.STREAM)
+WARC = Format(
+    "WARC file", lambda head, _: re.match(rb"WARC/\d\.\d+\r?\n", head), _warc_members, Access.STREAM
+)
+
+
+def _safari_members(container: Container) -> Iterator[Member]:
+    pages, seen = [plistlib.load(container.file)], set()
+    while pages:
+        page = pages.pop()
+        if not isinstance(page, dict) or id(page) in seen:  # a property list can refer to itself
+            continue
+        seen.add(id(page))
+        for resource in (page.get("WebMainResource", {}), *page.get("WebSubresources", ())):
+            if data := resource.get("WebResourceData"):
+                yield held(url_name(resource.get("WebResourceURL", "")), data, internal=True)
+        pages += page.get("WebSubframeArchives", ())
+
+
+def _is_safari(head: bytes, name: str) -> bool:
+    named = name.lower().endswith(".webarchive")
+    return head.startswith(b"bplist00") and (
+        named or b"WebMainResource" in head or b"WebSubresources" in head
+    )
+
+
+SAFARI = Format("Safari web archive", _is_safari, _safari_members, Access.MEMORY)
