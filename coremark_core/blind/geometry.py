@@ -65,9 +65,8 @@ def is_warped(strokes: Strokes, characters: Characters, text_height: float) -> b
         run, rise = rise, run
     straight = np.abs(strokes.bow) < STRAIGHT * strokes.length
     slopes = [(x[steps], y[steps], rise / np.maximum(np.abs(run), 1))]
-    for direction in (strokes.vertical, ~strokes.vertical):
-        stems = strokes.take(straight & direction)
-        slopes.append((*stems.middles(), stems.slant))
+    (x, y), slant = strokes.middles(), strokes.slant
+    slopes += [(x[way], y[way], slant[way]) for way in (straight & strokes.vertical, straight & ~strokes.vertical)]
     return any(_variation(*each) > WARPED for each in slopes)
 
 
@@ -79,7 +78,8 @@ def _variation(x: Floats, y: Floats, slope: Floats) -> float:
     near = np.abs(slope) < UPRIGHT
     found = 0.0
     for side in (x, y):
-        third = np.digitize(side, np.quantile(side, [1 / 3, 2 / 3]))[near]
+        first, second = np.sort(side)[[len(side) // 3, 2 * len(side) // 3]]
+        third = (side[near] >= first).astype(np.intp) + (side[near] >= second)
         count = np.maximum(np.bincount(third, minlength=3), 1)
         means = np.bincount(third, slope[near], 3) / count
         found = max(found, float(np.ptp(means) - 3 * np.sqrt(np.mean(slope[near] ** 2) / count.min())))

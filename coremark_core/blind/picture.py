@@ -35,7 +35,7 @@ class WorkingPicture:
 
 def flatten(page: Grey, light: Light) -> Grey:
     """Divide a page of dark text by its paper, so that shadows and stains turn white."""
-    return cv2.divide(page, light.spread(cv2.GaussianBlur(light.paper, (0, 0), 1.5), page.shape), scale=255)
+    return cv2.divide(page, light.spread(light.smooth_paper(), page.shape), scale=255)
 
 
 def working_picture(grey: Grey) -> WorkingPicture | None:
@@ -70,16 +70,18 @@ def resize(grey: Grey, factor: float) -> Grey:
     )
 
 
-def ink_thickness(flat: Grey, strokes: Strokes, contours: Contours) -> Floats:
-    """Return each stroke's darkness summed across it, in pixels of full ink, on even white paper."""
+def ink_thickness(grey: Grey, strokes: Strokes, contours: Contours, paper: Floats | float = 255) -> Floats:
+    """Return each stroke's darkness summed across it, in pixels of full ink, given its paper's level."""
     margin = np.maximum(MARGIN * strokes.thickness, 2.0)
     rows = (contours.low, contours.high, contours.gap_before, contours.gap_after)
-    return _integrate(flat, strokes.vertical, strokes.start, strokes.length, margin, *rows) / 255
+    levels = np.maximum(paper, np.ones(len(strokes)))
+    return _integrate(grey, levels, strokes.vertical, strokes.start, strokes.length, margin, *rows) / levels
 
 
 @kernel
 def _integrate(
-    flat: Grey,
+    grey: Grey,
+    paper: Floats,
     vertical: Mask,
     start: Ints,
     length: Ints,
@@ -92,7 +94,7 @@ def _integrate(
     means = np.zeros(len(start))
     row = 0
     for stroke in range(len(start)):
-        page = flat if vertical[stroke] else flat.T
+        page = grey if vertical[stroke] else grey.T
         total = weights = 0.0
         for index in range(length[stroke]):
             first = max(low[row] - min(margin[stroke], before[row] / 2), 0)
@@ -100,7 +102,7 @@ def _integrate(
             # The ends count for less, since they meet serifs and joints.
             weight = min(index + 0.5, length[stroke] - index - 0.5, 1 + length[stroke] / 4)
             for place in range(int(first), int(np.ceil(last))):
-                darkness = 255 - page[start[stroke] + index, place]
+                darkness = max(paper[stroke] - page[start[stroke] + index, place], 0.0)
                 total += weight * darkness * (min(place + 1, last) - max(place, first))
             weights += weight
             row += 1

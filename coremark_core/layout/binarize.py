@@ -29,6 +29,15 @@ class Light:
     contrast: Floats
     tile: int
 
+    def paper_at(self, x: Floats, y: Floats) -> Floats:
+        """Return the level of the paper round these points."""
+        row, column = (np.maximum(side / self.tile, 0).astype(np.intp) for side in (y, x))
+        return np.asarray(self.smooth_paper()[row, column])
+
+    def smooth_paper(self) -> Floats:
+        """Return the level of the paper in each tile, without what a heavy letter takes from it."""
+        return cv2.GaussianBlur(self.paper, (0, 0), 1.5)
+
     def depth(self, page: Grey, x: Floats, y: Floats) -> Floats:
         """Return how much darker than its paper the page is at these points."""
         row, column = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
@@ -60,7 +69,7 @@ def threshold(page: Grey, light: Light) -> Grey:
 def measure_light(page: Grey) -> Light:
     """Return the local paper level and contrast of a page of dark text."""
     tile = _tile(page)
-    darkest, lightest = _extremes(page, tile)
+    darkest, lightest = _extremes(np.ascontiguousarray(page), tile)
     # The lightest pixel overshoots by the noise, and by the halo of a sharpened photo; the mean does not.
     means = _means(page, max(tile // 2, 1))
     level = cv2.resize(cv2.dilate(means, _square(5)), darkest.shape[::-1], interpolation=cv2.INTER_AREA)
@@ -78,8 +87,16 @@ def dark_on_light(grey: Grey) -> Grey:
 
 def inverted(grey: Grey, panels: Mask) -> Grey:
     """Return the page with ink and paper exchanged wherever a coarse map of it is true."""
-    flips = cv2.resize(panels.astype(np.uint8) * 255, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
-    return cv2.bitwise_xor(grey, flips)
+    # Which column and row of the map each pixel takes, so that only the part with panels is touched.
+    rows, columns = (
+        cv2.resize(np.arange(coarse, dtype=np.int32)[None], (fine, 1), interpolation=cv2.INTER_NEAREST)[0]
+        for coarse, fine in zip(panels.shape, grey.shape, strict=True)
+    )
+    page, dark = grey.copy(), np.flatnonzero(panels.any(axis=1))
+    flips = panels[dark].take(columns, axis=1).astype(np.uint8) * np.uint8(255)
+    for flip, first, stop in zip(flips, *np.searchsorted(rows, [dark, dark + 1]), strict=True):
+        page[first:stop] ^= flip
+    return page
 
 
 def find_panels(page: Grey | Bitmap) -> Mask | None:
@@ -101,9 +118,9 @@ def find_panels(page: Grey | Bitmap) -> Mask | None:
     # Shadowed paper is dark as well, but there the details are darker still: their skew is negative.
     detail = sample.astype(np.float32) - cv2.blur(sample, (side // 2 | 1,) * 2)
     inner = cv2.erode(solid, _square(side // 2 | 1)).astype(bool)
-    skew = np.bincount(label[inner], detail[inner] ** 3, count)
-    spread = np.bincount(label[inner], np.abs(detail[inner]) ** 3, count)
-    panel = (skew > 0.3 * spread) & (spread > FAINTEST_LEVELS**3 * np.bincount(label[inner], None, count))
+    region, cubes = label[inner], detail[inner] * detail[inner] ** 2
+    skew, spread = np.bincount(region, cubes, count), np.bincount(region, np.abs(cubes), count)
+    panel = (skew > 0.3 * spread) & (spread > FAINTEST_LEVELS**3 * np.bincount(region, None, count))
     # Heavy letters can close up into a dark area too, but a panel has a dark margin, or is darker all over.
     rim = solid > cv2.erode(solid, _square(5))
     margin, overall = (
@@ -111,7 +128,7 @@ def find_panels(page: Grey | Bitmap) -> Mask | None:
         for part in (rim, solid > 0)
     )
     panel &= (margin > PANEL_RIM_SHARE) | (overall > PANEL_SURE_SHARE)
-    return np.asarray(panel[label]) if panel.any() else None
+    return np.asarray(panel.take(label)) if panel.any() else None
 
 
 def _tile(page: Grey | Bitmap) -> int:
@@ -124,22 +141,44 @@ def _square(side: int) -> Grey:
 
 def _means(page: Grey, side: int) -> Grey:
     height, width = max(page.shape[0] // side, 1), max(page.shape[1] // side, 1)
+    if 2 < side <= min(*page.shape, 256):  # the same result as OpenCV's, which is quick only for a side of 2
+        return _square_means(np.ascontiguousarray(page), side)
     return cv2.resize(page[: height * side, : width * side], (width, height), interpolation=cv2.INTER_AREA)
 
 
-def _extremes(page: Grey, tile: int) -> tuple[Grey, Grey]:
-    height, width = page.shape
-    whole = height // tile * tile
-    bands = [page[:whole].reshape(-1, tile, width)] + ([page[None, whole:]] if whole < height else [])
-    darkest = np.concatenate([band.min(axis=1) for band in bands])
-    lightest = np.concatenate([band.max(axis=1) for band in bands])
-    return _least(darkest, tile), 255 - _least(255 - lightest, tile)
+@kernel
+def _square_means(page: Grey, side: int) -> Grey:
+    means = np.empty((page.shape[0] // side, page.shape[1] // side), np.uint8)
+    columns, share = np.empty(page.shape[1], np.uint16), np.float32(1) / np.float32(side * side)
+    for band in range(len(means)):
+        columns[:] = 0
+        for y in range(band * side, (band + 1) * side):
+            row = page[y]
+            for x in range(len(row)):
+                columns[x] += row[x]
+        for square in range(means.shape[1]):
+            total = np.uint64(0)
+            for x in range(np.uint64(square * side), np.uint64((square + 1) * side)):
+                total += columns[x]
+            means[band, square] = np.rint(np.float32(np.int32(total)) * share)
+    return means
 
 
 @kernel
-def _least(rows: Grey, tile: int) -> Ints:
-    least = np.empty((len(rows), -(-rows.shape[1] // tile)), np.uint8)
-    for y in range(least.shape[0]):
-        for x in range(least.shape[1]):
-            least[y, x] = rows[y, x * tile : (x + 1) * tile].min()
-    return least
+def _extremes(page: Grey, tile: int) -> tuple[Grey, Grey]:
+    """Return the darkest and the lightest pixel of each tile."""
+    height, width = page.shape
+    darkest = np.empty((-(-height // tile), -(-width // tile)), np.uint8)
+    lightest, low, high = np.empty_like(darkest), np.empty(width, np.uint8), np.empty(width, np.uint8)
+    for band in range(len(darkest)):
+        low[:], high[:] = 255, 0
+        for y in range(band * tile, min((band + 1) * tile, height)):
+            row = page[y]
+            for x in range(width):
+                low[x], high[x] = min(low[x], row[x]), max(high[x], row[x])
+        for square in range(darkest.shape[1]):
+            least, most = np.uint8(255), np.uint8(0)
+            for x in range(np.uint64(square * tile), np.uint64(min((square + 1) * tile, width))):
+                least, most = min(least, low[x]), max(most, high[x])
+            darkest[band, square], lightest[band, square] = least, most
+    return darkest, lightest

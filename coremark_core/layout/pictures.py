@@ -57,7 +57,7 @@ def may_be_text(page: BinaryPage) -> Mask:
         components.area * ~large, 5
     )
     if large.any():
-        picture |= squares.cover(page.rows, large[page.label], 3) > PICTURE_INK
+        picture |= cv2.blur(squares.cover(page.rows, large.take(page.label)), (3, 3)) > PICTURE_INK
     closed = cv2.morphologyEx(picture.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
     return np.asarray(~(large | rule | cut) & (closed[squares.of_component] == 0))
 
@@ -91,8 +91,9 @@ def _in_clutter(page: BinaryPage, stray: Mask, text: Mask) -> Mask:
     """Return which components have more `stray` ink than `text` round them, as details of a picture do."""
     squares = _Squares(page.components, page.size, page.binary.shape)
     clutter = np.zeros(len(text), bool)
+    covers = [squares.cover(page.rows, kind.take(page.label)) for kind in (stray, text)]
     for reach, times in CLUTTER:
-        strewn, written = (squares.cover(page.rows, kind[page.label], reach) for kind in (stray, text))
+        strewn, written = (cv2.blur(cover, (reach, reach)) for cover in covers)
         clutter |= ((strewn > CLUTTER_INK) & (strewn > times * written))[squares.of_component]
     return clutter
 
@@ -139,19 +140,17 @@ class _Squares:
         )
         return cv2.blur(totals.reshape(self._shape), (reach, reach))
 
-    def cover(self, rows: Runs, counted: Mask, reach: int) -> Floats:
-        return cv2.blur(
-            _cover(rows.first, rows.start, rows.stop, counted, self._side, np.zeros(self._shape)),
-            (reach, reach),
-        )
+    def cover(self, rows: Runs, counted: Mask) -> Floats:
+        return _cover(rows.first, rows.start, rows.stop, counted, self._side, np.zeros(self._shape))
 
 
 @kernel
 def _cover(first: Ints, start: Ints, stop: Ints, counted: Mask, side: int, cover: Floats) -> Floats:
+    cell_of = np.arange(cover.shape[1] * side) // side  # a table is quicker than two divisions for each run
     for y in range(len(first) - 1):
-        for run in range(first[y], first[y + 1]):
+        cells = cover[y // side]
+        for run in range(np.uint64(first[y]), np.uint64(first[y + 1])):
             if counted[run]:
-                for cell in range(start[run] // side, (stop[run] - 1) // side + 1):
-                    inside = min(stop[run], (cell + 1) * side) - max(start[run], cell * side)
-                    cover[y // side, cell] += inside
+                for cell in range(cell_of[start[run]], cell_of[stop[run] - 1] + 1):
+                    cells[cell] += min(stop[run], (cell + 1) * side) - max(start[run], cell * side)
     return cover / side**2

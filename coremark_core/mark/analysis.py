@@ -12,7 +12,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.bitmap import Bitmap, as_grey
-from coremark_core.blind.picture import flatten, ink_thickness
+from coremark_core.blind.picture import ink_thickness
 from coremark_core.blind.votes import FEWEST_STROKES, QUICK, Comparison, stroke_shapes
 from coremark_core.cores.carriers import Carriers, StrokePieces
 from coremark_core.cores.find import Cores, find_cores
@@ -175,7 +175,8 @@ def _compare(
         return None
     thickness = strokes.thickness
     if dark_text:
-        thickness = ink_thickness(flatten(dark_text.grey, dark_text.light), strokes, contours)
+        paper = dark_text.light.paper_at(*strokes.middles())
+        thickness = ink_thickness(dark_text.grey, strokes, contours, paper)
     shapes = stroke_shapes(strokes, thickness, characters, text_height)
     return Comparison(*upright, strokes.vertical, thickness, shapes, np.ones(len(strokes)), QUICK)
 
