@@ -14,7 +14,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Ints, kernel
 from coremark_core.blind.votes import Votes
-from coremark_core.mark.grid import ROW_STRIDE, SLOTS, cell_size, slot_at
+from coremark_core.mark.grid import ROW_STRIDE, SLOTS, bulk, cell_size, slot_at
 
 DRIFT = 0.3  # cells by which neighbouring guesses differ at the edge of the text
 PHASES = 2  # offsets tried within one cell, along each axis
@@ -61,7 +61,7 @@ class Alignment:
 def align(votes: Votes, pilots: Floats, search: GridSearch, least_score: float = -np.inf) -> Alignment | None:
     """Return the best alignment, or None if no guess reaches `least_score` before it is fitted closely."""
     cell = cell_size(votes.x, votes.y)
-    ends = np.quantile([votes.x, votes.y], [0.05, 0.95], axis=1)
+    ends = np.array([bulk(votes.x), bulk(votes.y)]).T
     x, y = (np.array([votes.x, votes.y]) - ends.mean(axis=0)[:, None]) / cell
     reach = np.maximum((ends[1] - ends[0]) / 2 / cell, 4.0)
     maps, value = _guesses(search, *reach), _unit(votes.value)

@@ -66,7 +66,9 @@ def is_warped(strokes: Strokes, characters: Characters, text_height: float) -> b
     straight = np.abs(strokes.bow) < STRAIGHT * strokes.length
     slopes = [(x[steps], y[steps], rise / np.maximum(np.abs(run), 1))]
     (x, y), slant = strokes.middles(), strokes.slant
-    slopes += [(x[way], y[way], slant[way]) for way in (straight & strokes.vertical, straight & ~strokes.vertical)]
+    slopes += [
+        (x[way], y[way], slant[way]) for way in (straight & strokes.vertical, straight & ~strokes.vertical)
+    ]
     return any(_variation(*each) > WARPED for each in slopes)
 
 

@@ -158,19 +158,22 @@ def _nearest(columns: Floats, candidates: int, count: int) -> tuple[Ints, Floats
     for stroke in range(strokes):
         first = min(max(stroke - candidates // 2, 0), strokes - candidates)
         distance[:] = 0
-        for axis in range(len(columns)):
-            others, own = columns[axis, first : first + candidates], columns[axis, stroke]
+        for axis in range(0, len(columns), 3):  # three columns at a time
+            a, b, c = columns[axis], columns[axis + 1], columns[axis + 2]
+            own_a, own_b, own_c = a[stroke], b[stroke], c[stroke]
             for other in range(candidates):
-                distance[other] += (others[other] - own) * (others[other] - own)
-        its_like, its_best, middle = like[stroke], best[stroke], stroke - first
-        for offset in range(1, max(middle + 1, candidates - middle)):  # outward, so few are displaced
-            for other in (middle - offset, middle + offset):
-                if 0 <= other < candidates and distance[other] < its_best[count - 1]:
-                    rank = count - 1
-                    while rank and its_best[rank - 1] > distance[other]:
-                        its_like[rank], its_best[rank] = its_like[rank - 1], its_best[rank - 1]
-                        rank -= 1
-                    its_like[rank], its_best[rank] = first + other, distance[other]
+                at = np.uint64(first + other)
+                distance[other] += (a[at] - own_a) ** 2 + (b[at] - own_b) ** 2 + (c[at] - own_c) ** 2
+        middle, worst = stroke - first, np.float32(np.inf)
+        for turn in range(2, 2 * max(middle + 1, candidates - middle)):  # outward, so few are displaced
+            other = middle + (turn >> 1) * (2 * (turn & 1) - 1)
+            if 0 <= other < candidates and distance[np.uint64(other)] < worst:
+                rank, near = count - 1, distance[other]
+                while rank > 0 and best[stroke, rank - 1] > near:
+                    like[stroke, rank], best[stroke, rank] = like[stroke, rank - 1], best[stroke, rank - 1]
+                    rank -= 1
+                like[stroke, rank], best[stroke, rank] = first + other, near
+                worst = best[stroke, count - 1]
     return like, best
 
 

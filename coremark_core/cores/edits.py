@@ -142,6 +142,8 @@ def _flip(
     most: int,
 ) -> tuple[Ints, Ints, Floats, Floats]:
     to, source = np.empty((2, most), np.int32), np.empty((2, most), np.float32)
+    longest = length.max() if len(length) else 0
+    lead, moves = np.empty(longest), np.empty(longest, np.bool_)
     count = first_row = 0
     for stroke in range(len(start)):
         rows, axis = length[stroke], int(vertical[stroke])
@@ -150,21 +152,22 @@ def _flip(
         leading = int(growth[stroke, 1] > growth[stroke, 0])  # ink is added before any is taken away
         for side in (leading, 1 - leading):
             out, grow, size = 2 * side - 1, growth[stroke, side] > 0, abs(growth[stroke, side])
-            if not size:
-                continue
-            edges = highs - 1 if side else lows.astype(np.int64)
+            edges = highs if side else lows
             for depth in range(int(np.ceil(size))):
                 if size - depth < 1:
                     share = max(int((size - depth) * rows + 0.5), 1)
-                    lines = _lagging_rows(edges, curve[stroke], out if grow else -out, share)
+                    _lagging_rows(edges, side, curve[stroke], out if grow else -out, share, lead, moves)
                 else:
-                    lines = np.arange(depth, rows - depth)
-                for index in lines:
-                    line = start[stroke] + index
-                    place = edges[index] + out * (depth + 1 if grow else -depth)
+                    moves[:rows] = False
+                    moves[depth : max(rows - depth, 0)] = True
+                for index in range(rows):
+                    if not moves[index]:
+                        continue
+                    line, edge = start[stroke] + index, edges[index] - side
+                    place = edge + out * (depth + 1 if grow else -depth)
                     y, x = (line, place) if axis else (place, line)
                     thin = not grow and 2 * (depth + 1) > highs[index] - lows[index]
-                    taken = edges[index] + (0 if grow else out)
+                    taken = edge + (0 if grow else out)
                     inside = min(place, taken) >= 0 and max(place, taken) < (width if axis else len(ink))
                     if inside and not thin and _toggle(ink, y, x, grow):
                         to[0, count], to[1, count] = y, x
@@ -174,21 +177,27 @@ def _flip(
 
 
 @kernel
-def _lagging_rows(edges: Ints, curve: Floats, heading: int, share: int) -> Ints:
-    """Return the rows whose edge is furthest behind the smooth contour: moving them fills in notches."""
-    rows = len(edges)
-    lead, falls, rises = np.empty(rows), 0, 0
+def _lagging_rows(
+    edges: Ints, side: int, curve: Floats, heading: int, share: int, lead: Floats, chosen: Mask
+) -> None:
+    """Set `chosen` for the rows whose edge is furthest behind the smooth contour: they fill in notches."""
+    rows, falls, rises = len(edges), 0, 0
+    slant, bend = curve[2] - curve[0], (curve[0] + curve[2]) / 2 - curve[1]
     for index in range(rows):
         t = 2 * index / (rows - 1) - 1
-        centre = curve[1] + t * (curve[2] - curve[0]) / 2 + t * t * ((curve[0] + curve[2]) / 2 - curve[1])
-        lead[index] = heading * (edges[index] - centre + END_BIAS * t)
-        falls += index > 0 and lead[index] <= lead[index - 1]
-        rises += index > 0 and lead[index] >= lead[index - 1]
-    if not falls or not rises:  # a straight edge, which needs no sorting
-        return np.arange(rows - share, rows) if falls else np.arange(share)
-    chosen = np.zeros(rows, np.bool_)
-    chosen[np.argsort(lead)[:share]] = True
-    return np.flatnonzero(chosen)
+        lead[index] = heading * (
+            edges[index] - side - (curve[1] + t * slant / 2 + t * t * bend) + END_BIAS * t
+        )
+    for index in range(1, rows):
+        falls += lead[index] <= lead[index - 1]
+        rises += lead[index] >= lead[index - 1]
+    for index in range(rows):
+        rank = rows - 1 - index if falls else index  # on a straight edge, which needs no sorting
+        if falls and rises:
+            rank, own = 0, lead[index]
+            for other in range(rows):
+                rank += (lead[other] < own) | ((lead[other] == own) & (other < index))
+        chosen[index] = rank < share
 
 
 @kernel
