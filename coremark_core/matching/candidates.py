@@ -73,6 +73,11 @@ class Candidate:
     extent: float = 0.0  # of the text on which its pairs agree, in lengths of a long window; 0 if unknown
     reversed: tuple[Pairs, ...] = ()  # its pairs as a negative or in a mirror, if `pairs` are not, and so on
 
+    def enlarged(self, down: float, across: float) -> Candidate:
+        """Return the candidate for the same suspect with so many times the pixels."""
+        pairs, *others = (each.enlarged(down, across) for each in (self.pairs, *self.reversed))
+        return replace(self, pairs=pairs, reversed=tuple(others))
+
 
 def vote(pairs: Pairs, page: Ints, least_extent: float) -> list[tuple[int, Pairs, float]]:
     """Return each page on which pairs agree over enough text, with those pairs and their extent."""

@@ -29,6 +29,7 @@ from coremark_core.matching.segments import build_segment
 from coremark_core.matching.versions import Segment, is_view
 
 MOST_CANDIDATES = 64  # for one suspect
+MOST_VIEWS = 8
 FIRST = Effort(probes=800, crowded_entries=20_000, bucket_entries=1_000, hits=5_000)
 FURTHER = Effort(probes=6_000, crowded_entries=100_000, bucket_entries=1_000, hits=12_000)
 EXHAUSTIVE = Effort(probes=12_000, crowded_entries=300_000, bucket_entries=25_000, hits=None, most_growth=6)
@@ -64,37 +65,33 @@ class PageIndex:
         return cls([segment], read)
 
     def search(self, query: Query | WindowBatch, thorough: bool = False) -> list[Candidate]:
-        """Return the likeliest pages for a suspect, or for the query of a page's record, the best first."""
-        effort, votes = THOROUGH if thorough else 1.0, _Votes(self, views=False)
+        """Return the likeliest pages for a suspect, or for the query of a page's record, the best first.
+
+        The likeliest hidden views follow them. Those are ranked apart, so that they never crowd a page out.
+        """
+        votes = _Votes(self)
         if isinstance(query, WindowBatch):
             windows = replace(query.windows, coefficients=query.windows.coefficients.astype(np.float32))
             votes.add(WindowBatch(windows), FURTHER, len(windows) / FURTHER_WINDOWS)
-            return votes.candidates(LINE_EXTENT)[:MOST_CANDIDATES]
-        least = FRAGMENT_EXTENT if thorough or query.sparse else LINE_EXTENT if query.plain else POOR_EXTENT
-        votes.add(query.first(), FIRST, query.pages)
-        found = votes.candidates(least)
-        unexplained = _unexplained(found, query.grey.shape)
-        votes.add(query.further(unexplained, effort), FURTHER, effort * query.pages * unexplained.mean())
-        found = votes.candidates(least)
-        if all(each.extent < PAGE_EXTENT for each in found):
-            for batch in query.restored(effort):
-                votes.add(batch, FIRST, len(batch.windows) / FIRST_WINDOWS)
-            found = votes.candidates(least)
-        return found[:MOST_CANDIDATES]
+            found = votes.candidates(LINE_EXTENT)
+        else:
+            found = _search_in_steps(query, votes, thorough)
+        views = ranked(each for each in found if is_view(each.page_id) and each.extent >= LINE_EXTENT)
+        return [*_pages(found)[:MOST_CANDIDATES], *views[:MOST_VIEWS]]
 
     def search_all(self, picture: Grey) -> SearchResult:
         """Return every page that may show a line or more of a clean picture, at any size and angle."""
-        query, votes = Query(picture), _Votes(self, views=True)
+        query, votes = Query(picture), _Votes(self)
         batch = query.dense()
         cut = votes.add(batch, EXHAUSTIVE, query.pages)
-        return SearchResult(votes.candidates(PHRASE_EXTENT), _mostly_cut(batch, cut))
+        return SearchResult(ranked(votes.candidates(PHRASE_EXTENT)), _mostly_cut(batch, cut))
 
 
 class _Votes:
     """The pairs that the steps of one search have found so far, segment by segment."""
 
-    def __init__(self, index: PageIndex, views: bool) -> None:
-        self._index, self._views, self._windows = index, views, 0
+    def __init__(self, index: PageIndex) -> None:
+        self._index, self._windows = index, 0
         self._found: dict[Segment, list[tuple[Pairs, Ints]]] = {}
 
     def add(self, batch: WindowBatch, effort: Effort, share: float) -> Mask:
@@ -118,7 +115,26 @@ class _Votes:
             rows = np.unique([page for page, _, _ in agreed])
             ids = dict(zip(rows.tolist(), page_ids(segment, self._index.read, rows), strict=True))
             found += [Candidate(ids[page], each, extent) for page, each, extent in agreed]
-        return ranked(each for each in found if self._views or not is_view(each.page_id))
+        return found
+
+
+def _search_in_steps(query: Query, votes: _Votes, thorough: bool) -> list[Candidate]:
+    """Look up a few sure windows, then more where no page is found, then those of a restored picture."""
+    effort = THOROUGH if thorough else 1.0
+    least = FRAGMENT_EXTENT if thorough or query.sparse else LINE_EXTENT if query.plain else POOR_EXTENT
+    votes.add(query.first(), FIRST, query.pages)
+    unexplained = _unexplained(_pages(votes.candidates(least)), query.grey.shape)
+    votes.add(query.further(unexplained, effort), FURTHER, effort * query.pages * unexplained.mean())
+    found = votes.candidates(least)
+    if any(each.extent >= PAGE_EXTENT and not is_view(each.page_id) for each in found):
+        return found
+    for batch in query.restored(effort):
+        votes.add(batch, FIRST, len(batch.windows) / FIRST_WINDOWS)
+    return votes.candidates(least)
+
+
+def _pages(found: list[Candidate]) -> list[Candidate]:
+    return ranked(each for each in found if not is_view(each.page_id))
 
 
 def _pairs(hits: Hits, batch: WindowBatch, first_number: int) -> Pairs:

@@ -28,6 +28,7 @@ from coremark_pipelines.storage.location import Location
 if TYPE_CHECKING:
     from coremark_core.arrays import Grey
     from coremark_core.matching import Candidate, PageIndex, Query, SearchResult
+    from coremark_core.matching.query import WindowBatch
 
 ATTEMPTS = 3  # at listing a catalog that another job is adding to
 SLOW_PAGES = 1_000  # a scan that must index more says how to do that once and for all
@@ -47,7 +48,7 @@ class Index:
     def __reduce__(self) -> tuple[type[Index], tuple[object, ...]]:
         return Index, (self._manifests, self._named)
 
-    def search(self, query: Query) -> list[Candidate]:
+    def search(self, query: Query | WindowBatch) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first. If sources were named, only theirs."""
         if self._named is not None:
             return self._named._ask(lambda index: index.search(query, thorough=True))
