@@ -16,7 +16,6 @@ from coremark_core.matching.measuring import Measurements, measure
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.reference import Reference, read_reference
 from coremark_core.matching.tracking import Suspect, holds_nearby, track
-from coremark_core.matching.versions import is_view
 
 MOST_FALSE_PLACES = 2  # of one page that prove false, before its smaller occurrences are given up
 MOST_MISSES = 4  # candidates that prove false, before the weaker ones are given up
@@ -67,14 +66,13 @@ def match_pages(
     """Return each occurrence of a page in the suspect, the best first. `reference` loads one by its id.
 
     Of pages that look alike, the best few are returned: only the fingerprint can tell which was leaked.
-    Candidates that are hidden views are passed over.
     If `grey` is a small picture of the suspect, `in_full` gives all its pixels. It is called only for a
     likely page, and the matches are measured on that picture and have their places in it.
     """
     suspect, misses = Suspect(grey, in_full), 0
     found: list[_Found] = []
     for candidate in candidates:
-        if is_view(candidate.page_id) or (misses >= MOST_MISSES and candidate.extent < PAGE_EXTENT):
+        if misses >= MOST_MISSES and candidate.extent < PAGE_EXTENT:
             continue
         shown = _occurrences_shown(suspect, candidate, reference, found)
         found += shown or []

@@ -144,14 +144,11 @@ def test_any_picture_can_be_described_and_asked_for(shape):
     PageIndex.of([("ab" * 16, page_features(noise, 8))])
 
 
-def test_a_hidden_view_is_listed_as_a_relative_but_is_never_a_suspects_page():
+def test_a_hidden_view_comes_after_the_pages_however_well_it_fits():
     page, view = wide().pages[0], VIEW_PREFIX.ljust(32, "f")
     both = PageIndex.of([(each, page.record.features) for each in (view, page.id)])
     found = both.search(describe_suspect(page.grey))
     assert [each.page_id for each in found] == [page.id, view]
-    assert [each.page_id for each in match_pages(page.grey, found, lambda _: page.record.reference)] == [
-        page.id
-    ]
     assert {each.page_id for each in both.search_all(page.grey).candidates} == {view, page.id}
 
 
