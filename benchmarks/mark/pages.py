@@ -12,7 +12,7 @@ from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key
 from coremark_core.mark.analysis import PageAnalysis, analyze_page
 from coremark_core.mark.marking import Edits, edit_moves
-from coremark_core.mark.unevenness import unevenness
+from coremark_core.mark.weight import unevenness
 from coremark_core.simulation import A4_INCHES, typeset
 
 KEY = Key(bytes(range(32)))

@@ -15,8 +15,8 @@ from benchmarks.paper.methods import GIVEN, Marked
 from coremark_core import Parameters
 from coremark_core.arrays import Floats, Grey, Mask
 from coremark_core.layout.binarize import binarize
+from coremark_core.published.scheme import cut_out
 from coremark_core.published.slots import Slots, find_slots
-from coremark_core.published.writing import cut_out
 
 ROOM = 8  # pixels round a character in which it may grow
 PLAY = np.ones((7, 7), np.uint8)  # how far a printed character may lie from where it was put

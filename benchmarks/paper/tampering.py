@@ -7,9 +7,9 @@ from numpy.random import Generator
 
 from coremark_core import Parameters
 from coremark_core.arrays import Grey
-from coremark_core.published.edits import Goal, edited
+from coremark_core.published.core_edits import Goal, edited
+from coremark_core.published.scheme import cut_out
 from coremark_core.published.slots import find_slots
-from coremark_core.published.writing import cut_out
 
 MOST_PIXELS = 3  # the whole distance between a thin core and a thick one at β = 1
 

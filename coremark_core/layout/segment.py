@@ -10,7 +10,9 @@ from coremark_core.arrays import Grey, Ints, Mask
 from coremark_core.bitmap import Bitmap
 from coremark_core.layout.components import Boxes, Components, find_components, text_size
 from coremark_core.layout.direction import text_direction, turn
-from coremark_core.layout.lines import (
+from coremark_core.layout.non_text import BinaryPage, may_be_text, outside_pictures
+from coremark_core.layout.runs import Runs, column_runs, row_runs
+from coremark_core.layout.text_lines import (
     Pieces,
     find_characters,
     find_lines,
@@ -19,8 +21,6 @@ from coremark_core.layout.lines import (
     renumber,
     span,
 )
-from coremark_core.layout.pictures import BinaryPage, may_be_text, outside_pictures
-from coremark_core.layout.runs import Runs, column_runs, row_runs
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from coremark_core.arrays import Grey
 from coremark_core.layout.components import Boxes
 from coremark_core.layout.direction import BoxRaster
-from coremark_core.layout.lines import renumber, span
+from coremark_core.layout.text_lines import renumber, span
 
 # Lengths are in text heights of the page's body.
 SMALL = (0.7, 1.0)  # the shorter and the longer side of a letter at under two thirds of the body's size

@@ -19,8 +19,8 @@ from coremark_core.cores.find import Cores, find_cores
 from coremark_core.cores.strokes import Contours, Strokes, keep_strokes, trace_strokes
 from coremark_core.layout.binarize import Light, find_panels, inverted, measure_light, threshold
 from coremark_core.layout.components import Boxes
-from coremark_core.layout.lines import span
 from coremark_core.layout.segment import Characters, Layout, segment
+from coremark_core.layout.text_lines import span
 from coremark_core.mark import grid
 from coremark_core.mark.selection import faint_step, select_carriers
 

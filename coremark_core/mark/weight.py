@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import cv2
 import numpy as np
 
-from coremark_core.arrays import Floats
+from coremark_core.arrays import Floats, Grey
 from coremark_core.blind.votes import Comparison
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.grid import SLOTS
@@ -39,6 +40,12 @@ OUTLINE_SHARE = 0.75  # of a change to a glyph's outline shows in the strokes th
 NO_MARK_ID = "marked without a mark id: tracing needs the catalog"
 WOULD_SHOW = "a mark id that could be read would show on this page: tracing needs the catalog"
 TOO_WEAK = "at this strength the mark id is too faint: tracing needs the catalog"
+
+# For the measure of unevenness.
+SYLLABLE = 0.9  # text heights: the standard deviation of the window over which ink is summed
+_WINDOW_PIXELS = 4.0  # the pages are shrunk until it is this
+_INKED = 0.5  # share of the ink of dense text, below which a place is a margin or a gap
+_DENSE = 0.9  # the quantile of the ink at marked places that counts as dense text
 
 
 def least_weight(analysis: PageAnalysis, strength: float = 1.0) -> float:
@@ -104,8 +111,8 @@ def _inch(analysis: PageAnalysis) -> float:
 def _forecast(analysis: PageAnalysis, comparison: Comparison) -> Callable[[Floats], Floats]:
     """Return a function from weights to the bits that a slot is expected to give at each, on average."""
     carriers, inch = analysis.carriers, _inch(analysis)
-    variance = (SCATTER_ERROR * comparison.scatter) ** 2 + (VARIETY_ERROR * comparison.variety) ** 2
-    variance += (PRINT_ERROR_INCHES * inch / carriers.thickness) ** 2
+    of_page = (SCATTER_ERROR * comparison.scatter) ** 2 + (VARIETY_ERROR * comparison.variety) ** 2
+    variance = of_page + (PRINT_ERROR_INCHES * inch / carriers.thickness) ** 2
     if not analysis.bilevel:
         pixels = carriers.thickness * (min(DRAWN_DPI / inch, 1) if analysis.in_outlines else 1)
         variance += (GREY_ERROR / pixels**2) ** 2
@@ -114,3 +121,25 @@ def _forecast(analysis: PageAnalysis, comparison: Comparison) -> Callable[[Float
     power = np.bincount(analysis.slots, change**2 / variance, SLOTS)
     # The capacity of a binary channel with Gaussian noise, to within 0.02 bits.
     return lambda weights: 1 - np.exp(-0.65 * np.outer(weights**2, power)).mean(axis=1)
+
+
+def unevenness(source: Grey, copy: Grey, text_height: float) -> float:
+    """Return the standard deviation of the relative change in ink, from syllable to syllable.
+
+    The two pages have the same size, and `text_height` is in their pixels. 0.04 means 4%.
+    """
+    factor = min(_WINDOW_PIXELS / (SYLLABLE * text_height), 1.0)
+    size = [max(round(side * factor), 1) for side in source.shape[::-1]]
+
+    def smooth(levels: Grey) -> Grey:
+        small = cv2.resize(levels.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+        return cv2.GaussianBlur(small, (0, 0), SYLLABLE * text_height * factor)
+
+    before, after = smooth(source), smooth(copy)
+    paper = float(np.median(source[::4, ::4]))
+    ink = np.abs(paper - before)
+    changed = np.abs(after - before) > 1e-2  # pictures and unmarked text would dilute the figure
+    if not changed.any():
+        return 0.0
+    inked = changed & (ink > max(_INKED * np.quantile(ink[changed], _DENSE), 1.0))
+    return float(np.std((before - after)[inked] / ink[inked])) if inked.any() else 0.0

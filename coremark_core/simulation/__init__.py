@@ -5,6 +5,6 @@ These are models, not devices: a figure measured through them is reported as sim
 
 from coremark_core.simulation.channels import CHANNELS, capture
 from coremark_core.simulation.devices import Camera, Printer, Scanner, Screen
-from coremark_core.simulation.pages import A4_INCHES, typeset
+from coremark_core.simulation.sample_pages import A4_INCHES, typeset
 
 __all__ = ["A4_INCHES", "CHANNELS", "Camera", "Printer", "Scanner", "Screen", "capture", "typeset"]

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from coremark.api.arguments import Place, names_from, runner_for
-from coremark_pipelines.evaluation.job import run_evaluate
-from coremark_pipelines.evaluation.options import DEFAULT_FOLDER, Plan
+from coremark_pipelines.evaluation.evaluating import run_evaluate
+from coremark_pipelines.evaluation.sample_plan import DEFAULT_FOLDER, Plan
 from coremark_pipelines.evaluation.summary import EvaluationSummary
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress

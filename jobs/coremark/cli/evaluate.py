@@ -13,7 +13,7 @@ from coremark.cli.output import Outcome
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import job
 from coremark.cli.words import counted
-from coremark_pipelines.evaluation.options import DEFAULT_FOLDER, Plan
+from coremark_pipelines.evaluation.sample_plan import DEFAULT_FOLDER, Plan
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 
@@ -24,7 +24,7 @@ READERS = {"catalog": "with the catalog", "blind": "with the key alone"}
 SHOWN = 10  # remarks of one kind that are printed
 
 
-@job("coremark_pipelines.evaluation.task")
+@job("coremark_pipelines.evaluation.sample_copies")
 def evaluate(
     source: Source,
     output: Annotated[

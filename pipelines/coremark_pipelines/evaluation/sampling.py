@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
 
 from coremark_pipelines.documents import DocumentError, NotADocument
-from coremark_pipelines.evaluation.options import Plan
+from coremark_pipelines.evaluation.sample_plan import Plan
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Status
 from coremark_pipelines.runner.dispatch import Failed

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from coremark_pipelines.errors import ExitCode
-from coremark_pipelines.evaluation.options import Plan
-from coremark_pipelines.evaluation.schemas import UNMARKED
+from coremark_pipelines.evaluation.captures import UNMARKED
+from coremark_pipelines.evaluation.sample_plan import Plan
 from coremark_pipelines.results import Status
 from coremark_pipelines.storage.tables import Row
 

@@ -9,8 +9,7 @@ from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
 from coremark_core.mark.message import slot_bits
-from coremark_core.mark.unevenness import unevenness
-from coremark_core.mark.weight import with_weight
+from coremark_core.mark.weight import unevenness, with_weight
 from coremark_core.simulation import typeset
 
 KEY = Key(bytes(range(32)))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coremark_core.keys import Key
-from coremark_core.mark import code, grid, message
+from coremark_core.mark import grid, message
 from tests.core.plain import seeded
 
 KEY = Key(bytes(range(32)))
@@ -18,9 +18,11 @@ def signs(mark_id, key=KEY):
 
 def test_the_list_decoder_ranks_messages_as_brute_force_does():
     messages = np.array(list(product([False, True], repeat=12)))
-    words = np.array([2.0 * code.encode(bits) - 1 for bits in messages])
+    words = np.array([2.0 * message.encode(bits) - 1 for bits in messages])
     soft = np.random.default_rng(0).normal(size=36)
-    assert np.array_equal(list(code.likeliest_messages(soft, 40)), messages[np.argsort(-words @ soft)[:40]])
+    assert np.array_equal(
+        list(message.likeliest_messages(soft, 40)), messages[np.argsort(-words @ soft)[:40]]
+    )
 
 
 @seeded

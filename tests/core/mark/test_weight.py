@@ -12,8 +12,7 @@ from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import carrier_edits, mark_moves
-from coremark_core.mark.unevenness import unevenness
-from coremark_core.mark.weight import CLEAN_LIMIT, carrier_weights, least_weight, with_weight
+from coremark_core.mark.weight import CLEAN_LIMIT, carrier_weights, least_weight, unevenness, with_weight
 from coremark_core.simulation import capture, typeset
 
 KEY, LEGAL, DPI = Key(bytes(range(32))), Recipient("Legal", 0xA1B2C3D4E5), 300

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from coremark_core.published.edits import Core, Goal, core_of, edited
+from coremark_core.published.core_edits import Core, Goal, core_of, edited
+from coremark_core.published.scheme import target_thickness
 from coremark_core.published.slots import sub_line_slots
-from coremark_core.published.writing import target_thickness
 
 
 def glyph(*rows):

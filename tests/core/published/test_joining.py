@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
-from coremark_core.layout.lines import Pieces
 from coremark_core.layout.segment import segment
-from coremark_core.published.joining import _rows, joined
+from coremark_core.layout.text_lines import Pieces
+from coremark_core.published.slots import _rows, joined
 from coremark_core.simulation import typeset
 
 

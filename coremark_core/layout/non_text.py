@@ -10,8 +10,8 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Ints, Mask, kernel
 from coremark_core.bitmap import Bitmap, as_grey
 from coremark_core.layout.components import Boxes, Components
-from coremark_core.layout.lines import renumber, span
 from coremark_core.layout.runs import Runs
+from coremark_core.layout.text_lines import renumber, span
 
 # Lengths are in text sizes.
 LARGEST_GLYPH = 7.0  # a headline

@@ -17,17 +17,16 @@ from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.marking import mark_moves
-from coremark_core.mark.unevenness import unevenness
-from coremark_core.mark.weight import least_weight, with_weight
+from coremark_core.mark.weight import least_weight, unevenness, with_weight
 from coremark_core.simulation import A4_INCHES, capture
 from coremark_pipelines.analysis import analysis_of, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, NotADocument, Page, open_document
 from coremark_pipelines.documents.model import OutlinePage
-from coremark_pipelines.evaluation.options import Plan
-from coremark_pipelines.evaluation.pictures import side_by_side
+from coremark_pipelines.evaluation.captures import UNMARKED
 from coremark_pipelines.evaluation.readers import Readers
+from coremark_pipelines.evaluation.sample_plan import Plan
 from coremark_pipelines.evaluation.sampling import UNHASHED
-from coremark_pipelines.evaluation.schemas import UNMARKED
+from coremark_pipelines.evaluation.side_by_side import side_by_side
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Status
 from coremark_pipelines.runner.worker import heartbeat

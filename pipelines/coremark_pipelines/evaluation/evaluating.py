@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from coremark_core.keys import MAX_COLLUDERS
 from coremark_core.simulation import CHANNELS
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.evaluation.options import Plan
+from coremark_pipelines.evaluation.captures import CAPTURES, FORMAT
+from coremark_pipelines.evaluation.sample_copies import CopyResult, EvaluationContext, SampleCopy, try_copies
+from coremark_pipelines.evaluation.sample_plan import Plan
 from coremark_pipelines.evaluation.sampling import sample_pages
-from coremark_pipelines.evaluation.schemas import CAPTURES, FORMAT
 from coremark_pipelines.evaluation.summary import EvaluationSummary, summarise
-from coremark_pipelines.evaluation.task import CopyResult, EvaluationContext, SampleCopy, try_copies
 from coremark_pipelines.marking.settings import STRONGEST, WEAKEST
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
