@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+
+import numpy as np
 
 from coremark_core.arrays import Grey
-from coremark_core.matching import FormatError, Match, describe_suspect, match_pages
+from coremark_core.matching import Candidate, FormatError, Match, describe_suspect, match_pages
+from coremark_core.matching.versions import is_view
 from coremark_pipelines.containers.members import Unopened
 from coremark_pipelines.documents import DocumentError
+from coremark_pipelines.documents.model import Glance
 from coremark_pipelines.documents.salvage import Damage, SuspectDocument
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.scan.outcomes import Findings, ReadPage, of_film, refusal, with_damage
 from coremark_pipelines.scan.steps import Conclusion, OpenedSuspect, ScanContext
 from coremark_pipelines.tracing.catalogs import Catalogs
-from coremark_pipelines.tracing.examining import PageReading, examine_page
+from coremark_pipelines.tracing.examining import PageReading, Tracer, examine_page
 from coremark_pipelines.tracing.recording import Recorder
 from coremark_pipelines.tracing.verdicts import verdicts
 
@@ -24,16 +29,33 @@ def read(scan: ScanContext, document: OpenedSuspect, opened: SuspectDocument, in
     heartbeat()
     number = document.page_number(index)
     try:
-        grey, damage = opened.view(index)
+        return _read(scan.tracer, number, opened, index)
     except DocumentError as reason:
         return ReadPage(PageReading(number, error=str(reason)))
-    matches = find_pages(scan.tracer.catalogs, grey) if scan.tracer.catalogs else []
-    return ReadPage(examine_page(scan.tracer, number, grey, matches), damage)
 
 
-def find_pages(catalogs: Catalogs, grey: Grey) -> list[Match]:
-    """Look a suspect page up, and return its matches."""
-    candidates, asked = catalogs.search(describe_suspect(grey)), []
+def _read(tracer: Tracer, number: int, opened: SuspectDocument, index: int) -> ReadPage:
+    """Search for a page at a glance if its format offers one, and decode all of it only if that is needed."""
+    view = cache(partial(opened.view, index))
+    glanced = opened.glance(index) if tracer.catalog_share == 1 else None  # a blind read needs every pixel
+    glance, damage = glanced or (Glance(view()[0], spotless=False), view()[1])
+    query = describe_suspect(glance.grey, glance.spotless)
+    candidates = tracer.catalogs.search(query) if tracer.catalogs else []
+    pages = [each for each in candidates if not is_view(each.page_id)]
+    matches = find_pages(tracer.catalogs, glance.grey, pages, lambda: view()[0]) if tracer.catalogs else []
+    if not matches and tracer.catalog_share == 1:
+        return ReadPage(PageReading(number), damage)
+    grey, damage = view()
+    zoom = np.divide(grey.shape, glance.grey.shape)
+    views = [each.enlarged(*zoom) for each in candidates if is_view(each.page_id)]
+    return ReadPage(examine_page(tracer, number, grey, matches, views), damage)
+
+
+def find_pages(
+    catalogs: Catalogs, grey: Grey, candidates: list[Candidate], in_full: Callable[[], Grey]
+) -> list[Match]:
+    """Return the matches of the candidates that a search has found on `grey`, measured on the full view."""
+    asked = []
 
     def reference(page_id: str) -> bytes:
         asked.append(page_id)
@@ -41,7 +63,7 @@ def find_pages(catalogs: Catalogs, grey: Grey) -> list[Match]:
 
     while True:
         try:
-            return match_pages(grey, candidates, reference)
+            return match_pages(grey, candidates, reference, in_full)
         except FileNotFoundError:  # its `embed` was killed before any copy of it was written
             candidates = [each for each in candidates if each.page_id != asked[-1]]
         except FormatError as error:
