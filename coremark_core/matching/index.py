@@ -49,20 +49,24 @@ class SearchResult:
 class PageIndex:
     """Segments, and the function that reads ranges of their files. Threads may search at the same time."""
 
-    def __init__(self, segments: Sequence[Segment], read: ReadRanges) -> None:
-        self.segments, self.read = tuple(segments), read
+    def __init__(
+        self, segments: Sequence[Segment], read: ReadRanges, held: Sequence[tuple[str, bytes]] = ()
+    ) -> None:
+        """`held` has further pages, each as its id and its stored features, which are indexed in memory."""
+        segment, files = build_segment("memory", held)
+        self.segments, self._read = (*segments, segment) if held else tuple(segments), read
+        self._files = {name: np.frombuffer(content, np.uint8) for name, content in files.items()}
 
     @classmethod
     def of(cls, pages: Sequence[tuple[str, bytes]]) -> PageIndex:
         """Return an index in memory of a few pages, each given by its id and its stored features."""
-        segment, files = build_segment("memory", pages)
+        return cls([], lambda _: [], pages)
 
-        def read(wanted: Sequence[Ranges]) -> list[Ints]:
-            return [
-                gather(np.frombuffer(files[name], np.uint8), starts, ends) for name, starts, ends in wanted
-            ]
-
-        return cls([segment], read)
+    def read(self, wanted: Sequence[Ranges]) -> list[Ints]:
+        """Return ranges of the files of one segment, as `ReadRanges` does."""
+        if wanted and wanted[0][0] in self._files:
+            return [gather(self._files[name], starts, ends) for name, starts, ends in wanted]
+        return self._read(wanted)
 
     def search(self, query: Query | WindowBatch, thorough: bool = False) -> list[Candidate]:
         """Return the likeliest pages for a suspect, or for the query of a page's record, the best first.

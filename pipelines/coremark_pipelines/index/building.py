@@ -26,6 +26,7 @@ from coremark_pipelines.storage.threads import concurrently, streaming
 SEGMENT_PAGES = 2_000  # that one task indexes from their features
 DESCRIBED_PAGES = 250  # that one task describes from their references, which takes far longer
 DRIVER_PAGES = 500  # up to here, indexing features takes less time than asking a worker to
+HELD_PAGES = 64  # up to here, a search keeps the features that the index lacks in memory: about 2 MB
 SAVE_SECONDS = 5.0  # between writes of the manifest: a kill loses no more finished work than this
 
 _log = logging.getLogger(__name__)
@@ -43,12 +44,22 @@ class Build:
     name: str = field(default_factory=new_id)
 
 
-def grow_index(catalog: Catalog, runner: Runner) -> None:
-    """Index the catalog's new pages and compact its features, unless another job holds the lease."""
-    if not _is_complete(IndexManifest.of(catalog), catalog.features.listing()):
-        with catalog.maintaining(runner, wait=False) as held:
-            if held:
-                _grow(catalog, runner)
+def grow_index(catalog: Catalog, runner: Runner, *, lazily: bool = False) -> None:
+    """Index the catalog's new pages and compact its features, unless another job holds the lease.
+
+    If `lazily`, nothing is written for so few pages that `complete_index` can hold them in memory.
+    """
+    files, manifest = catalog.features.listing(), IndexManifest.of(catalog)
+    if _is_complete(manifest, files) or (lazily and fit_in_memory(missing_builds(catalog, files, manifest))):
+        return
+    with catalog.maintaining(runner, wait=False) as held:
+        if held:
+            _grow(catalog, runner)
+
+
+def fit_in_memory(builds: Sequence[Build]) -> bool:
+    """Tell whether these builds have so few pages, with features at hand, that a search needs no files."""
+    return sum(each.pages for each in builds) <= HELD_PAGES and all(each.first is None for each in builds)
 
 
 def _is_complete(manifest: IndexManifest, files: Sequence[TableFile]) -> bool:
@@ -167,7 +178,7 @@ def _build_all(
     built = []
     for build in builds:
         try:
-            pages = _features(catalog, build)
+            pages = features_of(catalog, build)
         except FileNotFoundError:
             raise CatalogChanged from None
         segment, files = matching.build_segment(build.name, sorted(pages.items()))
@@ -176,7 +187,8 @@ def _build_all(
     return built
 
 
-def _features(catalog: CatalogSnapshot, build: Build) -> dict[str, bytes]:
+def features_of(catalog: CatalogSnapshot, build: Build) -> dict[str, bytes]:
+    """Return the features of a build's pages, by page id. Any that cannot be used are made again."""
     if build.first is not None:
         page_ids = catalog.features.keys(build.files[0])[build.first : build.first + DESCRIBED_PAGES]
         return dict(described_again(catalog, page_ids))

@@ -18,6 +18,8 @@ from coremark_pipelines.index.building import (
     CatalogChanged,
     build_segments,
     digest,
+    features_of,
+    fit_in_memory,
     missing_builds,
 )
 from coremark_pipelines.index.manifest import DamagedIndex, IndexManifest
@@ -40,13 +42,19 @@ _log = logging.getLogger(__name__)
 class Index:
     """The segments of a catalog, and of any pages that its own index lacks. It can be sent to workers."""
 
-    def __init__(self, manifests: Sequence[IndexManifest], named: Index | None = None) -> None:
+    def __init__(
+        self,
+        manifests: Sequence[IndexManifest],
+        named: Index | None = None,
+        held: Sequence[tuple[str, bytes]] = (),
+    ) -> None:
+        """`held` has the id and the features of each page that is in none of the segments."""
         self._manifests = [IndexManifest(each.folder, each.segments) for each in manifests]
-        self._named = named
+        self._named, self._held = named, held
         self._opened: PageIndex | None = None
 
     def __reduce__(self) -> tuple[type[Index], tuple[object, ...]]:
-        return Index, (self._manifests, self._named)
+        return Index, (self._manifests, self._named, self._held)
 
     def search(self, query: Query | WindowBatch) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first. If sources were named, only theirs."""
@@ -65,12 +73,10 @@ class Index:
             manifests = self._manifests
             if (index := self._opened) is None:
                 folders = {segment: each.folder for each in manifests for segment in each.segments}
-                index = self._opened = matching.PageIndex(list(folders), RangeReader(folders))
+                index = self._opened = matching.PageIndex(list(folders), RangeReader(folders), self._held)
             try:
                 return question(index)
-            except (
-                FileNotFoundError
-            ) as error:  # another job merged segments; the new ones hold the same pages
+            except FileNotFoundError as error:  # another job merged segments; the new ones have their pages
                 current = IndexManifest.read(manifests[0].folder)
                 if current.segments == manifests[0].segments or not current.caught_up:
                     raise DamagedIndex(current.folder, f"{error.filename or error} is missing") from None
@@ -84,17 +90,20 @@ def complete_index(
 ) -> Index:
     """Return an index of every catalogued page, without writing to the catalog.
 
-    Pages that its own index lacks are indexed in the folder `spare`: those of a killed or running `embed`,
-    or all of them if the index was deleted or is of an earlier version. With `sources`, suspects are
-    searched for only among the pages of those documents, or of the documents in those folders.
+    Its own index lacks the latest pages of other writers and of a killed `embed`, or all pages if it was
+    deleted or is of an earlier version. A few are held in memory, and more are indexed in the folder `spare`.
+    With `sources`, suspects are searched for only among the pages of those documents or folders.
     """
     named = _index_of(catalog, _pages_of(catalog, sources), spare, runner) if sources else None
     for _ in range(ATTEMPTS):
         with suppress(CatalogChanged, FileNotFoundError):
             files = catalog.features.listing()  # before the manifest, which is written before they change
             own = IndexManifest.of(catalog)
-            if not missing_builds(catalog, files, own):
-                return Index([own], named)
+            if fit_in_memory(builds := missing_builds(catalog, files, own)):
+                held = {
+                    page_id: blob for each in builds for page_id, blob in features_of(catalog, each).items()
+                }
+                return Index([own], named, sorted(held.items()))
             extra = IndexManifest.read(spare / "unindexed")
             builds = missing_builds(catalog, files, own, extra.done)
             if (pages := sum(build.pages for build in builds)) > SLOW_PAGES:

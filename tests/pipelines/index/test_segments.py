@@ -11,6 +11,7 @@ from coremark_core.matching import PageIndex, describe_suspect, versions
 from coremark_core.matching.codes import Described
 from coremark_core.matching.features import FEATURE, FEATURES_VERSION
 from coremark_core.matching.lookup import Effort, look_up, page_ids
+from coremark_core.matching.query import WindowBatch
 from coremark_core.matching.serialization import seal
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
@@ -47,7 +48,7 @@ def windows_of(number):
         np.zeros(WINDOWS),
     )
     return Described(
-        100 * np.arange(WINDOWS) + 0j, zeros + 99j, zeros + 3, zeros > 0, zeros, values, zeros + 1
+        100 * np.arange(WINDOWS) + 0j, zeros + 99 + 0j, zeros + 3, zeros > 0, zeros, values, zeros + 1
     )
 
 
@@ -56,6 +57,7 @@ def add(catalog, numbers):
     for number in numbers:
         features = np.zeros(WINDOWS, FEATURE)
         features["code"], features["span_x"] = windows_of(number).codes, 99
+        features["x"] = 4 * windows_of(number).centre.real
         rows.append(
             {"page_id": page_id(number), "features": seal(b"CMFEATUR", FEATURES_VERSION, features.tobytes())}
         )
@@ -250,3 +252,16 @@ def test_a_scan_goes_on_when_another_job_merges_its_segments(catalog, runner, tm
     stripes = np.random.default_rng(0).integers(0, 2, (9, 60), np.uint8).repeat(8, 0).repeat(8, 1) * 255
     assert index.search(describe_suspect(stripes)) == []
     assert isinstance(index._opened, PageIndex) and [each.pages for each in index._opened.segments] == [20]
+
+
+@pytest.mark.parametrize("added", [3, 70])
+def test_a_search_sees_the_pages_that_the_index_lacks(catalog, runner, tmp_path, added):
+    add(catalog, range(10))
+    grow_index(catalog, runner)
+    add(catalog, range(10, 10 + added))
+    index = pickle.loads(pickle.dumps(complete_index(catalog, Location.parse(tmp_path / "spare"), runner)))
+    for number in (2, 9 + added):
+        assert [each.page_id for each in index.search(WindowBatch(windows_of(number)))] == [page_id(number)]
+    assert (tmp_path / "spare").exists() == (added > building.HELD_PAGES)
+    grow_index(catalog, runner, lazily=True)
+    assert sum(each.pages for each in manifest_of(catalog).segments) == (80 if added == 70 else 10)
