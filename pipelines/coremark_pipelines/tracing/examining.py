@@ -16,7 +16,7 @@ import numpy as np
 from coremark_core.arrays import Grey, Mask
 from coremark_core.blind.reader import Observation, observe
 from coremark_core.keys import Key
-from coremark_core.matching import Match
+from coremark_core.matching import Candidate, Match, match_pages
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.reference import read_reference
 from coremark_core.matching.versions import is_view
@@ -26,7 +26,7 @@ from coremark_core.related.passages import overlap, shows_other_text
 from coremark_pipelines.storage.tables import Row
 from coremark_pipelines.tracing.catalogs import Catalogs, Holder
 from coremark_pipelines.tracing.proofs import HolderScores, Proof, Ranking, prove, score_holders, without
-from coremark_pipelines.tracing.relatives import PASSAGE_EXTENT, PHRASE_EXTENT, RelatedPages, Relative
+from coremark_pipelines.tracing.relatives import PHRASE_EXTENT, RelatedPages, Relative
 from coremark_pipelines.tracing.shared_strokes import shared_strokes
 
 PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text stays just legible
@@ -89,29 +89,33 @@ class PageReading:
     sightings: tuple[Sighting, ...] = ()
     comparisons: int = 0  # that the catalog reader has made, or would have made with other scores
     observations: tuple[Observation | None, ...] = ()  # for each key, if the blind reader was tried
-    in_views: tuple[str, ...] = ()  # ids of the views that show the text in which it saw something
+    views: tuple[Match, ...] = ()  # that the suspect shows. One that it was captured from always fits it
     picture: bytes | None = None  # of the suspect, if there may be something to show
     error: str | None = None
 
 
-def examine_page(tracer: Tracer, page: int, grey: Grey, matches: Sequence[Match]) -> PageReading:
+def examine_page(
+    tracer: Tracer, page: int, grey: Grey, matches: Sequence[Match], views: Sequence[Candidate] = ()
+) -> PageReading:
     """Test the holders of a page's matches. If it has hardly any, and the scan allows it, look for a mark id.
 
     A page that matches is not read blind: a mark id can be transplanted, so the fingerprint overrules it.
+    `views` are those that the search for the suspect has come across.
     """
-    reading = PageReading(page, grey.shape)
-    if matches:
-        examination = _Examination(tracer, matches)
-        reading = replace(reading, sightings=examination.finish(grey), comparisons=examination.comparisons)
     matched = sum(len(match.measurements) for match in matches if match.primary)
-    if tracer.catalog_share < 1 and matched < OVERRULING_CARRIERS:
-        reading = replace(reading, observations=tuple(observe(grey, key) for key in tracer.keys))
-    observed = any(each is not None for each in reading.observations)
-    if observed and tracer.catalogs:
-        found = tracer.catalogs.search_all(grey).candidates
-        views = (each.page_id for each in found if is_view(each.page_id) and each.extent >= PASSAGE_EXTENT)
-        reading = replace(reading, in_views=tuple(views))
-    return replace(reading, picture=small_jpeg(grey)) if matches or observed else reading
+    tried = tracer.catalog_share < 1 and matched < OVERRULING_CARRIERS
+    observations = tuple(observe(grey, key) for key in tracer.keys) if tried else ()
+    reading = PageReading(page, grey.shape, observations=observations)
+    if not matches and all(each is None for each in observations):
+        return reading
+    if views and tracer.catalogs:
+        references = tracer.catalogs.references(each.page_id for each in views)
+        kept = [each for each in views if each.page_id in references]
+        reading = replace(reading, views=tuple(match_pages(grey, kept, references.__getitem__)))
+    if matches:
+        examination = _Examination(tracer, grey, matches, reading.views)
+        reading = replace(reading, sightings=examination.finish(), comparisons=examination.comparisons)
+    return replace(reading, picture=small_jpeg(grey))
 
 
 def small_jpeg(grey: Grey) -> bytes:
@@ -127,7 +131,8 @@ def small_jpeg(grey: Grey) -> bytes:
 
 
 class _Examination:
-    def __init__(self, tracer: Tracer, matches: Sequence[Match]) -> None:
+    def __init__(self, tracer: Tracer, grey: Grey, matches: Sequence[Match], views: Sequence[Match]) -> None:
+        self._grey, self._beside = grey, [*matches, *views]
         self._related, self._catalogs, self._matches = tracer.related, tracer.related.catalogs, matches
         self._matched = {match.page_id for match in matches}
         self._alike = [self._look_alikes(match) for match in matches]
@@ -139,7 +144,7 @@ class _Examination:
         self.comparisons = sum(len(self._given[each]) for each in [*(it.page_id for it in matches), *others])
         self._needed = tracer.needed(self.comparisons)
 
-    def finish(self, grey: Grey) -> tuple[Sighting, ...]:
+    def finish(self) -> tuple[Sighting, ...]:
         """Return a sighting of each match, and of each look-alike on which someone is proved."""
         sightings = [self._tested(match, self._test(match)) for match in self._matches]
         for place, relatives in enumerate(self._alike):
@@ -151,8 +156,7 @@ class _Examination:
         shown = {each.match.page_id for each in sightings if each.match.primary or each.proofs}
         forms = self._catalogs.annotations_of(shown)
         return tuple(
-            self._compared(grey, each, forms) if each.match.primary or each.proofs else each
-            for each in sightings
+            self._compared(each, forms) if each.match.primary or each.proofs else each for each in sightings
         )
 
     def _look_alikes(self, match: Match) -> list[Relative]:
@@ -197,7 +201,7 @@ class _Examination:
             rest = score_holders(self._catalogs, [without(match, left_out)], {match.page_id: [holder]})
             return self._needed - rest.log10_p(holder)
 
-        shared = shared_strokes(self._related, match, holder, self._matches, margin)
+        shared = shared_strokes(self._related, match, holder, self._beside, margin)
         return prove(
             self._catalogs, [match], {match.page_id: self._given[match.page_id]}, test, holder, [shared]
         )
@@ -206,16 +210,16 @@ class _Examination:
         """Tell whether a holder's own strokes explain a match, so that no look-alike need be tried."""
         return any(proof.log10_p_own <= self._needed for proof in sighting.proofs)
 
-    def _compared(self, grey: Grey, sighting: Sighting, forms: Sequence[Row]) -> Sighting:
+    def _compared(self, sighting: Sighting, forms: Sequence[Row]) -> Sighting:
         """Add which filled copies of a form the suspect fits, and whether it shows only a passage."""
         match, filled = sighting.match, {}
         if rows := [row for row in forms if row["page_id"] == match.page_id]:
-            fits = fitting_copies(grey, match, [None, *(row["patches"] for row in rows)])
+            fits = fitting_copies(self._grey, match, [None, *(row["patches"] for row in rows)])
             copies = [None, *((row["source_sha256"], row["page"]) for row in rows)]
             filled = dict(zip(copies, np.asarray(fits).tolist(), strict=True))
         # The catalog's picture of a form shows the values of one copy only.
         other_copy = any(filled.values()) and not all(filled.values())
         page = read_reference(self._catalogs.reference(match.page_id))
         return replace(
-            sighting, filled=filled, partial=not other_copy and shows_other_text(grey, match, page)
+            sighting, filled=filled, partial=not other_copy and shows_other_text(self._grey, match, page)
         )

@@ -145,7 +145,7 @@ class _FingerprintReader:
         seen: list[tuple[int, Sighting]] = []
         shared: list[SharedStrokes] = []
         for reading in pages():
-            beside = [each.match for each in reading.sightings]
+            beside = [*(each.match for each in reading.sightings), *reading.views]
             for each in reading.sightings:
                 if each.match.primary and holder in self.places.holders(each.match.page_id):
                     seen.append((reading.page, each))
@@ -327,7 +327,7 @@ class _MarkIdReader:
         held = any(each.mark_id == mark_id for page_id in ours for each in places.holders(page_id))
         bearing = [] if held else places.names(ours)
         bearing += [FORGOTTEN] * went_on_unseen(catalog, mark_id)
-        unsure = places.names({view for reading in shown for view in reading.in_views})
+        unsure = places.names({view.page_id for reading in shown for view in reading.views})
         return replace(
             evidence,
             key_alone=False,

@@ -102,8 +102,12 @@ def found(office):
 
 
 @pytest.mark.parametrize("way", PLANS)
-def test_a_quotation_does_not_name_the_recipient_who_is_quoted(found, way):
+def test_a_quotation_does_not_name_the_recipient_who_is_quoted(office, found, way, tmp_path):
     rows = found[f"quote-{way}.png"]
+    if way == "stretched":  # it passes for the memo alone, unless the scan is told to look for the plan
+        assert not named(rows)
+        office.scan(office.home / "suspects/quote-stretched.png", tmp_path / "aimed", sources="stretched.png")
+        rows = read_table(tmp_path / "aimed/findings")
     assert (named(rows), {row["strokes_of"] for row in rows} - {None}) == (set(), {"ann"})
 
 
