@@ -47,13 +47,19 @@ COMMIT_BYTES = 32 << 20  # of references, that are held before they are written
 class _OldSource:
     """One version of a file that an earlier release saw."""
 
-    root: str
-    name: str
+    places: tuple[tuple[str, str], ...]  # each root and name under which it was seen
     sha256: str | None  # None if it was refused or skipped, so that its pages are not in the catalog
     changed: datetime  # UTC; it can quote only the copies that were made before this
     is_late: bool  # it was changed after the catalog's first job began
-    is_pdf: bool
     pictures_searched: bool  # as version 0.2.0 did with those of a PDF
+
+    @property
+    def name(self) -> str:
+        return self.places[0][1]
+
+    @property
+    def is_pdf(self) -> bool:
+        return any(name.lower().endswith(".pdf") for _, name in self.places)
 
 
 @dataclass(frozen=True)
@@ -126,34 +132,37 @@ def _search_all(search: _Search, runner: Runner) -> _Found:
 
 def _old_sources(catalog: CatalogSnapshot) -> list[_OldSource]:
     """Return every version of every source that has not been searched, superseded ones too."""
-    version = ["source", "source_root", "source_sha256"]
-    rows: dict[tuple[str, str, str | None], Row] = {}
-    for table, more in (
-        ("pages", ["source_stamp"]),
-        ("issued", ["has_mark_id"]),
-        ("copies", ["source_stamp", "has_mark_id"]),
-    ):
+    version, rows = ["source", "source_root", "source_sha256"], []
+    tables = {"pages": ["source_stamp"], "issued": ["has_mark_id"], "copies": ["source_stamp", "has_mark_id"]}
+    for table, more in tables.items():
         stored = catalog.readers[table].stored(None, [*version, *more, "time", "page"], FIRST_PAGE)
-        grouped = stored.group_by([*version, *more], use_threads=False).aggregate([("time", "min")])
-        for row in sorted(grouped.to_pylist(), key=lambda row: row["time_min"]):
-            key = row["source"], row["source_root"], row["source_sha256"]
-            rows[key] = row | rows.get(key, {})  # the earliest that is known of it
-    enrolled = catalog.recipients.read()["time"].to_pylist()
-    starts = _job_starts(enrolled, [row["time_min"] for row in rows.values()])
+        rows += stored.group_by([*version, *more], use_threads=False).aggregate([("time", "min")]).to_pylist()
+    starts = _job_starts(catalog.recipients.read()["time"].to_pylist(), [row["time_min"] for row in rows])
     done = catalog.readers["unreadable"].stored(None, version).to_pylist()
-    searched = {row["source_sha256"] for row in done} | {(row["source"], row["source_root"]) for row in done}
-    sources = []
-    for (name, root, sha256), row in rows.items():
-        if (sha256 or (name, root)) not in searched:
-            # A file whose stamp has no time was there when its job began.
-            began = starts[bisect_right(starts, row["time_min"]) - 1]
-            stamp = row.get("source_stamp") if "://" not in root else None
-            changed = changed_at(root, stamp, row["time_min"]) if stamp else began
-            is_pdf, later_release = name.lower().endswith(".pdf"), row.get("has_mark_id") is not None
-            sources.append(
-                _OldSource(root, name, sha256, changed, changed > starts[0], is_pdf, later_release)
-            )
-    return sources
+    searched = {row["source_sha256"] for row in done} | {(row["source_root"], row["source"]) for row in done}
+    files: dict[object, list[Row]] = defaultdict(list)  # by hash, or else by place
+    for row in rows:
+        files[row["source_sha256"] or (row["source_root"], row["source"])].append(row)
+
+    def changed(sightings: list[Row]) -> datetime:
+        first = min(row["time_min"] for row in sightings)
+        local = (row for row in sightings if row.get("source_stamp") and "://" not in row["source_root"])
+        began = starts[bisect_right(starts, first) - 1]  # a file was there when its job began
+        return min(
+            (changed_at(row["source_root"], row["source_stamp"], first) for row in local), default=began
+        )
+
+    return [
+        _OldSource(
+            tuple(sorted({(row["source_root"], row["source"]) for row in sightings})),
+            sightings[0]["source_sha256"],
+            (when := changed(sightings)),
+            is_late=when > starts[0],
+            pictures_searched=any(row.get("has_mark_id") is not None for row in sightings),
+        )
+        for identity, sightings in files.items()
+        if identity not in searched
+    ]
 
 
 def _job_starts(enrolled: Sequence[datetime], marked: Sequence[datetime]) -> list[datetime]:
@@ -184,9 +193,10 @@ def _search_shard(search: _Search, sources: Iterator[_OldSource]) -> _Found:
 def _search_where_it_lies(search: _Search, source: _OldSource, held: _Additions) -> bool:
     """Add a source's views, and return false if it is nowhere to be read as it was."""
     # A store is reached only if the user has named it, and never because a catalog has its address.
-    local = None if "://" in source.root else Location(source.root)
-    for folder in dict.fromkeys(each for each in (search.folder, local) if each):
-        if (entry := look_up(folder, source.name)) and not entry.refusal:
+    places = [(search.folder, name) for _, name in source.places if search.folder]
+    places += [(Location(root), name) for root, name in source.places if "://" not in root]
+    for folder, name in dict.fromkeys(places):
+        if (entry := look_up(folder, name)) and not entry.refusal:
             with suppress(DocumentError), open_file(folder, entry) as file:
                 if source.sha256 in (None, sha256 := file_hash(file)):
                     _search_file(search, source, file, sha256, held)
@@ -197,7 +207,12 @@ def _search_where_it_lies(search: _Search, source: _OldSource, held: _Additions)
 def _search_file(search: _Search, source: _OldSource, file: BinaryIO, sha256: str, held: _Additions) -> None:
     from coremark_pipelines.tracing.source_search import QuotationFinder, search_views  # it loads the kernels
 
-    place = {"source": source.name, "source_root": source.root, "source_sha256": sha256, "time": table_time()}
+    place = {
+        "source": source.name,
+        "source_root": source.places[0][0],
+        "source_sha256": sha256,
+        "time": table_time(),
+    }
     finder, unreadable = QuotationFinder(search.catalogs, table_time()), list[str]()
     for view in search_views(_views(search, source, file, unreadable), finder, lambda _: False):
         if search.writer and view.view_id and view.record:

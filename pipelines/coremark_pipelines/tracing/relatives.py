@@ -113,10 +113,9 @@ class Relations:
 
     def _relatives(self, candidates: Sequence[Candidate], zoom: int, corner: complex) -> Iterator[Relative]:
         for each in candidates:
-            suspect = (each.pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j + corner
-            pairs = replace(
-                each.pairs, suspect=suspect, turn=each.pairs.turn / zoom, shear=each.pairs.shear / zoom
-            )
+            pairs = Pairs.join(each.pairs, *each.reversed) if each.reversed else each.pairs
+            suspect = (pairs.suspect + 0.5 + 0.5j) / zoom - 0.5 - 0.5j + corner
+            pairs = replace(pairs, suspect=suspect, turn=pairs.turn / zoom, shear=pairs.shear / zoom)
             if each.page_id != self.layout.page.page_id:
                 yield Relative(self.layout, each.page_id, pairs, each.extent)
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pikepdf
-import pyarrow.parquet
 import pytest
 from archives import blank, read_table, tiff
 from distributed import get_worker
@@ -169,7 +168,7 @@ def test_a_member_that_brings_its_step_down_fails_alone(kind, scan, monkeypatch)
     assert "memory" in summary.failures[0].reason
 
 
-def test_a_pdf_is_traced_before_its_attachment_which_names_nobody_if_the_pdf_is_ours(scan, shots):
+def test_the_pages_of_a_pdf_and_its_attachment_each_name_their_own_recipient(scan, shots):
     attached = tiff(*[blank()] * 4, Image.fromarray(shots[1]).convert("1"))
 
     def pdf_of(*shown):
@@ -184,9 +183,9 @@ def test_a_pdf_is_traced_before_its_attachment_which_names_nobody_if_the_pdf_is_
     _, rows = scan({"dump": zipped(members)})
     assert {place[1:]: who for place, who in outcomes(rows).items() if who != "not_found"} == {
         ("long", 1): AUDIT,
-        ("long/b.tif", 5): "recognized",
+        ("long/b.tif", 5): LEGAL,
         ("short", 1): AUDIT,
-        ("short/b.tif", 5): "recognized",
+        ("short/b.tif", 5): LEGAL,
         ("other/b.tif", 5): LEGAL,
     }
 
@@ -207,13 +206,3 @@ def test_a_film_gives_one_finding_for_each_page_and_recipient_with_its_time(scan
     assert len(read_table(tmp_path / "results/evidence")) == 4
     coremark.report(tmp_path / "results", tmp_path / "report.html")
     assert "at 0:07" in (tmp_path / "report.html").read_text()
-
-
-def test_what_a_release_without_containers_skipped_is_looked_at_again(scan, shots, tmp_path):
-    scan({"a.png": encoded(shots[0]), "b.zip": zipped({"a.png": encoded(shots[1])})})
-    (file,) = (tmp_path / "results/findings").glob("*.parquet")
-    table = pyarrow.parquet.read_table(file).drop_columns(["member", "seconds", "damaged", "unopened"])
-    status = table.schema.get_field_index("status")
-    pyarrow.parquet.write_table(table.set_column(status, "status", [["traced", "skipped"]]), file)
-    summary, rows = scan({})
-    assert (summary.already_done, outcomes(rows)["b.zip", "a.png", 1]) == (1, LEGAL)

@@ -46,7 +46,7 @@ def test_a_scan_searches_the_sources_where_they_lie(home, client):
     rewrite(home, source_root=str(home / "memos"))
     found = scan(home, client)
     assert names(found) == PROTECTED
-    assert found["thumb.png"]["passed_on_in"] == ["thumbnail.pdf"]
+    assert found["thumb.png"]["passed_on_in"] == ["thumbnail.pdf, page 1"]
     assert found["attachment.png"]["passed_on_in"] == ["attachment.pdf"]
 
 

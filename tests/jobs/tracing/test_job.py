@@ -11,6 +11,7 @@ from leaks import AUDIT, SALES, SLIDES, Leaker, save, screenshot, slide, text_pa
 
 import coremark
 from coremark import CoreMarkError
+from coremark_core.attribution import Evidence
 from coremark_pipelines.scan import suspect_pages
 from coremark_pipelines.scan.findings_table import RowWriter
 from coremark_pipelines.tracing.examining import PageReading
@@ -72,7 +73,8 @@ def test_another_threshold_judges_the_files_again(owner, pile, tmp_path):
     (finding,) = owner.scan(suspects, results).findings
     assert shared.log10_p - finding.log10_p == pytest.approx(math.log10(2))  # the blind reader's half
     assert owner.scan(suspects, results, max_p=10 ** (finding.log10_p + 0.1)).traced == 1
-    assert owner.scan(suspects, results, max_p=10 ** (finding.log10_p - 0.1)).recognized == 1
+    on_all_strokes = Evidence.from_json(finding.evidence).log10_p
+    assert owner.scan(suspects, results, max_p=10 ** (on_all_strokes - 0.1)).recognized == 1
     assert [row["status"] for row in read_table(results / "findings")] == ["recognized"]
     assert_tidy(results)
 
@@ -134,9 +136,23 @@ def test_a_suspect_is_scanned_again_once_its_page_is_catalogued(client, tmp_path
     assert "no marked copy of it was issued" in row["reason"]
 
 
+def test_a_new_recipient_has_only_the_files_that_show_a_page_scanned_again(tmp_path, pages_read):
+    owner, suspects, results = Leaker(tmp_path, None), tmp_path / "suspects", tmp_path / "results"
+    save(owner.source / "note.png", text_page(6)[:500])
+    owner.embed(AUDIT)
+    save(suspects / "ours.png", owner.copy(AUDIT, "note.png"))
+    save(suspects / "foreign.png", text_page(7)[:500])
+    (suspects / "notes.txt").write_text("no picture")
+    owner.scan(suspects, results)
+    owner.embed(SALES)
+    pages_read.clear()
+    summary = owner.scan(suspects, results)
+    assert (summary.already_done, len(pages_read), summary.findings[0].holders) == (2, 1, 2)
+
+
 def test_a_lost_reference_stops_the_scan_rather_than_clear_a_suspect(owner, pile, tmp_path):
     shutil.copytree(owner.catalog, tmp_path / "catalog", ignore=shutil.ignore_patterns("references"))
-    with pytest.raises(CoreMarkError, match="The catalog has lost"):
+    with pytest.raises(CoreMarkError, match=r"references.* is missing"):
         owner.scan(pile("crop.png"), tmp_path / "results", catalog=tmp_path / "catalog")
 
 
