@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 
+import numpy as np
+
 from coremark_core.arrays import Grey
 from coremark_core.matching import Candidate, FormatError, Match, describe_suspect, match_pages
 from coremark_core.matching.versions import is_view
@@ -44,7 +46,9 @@ def _read(tracer: Tracer, number: int, opened: SuspectDocument, index: int) -> R
     if not matches and tracer.catalog_share == 1:
         return ReadPage(PageReading(number), damage)
     grey, damage = view()
-    return ReadPage(examine_page(tracer, number, grey, matches), damage)
+    zoom = np.divide(grey.shape, glance.grey.shape)
+    views = [each.enlarged(*zoom) for each in candidates if is_view(each.page_id)]
+    return ReadPage(examine_page(tracer, number, grey, matches, views), damage)
 
 
 def find_pages(
