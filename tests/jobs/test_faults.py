@@ -125,3 +125,15 @@ def test_a_scan_stops_at_ctrl_c_and_goes_on_from_there(owner, calm, trail):
         assert finish(job)[0] == 130
     summary = coremark.scan(calm.output, client=owner.client, **places)
     assert 0 < summary.already_done < summary.traced == len(read_table(places["results"] / "findings")) == 7
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_no_process_takes_code_or_settings_from_the_current_folder(owner, workers):
+    owner.add_notes(2)
+    for module in ("numpy", "dask", "distributed", "multiprocessing", "psutil", "cloudpickle", "typer"):
+        owner.add(f"{module}.py", b"open('../ran', 'w')")
+    for settings in (".numba_config.yaml", "dask.yaml", "distributed.yaml"):
+        owner.add(settings, b"{ this cannot be parsed")
+    status, printed = command(*owner.arguments("--workers", workers), cwd=owner.source)
+    assert status == 0 and "Wrote 2 copies" in printed, printed
+    assert not (owner.home / "ran").exists()

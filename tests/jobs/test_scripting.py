@@ -119,7 +119,7 @@ def test_the_library_is_silent_and_a_command_hides_the_logs_of_other_libraries()
     code = """
 import logging, coremark
 logging.getLogger("coremark_pipelines.a").warning("before")
-from coremark.cli.logs import showing_log
+from coremark.cli.command import showing_log
 with showing_log(verbose=True, quiet=False, debugging=False):
     other = logging.getLogger("distributed.worker")
     other.addHandler(logging.StreamHandler())

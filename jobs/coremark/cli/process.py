@@ -43,7 +43,7 @@ def prepare_workers(execution: Execution, task_modules: Sequence[str]) -> None:
             from coremark_core.kernels import warm_up
 
             warm_up()
-        from coremark_pipelines.runner.single import fork_ahead
+        from coremark_pipelines.runner.pipe_worker import fork_ahead
     finally:
         gc.freeze()  # so that neither process searches or copies all that has been imported
         gc.enable()

@@ -47,7 +47,6 @@ class Failed(Generic[Item]):
 class Pool(ABC):
     """The workers of one run. Events arrive in other threads, and `wait` handles them in the caller's."""
 
-    has_workers = True
     longest_shard = float("inf")  # seconds
 
     def __init__(self) -> None:
@@ -78,6 +77,11 @@ class Pool(ABC):
     @abstractmethod
     def close(self, seconds: float) -> None:
         """Stop what is running and take the key back from the workers, waiting so long for them at most."""
+
+    @property
+    def has_workers(self) -> bool:
+        """Whether there is any worker, even one that does not have the run yet."""
+        return True
 
     def outgrown(self, backlog: Backlog[Any]) -> bool:
         """Tell whether the rest of the backlog should go to a larger pool."""

@@ -10,6 +10,7 @@ from coremark_pipelines.errors import CoreMarkError
 if TYPE_CHECKING:
     from distributed import Client
 
+DEBUG_VARIABLE = "COREMARK_DEBUG"  # if it is set, errors show tracebacks, and workers their standard error
 CLOSE_SECONDS = 2.0  # how long a job that has ended waits for each part of its cluster
 
 

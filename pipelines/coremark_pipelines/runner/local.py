@@ -63,7 +63,7 @@ class OwnCluster:
         """Wait for the scheduler, and return its address."""
         assert self._helper.stdout is not None
         address, _, most = self._helper.stdout.readline().decode(errors="replace").partition(" ")
-        if not address.startswith("tcp://127.0.0.1:"):
+        if "://127.0.0.1:" not in address:  # it uses TLS if the user's settings for Dask require that
             self._helper.kill()
             raise ClusterError(processes.cannot_start())
         self._most = int(most)

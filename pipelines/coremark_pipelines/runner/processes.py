@@ -12,9 +12,8 @@ from multiprocessing.spawn import get_executable
 
 import coremark_core
 from coremark_pipelines.errors import ClusterError, CoreMarkError
-from coremark_pipelines.runner.execution import Execution
+from coremark_pipelines.runner.execution import DEBUG_VARIABLE, Execution
 
-DEBUG_VARIABLE = "COREMARK_DEBUG"  # if it is set, workers may write to standard error
 LEAST_WORKER_BYTES = 500_000_000  # its libraries take over half of this; with less, it restarts for ever
 # Workers are the unit of parallelism. Libraries read these as they load.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -104,7 +104,7 @@ class Runner:
         dispatcher = Dispatcher(backlog, reads, priority, timeout, remote, self.progress)
         while dispatcher.waiting:  # twice, if the job outgrows its first worker
             name = f"coremark-{secrets.token_hex(8)}"
-            assignment = Assignment(name, task, context, prepare, timeout, _log_levels())
+            assignment = Assignment(name, task, context, prepare, timeout, _log_levels(), storage.settings())
             pool = self._open_pool(assignment, storage, dispatcher.waiting, secret)
             try:
                 pool.start()
@@ -134,7 +134,7 @@ class Runner:
         with self._lock:
             if self._stopping:
                 raise ClusterError("The job has been stopped.")
-            if self._single.suffices(items):
+            if self._single.suffices:
                 pool: Pool = self._single.pool(assignment, storage)
             else:
                 self._release_single()

@@ -8,12 +8,17 @@ sees. In a folder that the job writes to, that is a file made just now, which no
 from __future__ import annotations
 
 import hashlib
+import io
+import pickle
 import secrets
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
+
+import cloudpickle
+import fsspec
 
 from coremark_pipelines.errors import CoreMarkError, StorageError
 from coremark_pipelines.storage.failures import expect_answers
@@ -54,6 +59,16 @@ class SharedStorage:
         )
         self._found: list[Landmark] | None = None
 
+    def settings(self) -> bytes:
+        """Return what this program has told fsspec, for its own workers. Other workers get no credentials."""
+        if not (self._own and (self._needs or self._writes)):
+            return b""
+        pickled = io.BytesIO()
+        with suppress(pickle.PicklingError, TypeError):  # then the proof shows whether it matters
+            _SettingsPickler(pickled).dump((fsspec.config.conf, dict(fsspec.registry)))
+            return pickled.getvalue()
+        return b""
+
     def prove(self, ask: Callable[[list[Landmark]], str | None]) -> str | None:
         """Show a worker the landmarks, and return its refusal, if any. `ask` takes them to it."""
         refusal = None
@@ -83,6 +98,14 @@ class SharedStorage:
                 concurrently(Location.remove, files)
 
 
+def adopt_store_settings(settings: bytes) -> None:
+    """On a worker, take over the driver's fsspec configuration, and the protocols that it has registered."""
+    configuration, protocols = pickle.loads(settings)
+    fsspec.config.conf.update(configuration)
+    for name, implementation in protocols.items():
+        fsspec.register_implementation(name, implementation, clobber=True)
+
+
 def require_landmarks(landmarks: Sequence[Landmark]) -> None:
     """On a worker, raise CoreMarkError unless it sees all that the driver does."""
     for landmark in landmarks:
@@ -96,6 +119,14 @@ def require_landmarks(landmarks: Sequence[Landmark]) -> None:
             f"it does not see in {landmarks[seen.index(False)].place} what the driver sees there. "
             "Every worker needs the same shared storage."
         )
+
+
+class _SettingsPickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """A file system class that a script defines is pickled whole, with the lock that fsspec gives it."""
+
+    def reducer_override(self, value: object) -> object:
+        is_lock = isinstance(value, type(threading.RLock()))
+        return (threading.RLock, ()) if is_lock else super().reducer_override(value)
 
 
 def _find(place: Location) -> Landmark:

@@ -1,75 +1,37 @@
-"""The one worker of a small job, which needs no cluster.
+"""The driver's side of a small job's one worker, which needs no cluster.
 
-A decoder that crashes or hangs takes its process with it, so the worker is still a process of its own, at the
-other end of two pipes. A command forks it from itself, and so pays for its imports only once. A library must
-not fork its caller, and starts a new interpreter. With `workers=0` the worker is only a thread.
+A decoder that crashes or hangs takes its process with it, so the worker is still a process of its own.
 """
 
 from __future__ import annotations
 
-import atexit
-import ctypes
 import logging
 import os
 import pickle
 import secrets
-import signal
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import IO, Any
+from typing import Any
 
-import cloudpickle
 import psutil
 
-from coremark_pipelines.errors import ClusterError, CoreMarkError, describe
+from coremark_pipelines.errors import ClusterError
 from coremark_pipelines.runner import processes
 from coremark_pipelines.runner.backlog import Backlog, Shard
 from coremark_pipelines.runner.dispatch import News, Pool
-from coremark_pipelines.runner.execution import CLOSE_SECONDS, Execution
+from coremark_pipelines.runner.execution import Execution
+from coremark_pipelines.runner.pipe_worker import Channel, start_process, start_thread
 from coremark_pipelines.runner.shared_storage import Landmark, SharedStorage
-from coremark_pipelines.runner.worker import Abandoned, Assignment, RunningShard
+from coremark_pipelines.runner.worker import Assignment
 
 log = logging.getLogger(__name__)
 
 # About what it takes to start a cluster. A job starts one when it has worked this long and has as much again
 # ahead of it, so a short job never pays for one, and a long job loses little by having waited.
 CLUSTER_SECONDS = 4.0
-MANY_ITEMS = 200  # with more, a job starts its cluster at once
 _POLL_SECONDS = 0.1  # between looks at the worker's memory
 _MEMORY_SHARE = 0.95  # of its limit, at which a worker is ended, as Dask does
-
-_spare: list[_Channel] = []  # a command's forked worker, while no job has it
-
-
-class _Channel:
-    """One end of the pipes. A message is a kind, the name of its run, and a pickled value."""
-
-    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes], end: Callable[[], object] = bool) -> None:
-        self._incoming, self._outgoing, self._lock = incoming, outgoing, threading.Lock()
-        self._end = end  # stops the other side, and waits for it
-        self.pid: int | None = None  # of the other side, if it is a process
-
-    def send(self, kind: str, run: str, value: object = None) -> None:
-        message = pickle.dumps((kind, run, cloudpickle.dumps(value)))
-        with self._lock, suppress(OSError, ValueError):  # the reader notices that the other side has gone
-            self._outgoing.write(message)
-            self._outgoing.flush()
-
-    def __iter__(self) -> Iterator[tuple[str, str, bytes]]:
-        with self._incoming, suppress(EOFError, OSError, pickle.UnpicklingError):
-            while True:
-                yield pickle.load(self._incoming)
-
-    def close(self) -> None:
-        with suppress(OSError):
-            if self.pid is None:
-                self._outgoing.close()
-            self._end()
-        with self._lock, suppress(OSError):
-            self._outgoing.close()
 
 
 class SingleWorker:
@@ -77,15 +39,15 @@ class SingleWorker:
 
     def __init__(self, execution: Execution) -> None:
         self._execution, self._lock = execution, threading.RLock()
-        self._channel: _Channel | None = None
+        self._channel: Channel | None = None
         self._pools: dict[str, SinglePool] = {}
         self._outgrown = bool(execution.client or execution.scheduler or (execution.workers or 0) > 1)
         self.may_grow = execution.workers is None
         self._began: float | None = None
 
-    def suffices(self, items: int) -> bool:
-        """Tell whether a run of so many items begins here."""
-        self._outgrown |= self.may_grow and items > MANY_ITEMS and _several_cores()
+    @property
+    def suffices(self) -> bool:
+        """Whether a new run begins here."""
         return not self._outgrown
 
     def outgrown(self, backlog: Backlog[Any]) -> bool:
@@ -102,11 +64,11 @@ class SingleWorker:
             pool = self._pools[assignment.name] = SinglePool(self, assignment, storage)
         return pool
 
-    def channel(self) -> _Channel:
+    def channel(self) -> Channel:
         """Return the way to the worker, and start one if there is none."""
         with self._lock:
             if self._channel is None:
-                start = _start_thread if self._execution.workers == 0 else _start_process
+                start = start_thread if self._execution.workers == 0 else start_process
                 self._channel, self._answered = start(), False
                 threading.Thread(target=self._listen, args=[self._channel], daemon=True).start()
             return self._channel
@@ -129,7 +91,7 @@ class SingleWorker:
         if channel:
             channel.close()
 
-    def _listen(self, channel: _Channel) -> None:
+    def _listen(self, channel: Channel) -> None:
         for kind, run, value in channel:
             self._answered = True
             if pool := self._pools.get(run):
@@ -154,7 +116,7 @@ class SinglePool(Pool):
         super().__init__()
         self._worker, self._assignment, self._storage = worker, assignment, storage
         self._answers: list[str | None] = []  # to an offer of the run: None, or why the worker refuses
-        self._channel: _Channel | None = None  # that of the process which has the run, and all its shards
+        self._channel: Channel | None = None  # that of the process which has the run, and all its shards
         if worker.may_grow:
             self.longest_shard = CLUSTER_SECONDS / 2
 
@@ -212,7 +174,7 @@ class SinglePool(Pool):
             when = time.monotonic()
             self.later(lambda: self.ended(*pickle.loads(value), when))  # type: ignore[call-arg]
 
-    def lose(self, channel: _Channel, when: float) -> News:
+    def lose(self, channel: Channel, when: float) -> News:
         """Give up the shards of a worker that has died."""
         if channel is not self._channel:
             return []
@@ -220,140 +182,6 @@ class SinglePool(Pool):
         if self.shards:
             log.warning("The worker was lost. Its work is done again.")
         return [news for key in list(self.shards) for news in self.ended(key, None, when)]
-
-
-class _Server:
-    """The worker's side. Each shard has a thread, and one of them computes at a time."""
-
-    def __init__(self, channel: _Channel) -> None:
-        self._channel = channel
-        self._assignments: dict[str, Assignment] = {}
-        self._turn = threading.Semaphore()
-        self._computing: int | None = None  # the thread that has the turn
-        self.threads: list[threading.Thread] = []
-
-    def serve(self) -> None:
-        """Do as the driver says, until it closes the pipe or dies."""
-        for kind, run, value in self._channel:
-            if kind == "assign":
-                self._assign(run, value)
-            elif kind == "dismiss":
-                self._assignments.pop(run, None)
-            elif assignment := self._assignments.get(run):
-                thread = threading.Thread(target=self._run, args=[assignment, value], daemon=True)
-                self.threads = [thread, *filter(threading.Thread.is_alive, self.threads)]
-                thread.start()
-        self._assignments.clear()
-
-    def holds(self, run: str) -> bool:
-        return run in self._assignments
-
-    def tell(self, run: str, event: list[Any], *, surely: bool = False) -> None:
-        self._channel.send("event", run, event)
-
-    def free_thread(self) -> None:
-        if self._computing == threading.get_ident():
-            self._computing = None
-            self._turn.release()
-
-    def _assign(self, run: str, value: bytes) -> None:
-        refusal = None
-        try:
-            assignment, landmarks = pickle.loads(value)
-            assignment.accept(1, landmarks)
-            self._assignments[run] = assignment
-        except Exception as error:
-            refusal = str(error) if isinstance(error, CoreMarkError) else describe(error)
-        self._channel.send("answer", run, refusal)
-
-    def _run(self, assignment: Assignment, value: bytes) -> None:
-        self._turn.acquire()
-        self._computing = threading.get_ident()
-        try:
-            shard: Shard = pickle.loads(value)
-            report = RunningShard(self, assignment, shard).run()
-            self._channel.send("report", assignment.name, (shard.key, report))
-        except Abandoned:
-            pass
-        except BaseException as error:  # without an answer, the driver would wait for ever
-            self._channel.send("fault", assignment.name, describe(error))
-        finally:
-            self.free_thread()
-
-
-def fork_ahead() -> None:
-    """Fork the worker of this process's next job. Call this while the process has no other thread."""
-    ours, theirs = _pipes()
-    if (pid := os.fork()) == 0:
-        try:
-            for file in ours:
-                file.close()
-            if not os.environ.get(processes.DEBUG_VARIABLE):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-            for logger in logging.root.manager.loggerDict.values():
-                if isinstance(logger, logging.Logger) and logger.name.startswith("coremark"):
-                    logger.handlers.clear()  # the driver shows the records that it is sent
-            _serve_process(_Channel(*theirs))
-        finally:
-            os._exit(1)
-    for file in theirs:
-        file.close()
-
-    def end() -> None:
-        atexit.unregister(end)
-        os.kill(pid, signal.SIGKILL)
-        os.waitpid(pid, 0)
-
-    atexit.register(end)
-    _spare.append(channel := _Channel(*ours, end))
-    channel.pid = pid
-
-
-def _start_process() -> _Channel:
-    if _spare:
-        return _spare.pop()
-    process = processes.start_module(__name__)
-    assert process.stdin is not None and process.stdout is not None
-
-    def end() -> None:
-        process.kill()
-        process.wait()
-
-    channel = _Channel(process.stdout, process.stdin, end)
-    channel.pid = process.pid
-    return channel
-
-
-def _start_thread() -> _Channel:
-    ours, theirs = _pipes()
-    server = _Server(channel := _Channel(*theirs))
-
-    def serve() -> None:
-        server.serve()
-        for shard in server.threads:  # each stops at its next heartbeat
-            shard.join()
-        channel.close()
-
-    thread = threading.Thread(target=serve, name="coremark-worker", daemon=True)
-    thread.start()
-    return _Channel(*ours, lambda: thread.join(CLOSE_SECONDS))
-
-
-def _pipes() -> tuple[tuple[IO[bytes], IO[bytes]], tuple[IO[bytes], IO[bytes]]]:
-    """Return the incoming and the outgoing file of each side."""
-    up, down = os.pipe(), os.pipe()
-    return (open(up[0], "rb"), open(down[1], "wb")), (open(down[0], "rb"), open(up[1], "wb"))
-
-
-def _serve_process(channel: _Channel) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the driver's
-    os.dup2(2, 1)  # what a library prints must reach neither the pipe nor the command's own output
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # only glibc has these settings: trimming, mapping, and arenas
-            for setting, value in ((-1, processes.TRIM_BYTES), (-3, processes.MMAP_BYTES), (-8, 1)):
-                ctypes.CDLL(None).mallopt(setting, value)
-    _Server(channel).serve()
-    os._exit(0)
 
 
 def _several_cores() -> bool:
@@ -367,7 +195,3 @@ def _machine_bytes() -> int:
     with suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as limit:
         return min(memory, int(limit.read()))
     return memory
-
-
-if __name__ == "__main__":
-    _serve_process(_Channel(sys.stdin.buffer, os.fdopen(os.dup(1), "wb")))

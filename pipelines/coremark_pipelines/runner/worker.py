@@ -21,7 +21,7 @@ from typing import Any, Protocol, TypeVar
 from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.runner import watchdog
 from coremark_pipelines.runner.backlog import Report, Shard
-from coremark_pipelines.runner.shared_storage import Landmark, require_landmarks
+from coremark_pipelines.runner.shared_storage import Landmark, adopt_store_settings, require_landmarks
 from coremark_pipelines.storage.downloads import Downloads
 from coremark_pipelines.storage.location import Location, printable
 
@@ -81,6 +81,7 @@ class Assignment:
     prepare: Callable[[Any, bytes], object] | None
     timeout: float
     log_levels: Mapping[str, int]
+    store_settings: bytes = b""  # only for a worker that the job has started itself
     driver: str = field(default_factory=_process_name)
 
     @property
@@ -90,6 +91,8 @@ class Assignment:
 
     def accept(self, threads: int, landmarks: Sequence[Landmark]) -> None:
         """Get a worker of so many threads ready for the run. Raises CoreMarkError if it is not fit."""
+        if self.store_settings and not self.in_driver:
+            adopt_store_settings(self.store_settings)
         require_landmarks(landmarks)
         self.storing = threading.Semaphore(threads)  # bounds what waits in memory to be written
         if not self.in_driver:  # there, records reach the caller's handlers anyway

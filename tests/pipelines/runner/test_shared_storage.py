@@ -3,8 +3,10 @@
 import shutil
 import threading
 
+import fsspec
 import pytest
 import tasks
+from fsspec.implementations.dirfs import DirFileSystem
 
 from coremark_pipelines.errors import ClusterError
 from coremark_pipelines.runner import shared_storage
@@ -64,3 +66,12 @@ def test_a_folder_of_the_same_name_is_no_proof(dask_client, ours, theirs, fault)
 def test_the_jobs_own_worker_is_asked_about_a_url(tmp_path):
     with pytest.raises(ClusterError, match="same shared storage"):
         run(Execution(workers=1), writes=[Location.parse(f"memory://{tmp_path}")])
+
+
+def test_the_jobs_own_worker_knows_the_stores_that_the_program_has_set_up(tmp_path, monkeypatch):
+    class Vault(DirFileSystem):
+        protocol = "vault"
+
+    fsspec.register_implementation("vault", Vault, clobber=True)
+    monkeypatch.setitem(fsspec.config.conf, "vault", {"path": str(tmp_path), "target_protocol": "file"})
+    assert run(Execution(workers=1), writes=[Location.parse("vault://copies")]) == [[2]]

@@ -1,6 +1,7 @@
 """A small job's one worker, which needs no cluster."""
 
 import os
+import sys
 import threading
 import time
 
@@ -70,3 +71,11 @@ def test_a_python_that_cannot_run_the_worker_is_named(monkeypatch, workers):
     monkeypatch.setattr(processes, "get_executable", lambda: os.fsencode("/bin/true"))
     with pytest.raises(ClusterError, match="Cannot start the local workers with /bin/true"):
         run(tasks.divide, 1, [1], workers=workers)
+
+
+def test_a_librarys_worker_does_not_import_from_the_current_folder(tmp_path, monkeypatch):
+    for module in ("psutil", "logging"):
+        (tmp_path / f"{module}.py").write_text("raise SystemExit")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", ["", str(tmp_path), *sys.path])  # as in a notebook, and in a script
+    assert results(run(tasks.divide, 6, [3], workers=1)) == [2]
