@@ -14,16 +14,27 @@ if TYPE_CHECKING:
     from coremark.api.embed import embed
     from coremark.api.evaluate import evaluate
     from coremark.api.history import history
+    from coremark.api.issuer import Issuer
     from coremark.api.keygen import keygen
     from coremark.api.report import ReportSummary, report
     from coremark.api.scan import scan
     from coremark.api.upkeep import check, forget
-    from coremark_pipelines.errors import CoreMarkError
+    from coremark_pipelines.errors import (
+        AlreadyMarkedSource,
+        CoreMarkError,
+        SourceError,
+        SourceNotFound,
+        StorageError,
+        UnmarkableSource,
+        UnsupportedSource,
+    )
     from coremark_pipelines.evaluation.summary import EvaluationSummary
     from coremark_pipelines.history import History, IssuedCopy
+    from coremark_pipelines.marking.issuing import MarkedCopy
     from coremark_pipelines.marking.summary import MarkingSummary
     from coremark_pipelines.options import KeyCommand, Limits
     from coremark_pipelines.progress import Progress
+    from coremark_pipelines.recipients import RecipientError
     from coremark_pipelines.results import Finding
     from coremark_pipelines.runner.execution import Execution
     from coremark_pipelines.scan.tally import ScanSummary
@@ -35,6 +46,7 @@ for _name in LOGGER_NAMES:  # or Python would print warnings for a caller who ha
     logging.getLogger(_name).addHandler(logging.NullHandler())
 
 _HOMES = {
+    "AlreadyMarkedSource": "coremark_pipelines.errors",
     "CheckSummary": "coremark_pipelines.upkeep.problems",
     "CoreMarkError": "coremark_pipelines.errors",
     "EvaluationSummary": "coremark_pipelines.evaluation.summary",
@@ -43,13 +55,21 @@ _HOMES = {
     "ForgetSummary": "coremark_pipelines.upkeep.forget_summary",
     "History": "coremark_pipelines.history",
     "IssuedCopy": "coremark_pipelines.history",
+    "Issuer": "coremark.api.issuer",
     "KeyCommand": "coremark_pipelines.options",
     "Limits": "coremark_pipelines.options",
+    "MarkedCopy": "coremark_pipelines.marking.issuing",
     "MarkingSummary": "coremark_pipelines.marking.summary",
     "Problem": "coremark_pipelines.upkeep.problems",
     "Progress": "coremark_pipelines.progress",
+    "RecipientError": "coremark_pipelines.recipients",
     "ReportSummary": "coremark.api.report",
     "ScanSummary": "coremark_pipelines.scan.tally",
+    "SourceError": "coremark_pipelines.errors",
+    "SourceNotFound": "coremark_pipelines.errors",
+    "StorageError": "coremark_pipelines.errors",
+    "UnmarkableSource": "coremark_pipelines.errors",
+    "UnsupportedSource": "coremark_pipelines.errors",
     "analyze": "coremark.api.analyze",
     "check": "coremark.api.upkeep",
     "embed": "coremark.api.embed",
@@ -62,6 +82,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "AlreadyMarkedSource",
     "CheckSummary",
     "CoreMarkError",
     "EvaluationSummary",
@@ -70,13 +91,21 @@ __all__ = [
     "ForgetSummary",
     "History",
     "IssuedCopy",
+    "Issuer",
     "KeyCommand",
     "Limits",
+    "MarkedCopy",
     "MarkingSummary",
     "Problem",
     "Progress",
+    "RecipientError",
     "ReportSummary",
     "ScanSummary",
+    "SourceError",
+    "SourceNotFound",
+    "StorageError",
+    "UnmarkableSource",
+    "UnsupportedSource",
     "analyze",
     "check",
     "embed",

@@ -44,6 +44,26 @@ class ClusterError(CoreMarkError):
     """The Dask cluster cannot be reached, was lost, or is not fit for the job."""
 
 
+class SourceError(CoreMarkError):
+    """The document that an `Issuer` was asked for cannot be marked. In a job, it would get a row."""
+
+
+class SourceNotFound(SourceError):
+    """There is no such file."""
+
+
+class UnsupportedSource(SourceError):
+    """The file is not a PDF or a picture, and is not converted into one."""
+
+
+class AlreadyMarkedSource(SourceError):
+    """The document is itself someone's copy."""
+
+
+class UnmarkableSource(SourceError):
+    """No page of the document can be marked, or a mark did not read back."""
+
+
 def describe(error: BaseException) -> str:
     """Return an exception as one line, fit for a `reason` column."""
     text = without_secrets(" ".join(str(error).split()))

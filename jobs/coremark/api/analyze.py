@@ -22,6 +22,7 @@ def analyze(
     *,
     catalog: Place,
     key: KeyPlace | None = None,
+    convert: bool | None = None,
     password: str | None = None,
     limits: Limits | None = None,
     client: Client | None = None,
@@ -35,7 +36,9 @@ def analyze(
     Args:
         source: A document or a folder of documents, as a path or an fsspec URL.
         catalog: The folder that records the pages, as a path or an fsspec URL. It is made if need be.
-        key: The key file that `keygen` wrote, or a `KeyCommand`. It only seals what is added.
+        key: The key file that `keygen` wrote, or a `KeyCommand`. With it, what is added is sealed, and the
+            catalog keeps the analysis, so that an `Issuer` is quick from the first request.
+        convert: Whether to turn office files and mail into PDFs, as `embed` can.
         password: The password of protected PDFs.
         limits: The largest files and pages to open, in bytes, pages and pixels.
         client: Your own Dask client to run on. It is left open.
@@ -59,7 +62,7 @@ def analyze(
     return run_analyze(
         Location.parse(source),
         Location.parse(catalog),
-        Policy(),
+        Policy(convert=convert),
         opening,
         runner,
         None if key is None else key_from(key),

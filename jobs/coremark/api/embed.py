@@ -45,6 +45,8 @@ def embed(
     same_person: str | Iterable[str] = (),
     new_person: str | Iterable[str] = (),
     full_weight: bool | None = None,
+    notice: str | None = None,
+    convert: bool | None = None,
     prune: bool = False,
     dry_run: bool = False,
     deliver: Place | None = None,
@@ -91,6 +93,10 @@ def embed(
             every doubt in this way.
         full_weight: Whether to give the mark id its full weight on every page. It then shows more, and the
             key alone reads it from worse captures. Otherwise each page gets the least weight that it needs.
+        notice: A line to print in each page's margin, in which "{recipient}" stands for the name. It is never
+            evidence. The empty text takes an earlier notice off.
+        convert: Whether to turn office files and mail into PDFs with LibreOffice, and mark those. The copy of
+            `a.docx` is `a.docx.pdf`.
         prune: Whether to remove the copies of withdrawn and superseded sources from `output`, for every
             recipient. They stay traceable. Otherwise the summary names them.
         dry_run: Whether only to say what would be done, and write nothing.
@@ -125,6 +131,8 @@ def embed(
             mark_id=mark_id,
             full_weight=full_weight,
             rasterize=rasterize,
+            notice=notice,
+            convert=convert,
             verify=verify,
             strict=strict,
             allow_marked=allow_marked,

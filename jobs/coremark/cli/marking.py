@@ -29,6 +29,12 @@ _TASK = "coremark_pipelines.marking.task"
 Source = Annotated[
     str, typer.Argument(metavar="SOURCE", help="A document or a folder of documents, as a path or a URL.")
 ]
+Convert = Annotated[
+    bool | None,
+    typer.Option(
+        "--convert/--no-convert", help="Turn office files and mail into PDFs, with LibreOffice, to mark them."
+    ),
+]
 
 
 class FailOn(StrEnum):
@@ -41,12 +47,18 @@ class FailOn(StrEnum):
 
 @job(_TASK)
 def analyze(
-    source: Source, catalog: str, key: KeySource | None = None, *, opening: OpenOptions, execution: Execution
+    source: Source,
+    catalog: str,
+    key: KeySource | None = None,
+    convert: Convert = None,
+    *,
+    opening: OpenOptions,
+    execution: Execution,
 ) -> Outcome:
     """Record an archive's pages in a catalog, to see which can be marked.
 
-    This writes no copy, and uses a key only to seal what it adds. It is optional, because `coremark embed`
-    does the same work.
+    This writes no copy, and needs no key. With one, it also prepares the archive for copies on demand. It is
+    optional, because `coremark embed` does the same work.
     """
     start = time.monotonic()
     with showing_progress("Analysing") as progress:
@@ -54,6 +66,7 @@ def analyze(
             source,
             catalog=catalog,
             key=key,
+            convert=convert,
             password=opening.password,
             limits=opening.limits,
             execution=execution,
@@ -144,6 +157,13 @@ def embed(
             help="Mark the text of born-digital PDFs as a picture, not as live text.",
         ),
     ] = None,
+    notice: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT", help="Print this line in each page's margin. {recipient} stands for the name."
+        ),
+    ] = None,
+    convert: Convert = None,
     prune: Annotated[
         bool,
         typer.Option(
@@ -197,6 +217,8 @@ def embed(
             colluders=colluders,
             mark_id=mark_id,
             full_weight=full_weight,
+            notice=notice,
+            convert=convert,
             prune=prune,
             dry_run=dry_run,
             deliver=deliver,

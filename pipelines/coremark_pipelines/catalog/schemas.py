@@ -71,6 +71,7 @@ PAGES = TableFormat(
             "time": TIME,
             **_METHOD,
             **_CONVERSION,
+            "analysis": pa.string(),  # the code for which the catalog keeps the page's analysis, if it does
         }
     ),
     key=("source", "source_root"),

@@ -37,6 +37,10 @@ class Batch:
     copies: list[tuple[Copy, Destination]] = field(default_factory=list)
     size: int = 0  # bytes
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self.references or self.files or self.staged or any(self.rows.values()))
+
     def write(self) -> list[tuple[Copy, str | None]]:
         """Write everything. Return each copy, with the reason if its path cannot be written."""
         catalog = self.marker.catalog

@@ -20,6 +20,7 @@ from coremark_pipelines.marking.screening import refuse_own_copy, screen_file, s
 from coremark_pipelines.marking.settings import carriers_needed
 from coremark_pipelines.marking.staging import Spool, spooling
 from coremark_pipelines.runner.worker import heartbeat
+from coremark_pipelines.sources import require_read_whole
 
 
 class NothingToMark(DocumentError):
@@ -38,12 +39,16 @@ def mark_document(
         with screened(marker, journal, source):
             pages = mark_pages(marker, journal, source, range(source.document.page_count), recipients, spool)
         document = record_document(marker, journal, source, pages, leads=leads)
+        source.kept.save(marker, journal, source)
         yield from make_copies(marker, journal, source, document, recipients, spool)
 
 
 @contextmanager
 def screened(marker: Marker, journal: Journal, source: Source) -> Iterator[None]:
     """Refuse a file that is an issued copy. However the block ends, record all that the file can show."""
+    if source.screened:
+        yield
+        return
     try:
         refuse_own_copy(marker, source)
         yield
@@ -53,6 +58,7 @@ def screened(marker: Marker, journal: Journal, source: Source) -> Iterator[None]
         screen_file(marker, journal, source, pages_catalogued=False)
         raise
     screen_file(marker, journal, source, pages_catalogued=True)
+    source.keep_conversion(journal)
 
 
 def mark_pages(
@@ -67,9 +73,10 @@ def mark_pages(
     pages = []
     for index in indices:
         heartbeat()
-        page = analyse_page(marker, source.document, index)
+        page = source.kept.get(index) or analyse_page(marker, source.document, index)
         journal.look_up(page.analysis.page_id)  # the answer is on its way meanwhile
-        screen_page(marker, journal, source, page)
+        if not source.screened:
+            screen_page(marker, journal, source, page)
         markings = page.markings(marker, journal, [each.name for each in recipients])
         journal.add_second_markings(source.origin, markings.second)
         for recipient in recipients:
@@ -78,6 +85,8 @@ def mark_pages(
             spool.keep(recipient.name, page.encode(marker.key, recipient, markings.of(recipient.name)))
         page.catalogue(journal)
         pages.append(page.facts(markings))
+        source.kept.add(marker, source, page)
+    require_read_whole(source.file)
     return pages
 
 
@@ -87,9 +96,10 @@ def record_document(
     """Record where a source's pages stand. Raises NothingToMark if no copies may be made."""
     warning = _warning(marker, source, pages)
     document = DocumentFacts(
-        source.origin, source.sha256, tuple(pages), warning, source.converted, source.left_out
+        source.origin, source.sha256, tuple(pages), warning, source.handling.convert, source.left_out
     )
-    journal.add_document(document, leads=leads)
+    if leads or not source.screened:
+        journal.add_document(document, leads=leads)
     if marker.policy.strict and not document.marked_pages:
         raise NothingToMark(f"withheld by --strict: no page can carry a mark ({pages[0].reason})")
     return document
@@ -109,6 +119,7 @@ def make_copies(
         heartbeat()
         try:
             content = source.document.assemble(spool.parts(recipient.name))
+            require_read_whole(source.file)
             copy = Copy(
                 document.for_recipient(recipient.name),
                 recipient,

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 
@@ -26,13 +27,13 @@ from coremark_pipelines.marking.delivery import deliver
 from coremark_pipelines.marking.driver import Driver
 from coremark_pipelines.marking.plan import Planner
 from coremark_pipelines.marking.screening import with_quotation_finder
-from coremark_pipelines.marking.settings import Policy
+from coremark_pipelines.marking.settings import Policy, require_tools
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import Progress, counting
-from coremark_pipelines.recipients import Enrolment, RecipientList, Register, preview
+from coremark_pipelines.recipients import Enrolment, ListEntry, RecipientList, Register, preview
 from coremark_pipelines.recipients.entries import Kind
 from coremark_pipelines.runner.backlog import LOOKAHEAD
 from coremark_pipelines.runner.runner import Runner
@@ -66,12 +67,21 @@ def run_analyze(
     runner: Runner,
     key: Key | None = None,
 ) -> MarkingSummary:
-    """Catalog every page of a source. `folder` is the catalog's. The key only seals what is added."""
+    """Catalog every page of a source in `folder`. With the key, an `Issuer` can use it."""
     tree = Tree.at(source)
     keep_apart(folder, "catalog", source, "source")
     keep_apart(source, "source", folder, "catalog")
-    with runner, Catalog.adding(folder, key, runner) as catalog:
-        job = MarkingContext(source=tree.folder, catalog=catalog, opening=opening, policy=policy)
+    with _opened(folder, key, policy, (), runner) as catalog:
+        job = MarkingContext(
+            catalog=catalog,
+            opening=opening,
+            key=key,
+            makes_copies=False,
+            keeps_analyses=key is not None,
+            conversion_seconds=runner.execution.timeout,
+            policy=policy,
+            source=tree.folder,
+        )
         summary, _ = _mark_what_is_missing(job, tree, runner)
         tidy(catalog, runner)
     return summary
@@ -80,14 +90,18 @@ def run_analyze(
 def run_embed(request: EmbedRequest, runner: Runner) -> MarkingSummary:
     """Write each recipient's copy of every document of a source."""
     tree = _checked_source(request)
-    with runner, Catalog.adding(request.catalog, request.key, runner) as catalog:
+    with _opened(request.catalog, request.key, request.policy, request.listed.entries, runner) as catalog:
         refuse_if_old(catalog)
         receipt = Receipt.open(request.output, catalog)
         with catalog.enrolling():
             register = Register.read(catalog, request.key)
             enrolment = _enrol(request, register, runner.progress)
             register.record(enrolment)
-        job = replace(_job(request, tree, catalog, enrolment), receipt=receipt)
+        job = replace(
+            _job(request, tree, catalog, enrolment),
+            receipt=receipt,
+            conversion_seconds=runner.execution.timeout,
+        )
         record_earlier_quotations(catalog, request.key, job.opening, runner, job.source)
         with _writing_to(request.output):
             summary, listing = _mark_what_is_missing(job, tree, runner)
@@ -97,7 +111,7 @@ def run_embed(request: EmbedRequest, runner: Runner) -> MarkingSummary:
         settle(job, stale, summary, prune=request.prune)
         tidy(catalog, runner)
         if request.delivery:
-            summary.deliveries = deliver(job, tree, request.delivery, _addresses(request, enrolment), runner)
+            summary.deliveries = deliver(job, tree, request.delivery, _addresses(enrolment), runner)
     return _with_recipients(summary, request, enrolment)
 
 
@@ -122,6 +136,21 @@ def preview_embed(request: EmbedRequest, progress: Progress) -> MarkingSummary:
     left = (copy for copy in stale if copy.source not in replaced or copy.recipient not in names)
     settle(job, left, summary, prune=False)
     return _with_recipients(summary, request, enrolment)
+
+
+@contextmanager
+def _opened(
+    folder: Location, key: Key | None, policy: Policy, listed: Sequence[ListEntry], runner: Runner
+) -> Iterator[Catalog]:
+    """Start a job, unless its workers lack what the options need."""
+    check = partial(require_tools, policy, "".join({letter for each in listed for letter in each.name}))
+    with runner:
+        if (runner.execution.client or runner.execution.scheduler) and (policy.convert or policy.notice):
+            runner.map([check], "check the workers")
+        else:
+            check()
+        with Catalog.adding(folder, key, runner) as catalog:
+            yield catalog
 
 
 def _would_open(job: MarkingContext, task: FileTask, summary: MarkingSummary) -> bool:
@@ -166,10 +195,10 @@ def _with_recipients(summary: MarkingSummary, request: EmbedRequest, enrolment: 
     return summary
 
 
-def _addresses(request: EmbedRequest, enrolment: Enrolment) -> list[str | None]:
+def _addresses(enrolment: Enrolment) -> list[str | None]:
     """Return each recipient's first address in the list, or else the catalog's if it has just one."""
     addresses: list[str | None] = []
-    for entry, person in zip(request.listed.entries, enrolment.people, strict=True):
+    for entry, person in zip(enrolment.entries, enrolment.people, strict=True):
         listed, known = (
             [each.value for each in account.identifiers if each.kind is Kind.EMAIL]
             for account in (entry, person)

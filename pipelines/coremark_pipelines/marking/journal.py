@@ -15,9 +15,11 @@ from coremark_core.keys import Recipient
 from coremark_pipelines.catalog import Place
 from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.batch import Batch
+from coremark_pipelines.marking.kept_pages import code_digest
 from coremark_pipelines.marking.marker import Copy, Destination, DocumentFacts, Marker, Origin, PageFacts
 from coremark_pipelines.marking.settings import RISK, Marking
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary, some_names
+from coremark_pipelines.recipients import Enrolment
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.tables import Row, table_time
@@ -70,6 +72,11 @@ class Journal:
             self._batch.size += characters.nbytes
         self._hold(len(reference) + len(features))
 
+    def add_recipients(self, enrolment: Enrolment) -> None:
+        """Record new people, and what is new about known ones, together with their first copies."""
+        self._batch.rows["recipients"] += enrolment.recipient_rows
+        self._batch.rows["identifiers"] += enrolment.identifier_rows
+
     def add_kept(self, place: Place, content: bytes) -> None:
         """Record a file that the catalog keeps."""
         self._batch.files[place] = content
@@ -83,7 +90,9 @@ class Journal:
     def add_document(self, document: DocumentFacts, *, leads: bool) -> None:
         """Record the pages of a file, before any of its copies. The call that `leads` also counts them."""
         name, summary, rows = document.origin.name, self.summary, self._batch.rows
-        common = _document_columns(document)
+        common = _document_columns(document) | {
+            "analysis": code_digest() if self._marker.keeps_analyses else None
+        }
         for page in document.pages:  # in every call, since any of them may be the first to let out a copy
             if page.patches:
                 rows["annotations"].append(_page_columns(page) | common)
@@ -147,13 +156,15 @@ class Journal:
             log.warning("%s: %s.", origin.name, warning)
         self.summary.warnings.add(origin.name, warning)
 
-    def add_copy(self, copy: Copy, destination: Destination | None) -> None:
-        """Record a copy, to be published after its rows. Without a destination, the caller sends it."""
+    def add_copy(self, copy: Copy, destination: Destination | str) -> None:
+        """Record a copy, to be published after its rows. If the caller sends it, give just its path."""
         batch, pages, origin = self._batch, copy.document.pages, copy.document.origin
-        if destination and destination.is_taken(self._marker.catalog, origin.name, copy.sha256):
+        if isinstance(destination, Destination) and destination.is_taken(
+            self._marker.catalog, origin.name, copy.sha256
+        ):
             self.add_failure(origin, CopyStatus.ERROR, TAKEN, [copy.recipient])
             return
-        rows = self._copy_rows(copy, destination)
+        rows = self._copy_rows(copy, destination if isinstance(destination, str) else destination.path)
         self.markings.update((copy.recipient.name, page.marking) for page in pages if page.readable)
         batch.rows["issued"] += [row for row, page in zip(rows, pages, strict=True) if not page.blank]
         batch.rows["issued"] += [
@@ -163,8 +174,8 @@ class Journal:
         ]
         if copy.document.marked_pages:
             batch.rows["outputs"].append(rows[0])
-        if destination:
-            batch.rows["copies"] += rows
+        if isinstance(destination, Destination):
+            batch.rows["copies"] += [row | {"output_root": str(destination.root)} for row in rows]
             batch.copies.append((copy, destination))
         self._hold(len(copy.content) + _ROW_BYTES * len(rows))
 
@@ -194,7 +205,7 @@ class Journal:
             self.summary.failed.add(name, reason)
             log.warning("%s failed: %s", name, reason)
         row = _origin_columns(origin) | {"status": status, "reason": reason}
-        if self._marker.key is None:
+        if not self._marker.makes_copies:
             self._batch.rows["pages"].append(row)
         elif recipients is None:
             self._batch.rows["copies"].append(row)
@@ -203,7 +214,8 @@ class Journal:
 
     def flush(self) -> None:
         """Write all that is held, and wait for it."""
-        for _ in range(2):  # the second time for the rows of copies that could not be written
+        self._finish_writing()
+        while not self._batch.is_empty:  # once more for the rows of copies that could not be written
             self._start_writing()
             self._finish_writing()
 
@@ -238,15 +250,14 @@ class Journal:
                 cases.add(copy.document.origin.name, f"page {page.page}: {page.reason}")
             self.summary.verified_pages += bool(page.verified)
 
-    def _copy_rows(self, copy: Copy, destination: Destination | None) -> list[Row]:
+    def _copy_rows(self, copy: Copy, path: str) -> list[Row]:
         pages = copy.document.pages
         unverified = sum(page.verified is False for page in pages)
         common = _document_columns(copy.document) | _recipient_columns(copy.recipient)
         common |= {
             "unverified_pages": unverified if self._marker.policy.verify else None,
             "warning": copy.document.warning,
-            "output_root": destination and str(destination.root),
-            "output": destination and printable(destination.path),
+            "output": printable(path),
             "output_bytes": len(copy.content),
             "output_sha256": copy.sha256,
         }

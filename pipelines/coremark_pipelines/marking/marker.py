@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog, Receipt
 from coremark_pipelines.catalog.schemas import CopyStatus
-from coremark_pipelines.marking.settings import Marking, Policy
+from coremark_pipelines.marking.settings import HeldMarkings, Marking, Policy
 from coremark_pipelines.options import OpenOptions
+from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.cache import Cache
 from coremark_pipelines.storage.location import Location
@@ -33,14 +34,18 @@ _REFUSED_BY_WINDOWS = re.compile(
 
 @dataclass(frozen=True, kw_only=True)
 class Marker:
-    """All that decides what a copy is. It can be sent to workers. Without a key, it only analyses."""
+    """All that decides what a copy is. It can be sent to workers."""
 
     catalog: Catalog
     opening: OpenOptions
-    key: Key | None = None
+    key: Key | None = None  # without it, sources are only catalogued
+    makes_copies: bool = True
+    keeps_analyses: bool = False  # in the catalog, for copies on demand
+    conversion_seconds: float = Execution.timeout  # for each file
     policy: Policy = field(default_factory=Policy)
     audience: int = 1  # how many people get each document, among whom a colluder would have to be named
     has_issued: bool = False  # whether the catalog may have earlier copies, whose markings are to be kept
+    held_markings: HeldMarkings | None = None
     quotation_finder: QuotationFinder | None = None  # None if no copy has been issued yet
 
     @cached_property

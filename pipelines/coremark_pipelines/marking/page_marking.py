@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any
 
 from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
@@ -39,7 +41,7 @@ class AnalysedPage:
         if not marker.has_issued or not journal.knows(self.analysis.page_id):
             return PageMarkings(marker.policy.applied_to(None, least))
         page_id = self.analysis.page_id
-        return page_markings(marker.policy, marker.catalog, page_id, names, least)
+        return page_markings(marker.policy, marker.catalog, page_id, names, least, marker.held_markings)
 
     def encode(self, key: Key, recipient: Recipient, marking: Marking) -> bytes:
         """Return the page as one recipient gets it, as a part for `Document.assemble`."""
@@ -103,6 +105,23 @@ class AnalysedPage:
             journal.add_page(page_id, record.reference, record.features, character_rows(self.analysis))
         for layer in self.layers:
             layer.catalogue(journal)
+
+    def without_pictures(self) -> AnalysedPage | None:
+        """Return a small page that can be encoded but not screened, or None if encoding needs the pixels."""
+        page, layers = self.page.without_pictures(), [each.without_pictures() for each in self.layers]
+        if page is None:
+            return None
+        smaller: dict[str, Any] = dict.fromkeys(("pieces", "cores", "strokes", "contours", "pixels"))
+        compared = self.analysis.comparison() if self.analysis.readable == "blind" else None
+        # The weight of the mark id depends on these two figures of it, and on no more.
+        smaller["comparison"] = (
+            partial(SimpleNamespace, scatter=compared.scatter, variety=compared.variety)
+            if compared
+            else type(None)
+        )
+        small = AnalysedPage(self.index, page, replace(self.analysis, **smaller), tuple(filter(None, layers)))
+        vars(small).update(_is_blank=self._is_blank, _patches=self._patches)
+        return small
 
     def _as_layer(self, marking: Marking) -> Marking:
         """Return a layer's marking, given its page's. The least weight of the mark id is its own."""

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
 from coremark_pipelines.marking.corrections import Listing
+from coremark_pipelines.marking.kept_pages import code_digest
 from coremark_pipelines.marking.marker import copy_name, portable_name
 from coremark_pipelines.marking.settings import MARKING_COLUMNS, RASTERIZED, RISK, Handling, handlings
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
@@ -42,6 +43,7 @@ class _Analysed(NamedTuple):
     reason: str
     pages: int | None
     marked_pages: int | None
+    analysis: str | None
 
 
 class _Copied(NamedTuple):
@@ -98,7 +100,7 @@ class Planner:
             tasks = list(self._to_embed(files) if job.output else self._to_analyze(files))
             self._progress.advance(len(batch) - len(tasks), worked=False)
             for task in tasks:
-                yield from task.split()
+                yield from [task] if task.handling.convert else task.split()  # so that it is converted once
         self._progress.expect(self._summary.files)
 
     def _to_analyze(self, files: list[FileTask]) -> Iterator[FileTask]:
@@ -109,7 +111,12 @@ class Planner:
         for file in files:
             row = rows.get(file.entry.label)
             again = (CopyStatus.ERROR, CopyStatus.SKIPPED) if file.handling.convert else (CopyStatus.ERROR,)
-            if row is None or row.source_stamp != file.entry.stamp or row.status in again:
+            if (
+                row is None
+                or row.source_stamp != file.entry.stamp
+                or row.status in again
+                or (self._job.keeps_analyses and row.pages and row.analysis != code_digest())
+            ):
                 yield file
             else:
                 self._count_finished(row)

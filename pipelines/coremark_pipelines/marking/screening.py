@@ -41,7 +41,7 @@ def with_quotation_finder(marker: _Marker, runner: Runner) -> _Marker:
         return marker
     from coremark_pipelines.tracing.source_search import QuotationFinder  # it loads the kernels
 
-    grow_index(catalog, runner)
+    grow_index(catalog, runner, lazily=True)
     index = complete_index(catalog, catalog.staging / "index", runner)
     finder = QuotationFinder(Catalogs(KeyedCatalog(marker.key, catalog, index)), table_time())
     return replace(marker, quotation_finder=finder)

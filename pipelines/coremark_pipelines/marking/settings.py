@@ -8,6 +8,7 @@ and `handlings` those that decide how a file is opened.
 from __future__ import annotations
 
 import math
+import threading
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -22,6 +23,8 @@ from coremark_core.keys import MAX_COLLUDERS, bias_distribution, bias_levels
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
 from coremark_pipelines.conversion import is_convertible
+from coremark_pipelines.conversion.libreoffice import require_program
+from coremark_pipelines.documents import DocumentError
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.storage.tables import Row
 
@@ -66,6 +69,8 @@ class Marking:
 
 
 MARKING_COLUMNS = tuple(each.name for each in fields(Marking))
+_HELD_COLUMNS = ["page_id", *MARKING_COLUMNS]
+_MOST_FOLLOWED = 200_000  # rows at a time, or pages in all: beyond that, looking pages up again costs less
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,6 +144,19 @@ class Policy:
         return pc.coalesce(contradicted, pc.scalar(False)) & pc.field("page").is_valid()
 
 
+def require_tools(policy: Policy, names: str = "") -> None:
+    """Raise unless this host can convert, and print the notice with these letters of names, if it must."""
+    if policy.convert:
+        require_program()
+    if policy.notice:
+        from coremark_pipelines.documents.notice import lettering  # it loads HarfBuzz
+
+        try:
+            lettering(policy.notice.replace("{recipient}", names))
+        except DocumentError as error:
+            raise CoreMarkError(f"{str(error)[0].upper()}{str(error)[1:]}.") from None
+
+
 @dataclass(frozen=True, slots=True)
 class PageMarkings:
     """How one page is marked for each recipient."""
@@ -151,10 +169,58 @@ class PageMarkings:
         return self.own.get(recipient, self.usual)
 
 
+class HeldMarkings:
+    """The distinct markings in which some pages are held, for a writer that stays open. Threads may share it.
+
+    A page of a portal has thousands of holders, and nearly always one marking. This follows the new rows of
+    `issued`, so that a request need not look through them all.
+    """
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._issued, self._lock = catalog.issued, threading.Lock()
+        self._reader, self._seen = self._issued.reader(), self._issued.parts()
+        self._by_page: dict[str, set[Marking]] = {}
+
+    def catch_up(self) -> None:
+        """Take in the rows that the catalog's last refresh has brought."""
+        with self._lock:
+            parts = self._issued.parts()
+            rows = sum(part.rows or 0 for part in set(parts) - set(self._seen))
+            if max(rows, len(self._by_page)) > _MOST_FOLLOWED:
+                self._by_page.clear()
+            elif rows and self._by_page:
+                self._add(self._issued.rows_since(self._seen, _HELD_COLUMNS))
+            self._seen = parts
+            self._reader.release()
+
+    def of(self, page_id: str) -> frozenset[Marking]:
+        with self._lock:
+            if page_id not in self._by_page:
+                rows = self._reader.stored([page_id], _HELD_COLUMNS)
+                self._by_page[page_id] = set()
+                self._add(rows)
+            return frozenset(self._by_page[page_id])
+
+    def _add(self, rows: pa.Table) -> None:
+        for row in rows.group_by(_HELD_COLUMNS, use_threads=False).aggregate([]).to_pylist():
+            if row["page_id"] in self._by_page:
+                self._by_page[row["page_id"]].add(Marking.of_row(row))
+
+
 def page_markings(
-    policy: Policy, catalog: Catalog, page_id: str, names: Collection[str], least_weight: Callable[[], float]
+    policy: Policy,
+    catalog: Catalog,
+    page_id: str,
+    names: Collection[str],
+    least_weight: Callable[[], float],
+    followed: HeldMarkings | None,
 ) -> PageMarkings:
     """Give each holder of a page their own latest marking of it, and anyone else the latest of all."""
+    if followed:
+        distinct = followed.of(page_id)
+        usual, *others = {policy.applied_to(each, least_weight) for each in distinct or [None]}
+        if not others and all(map(usual.moves_strokes_as, distinct)):  # then it matters not who holds which
+            return PageMarkings(usual)
     rows = catalog.readers["issued"].stored([page_id], ["page_id", "recipient", "time", *MARKING_COLUMNS])
     rows = rows.sort_by("time")
     latest = Marking.of_row(rows[-1:].to_pylist()[0]) if len(rows) else None

@@ -40,7 +40,7 @@ from coremark_pipelines.marking.work import (
     file_of,
 )
 from coremark_pipelines.runner.worker import OUT_OF_MEMORY, storing
-from coremark_pipelines.sources import file_hash
+from coremark_pipelines.sources import CHANGED, file_hash
 from coremark_pipelines.storage.listing import look_up
 
 log = logging.getLogger(__name__)
@@ -90,14 +90,16 @@ class _ShardWorker:
             source = self._open(task)
             if not source.problem:
                 task = self._without_conflicts(task, source)
-                if job.key is not None and not task.recipients:
+                if job.output and not task.recipients:
                     return
             if source.problem or source.document.page_count <= LONG_PAGES:
                 recipients = job.among(task.recipients)
                 self._deliver(task, mark_document(job, journal, source, recipients, leads=task.leads))
                 return
             with screened(job, journal, source):
-                split = SplitFile(task, secrets.token_hex(8), source.document.page_count, source.sha256)
+                split = SplitFile(
+                    task, secrets.token_hex(8), source.document.page_count, source.sha256, source.conversion
+                )
             self.result.split_files.append(split)
             self.result.finished -= task.share
         except Exception as error:
@@ -109,6 +111,7 @@ class _ShardWorker:
             source, recipients = self._reopen(split), job.among(split.task.recipients)
             with spooling() as spool:
                 pages = mark_pages(job, self.journal, source, page_range.pages, recipients, spool)
+                source.kept.save(job, self.journal, source)
                 for file, content in staged_files(job, page_range, spool):
                     self.journal.add_staged(file, content)
             self.result.ranges.append((page_range, pages))
@@ -177,23 +180,25 @@ class _ShardWorker:
             self._fail(replace(task, replaces=False), DocumentError(reason), [index])
         return replace(task, recipients=tuple(index for index in task.recipients if index not in taken))
 
-    def _open(self, task: FileTask, sha256: str | None = None) -> Source:
+    def _open(self, task: FileTask, split: SplitFile | None = None) -> Source:
         if self._source is None:
             job, entry = self.job, task.entry
             # Of a file that is too large, the header is enough to say what it is.
             file = job.open(entry, whole=entry.size <= job.opening.limits.max_file_bytes)
+            known = (split.sha256, split.conversion) if split else ()
             self._source = self._open_files.enter_context(
-                Source(job, job.origin(entry), file, task.handling, sha256)
+                Source(job, job.origin(entry), file, task.handling, *known)
             )
         return self._source
 
     def _reopen(self, split: SplitFile) -> Source:
         """Open a long file again. Pages of two versions of it must never meet in one copy."""
-        entry = split.task.entry
-        current = self._source or look_up(self.job.source, entry.name) == entry
-        if not current:
-            raise DocumentError("it changed while the job ran: run it again")
-        return self._open(split.task, split.sha256)
+        is_open, entry = self._source is not None, split.task.entry
+        source = self._open(split.task, split)
+        if not is_open and look_up(self.job.source, entry.name) != entry:
+            self._source = None
+            raise DocumentError(CHANGED)
+        return source
 
 
 def _reason(error: Exception) -> str:

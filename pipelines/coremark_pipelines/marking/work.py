@@ -125,6 +125,7 @@ class SplitFile:
     token: str  # names its folder in the catalog's staging area
     pages: int
     sha256: str
+    conversion: str | None  # see `Source.conversion`
 
     def ranges(self) -> list[PageRangeTask]:
         starts = range(0, self.pages, RANGE_PAGES)

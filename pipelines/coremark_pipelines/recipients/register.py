@@ -46,6 +46,7 @@ class Enrolment:
     """The recipients of one job, in the order of the list, and the rows that the catalog lacks for them."""
 
     people: tuple[Person, ...]  # each with what the catalog and the list together say of them
+    entries: tuple[ListEntry, ...]  # the first one of each, since a list may repeat someone
     warnings: tuple[str, ...]
     recipient_rows: list[Row]
     identifier_rows: list[Row]
@@ -134,7 +135,13 @@ class Register:
             for kind, value in (*((LISTED_NAME, name) for name in names), *details):
                 identifier_rows.append(who | {"kind": str(kind), "value": value, "time": time})
         warnings = (*resolution.warnings(), *self._namesake_warnings(new, listed, long_names))
-        return Enrolment(tuple(people), warnings, recipient_rows, identifier_rows)
+        return Enrolment(
+            tuple(people),
+            tuple(each.entries[0] for each in accounts),
+            warnings,
+            recipient_rows,
+            identifier_rows,
+        )
 
     def record(self, enrolment: Enrolment) -> None:
         """Add to the catalog what an enrolment has that it lacks."""

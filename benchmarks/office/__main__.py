@@ -1,0 +1,23 @@
+"""Run `python -m benchmarks.office [conversion] [requests] [growth]`, which fills in the README beside it."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from benchmarks.office import conversion, requests
+from benchmarks.report import fill_in
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("tables", nargs="*", default=["conversion", "requests", "growth"])
+parser.add_argument("--quick", action="store_true", help="Try a small size, and only print the tables.")
+options = parser.parse_args()
+makers = {
+    "conversion": lambda: conversion.table(*((10, 1) if options.quick else (50, 5))),
+    "requests": lambda: requests.latency_table(10 if options.quick else 300),
+    "growth": lambda: requests.growth_table(300 if options.quick else 100_000),
+}
+for name in options.tables:
+    print(table := makers[name]())
+    if not options.quick:
+        fill_in(Path(__file__).with_name("README.md"), {name: table})
