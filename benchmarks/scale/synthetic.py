@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from benchmarks.scale.commands import recipient_name
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.storage.parts import PART, new_id
-from coremark_pipelines.storage.steps import LOWEST_TIER, Rewrite, finish
+from coremark_pipelines.storage.rewrites import LOWEST_TIER, Rewrite, finish
 from coremark_pipelines.storage.tables import Table
 
 PAGES, RECIPIENTS = 10, 100

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from coremark.api.keygen import keygen
     from coremark.api.report import ReportSummary, report
     from coremark.api.scan import scan
-    from coremark.api.upkeep import check, forget
+    from coremark.api.upkeep import check, forget, hold
+    from coremark.api.verify import verify
     from coremark_pipelines.errors import (
         AlreadyMarkedSource,
         CoreMarkError,
@@ -35,11 +36,12 @@ if TYPE_CHECKING:
     from coremark_pipelines.options import KeyCommand, Limits
     from coremark_pipelines.progress import Progress
     from coremark_pipelines.recipients import RecipientError
-    from coremark_pipelines.results import Finding
+    from coremark_pipelines.results import Finding, SealCheck
     from coremark_pipelines.runner.execution import Execution
     from coremark_pipelines.scan.tally import ScanSummary
-    from coremark_pipelines.upkeep.forget_summary import ForgetSummary
+    from coremark_pipelines.upkeep.holds import Hold, HoldSummary
     from coremark_pipelines.upkeep.problems import CheckSummary, Problem
+    from coremark_pipelines.upkeep.survey import ForgetSummary
 
 LOGGER_NAMES = ("coremark", "coremark_pipelines", "coremark_core")
 for _name in LOGGER_NAMES:  # or Python would print warnings for a caller who has not set up logging
@@ -52,8 +54,10 @@ _HOMES = {
     "EvaluationSummary": "coremark_pipelines.evaluation.summary",
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
-    "ForgetSummary": "coremark_pipelines.upkeep.forget_summary",
+    "ForgetSummary": "coremark_pipelines.upkeep.survey",
     "History": "coremark_pipelines.history",
+    "Hold": "coremark_pipelines.upkeep.holds",
+    "HoldSummary": "coremark_pipelines.upkeep.holds",
     "IssuedCopy": "coremark_pipelines.history",
     "Issuer": "coremark.api.issuer",
     "KeyCommand": "coremark_pipelines.options",
@@ -65,6 +69,7 @@ _HOMES = {
     "RecipientError": "coremark_pipelines.recipients",
     "ReportSummary": "coremark.api.report",
     "ScanSummary": "coremark_pipelines.scan.tally",
+    "SealCheck": "coremark_pipelines.results",
     "SourceError": "coremark_pipelines.errors",
     "SourceNotFound": "coremark_pipelines.errors",
     "StorageError": "coremark_pipelines.errors",
@@ -76,9 +81,11 @@ _HOMES = {
     "evaluate": "coremark.api.evaluate",
     "forget": "coremark.api.upkeep",
     "history": "coremark.api.history",
+    "hold": "coremark.api.upkeep",
     "keygen": "coremark.api.keygen",
     "report": "coremark.api.report",
     "scan": "coremark.api.scan",
+    "verify": "coremark.api.verify",
 }
 
 __all__ = [
@@ -90,6 +97,8 @@ __all__ = [
     "Finding",
     "ForgetSummary",
     "History",
+    "Hold",
+    "HoldSummary",
     "IssuedCopy",
     "Issuer",
     "KeyCommand",
@@ -101,6 +110,7 @@ __all__ = [
     "RecipientError",
     "ReportSummary",
     "ScanSummary",
+    "SealCheck",
     "SourceError",
     "SourceNotFound",
     "StorageError",
@@ -112,9 +122,11 @@ __all__ = [
     "evaluate",
     "forget",
     "history",
+    "hold",
     "keygen",
     "report",
     "scan",
+    "verify",
 ]
 
 

@@ -10,7 +10,19 @@ from archives import page, tiff
 import coremark
 
 # Each example uses the files that those before it have written.
-JOBS = ("keygen", "analyze", "evaluate", "embed", "history", "scan", "report", "check", "forget")
+JOBS = (
+    "keygen",
+    "analyze",
+    "evaluate",
+    "embed",
+    "history",
+    "scan",
+    "report",
+    "verify",
+    "check",
+    "hold",
+    "forget",
+)
 
 
 def test_each_public_function_documents_each_parameter():

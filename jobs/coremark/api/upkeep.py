@@ -1,4 +1,4 @@
-"""The `check` and `forget` jobs."""
+"""The `check`, `hold` and `forget` jobs."""
 
 from __future__ import annotations
 
@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from coremark.api.arguments import KeyPlace, Place, key_from, names_from, runner_for
+from coremark_pipelines.catalog import CatalogSnapshot
+from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.progress import Progress
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.upkeep.check import run_check
-from coremark_pipelines.upkeep.forget_summary import ForgetSummary
+from coremark_pipelines.upkeep.holds import HoldSummary, read_holds, run_hold, run_release
 from coremark_pipelines.upkeep.problems import CheckSummary
+from coremark_pipelines.upkeep.survey import ForgetSummary
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -65,6 +68,59 @@ def check(
         opening,
         runner_for(client, execution, progress),
     )
+
+
+def hold(
+    catalog: Place,
+    matter: str | None = None,
+    *,
+    key: KeyPlace | None = None,
+    sources: str | Iterable[str] = (),
+    recipients: str | Iterable[str] = (),
+    reason: str | None = None,
+    release: bool = False,
+    client: Client | None = None,
+    execution: Execution | None = None,
+    progress: Progress | None = None,
+) -> HoldSummary:
+    """Place or release a legal hold, under which `forget` refuses documents and recipients.
+
+    Args:
+        catalog: The catalog's folder, as a path or a URL.
+        matter: The case that the hold is for, such as its reference number. Without it, nothing is changed.
+        key: The key file that `keygen` wrote, or a `KeyCommand`. It is needed with a matter.
+        sources: The documents to hold, named as for `forget`.
+        recipients: The recipients to hold, by name.
+        reason: Why, or on whose word, for the record.
+        release: Whether to release all that is held for the matter.
+        client: Your own Dask client to run on. It is left open.
+        execution: Where and how to run if there is no `client`. By default, a local cluster is started.
+        progress: An object that is told how far the job has come.
+
+    Returns:
+        Every hold that the catalog has recorded, with those that have been released.
+
+    Raises:
+        CoreMarkError: The job cannot run, or a name fits nothing in the catalog.
+
+    Example:
+        >>> placed = coremark.hold("catalog", "CASE-17", key="owner.key", recipients=["Ann"])
+        >>> [(each.name, each.released) for each in placed.holds]
+        [('Ann', None)]
+        >>> coremark.hold("catalog", "CASE-17", key="owner.key", release=True).holds[0].released is None
+        False
+    """
+    folder, documents, names = Location.parse(catalog), names_from(sources), names_from(recipients)
+    secret, runner = None if key is None else key_from(key), runner_for(client, execution, progress)
+    if matter is None and not (documents or names or release or reason):
+        return read_holds(CatalogSnapshot.open(folder, secret))
+    if matter is None or secret is None:
+        raise CoreMarkError("To place or release a hold, name its matter and give --key.")
+    if release and (documents or names):
+        raise CoreMarkError("--release frees all that a matter holds, so leave out --source and --recipient.")
+    if release:
+        return run_release(folder, secret, matter, reason, runner)
+    return run_hold(folder, secret, matter, documents, names, reason, runner)
 
 
 def forget(

@@ -12,12 +12,14 @@ from coremark.cli.demo import demo
 from coremark.cli.evaluate import evaluate
 from coremark.cli.forget import forget
 from coremark.cli.history import history
+from coremark.cli.hold import hold
 from coremark.cli.keygen import keygen
 from coremark.cli.marking import analyze, embed
 from coremark.cli.process import own_process
 from coremark.cli.report import report
 from coremark.cli.scan import scan
 from coremark.cli.shared import Command
+from coremark.cli.verify import verify
 
 app = typer.Typer(
     help="Invisibly mark an archive for each recipient, and trace leaked pages back to a copy.",
@@ -39,8 +41,10 @@ _COMMANDS: tuple[Command, ...] = (
     history,
     scan,
     report,
+    verify,
     evaluate,
     check,
+    hold,
     forget,
     demo,
 )

@@ -11,7 +11,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, Self
 
 from coremark_core.keys import Key
@@ -33,8 +32,8 @@ from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import WAIT_SECONDS, Busy, Check, exclusive, has_ended, this_process
 from coremark_pipelines.storage.manifest import MANIFEST
 from coremark_pipelines.storage.parts import count_rows
+from coremark_pipelines.storage.rewrites import Executor, Step, run_steps
 from coremark_pipelines.storage.seals import Sealer
-from coremark_pipelines.storage.steps import Executor, Step, run_steps
 from coremark_pipelines.storage.tables import Rows, Table, append_together, table_time
 from coremark_pipelines.storage.threads import streaming
 
@@ -76,14 +75,14 @@ class Catalog(CatalogSnapshot):
     def writing(
         cls,
         folder: Location,
-        key: Key | str | None,
+        key: Key | None,
         executor: Executor | None = None,
         *,
         unfinished: bool = False,
     ) -> Iterator[tuple[Self, Check]]:
         """Open a catalog like `adding`, and hold its lease. What this also yields raises if that is lost."""
         _prepare(folder, key, executor)
-        FORMAT.check(folder, key.key_id if isinstance(key, Key) else key)
+        FORMAT.check(folder, key.key_id if key else None)
         with exclusive(folder, WAIT_SECONDS) as check:
             catalog = cls.made_ready(folder, key, executor, check, unfinished=unfinished)
             with catalog._cleaning_up(), catalog.holding(check):
@@ -112,11 +111,6 @@ class Catalog(CatalogSnapshot):
         self.log.commit(Commit(facts=facts))
 
     @property
-    def unsearched(self) -> Any:
-        """For the one caller that still treats this fact as a file."""
-        return SimpleNamespace(remove=partial(self.record, unsearched=None))
-
-    @property
     def untidy(self) -> bool:
         """Whether so many commits have gathered that it is time to compact."""
         return len(self.log.snapshot.commits) >= UNTIDY_COMMITS
@@ -138,7 +132,7 @@ class Catalog(CatalogSnapshot):
             return
         with ExitStack() as stack:
             try:
-                check = stack.enter_context(exclusive(self.folder, math.inf if wait else 0))
+                check = stack.enter_context(exclusive(self.folder, math.inf if wait else None))
             except Busy:
                 yield False
                 return
@@ -191,7 +185,7 @@ class Catalog(CatalogSnapshot):
     def made_ready(
         cls,
         folder: Location,
-        key: Key | str | None,
+        key: Key | None,
         executor: Executor | None,
         check: Check,
         *,
@@ -201,14 +195,12 @@ class Catalog(CatalogSnapshot):
 
         From now on, earlier releases refuse it.
         """
-        key_id = key.key_id if isinstance(key, Key) else key
+        key_id = key.key_id if key else None
         if not (folder / MANIFEST).is_file():
             if not {REFERENCES, *LOG_FORMAT.tables}.isdisjoint(folder.names()):
                 raise damaged(folder / MANIFEST, MISSING)  # or any key would pass for its own
             (folder / FOLDER).remove_tree()  # of a job that was killed just here
-            catalog = cls(
-                folder, CommitLog(folder, LOG_FORMAT, Sealer.of(key) if isinstance(key, Key) else None)
-            )
+            catalog = cls(folder, CommitLog(folder, LOG_FORMAT, Sealer.of(key) if key else None))
             catalog.log.create({"id": secrets.token_hex(8)})
         else:
             catalog = cls.open(folder, key, unfinished=unfinished)  # so nothing that is listed is lost
@@ -264,13 +256,13 @@ class Catalog(CatalogSnapshot):
         If the `forget` has not come far enough to tell, it deletes those files itself when it ends.
         """
         with suppress(CoreMarkError):
-            now = CatalogSnapshot.open(self.folder)
+            now = CatalogSnapshot.open(self.folder, unfinished=True)
             now.log.clear_leftovers()
             recorded = {file.path for place in places for file in now.kept_files(place.key)}
             self.folder.remove_files([place.path for place in places if place.path not in recorded])
 
 
-def _prepare(folder: Location, key: Key | str | None, executor: Executor | None) -> None:
+def _prepare(folder: Location, key: Key | None, executor: Executor | None) -> None:
     folder.require_whole_writes("catalog")
     if key and executor:
         executor.holds_key = True

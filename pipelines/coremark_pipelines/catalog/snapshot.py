@@ -118,7 +118,7 @@ class CatalogSnapshot:
     def open(
         cls,
         folder: Location,
-        key: Key | str | None = None,
+        key: Key | None = None,
         *,
         unfinished: bool = False,
         lenient: bool = False,
@@ -131,7 +131,7 @@ class CatalogSnapshot:
         manifest = cls.manifest_at(folder, key)
         earlier = FORMAT.earlier_version(manifest)
         start = earlier_state(folder, earlier) if earlier else None
-        sealer = Sealer.of(key) if isinstance(key, Key) else None
+        sealer = Sealer.of(key) if key else None
         catalog = cls(folder, CommitLog(folder, LOG_FORMAT, sealer, start, lenient=lenient))
         catalog.key_id, catalog._refreshed = manifest.get("key_id"), catalog.log.snapshot
         for fact, command in () if unfinished else _UNFINISHED.items():
@@ -143,9 +143,9 @@ class CatalogSnapshot:
         return catalog
 
     @staticmethod
-    def manifest_at(folder: Location, key: Key | str | None) -> dict[str, Any]:
+    def manifest_at(folder: Location, key: Key | None) -> dict[str, Any]:
         """Return a catalog's manifest. Refuse any other folder, a different key and a newer format."""
-        if (manifest := FORMAT.check(folder, key.key_id if isinstance(key, Key) else key)) is None:
+        if (manifest := FORMAT.check(folder, key.key_id if key else None)) is None:
             raise CoreMarkError(f"There is no catalog at {folder}. `coremark embed` makes one.")
         return manifest
 
@@ -203,11 +203,6 @@ class CatalogSnapshot:
         """Fix the files that lookups see in these tables, or in all."""
         for table in tables or self.tables:
             self.readers[table.format.name].pin()
-
-    def state(self) -> list[list[str]]:
-        """Return something that changes whenever the record of who was given what does."""
-        names = (schemas.ISSUED.name, schemas.QUOTATIONS.name, schemas.ANNOTATIONS.name)
-        return [[file.name for file in self.readers[name].pin() if file.rows != 0] for name in names]
 
     def kept_files(self, key: str) -> list[KeptFile]:
         """Return the files that are kept for a page or a source, in the order of their commits."""

@@ -15,7 +15,7 @@ from coremark_pipelines.storage.commit_log import damaged
 from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import TableFile
-from coremark_pipelines.storage.steps import Executor, Step, run_steps
+from coremark_pipelines.storage.rewrites import Executor, Step, run_steps
 from coremark_pipelines.storage.tables import Row, Table
 
 _SUMMARIES = ".parts"  # version 0.2.0 listed a large table's parts there

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from coremark_core.keys import Key
 from coremark_pipelines.errors import CoreMarkError, DamagedError, ExitCode
 from coremark_pipelines.results import schemas
-from coremark_pipelines.storage.commit_log import FOLDER, CommitLog
+from coremark_pipelines.storage.commit_log import FOLDER, MISSING, CommitLog, damaged
 from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.compaction import compact_all, consolidate, fence, remove_rows
 from coremark_pipelines.storage.location import Location
@@ -52,6 +52,8 @@ class Results:
     def open(cls, folder: Location, key: Key | None = None, *, lenient: bool = False) -> Results:
         """Open results for reading, without a lock."""
         if (manifest := FORMAT.check(folder, None)) is None:
+            if (folder / FOLDER).exists() and (folder / schemas.FINDINGS.name).exists():
+                raise damaged(folder / MANIFEST, MISSING)
             raise CoreMarkError(f"There are no results at {folder}. `coremark scan` makes them.")
         start = Commit() if FORMAT.earlier_version(manifest) else None
         sealer = Sealer.of(key) if key else None
@@ -59,16 +61,15 @@ class Results:
 
     @classmethod
     @contextmanager
-    def writing(cls, folder: Location, key: Key | str) -> Iterator[tuple[Results, Check]]:
+    def writing(cls, folder: Location, key: Key) -> Iterator[tuple[Results, Check]]:
         """Open or make a results folder, and hold it against other jobs. What it gains is sealed."""
-        key_id, sealer = (key.key_id, Sealer.of(key)) if isinstance(key, Key) else (key, None)
         folder.require_whole_writes("results")
-        found = FORMAT.check(folder, key_id)
+        found = FORMAT.check(folder, key.key_id)
         with exclusive(folder) as check:
             start = Commit() if found is None or FORMAT.earlier_version(found) else None
-            results = cls(folder, log := CommitLog(folder, _LOG_FORMAT, sealer, start))
+            results = cls(folder, log := CommitLog(folder, _LOG_FORMAT, Sealer.of(key), start))
             log.lease = check
-            results._make_ready(key_id)
+            results._make_ready(key.key_id)
             # While this commit stands, files that no commit lists are those of a scan that has not finished.
             log.commit(Commit(facts={"scanning": True}))
             begun = log.snapshot
@@ -128,7 +129,7 @@ class Results:
         if not (snapshot.checkpoint.name or snapshot.pending or snapshot.commits):
             log.create({})
         manifest = FORMAT.claim(self.folder, key_id)
-        if not log.snapshot.checkpoint.name or (log.sealer and not log.snapshot.checkpoint.public_key):
+        if not log.snapshot.checkpoint.public_key:
             latest = pc.max(self.findings.read([REVISION])[REVISION]).as_py()
             fence(list(self.tables.values()), unsealed_until=latest)
         if FORMAT.earlier_version(manifest):
@@ -168,7 +169,8 @@ def check_seal(folder: Location, key: Key | None = None) -> SealCheck:
         try:
             tables[file.table].open(file, whole=True)
         except FileNotFoundError:
-            return f"{folder / file.path} is missing." if file.sha256 else None
+            lost = file.path in log.refresh().committed  # or else a scan that is running has merged it
+            return f"{folder / file.path} is missing." if lost else None
         except DamagedError as error:
             return str(error)
         return None

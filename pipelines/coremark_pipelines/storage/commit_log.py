@@ -273,6 +273,8 @@ class CommitLog:
         return names
 
     def _fence(self, epoch: int | None, names: Sequence[str]) -> None:
+        if self._lenient:  # the epoch may seem to have risen only because a commit cannot be read
+            return
         if epoch is not None and names and epoch_of(names[-1]) > max(epoch, self._epoch or 0):
             raise Fenced(
                 f"A `coremark forget`, a repair or an upgrade began on {self.folder} while this job ran. "

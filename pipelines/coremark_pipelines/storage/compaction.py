@@ -21,7 +21,7 @@ from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.merging import merge_into_parts, merge_new_files
 from coremark_pipelines.storage.packing import pack
 from coremark_pipelines.storage.parts import NEW, PART, TableFile, new_id
-from coremark_pipelines.storage.steps import Executor, Rewrite, Step, finish, run_steps
+from coremark_pipelines.storage.rewrites import Executor, Rewrite, Step, finish, run_steps
 from coremark_pipelines.storage.tables import Table
 
 Unwanted = Callable[[pa.Table], Any]  # returns a boolean mask; a null in it counts as false

@@ -18,6 +18,8 @@ from coremark_pipelines.storage.threads import streaming
 
 _SINGLE_LOOKUPS = 3  # up to this many remote names are looked up one by one, and more by listing
 
+_RECEIPT = re.compile(r"(^|/)\.coremark-receipt-[0-9a-f]{16}\.json$")  # `embed` leaves it in OUTPUT
+
 
 @dataclass(frozen=True, slots=True)
 class Entry:
@@ -57,9 +59,11 @@ class Tree:
         if self.only:
             entry = look_up(self.folder, self.only)
             return iter([entry] if entry else [])
-        if not self.folder.url:
-            return _walk_local(self.folder.path, "", self.folder.attempt("list", self._scan_top))
-        return _walk_remote(self.folder)
+        if self.folder.url:
+            entries = _walk_remote(self.folder)
+        else:
+            entries = _walk_local(self.folder.path, "", self.folder.attempt("list", self._scan_top))
+        return (entry for entry in entries if not _RECEIPT.search(entry.name))
 
     def _scan_top(self) -> list[os.DirEntry[str]]:
         return list(os.scandir(self.folder.path))

@@ -41,10 +41,11 @@ class Busy(CoreMarkError):
 
 
 @contextmanager
-def exclusive(folder: Location, wait: float = 0.0, purpose: str = "") -> Iterator[Check]:
+def exclusive(folder: Location, wait: float | None = 0.0, purpose: str = "") -> Iterator[Check]:
     """Hold a folder against others with the same `purpose`, or raise Busy after `wait` seconds.
 
-    What this yields raises if the hold has been lost.
+    A lease that another host has left is watched in any case, until it is renewed or expires. With a `wait`
+    of None, one that looks fresh by this host's clock is not. What this yields raises if the hold is lost.
     """
     patience, suffix = _Patience(folder, wait), purpose and f"-{purpose}"
     with (
@@ -68,8 +69,9 @@ def has_ended(process: str) -> bool:
 class _Patience:
     """The waiting for one lock."""
 
-    def __init__(self, folder: Location, seconds: float) -> None:
-        self._folder, self._seconds, self._start = folder, seconds, time.monotonic()
+    def __init__(self, folder: Location, seconds: float | None) -> None:
+        self._folder, self._seconds, self._start = folder, seconds or 0.0, time.monotonic()
+        self.trusts_clocks = seconds is None
         self._pause, self._said = _FIRST_PAUSE, False
 
     def pause(self, *, holder_lives: bool) -> None:
@@ -163,8 +165,14 @@ def _outwait(leases: Location, mine: Location, patience: _Patience, alone_here: 
                     seen, since, renewed = content, time.monotonic(), seen is not None
                 elif time.monotonic() - since > EXPIRY_SECONDS:
                     break
-                patience.pause(holder_lives=renewed)
+                patience.pause(holder_lives=renewed or (patience.trusts_clocks and _looks_fresh(content)))
             lease.remove()
+
+
+def _looks_fresh(content: bytes) -> bool:
+    with suppress(ValueError, KeyError, TypeError):
+        return bool(abs(time.time() - json.loads(content)["renewed"]) < EXPIRY_SECONDS)
+    return False
 
 
 def _is_abandoned(content: bytes, name: str, alone_here: bool) -> bool:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from coremark_pipelines.storage.merging import MOST_FILES, merge_into_parts
 from coremark_pipelines.storage.parts import PART, TableFile, count_rows, new_id
-from coremark_pipelines.storage.steps import Executor, Rewrite, Step, run_steps, same_tier
+from coremark_pipelines.storage.rewrites import Executor, Rewrite, Step, run_steps, same_tier
 from coremark_pipelines.storage.tables import Table
 from coremark_pipelines.storage.threads import streaming
 

@@ -28,9 +28,8 @@ from coremark_pipelines.storage.tables import Row
 from coremark_pipelines.tracing.forgetting import record_before_forgetting
 from coremark_pipelines.tracing.quotations import retire_pages
 from coremark_pipelines.upkeep.erasing import erase, replace_pictures, shared_forms
-from coremark_pipelines.upkeep.forget_summary import ForgetSummary
 from coremark_pipelines.upkeep.holds import held_targets, strike_names
-from coremark_pipelines.upkeep.survey import Survey, find_targets, refuse_unknown, take_survey
+from coremark_pipelines.upkeep.survey import ForgetSummary, Survey, find_targets, refuse_unknown, take_survey
 from coremark_pipelines.upkeep.targets import Targets
 
 log = logging.getLogger(__name__)

@@ -39,7 +39,7 @@ from coremark_pipelines.upkeep.problems import EXAMPLES, CheckSummary, Problem, 
 
 log = logging.getLogger(__name__)
 
-_PATH = "S128"  # the type of an array of the paths of converted documents
+_PATH = "S192"  # the type of an array of the paths of the files that are kept for sources
 _WITH_PAGES = ("pages", "page_sources", "issued", "views", "files")
 # A set of page ids that another must hold, like a foreign key. `_page_sets` gives their names.
 _RULES = {
@@ -49,6 +49,7 @@ _RULES = {
     problems.MISSING_ISSUED: (("marked copies",), "issued"),
 }
 _UNFINISHED = "A job is running on this catalog, or the last one did not finish. That is no damage."
+_LEFTOVERS = "Some table files count no longer, but other tools would read them. `embed` deletes them."
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class _Reading:
 
     file: TableFile
     page_ids: dict[str, Values] = field(default_factory=dict)
-    conversions: list[str] = field(default_factory=list)
+    source_files: list[str] = field(default_factory=list)
     damage: str | None = None
     keyless: bool = False  # it is in no commit, and was written without the key
 
@@ -75,10 +76,10 @@ class Inspection:
         self.bad_references: list[str] = []  # page ids, like the next two
         self.lack_features: list[str] = []
         self.lack_characters: list[str] = []
-        self.bad_conversions: list[str] = []  # paths
+        self.bad_source_files: list[str] = []  # paths
         self._unreadable: set[str] = set()  # the tables that have a damaged or lost file
         self._missing = {problem: Difference(PAGE_ID) for problem in _RULES}
-        self._conversions = Difference(_PATH)
+        self._source_files = Difference(_PATH)
         self._problems, self._notes = Problems(), list[str]()
 
     def run(self) -> CheckSummary:
@@ -122,6 +123,8 @@ class Inspection:
             self._problems.add(problems.UNFINISHED_REPAIR, [], 1)
         if snapshot.pending if snapshot.checkpoint.name else any(file.is_new for file in snapshot.pending):
             self._notes.append(_UNFINISHED)
+        if survey.leftovers:
+            self._notes.append(_LEFTOVERS)
         late = [file for file in survey.leftovers if file.path not in snapshot.removed]
         damaged = {each.path for each in commits.damage}
         return [
@@ -147,7 +150,7 @@ class Inspection:
                 self._note_damage(reading.file, reading.damage, missing=False)
             else:
                 self._take(reading.page_ids)
-                self._conversions.add(np.array(reading.conversions, _PATH))
+                self._source_files.add(np.array(reading.source_files, _PATH))
                 if reading.keyless:
                     self._problems.add(problems.UNSEALED, [str(catalog.folder / reading.file.path)])
         if not catalog.log.snapshot.checkpoint.name and any(it.rows != 0 for it in catalog.issued.parts()):
@@ -199,7 +202,7 @@ class Inspection:
             for places in batches(stored_places(self.catalog)):
                 page_ids = [place.key for place in places if is_page_id(place.key)]
                 self._take({"references": np.array(page_ids, PAGE_ID)})
-                self._conversions.subtract(
+                self._source_files.subtract(
                     np.array([it.path for it in places if not is_page_id(it.key)], _PATH)
                 )
                 count += len(page_ids)
@@ -214,14 +217,14 @@ class Inspection:
                 if is_page_id(place.key):
                     self.bad_references.append(place.key)
                 else:
-                    self.bad_conversions.append(place.path)
+                    self.bad_source_files.append(place.path)
                 self._problems.add(
-                    problems.DAMAGED_REFERENCE if is_page_id(place.key) else problems.DAMAGED_CONVERSION,
+                    problems.DAMAGED_REFERENCE if is_page_id(place.key) else problems.DAMAGED_SOURCE_FILE,
                     [case],
                 )
-        lost = self._conversions.result().astype(str).tolist()
-        self.bad_conversions += lost
-        self._problems.add(problems.DAMAGED_CONVERSION, (f"{folder / path} {MISSING}" for path in lost))
+        lost = self._source_files.result().astype(str).tolist()
+        self.bad_source_files += lost
+        self._problems.add(problems.DAMAGED_SOURCE_FILE, (f"{folder / path} {MISSING}" for path in lost))
         return count
 
     def _take(self, page_ids: dict[str, Values]) -> None:
@@ -256,7 +259,7 @@ def _read_part(_: None, part: Part) -> _Reading:
     """Verify all of a file. A fault of the storage stops the job, and is not taken for damage."""
     log.info("Checking %s", part)
     table, file = part.table, part.file
-    sets, conversions = defaultdict(set), []
+    sets, source_files = defaultdict(set), []
     try:
         parquet = table.open(file, whole=True)
         if file.rows not in {None, parquet.rows}:
@@ -279,19 +282,19 @@ def _read_part(_: None, part: Part) -> _Reading:
                 )
             elif file.table == "files":
                 sets["files"].update(filter(is_page_id, distinct(rows, "key")))
-                conversions += [row["path"] for row in rows.to_pylist() if not is_page_id(row["key"])]
+                source_files += [row["path"] for row in rows.to_pylist() if not is_page_id(row["key"])]
     except FileNotFoundError:  # its writer has taken it back
         return _Reading(file, damage=f"{part} {MISSING}" if file.sha256 else None)
     except DamagedError as error:
         return _Reading(file, damage=_fault(error))
     keyless = bool(table.log.sealer and not file.sha256 and file.is_tagged_by(None, parquet.footer_sha256))
     return _Reading(
-        file, {name: np.array(list(ids), PAGE_ID) for name, ids in sets.items()}, conversions, None, keyless
+        file, {name: np.array(list(ids), PAGE_ID) for name, ids in sets.items()}, source_files, None, keyless
     )
 
 
 def _damaged_files(context: tuple[CatalogSnapshot, bool], places: list[Place]) -> dict[Place, str]:
-    """Verify some references and converted documents, and return the fault of each bad one."""
+    """Verify some kept files, and return the fault of each bad one."""
     from coremark_core.matching.reference import read_reference  # it loads the kernels
     from coremark_core.matching.serialization import FormatError
 

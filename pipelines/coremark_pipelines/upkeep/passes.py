@@ -17,10 +17,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from coremark_pipelines.catalog import CatalogSnapshot, Place
-from coremark_pipelines.catalog.snapshot import REFERENCES
 from coremark_pipelines.errors import CoreMarkError
+from coremark_pipelines.index.manifest import FOLDER as INDEX
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.storage.commit_log import FOLDER as COMMITS
 from coremark_pipelines.storage.listing import Tree
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import TableFile
@@ -31,8 +32,7 @@ PAGE_ID, SHA256 = "S32", "S64"  # the types of arrays that hold them as hexadeci
 HELD_BYTES = 8 << 20  # of a set; more than this is moved to the driver's temporary folder
 _BUCKETS = 251  # one is in memory at a time, so ten billion hashes need about 320 MB at once
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # odd, so that multiplying by it loses nothing
-_KEPT_FOLDERS = (REFERENCES, "converted")
-_KEPT_NAME = re.compile(r"(?:[0-9a-f]{2}/)?([0-9a-f]{64}|[0-9a-f]{32})[-.][^/]*")  # it begins with its key
+_KEY_IN_PATH = re.compile(r"(?:[0-9a-f]{2}/)?([0-9a-f]{64}|[0-9a-f]{32})[-./]")  # of a kept file
 
 Values = NDArray[Any]  # 64-bit hashes, or byte strings of one width
 Context = TypeVar("Context")
@@ -61,10 +61,12 @@ def parts_of(tables: Iterable[Table]) -> list[Part]:
 
 
 def stored_places(catalog: CatalogSnapshot) -> Iterator[Place]:
-    """Yield each reference and converted document that lies in the catalog, whether it is recorded or not."""
-    for name in _KEPT_FOLDERS:
-        for entry in Tree(catalog.folder / name) if (catalog.folder / name).exists() else ():
-            if named := _KEPT_NAME.fullmatch(entry.name):
+    """Yield each kept file, such as a reference, that lies in the catalog, whether it is recorded or not."""
+    others = {*catalog.log.format.tables, COMMITS, INDEX}
+    folders = (name for name in catalog.folder.names() if "." not in name and name not in others)
+    for name in (name for name in folders if not (catalog.folder / name).is_file()):
+        for entry in Tree(catalog.folder / name):
+            if named := _KEY_IN_PATH.match(entry.name):
                 yield Place(named[1], f"{name}/{entry.name}")
 
 

@@ -145,10 +145,10 @@ MISSING_REFERENCE = Problem(
     f"{_RESTORE} Or else {_REMAKE}",
     repairable=True,
 )
-DAMAGED_CONVERSION = Problem(
-    "damaged_conversion",
-    "Some of the PDFs that were converted from Office files or mail are damaged or missing.",
-    f"{_RESTORE} Or else --repair drops them, and the next job converts those sources again.",
+DAMAGED_SOURCE_FILE = Problem(
+    "damaged_source_file",
+    "Some files that are kept for a source, such as its converted PDF or its analysis, are damaged or lost.",
+    f"{_RESTORE} Or else --repair drops them, and the next job makes them again.",
     repairable=True,
 )
 MISSING_FEATURES = Problem(

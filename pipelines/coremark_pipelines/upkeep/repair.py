@@ -54,9 +54,9 @@ def repair_catalog(
             sources = _DERIVED.get(target.format.name, {})
             parts = parts_of(table for table in catalog.tables if table.format.name in sources)
             list(on_workers(runner, _derive, (target, sources), parts, catalog.folder))
-        if found.bad_conversions:
-            catalog.folder.remove_files(found.bad_conversions)
-            remove_rows(catalog.files, partial(_has_path, found.bad_conversions), runner)
+        if found.bad_source_files:
+            catalog.folder.remove_files(found.bad_source_files)
+            remove_rows(catalog.files, partial(_has_path, found.bad_source_files), runner)
         references, characters = (
             _places(catalog, it) for it in (found.bad_references, found.lack_characters)
         )
