@@ -79,6 +79,9 @@ class ListEntry:
     place: str  # such as "line 3 of the recipient list"
     identifiers: tuple[Identifier, ...] = ()
     former: FormerName | None = None
+    from_file: bool = (
+        False  # a name that the user has typed may stand for the catalog's recipient of that name
+    )
 
 
 @dataclass

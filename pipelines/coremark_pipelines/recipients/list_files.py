@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from coremark_pipelines.recipients import workbook_cells
 from coremark_pipelines.recipients.columns import (
@@ -70,6 +70,7 @@ def read_list(content: bytes, options: ListOptions | None = None) -> RecipientLi
     result = _read(content, options or ListOptions())
     if not result.entries:
         raise RecipientError("The recipient list holds no names. Write one name on each line.")
+    result.entries = [replace(entry, from_file=True) for entry in result.entries]
     return result
 
 

@@ -28,6 +28,7 @@ from coremark_pipelines.recipients.folder_names import folded, folder_names
 from coremark_pipelines.storage.tables import Row
 
 LISTED_NAME = "name"  # the `kind` of a row of `identifiers` that holds a name as a list gave it
+NAME_ALONE = "name alone"  # that of a row which records `Person.by_name_alone`
 _KINDS = frozenset(Kind)
 _PHONE_DIGITS = 8  # the last ones, which are the same with and without a country code
 _DIGEST = "digest:"  # begins a private value that is stored only as a keyed digest
@@ -44,6 +45,7 @@ class Person:
     listed_as: frozenset[str] = frozenset()  # empty for someone whom only version 0.1.0 has seen
     identifiers: tuple[Identifier, ...] = ()
     enrolled: datetime | None = None  # to the second, which those whom one job enrolled have in common
+    by_name_alone: bool = False  # the user has said that a row without their address or number is theirs
 
     @property
     def name(self) -> str:
@@ -141,13 +143,15 @@ def unordered(name: str) -> tuple[str, ...]:
     return tuple(sorted(name_words(name)))
 
 
-def longer_names(name: str, identifiers: Collection[Identifier]) -> list[str]:
-    """Return the names that tell a person from a namesake, the best first."""
+def longer_names(who: ListEntry | Person, namesakes: Iterable[ListEntry | Person] = ()) -> list[str]:
+    """Return a name with each detail that none of these namesakes shares, the most telling first."""
+    name, identifiers = who.name, who.identifiers
     hidden = PRIVATE if has_personal(identifiers) else ()
+    shared = {value.casefold() for each in namesakes if each is not who for _, value in each.identifiers}
     return [
         f"{name} <{value}>" if kind is Kind.EMAIL else f"{name} ({value})"
         for kind, value in sorted(identifiers, key=lambda each: each.kind is not Kind.EMAIL)
-        if kind not in hidden and value not in addresses_in(name)
+        if kind not in hidden and value not in addresses_in(name) and value.casefold() not in shared
     ]
 
 
@@ -197,29 +201,35 @@ class People:
                 person = next(iter(self.named(rows[0]["recipient"])), None)
                 person = None if person and _was_loosely_joined(names, details, person) else person
             if person:
-                self._put(person.knowing(names, details))
+                answered = person.by_name_alone or any(row["kind"] == NAME_ALONE for row in rows)
+                self._put(replace(person.knowing(names, details), by_name_alone=answered))
 
     def find(self, name: str) -> Person:
         """Return the one person whom a user means by a name, which may be followed by a detail."""
         entry = make_entry(name, "the request")
         facts = facts_of(entry.identifiers, None)
-        found = [
+        # The first of several namesakes bears the bare name, and is asked for with a detail of their own.
+        found = [each for each in self if each.name != entry.name and entry.name.startswith(each.name)]
+        found = [each for each in found if self._in_full(each) == entry.name]
+        found = found or [
             each
             for each in self.resembling(entry.name)
             if name_words(entry.name) in map(name_words, (each.name, *each.listed_as))
             and compare(facts, facts_of(each.identifiers, None)) is Agreement.CONFIRMED
         ]
         found = [each for each in found if each.name == entry.name] or found or self.called(entry.name)
-        # The first of several namesakes bears the bare name, and is asked for with something added.
-        found = found or [each for each in self if _in_full(each) == entry.name]
         if not found:
             raise RecipientError(f"The catalog has no recipient {entry.name!r}.")
         if len(found) > 1:
-            choices = [_in_full(each) if each.name == entry.name else each.name for each in found]
+            choices = [self._in_full(each) if each.name == entry.name else each.name for each in found]
             raise RecipientError(
                 f"{entry.name!r} could be {' or '.join(map(repr, choices))}. Give one of these."
             )
         return found[0]
+
+    def _in_full(self, person: Person) -> str:
+        unused = (each for each in longer_names(person, self.called(person.name)) if not self.named(each))
+        return next(unused, f"{person.name} (1)")
 
     def _put(self, person: Person) -> None:
         self.by_recipient[person.recipient] = person
@@ -264,10 +274,6 @@ def _age(row: Row) -> tuple[datetime, str, int, str]:
         row.get("mark_id") or 0,
         row.get("identity") or "",
     )
-
-
-def _in_full(person: Person) -> str:
-    return [*longer_names(person.name, person.identifiers), f"{person.name} (1)"][0]
 
 
 def _was_loosely_joined(names: Sequence[str], details: Sequence[Identifier], person: Person) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, combinations, count
@@ -20,6 +19,7 @@ from coremark_pipelines.recipients.entries import (
 from coremark_pipelines.recipients.folder_names import folder_names
 from coremark_pipelines.recipients.people import (
     LISTED_NAME,
+    NAME_ALONE,
     Agreement,
     Facts,
     People,
@@ -39,6 +39,8 @@ from coremark_pipelines.recipients.resolving import (
     same_person_option,
 )
 from coremark_pipelines.storage.tables import Row, table_time
+
+_ByName = dict[str, list[ListEntry]]
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,9 @@ class Register:
         """
         resolution = Resolution(list(entries), self._people, self._key, self.retired, same_person, new_person)
         accounts = resolution.accounts
-        listed = Counter(name for each in accounts for name in {entry.name for entry in each.entries})
+        listed = _by_name(
+            entry for each in accounts for entry in {e.name: e for e in each.entries[::-1]}.values()
+        )
         new = self._new_recipients([each for each in accounts if not each.person], listed, long_names)
         folders = folder_names((each.name for each in new.values()), self._people.taken_folders)
         time = table_time()
@@ -132,7 +136,8 @@ class Register:
             people.append(known.knowing(names, details))
             if not account.person:
                 recipient_rows.append(who | {"folder": known.folder, "time": time})
-            for kind, value in (*((LISTED_NAME, name) for name in names), *details):
+            answers = [(NAME_ALONE, recipient.name)] * (account.by_name_alone and not known.by_name_alone)
+            for kind, value in (*((LISTED_NAME, name) for name in names), *details, *answers):
                 identifier_rows.append(who | {"kind": str(kind), "value": value, "time": time})
         warnings = (*resolution.warnings(), *self._namesake_warnings(new, listed, long_names))
         return Enrolment(
@@ -169,13 +174,14 @@ class Register:
         That page may be of another catalog under this key. A number of the user's own can be someone else's
         there, so it names only those on the list.
         """
-        listed = Counter(entry.name for entry in entries)
+        listed = _by_name(entries)
         known = [each for each in self._people if each.recipient.mark_id == self._derived_id(each.recipient)]
         holders: dict[int, Recipient] = {}
         for entry in (each for each in entries if each.mark_id is None):
             facts, namesakes = facts_of(entry.identifiers, self._key), self._people.called(entry.name)
-            alone = listed[entry.name] == 1 and not namesakes
-            holders |= {each.mark_id: each for each in self._possible_marks(entry, facts, alone=alone)}
+            rivals: list[ListEntry | Person] = [*listed[entry.name], *namesakes]
+            name = next(iter(longer_names(entry, rivals) if len(rivals) > 1 else ()), entry.name)
+            holders |= {each.mark_id: each for each in self._possible_marks(entry, facts, name)}
             fits = {each: compare(facts, facts_of(each.identifiers, self._key)) for each in namesakes}
             known += [each for each, fit in fits.items() if fit is not Agreement.DIFFERENT]
         numbered = [each for each in entries if each.mark_id is not None and each.mark_id not in self.retired]
@@ -183,11 +189,10 @@ class Register:
         holders |= {person.recipient.mark_id: person.recipient for person in known}
         return [each for number, each in holders.items() if number not in self.retired]
 
-    def _possible_marks(self, entry: ListEntry, facts: Facts, *, alone: bool) -> Iterator[Recipient]:
+    def _possible_marks(self, entry: ListEntry, facts: Facts, shown: str) -> Iterator[Recipient]:
         """Yield the marks that any release may have given an entry, each with the name to report."""
-        longer = longer_names(entry.name, entry.identifiers)
         # Before version 0.3.0 marks came from the name, which was longer for a namesake, or misread.
-        for name in (entry.name, *longer, *([entry.former.name] if entry.former else [])):
+        for name in (entry.name, *longer_names(entry), *([entry.former.name] if entry.former else [])):
             yield Recipient(name, self._key.mark_id(name))
         # The list may have gained columns since the person was enrolled.
         kinds = sorted({each.kind for each in facts})
@@ -196,9 +201,8 @@ class Register:
             fewer = frozenset(each for each in facts if each.kind in chosen)
             if has_personal(fewer) or fewer == facts:
                 identities.append(identity_of(entry.name, fewer, self._key))
-        name = entry.name if alone or not longer else longer[0]
         yield from (
-            Recipient(name, self._key.mark_id_of_identity(each), identity=each) for each in identities
+            Recipient(shown, self._key.mark_id_of_identity(each), identity=each) for each in identities
         )
 
     def _derived_id(self, recipient: Recipient) -> int:
@@ -207,7 +211,7 @@ class Register:
         return self._key.mark_id(recipient.name)
 
     def _new_recipients(
-        self, accounts: Sequence[Account], listed: Counter[str], long_names: bool
+        self, accounts: Sequence[Account], listed: _ByName, long_names: bool
     ) -> dict[Account, Recipient]:
         new: dict[Account, Recipient] = {}
         names: set[str] = set()
@@ -222,11 +226,13 @@ class Register:
             names.add(name)
         return new
 
-    def _free_names(self, entry: ListEntry, listed: Counter[str], long_names: bool) -> Iterator[str]:
+    def _free_names(self, entry: ListEntry, listed: _ByName, long_names: bool) -> Iterator[str]:
         """Yield the names that a new recipient may be given, the plainest first."""
-        longer = longer_names(entry.name, entry.identifiers)
+        longer = longer_names(entry, [*listed[entry.name], *self._people.called(entry.name)])
         plain = (
-            listed[entry.name] == 1 and not self._people.called(entry.name) and not (long_names and longer)
+            len(listed[entry.name]) == 1
+            and not self._people.called(entry.name)
+            and not (long_names and longer)
         )
         others = chain(longer, (f"{entry.name} ({number})" for number in count(2)))
         for name in chain([entry.name] * plain, (each for each in others if each not in listed)):
@@ -259,15 +265,17 @@ class Register:
             )
 
     def _namesake_warnings(
-        self, new: dict[Account, Recipient], listed: Counter[str], long_names: bool
+        self, new: dict[Account, Recipient], listed: _ByName, long_names: bool
     ) -> Iterator[str]:
         together, later, successors, option = [], [], [], ""
         for account, recipient in new.items():
             entry = account.entries[0]
+            if account.declared_new:
+                continue
             if earlier := self._people.called(entry.name):
                 later.append(f"{recipient.name!r} is not taken for the catalog's {describe(earlier[0])}")
                 option = same_person_option(entry.name, earlier[0])
-            elif listed[entry.name] > 1:
+            elif len(listed[entry.name]) > 1:
                 together.append(repr(recipient.name))
             elif recipient.name != entry.name and not long_names:
                 successors.append(repr(recipient.name))
@@ -280,6 +288,13 @@ class Register:
             )
         if successors:
             yield f"A forgotten recipient's name is not used again, so the new name is {some(successors)}."
+
+
+def _by_name(entries: Iterable[ListEntry]) -> _ByName:
+    grouped: _ByName = {}
+    for entry in entries:
+        grouped.setdefault(entry.name, []).append(entry)
+    return grouped
 
 
 def preview(listed: RecipientList, enrolment: Enrolment) -> Iterator[str]:

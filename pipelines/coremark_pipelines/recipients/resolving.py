@@ -42,6 +42,8 @@ class Account:
     names: set[str]
     facts: Facts
     entries: list[ListEntry] = field(default_factory=list)
+    by_name_alone: bool = False  # the user has just said that a row without their address or number is theirs
+    declared_new: bool = False  # by the user, who then needs no warning of their namesake
 
     @property
     def mark_id(self) -> int | None:
@@ -103,7 +105,7 @@ class Resolution:
                     "an e-mail address in the list, or make the name differ."
                 )
             self._not_new += [entry] * bool(exact)
-            return self._join(entry, exact[0]) if exact else self._open(entry)
+            return self._join(entry, exact[0]) if exact else self._open(entry, declared=True)
         if len(exact) == 1 or (exact and has_personal(entry.identifiers)):
             return self._join(entry, max(exact, key=lambda each: entry.name in each.names))
         if len(confirmed) == 1:
@@ -111,18 +113,26 @@ class Resolution:
         if not fits:
             return self._open(entry)
         account, fit = next(iter(fits.items()))
-        if len(fits) == 1:
-            unconfirmed_by_old_list = fit is Agreement.UNCONFIRMED and self._is_on_old_list(account)
-            if entry in self._same_in_doubt:
-                return self._join(entry, account)
-            if fit is Agreement.NOTHING_NEW or unconfirmed_by_old_list:
-                if account.person and (unconfirmed_by_old_list or has_personal(account.facts)):
-                    self._by_name_alone.append((entry, account.person))
-                return self._join(entry, account)
+        if len(fits) == 1 and (entry in self._same_in_doubt or self._name_suffices(entry, account, fit)):
+            return self._join(entry, account)
         if self._new_in_doubt and self._facts[entry] and not exact:
-            return self._open(entry)
+            return self._open(entry, declared=True)
         self._doubts.append((entry, confirmed or list(fits)))
         return None
+
+    def _name_suffices(self, entry: ListEntry, account: Account, fit: Agreement) -> bool:
+        """Tell whether an entry is the only person of its name, although nothing personal confirms that."""
+        person = account.person
+        if fit is Agreement.NOTHING_NEW:
+            if not person or person.by_name_alone or not has_personal(account.facts) or account.entries:
+                return True
+            # Someone without an identity was enrolled by name alone, or by a release that took them so.
+            suffices = not (entry.from_file and person.recipient.identity)
+        else:
+            suffices = fit is Agreement.UNCONFIRMED and self._is_on_old_list(account)
+        if person and suffices:
+            self._by_name_alone.append((entry, person))
+        return suffices
 
     def _candidates(self, entry: ListEntry) -> dict[Account, Agreement]:
         """Return everyone whom an entry could be, in the catalog or earlier on the list."""
@@ -191,8 +201,8 @@ class Resolution:
             self._known[person.recipient] = Account(person, {person.name, *person.listed_as}, facts)
         return self._known[person.recipient]
 
-    def _open(self, entry: ListEntry) -> Account:
-        account = Account(None, {entry.name}, self._facts[entry], [entry])
+    def _open(self, entry: ListEntry, *, declared: bool = False) -> Account:
+        account = Account(None, {entry.name}, self._facts[entry], [entry], declared_new=declared)
         self._new[unordered(entry.name)].append(account)
         return account
 
@@ -218,6 +228,8 @@ class Resolution:
                 f"{entry.name!r} in {entry.place} {has} as {account}, not {entry.mark_id}. Keep that or, if "
                 "this is someone else, make the name differ."
             )
+        if entry in self._stated or entry in self._same_in_doubt:
+            account.by_name_alone |= has_personal(account.facts) and not has_personal(facts)
         account.names.add(entry.name)
         account.facts |= facts
         account.entries.append(entry)
@@ -247,9 +259,7 @@ class Resolution:
 
     def _meant(self, name: str) -> list[ListEntry]:
         name = tidy(name)
-        meant = [
-            each for each in self._entries if name in (each.name, *longer_names(each.name, each.identifiers))
-        ]
+        meant = [each for each in self._entries if name in (each.name, *longer_names(each))]
         if not meant:
             raise RecipientError(f"--same-person or --new-person names {name!r}, who is not on the list.")
         return meant
@@ -261,11 +271,12 @@ class Resolution:
             for entry, accounts in self._doubts
         ]
         entry, (account, *_) = self._doubts[0]
-        several = self._listed[entry.name] > 1
-        name = [*longer_names(entry.name, entry.identifiers)[:several], entry.name][0]
-        new = f"--new-person {shlex.quote(name)}" if self._facts[entry] else "an e-mail address in the list"
+        namesakes = [each for each in self._entries if each.name == entry.name]
+        name = next(iter(longer_names(entry, namesakes) if len(namesakes) > 1 else ()), entry.name)
+        new = f"say so with --new-person {shlex.quote(name)}"
+        new = new if self._facts[entry] else "give their e-mail address in the list"
         same = same_person_option(name, account.person) if account.person else same_person_option(entry.name)
-        answer = f"If it is the same person, say so with {same}. If it is someone else, say so with {new}."
+        answer = f"If it is the same person, say so with {same}. If it is someone else, {new}."
         if len(lines) > 1:
             answer += f" Either option can be repeated, and '{EVERYONE}' in place of a name answers for all."
         more = [f"  and {len(lines) - _ASKED:,} more"] * (len(lines) > _ASKED)
@@ -274,8 +285,7 @@ class Resolution:
 
     def warnings(self) -> Iterator[str]:
         """Yield what the user should check before the copies are handed out."""
-        new = [each.entries[0] for each in self.accounts if not each.person]
-        new = [entry for entry in new if entry not in self._declared_new]
+        new = [each.entries[0] for each in self.accounts if not (each.person or each.declared_new)]
         misread = [(entry, old) for entry in new if (old := self._misread(entry))]
         renamed = {
             entry: old

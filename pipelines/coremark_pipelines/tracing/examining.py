@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey, Mask
-from coremark_core.blind.reader import Observation, observe
+from coremark_core.blind.reader import Observation, decode, observe
 from coremark_core.keys import Key
 from coremark_core.matching import Candidate, Match, match_pages
 from coremark_core.matching.pictures import shrink
@@ -90,6 +90,7 @@ class PageReading:
     comparisons: int = 0  # that the catalog reader has made, or would have made with other scores
     observations: tuple[Observation | None, ...] = ()  # for each key, if the blind reader was tried
     views: tuple[Match, ...] = ()  # that the suspect shows. One that it was captured from always fits it
+    stray_id: int | None = None  # a mark id on a page of the catalog on which no holder was proved
     picture: bytes | None = None  # of the suspect, if there may be something to show
     error: str | None = None
 
@@ -115,7 +116,16 @@ def examine_page(
     if matches:
         examination = _Examination(tracer, grey, matches, reading.views)
         reading = replace(reading, sightings=examination.finish(), comparisons=examination.comparisons)
+    if matched >= OVERRULING_CARRIERS and not any(each.proofs for each in reading.sightings):
+        reading = replace(reading, stray_id=_mark_id(tracer, grey))
     return replace(reading, picture=small_jpeg(grey))
+
+
+def _mark_id(tracer: Tracer, grey: Grey) -> int | None:
+    """Read a mark id that names nobody, but may show that the catalog lacks the copy."""
+    seen = ((key, observe(grey, key)) for key in tracer.keys)
+    read = (decode([each], key, tracer.max_p) for key, each in seen if each is not None)
+    return next((each.mark_id for each in read if each is not None), None)
 
 
 def small_jpeg(grey: Grey) -> bytes:

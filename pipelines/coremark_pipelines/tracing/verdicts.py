@@ -34,6 +34,10 @@ from coremark_pipelines.tracing.shared_strokes import SharedStrokes, shared_stro
 NO_PROOF = "the page is in the catalog, but no recipient's fingerprint was proved"
 NO_CARRIERS = "the page is in the catalog, but the part that was seen carries no mark"
 NEVER_ISSUED = "the page is in the catalog, but no marked copy of it was issued"
+NOT_ON_RECORD = (
+    "it bears a mark id of this key under which the catalog has no copy of the page, so the catalog may be "
+    "older than the copy, or rebuilt: scan with the newest catalog, or without one and with --recipients"
+)
 MERGED = "it looks merged from several copies, and recipients may have taken part who cannot be proved"
 POOLED = "proved by the file's pages together, and by none alone"
 MARK_ID_ONLY = (
@@ -168,11 +172,13 @@ class _FingerprintReader:
         reason = (NO_PROOF if issued else NEVER_ISSUED) if len(seen.match.measurements) else NO_CARRIERS
         merged = seen.ranking.merged or (issued and self._pool_merged)
         self.doubted |= merged
+        known = (each.mark_id for each in self.places.holders(seen.match.page_id))
+        stray = reading.stray_id is not None and reading.stray_id not in known
         finding = Finding(
             Status.RECOGNIZED,
             page=reading.page,
             reader=Reader.CATALOG,
-            reason=_joined(reason, merged and MERGED),
+            reason=_joined(reason, merged and MERGED, stray and NOT_ON_RECORD),
             partial=seen.partial,
             merged=merged,
         )

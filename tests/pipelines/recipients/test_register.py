@@ -8,12 +8,12 @@ from datetime import datetime
 
 import numpy as np
 import pytest
-from archives import digests
+from archives import digests, page, read_table, tiff
 
 import coremark
 from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.recipients import RecipientError, Register, read_list
+from coremark_pipelines.recipients import RecipientError, Register, read_entries, read_list
 from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.location import Location
 
@@ -147,6 +147,7 @@ DOUBTS = [
     (f"{JO},0042,,,", f"{JO},42,,,"),
     (f"{JO},,,,", f"{JO},,jo@sales.example,,"),
     (f"{JO},,,,Sales", f"{JO},,jo@sales.example,,Sales"),
+    (f"{JO},,jo@sales.example,,Sales", f"{JO},,,,Sales"),
     (f"{JO},1,,,", f"{JO},,jo@sales.example,,"),
 ]
 
@@ -192,6 +193,28 @@ def test_rows_of_one_list_that_disagree_are_asked_about(office, tmp_path):
     assert other.enrol(HEADER + "\n".join(DOUBTS[3]), "*") == ["Morgan Lee", "Lee Morgan"]
 
 
+def test_a_namesake_is_never_named_by_an_address_that_the_other_has_too(office):
+    office.enrol(HEADER + DOUBTS[0][0])
+    assert office.enrol(HEADER + DOUBTS[0][1], new=[JO]) == [f"{JO} (Legal)"] and not office.warned
+    with pytest.raises(RecipientError, match=rf"could be '{JO} \(Audit\)' or '{JO} \(Legal\)'"):
+        office.register.find(JO)
+    with pytest.raises(RecipientError, match="could be"):
+        office.register.find(JO_AUDIT)
+    assert office.register.find(f"{JO} (Audit)").name == JO
+
+
+def test_a_restored_catalog_names_nobody_for_a_namesake_that_it_never_had_and_says_why(owner):
+    owner.add("memo.tif", tiff(page(0, (6, 3))))
+    for month, text in enumerate([AUDIT, SALES]):  # each catalog stands for a backup that lacks the other
+        (listing := owner.home / "list.csv").write_text(text)
+        places = {"key": owner.key, "catalog": owner.home / f"catalog-{month}"}
+        coremark.embed(owner.source, owner.home / str(month), recipients_file=listing, **places)
+    coremark.scan(owner.home / "0" / JO, results=owner.home / "results", **places)
+    (row,) = read_table(owner.home / "results/findings")
+    assert (row["status"], row["recipient"]) == ("recognized", None)
+    assert "older than the copy" in row["reason"]
+
+
 def test_a_new_person_must_differ_in_something(office):
     office.enrol(AUDIT)
     assert office.enrol(AUDIT, new=[JO]) == [JO] and "has no effect" in office.warned
@@ -220,10 +243,19 @@ def test_people_whom_the_second_release_joined_are_parted(office):
         office.enrol(HEADER + DOUBTS[3][1])
 
 
-@pytest.mark.parametrize("text", [JO_AUDIT, '"EXAMPLE, Jo" <Jo@audit.example>', JO])
+@pytest.mark.parametrize("text", [JO_AUDIT, '"EXAMPLE, Jo" <Jo@audit.example>'])
 def test_the_same_person_in_another_form_of_list(office, text):
     office.enrol(AUDIT)
     assert office.enrol(text) == [JO]
+
+
+def test_a_bare_name_is_asked_about_on_a_list_but_stands_for_the_recipient_if_it_is_typed(office):
+    office.enrol(AUDIT)
+    typed = office.register.enrol(read_entries([JO], None).entries)
+    assert typed.recipients == office.last.recipients and "nothing but a name" in typed.warnings[0]
+    with pytest.raises(RecipientError, match="give their e-mail address"):
+        office.enrol(JO)
+    assert office.enrol(JO, "*") == office.enrol(JO) == [JO] and not office.warned
 
 
 def test_two_people_who_share_a_mailbox_stay_two(office):
@@ -266,7 +298,7 @@ def test_a_changed_address_is_stated_once(office):
 
 def test_own_mark_ids_stay_with_their_holder(office):
     office.enrol(f"Name,Email,Mark id\n{JO},jo@audit.example,17")
-    office.enrol(JO)
+    office.enrol(JO, JO)
     assert [(each.name, each.mark_id) for each in office.last.recipients] == [(JO, 17)]
     with pytest.raises(RecipientError, match="already has the mark id 17"):
         office.enrol(f"name,mark_id\n{JO},18")
