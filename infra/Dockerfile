@@ -1,6 +1,6 @@
 # One image for the job, the scheduler and the workers, since all three must run the same version.
 #
-#   docker build --file infra/Dockerfile --tag coremark:0.2.0 .
+#   docker build --file infra/Dockerfile --tag coremark:0.3.0 .
 
 FROM python:3.11-slim AS build
 RUN pip install --no-cache-dir uv==0.13.15

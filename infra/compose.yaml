@@ -9,7 +9,7 @@
 name: coremark
 
 x-coremark: &coremark
-  image: coremark:0.2.0
+  image: coremark:0.3.0
   pull_policy: never
   user: ${OWNER:-10001}
   init: true

@@ -33,7 +33,7 @@ items:
             fsGroup: 10001
           containers:
             - name: scheduler
-              image: &image coremark:0.2.0
+              image: &image coremark:0.3.0
               args: [dask, scheduler, --protocol, tls, --port, "8786", --dashboard-address, ":8787"]
               ports:
                 - {name: tcp-comm, containerPort: 8786}

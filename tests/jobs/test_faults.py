@@ -137,3 +137,12 @@ def test_no_process_takes_code_or_settings_from_the_current_folder(owner, worker
     status, printed = command(*owner.arguments("--workers", workers), cwd=owner.source)
     assert status == 0 and "Wrote 2 copies" in printed, printed
     assert not (owner.home / "ran").exists()
+
+
+def test_a_small_job_imports_no_dask(owner):
+    owner.add_notes(1)
+    status, printed = command(
+        *owner.arguments(), environment={"PYTHONPROFILEIMPORTTIME": "1", "COREMARK_DEBUG": "1"}
+    )
+    imported = {line.rpartition("|")[2].strip() for line in printed.splitlines()}
+    assert status == 0 and imported & {"numpy", "dask", "distributed"} == {"numpy"}

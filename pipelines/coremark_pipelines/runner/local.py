@@ -10,14 +10,16 @@ from __future__ import annotations
 
 import importlib.util
 import logging
+import multiprocessing
 import os
+import shutil
 import signal
 import sys
 import threading
+import traceback
 from contextlib import suppress
+from multiprocessing.util import get_temp_dir
 from typing import Self
-
-import psutil
 
 from coremark_pipelines.errors import ClusterError
 from coremark_pipelines.runner import processes
@@ -119,13 +121,14 @@ def _serve(items: int, workers: int, memory: int, modules: list[str]) -> None:
             cluster.scale(count)
         for nanny in list(cluster.workers.values()):
             nanny.close_gracefully()  # so that it starts no other worker
+    except Exception:
+        traceback.print_exc()
     finally:
         # A worker holds nothing worth saving, and Dask would wait for one that is in the middle of a page.
-        for child in psutil.Process().children(recursive=True):
-            with suppress(psutil.NoSuchProcess):
-                if "resource_tracker" not in " ".join(child.cmdline()):  # it frees the semaphores after us
-                    child.kill()
-    os._exit(0)
+        for worker in multiprocessing.active_children():
+            worker.kill()
+        shutil.rmtree(str(get_temp_dir()), ignore_errors=True)  # the fork server's socket is there
+        os._exit(0)
 
 
 if __name__ == "__main__":
