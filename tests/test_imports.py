@@ -45,7 +45,7 @@ PIPELINE_LAYERS = [
     {"compat.__init__", "errors", "options", "spreadsheet"},
     {"documents", "progress", "storage"},
     {"compat.earlier_folders"},
-    {"catalog", "keyfile", "overlap", "runner"},
+    {"catalog", "keyfile", "runner"},
     {"analysis", "containers", "conversion", "index", "recipients", "results", "sources"},
     {"history", "tracing"},
     {"compat.unviewed_sources"},

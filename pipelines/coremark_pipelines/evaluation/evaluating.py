@@ -14,12 +14,11 @@ from coremark_pipelines.evaluation.sampling import sample_pages
 from coremark_pipelines.evaluation.summary import EvaluationSummary, summarise
 from coremark_pipelines.marking.settings import STRONGEST, WEAKEST
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.results import Status
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.listing import Tree
-from coremark_pipelines.storage.location import SCRATCH, Location
+from coremark_pipelines.storage.location import SCRATCH, Location, keep_apart
 from coremark_pipelines.storage.tables import Row, write_alone
 
 

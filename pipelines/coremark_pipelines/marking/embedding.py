@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -31,14 +30,13 @@ from coremark_pipelines.marking.settings import Policy, require_tools
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import Progress, counting
 from coremark_pipelines.recipients import Enrolment, ListEntry, RecipientList, Register, preview
 from coremark_pipelines.recipients.entries import Kind
 from coremark_pipelines.runner.backlog import LOOKAHEAD
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.listing import Tree
-from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.location import Location, keep_apart
 from coremark_pipelines.upkeep.tidying import tidy
 
 
@@ -261,8 +259,8 @@ def _check_folders(request: EmbedRequest, enrolment: Enrolment, issued: dict[str
     source, output, recipients = request.source, request.output, enrolment.recipients
     folders = issued | {each.name: folder for each, folder in zip(recipients, enrolment.folders, strict=True)}
     places = {name: output / folder for name, folder in folders.items()}
-    real = {name: os.path.realpath(place.path) for name, place in places.items() if not place.url}
-    linked = {name: Location(path) for name, path in real.items() if path != places[name].path}
+    real = {name: place.resolved() for name, place in places.items()}
+    linked = {name: place for name, place in real.items() if place.path != places[name].path}
     places |= linked
     for recipient in recipients:
         theirs, name = places[recipient.name], f"folder of {recipient.name}'s copies"

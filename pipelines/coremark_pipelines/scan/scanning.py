@@ -22,7 +22,6 @@ from coremark_pipelines.compat.unviewed_sources import with_old_sources
 from coremark_pipelines.errors import CoreMarkError, StorageError
 from coremark_pipelines.index import complete_index, index_state
 from coremark_pipelines.options import LOOSEST_MAX_P, OpenOptions
-from coremark_pipelines.overlap import keep_apart
 from coremark_pipelines.progress import Progress, counting
 from coremark_pipelines.results import Results, Status
 from coremark_pipelines.results.provenance import CatalogState, ScanRecord
@@ -36,7 +35,7 @@ from coremark_pipelines.scan.steps import Basis, ScanContext, Step, Walk, WalkPa
 from coremark_pipelines.scan.tally import ScanSummary, Tally
 from coremark_pipelines.scan.walking import scan_shard
 from coremark_pipelines.storage.listing import Entry, Tree
-from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.location import Location, keep_apart
 from coremark_pipelines.tracing.catalogs import Catalogs, KeyedCatalog
 from coremark_pipelines.tracing.examining import Tracer
 from coremark_pipelines.tracing.unsearched import unreadable_sources

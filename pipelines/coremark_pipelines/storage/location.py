@@ -20,7 +20,16 @@ from coremark_pipelines.storage.s3 import PAGE_KEYS, S3Store
 from coremark_pipelines.storage.stores import SCRATCH, Content, HttpStore, Info, LocalStore, Store, parent_of
 from coremark_pipelines.storage.threads import concurrently
 
-__all__ = ["SCRATCH", "WHOLE_READ_BYTES", "BadName", "Changed", "Denied", "Location", "printable"]
+__all__ = [
+    "SCRATCH",
+    "WHOLE_READ_BYTES",
+    "BadName",
+    "Changed",
+    "Denied",
+    "Location",
+    "keep_apart",
+    "printable",
+]
 
 WHOLE_READ_BYTES = 64 << 20  # up to here, one request beats the many small reads of a decoder
 READINGS = 3  # of a file that is being written to, before it is given up
@@ -239,6 +248,14 @@ class Location:
     def attempt(self, verb: str, call: Callable[[], _Value]) -> _Value:
         """Run a call to the store, try a remote one again while it may pass, and explain a failure."""
         return failures.attempt(call, self.url, lambda: f"{verb} {self}")
+
+
+def keep_apart(inner: Location, inner_name: str, outer: Location, outer_name: str) -> None:
+    """Raise if `inner` is `outer`, or lies inside it. The names are those that the user knows them by."""
+    if outer.holds(inner):
+        raise CoreMarkError(
+            f"The {inner_name} ({inner}) is inside the {outer_name} ({outer}). Give it a place outside."
+        )
 
 
 def printable(name: str) -> str:
