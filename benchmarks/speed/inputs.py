@@ -19,7 +19,7 @@ import pypdfium2
 import tifffile
 from PIL import Image
 
-from coremark.sample_pdf import sample_pdf
+from coremark.demo import sample_pdf
 from coremark_core.bitmap import Bitmap
 from coremark_core.simulation import typeset
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4

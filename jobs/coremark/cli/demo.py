@@ -28,16 +28,18 @@ def demo(
     """Mark a small archive, leak two pages, and trace them."""
     import coremark
     from coremark.demo import LEAKER, PHOTO, RECIPIENTS, SCREENSHOT, Demo
+    from coremark_pipelines.conversion.libreoffice import find_program
 
     files = Demo.claim(folder)
     key, catalog, results = folder / "key", folder / "catalog", folder / "results"
     _say(f"1. Make a key and a small archive in {folder}.", "keygen key")
     if not key.exists():
         coremark.keygen(key)
-    files.write_archive()
+    convert = find_program() is not None  # without LibreOffice, the archive has no Word file
+    files.write_archive(with_word_file=convert)
 
-    names = " ".join(f"--recipient {shlex.quote(name)}" for name in RECIPIENTS)
-    _say("2. Mark it for three recipients.", f"embed archive copies --key key --catalog catalog {names}")
+    options = " ".join(f"--recipient {shlex.quote(name)}" for name in RECIPIENTS) + " --convert" * convert
+    _say("2. Mark it for three recipients.", f"embed archive copies --key key --catalog catalog {options}")
     with showing_progress("Marking") as progress:
         marked = coremark.embed(
             folder / "archive",
@@ -45,6 +47,7 @@ def demo(
             key=key,
             catalog=catalog,
             recipients=RECIPIENTS,
+            convert=convert,
             execution=execution,
             progress=progress,
         )

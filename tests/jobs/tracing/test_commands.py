@@ -8,6 +8,7 @@ from leaks import LEGAL, STRICT, write_key
 
 from coremark import CoreMarkError
 from coremark.demo import LEAKER, Demo
+from coremark_pipelines.conversion.libreoffice import find_program
 
 
 def test_scan_prints_names_failures_and_the_bound_and_exits_by_the_contract(owner, scanned, tmp_path):
@@ -29,6 +30,7 @@ def test_the_demo_names_the_leaker_and_a_second_run_deletes_nothing(tmp_path):
     assert f"Both leaks name {LEAKER}." in printed
     folder = tmp_path / "coremark-demo"
     report = Path(printed.splitlines()[-1].partition(": ")[2])
+    assert (folder / "copies" / LEAKER / "board/resolution.docx.pdf").exists() == bool(find_program())
     assert report == folder / "report.html"
     assert "Exhibit 2" in report.read_text(encoding="utf-8")
 
