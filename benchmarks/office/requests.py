@@ -20,7 +20,7 @@ from PIL import Image
 import coremark
 from benchmarks.report import markdown
 from benchmarks.scale.remote import Proxy
-from coremark.sample_pdf import sample_pdf
+from coremark.demo import sample_pdf
 from coremark_core.simulation import typeset
 from coremark_pipelines.storage.location import Location
 from infra.local_cluster import BUCKET, HOST, Services

@@ -19,7 +19,7 @@ from itertools import chain, groupby
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import CatalogSnapshot, refuse_if_old
 from coremark_pipelines.catalog.schemas import FIRST_PAGE, TIME
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.spreadsheet import csv_bytes
@@ -92,8 +92,9 @@ class History:
         return csv_bytes([field.name for field in fields(IssuedCopy)], map(astuple, self.copies))
 
 
-def read_history(catalog: Catalog, names: Sequence[str] = (), sources: Sequence[str] = ()) -> History:
+def read_history(catalog: CatalogSnapshot, names: Sequence[str] = (), sources: Sequence[str] = ()) -> History:
     """Return the copies of some recipients and documents, or of all. A name that fits nothing is an error."""
+    refuse_if_old(catalog)  # or it would say that someone was never given what they hold
     recipients = [_recipient(catalog, name) for name in names] if names else None
     documents = _documents(catalog)
     if unknown := [name for name in sources if not _named(documents, [name]).num_rows]:
@@ -104,17 +105,17 @@ def read_history(catalog: Catalog, names: Sequence[str] = (), sources: Sequence[
     return History(tuple(_copies(catalog, _named(documents, sources), recipients, sources)))
 
 
-def every_copy(catalog: Catalog) -> Iterator[IssuedCopy]:
+def every_copy(catalog: CatalogSnapshot) -> Iterator[IssuedCopy]:
     """Yield all copies, in the order of `History.copies`."""
     return _copies(catalog, _documents(catalog), None, ())
 
 
-def withdrawn_documents(catalog: Catalog) -> set[tuple[str, str]]:
+def withdrawn_documents(catalog: CatalogSnapshot) -> set[tuple[str, str]]:
     """Return the `source_root` and `source` of each document that has left its folder."""
     return {_document(row) for row in _each(catalog.withdrawals.read()) if row["withdrawn"]}
 
 
-def _recipient(catalog: Catalog, asked: str) -> str:
+def _recipient(catalog: CatalogSnapshot, asked: str) -> str:
     """Return the catalog's name for someone who is asked for by it, by some words of it, or by an address."""
     names = set(catalog.recipients.read(["recipient"])["recipient"].to_pylist())
     if asked in names:
@@ -136,13 +137,13 @@ def _words(text: str) -> set[str]:
     return set(re.findall(r"[^\s,<>()]+", unicodedata.normalize("NFC", text).casefold()))
 
 
-def _documents(catalog: Catalog) -> pa.Table:
+def _documents(catalog: CatalogSnapshot) -> pa.Table:
     """Return the present version of each source."""
     return catalog.pages.reader().select(None, [*_VERSION, "page"], FIRST_PAGE)
 
 
 def _copies(
-    catalog: Catalog, documents: pa.Table, recipients: list[str] | None, sources: Sequence[str]
+    catalog: CatalogSnapshot, documents: pa.Table, recipients: list[str] | None, sources: Sequence[str]
 ) -> Iterator[IssuedCopy]:
     present = {_document(row): row["source_sha256"] for row in _each(documents)}
     withdrawn = withdrawn_documents(catalog)

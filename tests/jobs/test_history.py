@@ -20,9 +20,9 @@ FORMULA = "=1+1"
 
 
 @pytest.fixture(scope="module")
-def office(tmp_path_factory, client):
+def office(tmp_path_factory):
     """Ann and Bob get a pack. One paper is corrected, and only Ann and a latecomer get the new one."""
-    owner = Owner(tmp_path_factory.mktemp("office"), client)
+    owner = Owner(tmp_path_factory.mktemp("office"))
     owner.add("papers/kept.tif", tiff(blank(), page(0, WORD), page(1, WORD)))
     owner.add("papers/corrected.tif", tiff(page(2, WORD)))
     owner.add("blank.tif", tiff(blank()))
@@ -125,6 +125,15 @@ def test_a_person_is_found_by_part_of_a_name_or_an_address_unless_that_fits_two(
 def test_a_slip_is_refused_and_not_answered_with_an_empty_list(office, options, message):
     with pytest.raises(coremark.CoreMarkError, match=message):
         coremark.history(office.catalog, **options)
+
+
+def test_an_old_backup_gives_no_history(owner, tmp_path):
+    owner.add_notes(1)
+    owner.embed("ann")
+    backup = shutil.copytree(owner.catalog, tmp_path / "backup")
+    owner.embed("bob")
+    with pytest.raises(coremark.CoreMarkError, match=r"receipt|older"):
+        coremark.history(backup)
 
 
 def test_a_catalog_of_the_first_release_has_a_history():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from coremark.api.arguments import Place, names_from
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.history import History, read_history
 from coremark_pipelines.storage.location import Location
@@ -42,7 +42,9 @@ def history(
     target = None if csv is None else Location.parse(csv)
     if target and not target.name.lower().endswith(".csv"):  # a slip must not overwrite a key or a source
         raise CoreMarkError(f"Give the file {target} a name that ends in .csv.")
-    found = read_history(Catalog.open(Location.parse(catalog)), names_from(recipients), names_from(sources))
+    found = read_history(
+        CatalogSnapshot.open(Location.parse(catalog)), names_from(recipients), names_from(sources)
+    )
     if target:
         target.write(found.to_csv())
     return found

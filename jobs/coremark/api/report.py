@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from coremark.api.arguments import KeyPlace, Place, key_from
 from coremark.reports import EXHIBITS, Heading, Selection
 from coremark.reports.catalog_report import catalog_report
-from coremark.reports.findings_report import Findings, SealCheck, broken_seal_report, findings_report
-from coremark_pipelines.catalog import Catalog
+from coremark.reports.findings_report import Findings, broken_seal_report, findings_report
+from coremark_core.keys import Key
+from coremark_pipelines.catalog import CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError, ExitCode
 from coremark_pipelines.options import OpenOptions
-from coremark_pipelines.results import Results
+from coremark_pipelines.results import Results, check_seal
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.manifest import read_manifest
 
@@ -83,7 +84,7 @@ def report(
     Example:
         >>> from pathlib import Path
         >>> coremark.report("results", "report.html", recipient="Ann", case="HR 17").seal
-        'unsealed'
+        'intact'
         >>> "Ann" in Path("report.html").read_text(encoding="utf-8")
         True
     """
@@ -94,22 +95,22 @@ def report(
         raise CoreMarkError("The number of exhibits is 0 or more.")
     home, heading = Location.parse(folder), Heading(case, examiner)
     selection, written = Selection(recipient, path, exhibits), None if output is None else str(output)
-    is_catalog, secret = _is_catalog(home), None if key is None else key_from(key)
+    secret = None if key is None else key_from(key)
 
-    if is_catalog:
+    if _kind_of(home, secret) == "catalog":
         if selection.is_extract or archive or not page:
             raise CoreMarkError(
                 f"--recipient, --path and --bundle are for findings, but {home} is a catalog."
             )
-        page.write(catalog_report(Catalog.open(home, secret), heading).encode())
+        page.write(catalog_report(CatalogSnapshot.open(home, secret), heading).encode())
         return ReportSummary(written)
 
-    seal = SealCheck(finished=not Results.open(home).findings.files("new"))
+    seal = check_seal(home, secret)
     if seal.state == "broken":
         if page:  # so that no earlier report lies there as if it were this one
             page.write(broken_seal_report(home, seal, heading).encode())
         return ReportSummary(written, seal.state, seal.problems)
-    findings = Findings.read(Results.open(home), selection)
+    findings = Findings.read(Results.open(home, secret), selection)
     html = findings_report(findings, seal, heading)
     if page:
         page.write(html.encode())
@@ -131,9 +132,15 @@ def _target(place: Place | None, *endings: str) -> Location | None:
     return target
 
 
-def _is_catalog(home: Location) -> bool:
+def _kind_of(home: Location, key: Key | None) -> str | None:
+    """Tell what a folder holds. Refuse another folder's key, under which a sound seal would look broken."""
     info = home.info()
     manifest = read_manifest(home) if info and info["type"] == "directory" else None
     if manifest is None:
         raise CoreMarkError(f"{home} is neither the results of `coremark scan` nor a catalog.")
-    return manifest.get("kind") == "catalog"
+    if key and manifest.get("key_id") not in {None, key.key_id}:
+        raise CoreMarkError(
+            f"Wrong key: {home} says that it was made with the key {manifest['key_id']}, and this one is "
+            f"{key.key_id}. Give that key, or give none and unset COREMARK_KEY."
+        )
+    return manifest.get("kind")

@@ -176,8 +176,7 @@ def _add_rows(packer: _Packer, results: Results, findings: pa.Table) -> None:
 
 
 def _add_results(packer: _Packer, results: Results) -> None:
-    tables = (results.findings, results.measurements, results.evidence)
-    for location in [results.manifest, *(each.folder / name for each in tables for name in each.files())]:
+    for location in results.files():
         with location.open() as file:
             packer.add(f"results/{location.path.removeprefix(f'{results.folder.path}/')}", file)
 

@@ -16,10 +16,9 @@ from coremark.reports import Heading
 from coremark.reports.charts import Distribution, distribution
 from coremark.reports.rendering import Listing, moment, render
 from coremark_core.arrays import Mask
-from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.catalog import CatalogSnapshot, refuse_if_old
 from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.history import CopyState, IssuedCopy, every_copy, withdrawn_documents
-from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import NEW, Table
 
 SAMPLED_CHARACTERS = 20_000_000  # about this many shape the distributions; more would not change them
@@ -72,6 +71,12 @@ ACTIONS = {
         "It is in nobody's folder.",
         "If it must go out, use `embed --convert`, or export it as PDF.",
     ),
+    "left_out": Action(
+        "converted in part",
+        "document",
+        "Its PDF lacks something that the original has.",
+        "Look at a copy before you send it.",
+    ),
     "warning": Action(
         "warning", "warning", "The copy was written.", "Read it, and decide whether it may go out."
     ),
@@ -119,6 +124,8 @@ class _Survey:
         self.counts["documents"] += len(rows.filter(first))
         self.counts["carriers"] += pc.sum(marked["carriers"]).as_py() or 0
         self._note("bare", rows.filter(first & bare))
+        converted = rows.filter(first & pc.field("left_out").is_valid())
+        self._note("left_out", pa.table({"source": converted["source"], "reason": converted["left_out"]}))
         self._note("unmarked", unmarked.filter(~bare), pages=True)
         self._note("pooled", marked.filter(pc.field("readable") == "pooled"), pages=True)
         self._note_refusals(rows)
@@ -183,11 +190,12 @@ class _Survey:
         self.problems[problem].extend(listed(), len(rows))
 
 
-def catalog_report(catalog: Catalog, heading: Heading) -> str:
+def catalog_report(catalog: CatalogSnapshot, heading: Heading) -> str:
     """Return the report as HTML."""
+    refuse_if_old(catalog)
     survey = _Survey(withdrawn_documents(catalog))
     shared = ["source", "source_root", "page", "status", "reason", "marked_pages"]
-    for rows in _current(catalog.pages, [*shared, "readable", "carriers"]):
+    for rows in _current(catalog.pages, [*shared, "readable", "carriers", "left_out"]):
         survey.add_pages(rows)
     for rows in _current(catalog.copies, [*shared, "recipient", "unverified_pages", "warning"]):
         survey.add_latest_copies(rows)
@@ -201,7 +209,8 @@ def catalog_report(catalog: Catalog, heading: Heading) -> str:
         "catalog.html",
         heading=heading,
         folder=str(catalog.folder),
-        key_id=(read_manifest(catalog.folder) or {}).get("key_id"),
+        key_id=catalog.key_id,
+        state=catalog.digest if catalog.sealed else None,
         unfinished=bool(catalog.pages.files(NEW) or catalog.copies.files(NEW)),
         counts=survey.counts,
         states=survey.states,
@@ -225,7 +234,7 @@ def _current(table: Table, columns: Sequence[str]) -> Iterator[pa.Table]:
     return iter([table.read(columns)]) if table.files(NEW) else table.batches(columns)
 
 
-def _recipients(catalog: Catalog, holdings: dict[str, Holding]) -> Listing:
+def _recipients(catalog: CatalogSnapshot, holdings: dict[str, Holding]) -> Listing:
     def row(name: str, mark_id: int) -> tuple[object, ...]:
         states, last = holdings[name].states, holdings[name].last
         counts = (states.total(), states[CopyState.CURRENT], states.total() - states[CopyState.CURRENT])

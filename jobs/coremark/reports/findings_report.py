@@ -17,7 +17,7 @@ from coremark.reports.exhibits import Exhibits
 from coremark.reports.rendering import Listing, position, render, suspect_name
 from coremark_core.attribution import RULES
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.results import Reader, Results, Status
+from coremark_pipelines.results import Reader, Results, SealCheck, Status
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.manifest import read_manifest
 from coremark_pipelines.storage.tables import Row
@@ -31,15 +31,6 @@ _LEAD = "lead"
 _RESULTS = [Status.TRACED.value, _LEAD, *(status.value for status in Status if status != Status.TRACED)]
 _TESTED = _RESULTS[: _RESULTS.index(Status.ERROR)]
 _ORDER = ("rank", "log10_p", *_FILE, "member", "finding_id")
-
-
-@dataclass(frozen=True)
-class SealCheck:
-    """The state of a results folder. No scan seals its results yet."""
-
-    finished: bool
-    state: str = "unsealed"
-    problems: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,9 @@ from leaks import AUDIT, LEGAL, MARKUP, RECIPIENTS, SALES, SLIDES
 
 import coremark
 from coremark import CoreMarkError
+from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.keyfile import read_key
 from coremark_pipelines.results import Results
 from coremark_pipelines.storage.compaction import compact
 from coremark_pipelines.storage.location import Location
@@ -133,7 +135,10 @@ def test_empty_folders_have_reports(owner, written, tmp_path):
 
 def test_the_report_of_an_unfinished_scan_says_so_and_repeats_no_row(owner, written, tmp_path):
     results = shutil.copytree(owner.home / "results", tmp_path / "results")
-    shutil.copy(next((results / "findings").iterdir()), results / "findings/new-1.parquet")
+    key = read_key(Location.parse(owner.key))
+    with pytest.raises(KeyboardInterrupt), Results.writing(Location.parse(results), key) as (opened, _):
+        opened.findings.append(opened.findings.read())
+        raise KeyboardInterrupt
     text = words(written(results, path="crop.png"))
     assert "was cut short" in text
     assert "Rows 1 to 1 of 1" in text
@@ -195,7 +200,7 @@ def test_an_exhibit_is_printed_on_one_page(written, tmp_path):
 @needs_chromium
 def test_a_hundred_thousand_findings_can_be_paged_and_filtered(written, tmp_path):
     paths = [f"inbox/{number:06}\u202e.png" for number in range(MANY)]
-    with Results.writing(Location.parse(tmp_path / "results"), "0" * 16) as (results, _):
+    with Results.writing(Location.parse(tmp_path / "results"), Key.generate()) as (results, _):
         fill(
             results.findings,
             path=paths,

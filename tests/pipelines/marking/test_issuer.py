@@ -14,7 +14,7 @@ from office_files import needs_libreoffice, page_texts, saved, word_file
 from werkzeug.serving import make_server
 
 import coremark
-from coremark.sample_pdf import sample_pdf
+from coremark.demo import sample_pdf
 from coremark_pipelines.catalog import Catalog, catalog
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.marking import document_marking, kept_pages, task

@@ -8,7 +8,7 @@ from archives import NOTE, digests, page, tiff
 from office_files import mail, needs_libreoffice, page_texts, saved, word_file
 
 import coremark
-from coremark.sample_pdf import sample_pdf
+from coremark.demo import sample_pdf
 from coremark_core.simulation.wording import paragraphs
 from coremark_pipelines.conversion import libreoffice
 from coremark_pipelines.marking import task
