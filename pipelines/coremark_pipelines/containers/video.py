@@ -18,7 +18,7 @@ from PIL import Image
 from coremark_core.arrays import Grey
 from coremark_pipelines.containers.members import Unopened
 from coremark_pipelines.documents.codecs.pillow import view_frame
-from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.options import Limits
 
 ANIMATED_KINDS = ("GIF", "PNG", "WebP", "AVIF")

@@ -20,7 +20,7 @@ from coremark_pipelines.conversion.messages import Attachment, Mail, read_mail
 from coremark_pipelines.conversion.omissions import LINKS, TRACKED_CHANGES, inspect, with_changes_accepted
 from coremark_pipelines.conversion.web_pages import SelfContained, declared_charset, decoded, whole_page
 from coremark_pipelines.documents import DocumentError, NotADocument
-from coremark_pipelines.documents.limits import check_file_bytes, check_pages, check_pixels
+from coremark_pipelines.documents.refusals import check_file_bytes, check_pages, check_pixels
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.options import Limits

@@ -12,7 +12,7 @@ from typing import BinaryIO, Self
 
 from coremark_pipelines.catalog import Place
 from coremark_pipelines.documents import Document, DocumentError, open_document
-from coremark_pipelines.documents.limits import check_file_bytes
+from coremark_pipelines.documents.refusals import check_file_bytes
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.kept_pages import KeptPages

@@ -16,7 +16,7 @@ from typing import NoReturn
 from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog, refuse_if_old
 from coremark_pipelines.documents import DocumentError, NotADocument
-from coremark_pipelines.documents.limits import check_file_bytes
+from coremark_pipelines.documents.refusals import check_file_bytes
 from coremark_pipelines.errors import (
     AlreadyMarkedSource,
     CoreMarkError,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from coremark_pipelines.containers import Position
 from coremark_pipelines.containers.members import Unopened
 from coremark_pipelines.documents import DocumentError, NotADocument
-from coremark_pipelines.documents.salvage.damage import Damage
+from coremark_pipelines.documents.salvage import Damage
 from coremark_pipelines.results import Finding, Status
 from coremark_pipelines.tracing.examining import PageReading
 from coremark_pipelines.tracing.recording import Recorded

@@ -14,7 +14,7 @@ from PIL import Image
 
 from coremark_pipelines.documents import DocumentError, open_document
 from coremark_pipelines.documents.salvage import SuspectDocument
-from coremark_pipelines.documents.salvage.png import _ADAM7
+from coremark_pipelines.documents.salvage.damaged_images import _ADAM7
 from coremark_pipelines.documents.sniff import sniff
 from coremark_pipelines.options import Limits, OpenOptions
 

@@ -15,7 +15,7 @@ from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.pillow import save
 from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.refusals import unsupported
 
 START = b"\xff\x4f\xff\x51"
 _END, _CODING_STYLE, _TILE_PART = b"\xff\xd9", b"\xff\x52", b"\xff\x90"

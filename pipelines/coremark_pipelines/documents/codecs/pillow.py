@@ -15,7 +15,7 @@ from PIL import Image
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.colours import Colours, Samples, palette_colours, to_grey
-from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.refusals import unsupported
 
 _COLOURS = {
     "1": Colours("bilevel"),

@@ -10,8 +10,8 @@ import numpy as np
 from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
 from coremark_pipelines.documents.codecs.run_lengths import decode_bmp_runs, encode_bmp_runs
 from coremark_pipelines.documents.colours import Colours, Samples, palette_colours
-from coremark_pipelines.documents.faults import unsupported
-from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.refusals import unsupported
+from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.orientation import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
 

@@ -17,7 +17,7 @@ from coremark_pipelines.documents.codecs.pillow import (
     shared_image,
     view_frame,
 )
-from coremark_pipelines.documents.limits import check_pages, check_pixels
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
 

@@ -24,7 +24,7 @@ from coremark_pipelines.documents.codecs.pillow import (
 )
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.formats.boxes import boxes
-from coremark_pipelines.documents.limits import check_pages, check_pixels
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as

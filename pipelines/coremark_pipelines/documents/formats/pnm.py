@@ -10,7 +10,7 @@ import numpy as np
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, unpack_bilevel
 from coremark_pipelines.documents.codecs.pillow import refuse_animation
 from coremark_pipelines.documents.colours import Colours, Samples
-from coremark_pipelines.documents.limits import check_pixels
+from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 import pikepdf
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.limits import check_pages, check_pixels
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.model import Document, DocumentError, Glance, Page
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.ending import without_padding

@@ -9,7 +9,7 @@ from contextlib import suppress
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.metadata import clean_xmp
 
 SIGNED = "marking voids its digital signature, so the copies are unsigned"

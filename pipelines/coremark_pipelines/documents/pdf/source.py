@@ -17,7 +17,7 @@ from pikepdf import Array, Dictionary, Name, Object
 
 from coremark_core.arrays import Grey
 from coremark_core.cores.moves import Moves
-from coremark_pipelines.documents.faults import decoding, unsupported
+from coremark_pipelines.documents.refusals import decoding, unsupported
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
 from coremark_pipelines.documents.pdf.editing import ContentEdits

@@ -6,15 +6,15 @@ from contextlib import suppress
 from typing import BinaryIO, Self
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.faults import decoding
+from coremark_pipelines.documents.refusals import decoding
 from coremark_pipelines.documents.model import Damaged, Document, DocumentError, Glance
 from coremark_pipelines.documents.opening import open_document
 from coremark_pipelines.documents.raster import ImageDocument
-from coremark_pipelines.documents.salvage import jpeg, png, rows, tiff
-from coremark_pipelines.documents.salvage.damage import Damage
+from coremark_pipelines.documents.salvage.damaged_images import ROW_FORMATS, Damage, count_tiff_images, inspect_jpeg, inspect_png, salvage_jpeg, salvage_png, salvage_rows, salvage_tiff
 from coremark_pipelines.options import OpenOptions
 
-_WHOLE_FILES = {"PNG": png, "JPEG": jpeg}
+_INSPECT = {"PNG": inspect_png, "JPEG": inspect_jpeg}
+_SALVAGE = {"PNG": salvage_png, "JPEG": salvage_jpeg}
 
 
 class SuspectDocument:
@@ -44,9 +44,9 @@ class SuspectDocument:
             with suppress(DocumentError), decoding(self._kind):
                 return self._salvage(index)
             raise
-        if self._kind in _WHOLE_FILES:
+        if self._kind in _INSPECT:
             with decoding(self._kind):
-                return grey, _WHOLE_FILES[self._kind].inspect(self._content())
+                return grey, _INSPECT[self._kind](self._content())
         return grey, self._damage
 
     def glance(self, index: int) -> tuple[Glance, Damage | None] | None:
@@ -64,29 +64,28 @@ class SuspectDocument:
     def _reopen(self, name: str) -> int:
         """Return the number of pages that may be saved."""
         if self._kind == "TIFF":
-            return tiff.count_images(self._file, self._opening.limits)
+            return count_tiff_images(self._file, self._opening.limits)
         if self._kind != "PDF":
-            return int(self._kind in _WHOLE_FILES or self._kind in rows.FORMATS)
+            return int(self._kind in _SALVAGE or self._kind in ROW_FORMATS)
         from coremark_pipelines.documents.pdf.source import reading
-        from coremark_pipelines.documents.salvage import pdf
+        from coremark_pipelines.documents.salvage.damaged_pdfs import REBUILT, repaired
 
         with suppress(DocumentError), reading():
-            if copy := pdf.repaired(self._file, self._opening):
+            if copy := repaired(self._file, self._opening):
                 self._document = open_document(copy, name, self._opening)
-                self._damage = Damage(pdf.REBUILT, lost=True)
+                self._damage = Damage(REBUILT, lost=True)
                 return self._document.page_count
         return 0
 
     def _salvage(self, index: int) -> tuple[Grey, Damage]:
         limits = self._opening.limits
-        if self._kind in _WHOLE_FILES and not index:
-            saved: tuple[Grey, Damage] = _WHOLE_FILES[self._kind].salvage(self._content(), limits)
-            return saved
-        if self._kind in rows.FORMATS and not index:
-            return rows.salvage(self._content(), self._kind, limits)
+        if self._kind in _SALVAGE and not index:
+            return _SALVAGE[self._kind](self._content(), limits)
+        if self._kind in ROW_FORMATS and not index:
+            return salvage_rows(self._content(), self._kind, limits)
         if self._kind == "TIFF":
             image = self._document.image_index(index) if isinstance(self._document, ImageDocument) else index
-            return tiff.salvage(self._file, image, limits)
+            return salvage_tiff(self._file, image, limits)
         raise EOFError
 
     def _content(self) -> bytes:

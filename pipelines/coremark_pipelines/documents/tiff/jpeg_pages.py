@@ -38,7 +38,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     segment,
 )
 from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.tiff.directory import (
     Compression,
     Directory,

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours
-from coremark_pipelines.documents.faults import unsupported
+from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.tiff.directory import Compression, Directory, IfdEntry, Photometric, Tag
 
 CONVERT = "convert it to 8 or 16-bit grey, RGB or CMYK with LZW compression"

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from coremark_pipelines.documents.faults import decoding, unsupported
-from coremark_pipelines.documents.limits import check_pages, check_pixels
+from coremark_pipelines.documents.refusals import decoding, unsupported
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_directory, tagged_geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.raster import BitmapPage, ImageDocument, Raster, stored_as

@@ -1,7 +1,8 @@
-"""Turn whatever a decoder raises into a reason that a person can act on."""
+"""Why a file is refused: its header is past a limit, or a decoder has failed. Each reason gives the fix."""
 
 from __future__ import annotations
-
+from coremark_pipelines.documents.model import Damaged, DocumentError
+from coremark_pipelines.options import Limits
 import errno
 import lzma
 import re
@@ -9,11 +10,8 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-
 import cv2
 from PIL import Image
-
-from coremark_pipelines.documents.model import Damaged, DocumentError
 
 # Pillow reports a bad header as SyntaxError, and libheif a bad picture as RuntimeError.
 _BAD_CONTENT = (
@@ -22,6 +20,34 @@ _BAD_CONTENT = (
 )
 _SPEAKS_OF_CODE = (TypeError, LookupError, ArithmeticError, struct.error, cv2.error)  # and not of the file
 _ENDS_EARLY = re.compile("truncated|not enough|end of file", re.IGNORECASE)
+
+
+def check_file_bytes(size: int, limits: Limits) -> None:
+    """Refuse a file of more bytes than the limit."""
+    if size > limits.max_file_bytes:
+        raise DocumentError(
+            f"the file has {size:,} bytes, over the limit of {limits.max_file_bytes:,}: "
+            "split it, or raise --max-file-bytes"
+        )
+
+
+def check_pages(count: int, limits: Limits) -> None:
+    """Refuse a file of more pages than the limit. `count` may be the pages found so far."""
+    if count > limits.max_pages:
+        raise DocumentError(
+            f"the file has more than the limit of {limits.max_pages:,} pages: split it, or raise --max-pages"
+        )
+
+
+def check_pixels(width: int, height: int, limits: Limits) -> None:
+    """Refuse a page of no pixels, or of more than the limit."""
+    if width <= 0 or height <= 0:
+        raise Damaged(f"the file is corrupt (a page of {width} x {height} pixels): replace it")
+    if width * height > limits.max_pixels:
+        raise DocumentError(
+            f"a page has {width} x {height} pixels, over the limit of {limits.max_pixels:,}: "
+            "scale it down, or raise --max-pixels"
+        )
 
 
 def unsupported(what: str, fix: str) -> DocumentError:
