@@ -44,7 +44,7 @@ def test_a_layer_imports_nothing_above_it(layer):
 PIPELINE_LAYERS = [
     {"compat.__init__", "errors", "options", "spreadsheet"},
     {"documents", "progress", "storage"},
-    {"compat.earlier_folders"},
+    {"compat.recipient_lists", "compat.earlier_folders"},
     {"catalog", "keyfile", "runner"},
     {"analysis", "containers", "conversion", "index", "recipients", "results", "sources"},
     {"history", "tracing"},

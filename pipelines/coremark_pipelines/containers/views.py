@@ -26,9 +26,8 @@ from coremark_pipelines.containers.members import Budget, Container, Unopened, t
 from coremark_pipelines.containers.shots import film_frames, pick_frames
 from coremark_pipelines.containers.video import Frame
 from coremark_pipelines.containers.walk import Found, Leaf, Walker
-from coremark_pipelines.documents.refusals import decoding
-from coremark_pipelines.documents.refusals import check_pages
 from coremark_pipelines.documents.model import DocumentError, View, ViewKind, unreadable
+from coremark_pipelines.documents.refusals import check_pages, decoding
 from coremark_pipelines.documents.salvage import SuspectDocument
 from coremark_pipelines.documents.tiff.tiff_file import TiffDocument
 from coremark_pipelines.options import OpenOptions

@@ -6,8 +6,8 @@ import os
 from importlib import import_module
 from typing import BinaryIO
 
-from coremark_pipelines.documents.refusals import check_file_bytes
 from coremark_pipelines.documents.model import Document
+from coremark_pipelines.documents.refusals import check_file_bytes
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.options import OpenOptions
 

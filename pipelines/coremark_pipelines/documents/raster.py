@@ -21,11 +21,11 @@ from coremark_core.arrays import Grey, Ints
 from coremark_core.bitmap import Bitmap
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.colours import Colours, Samples, to_grey
-from coremark_pipelines.documents.refusals import decoding
 from coremark_pipelines.documents.gain import RoundTrip, encoding_gain, left_by
 from coremark_pipelines.documents.model import Document, DocumentError, Page
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.pixel_edits import differences, edited
+from coremark_pipelines.documents.refusals import decoding
 from coremark_pipelines.options import Limits
 
 _PROBE_STRIDE = 13  # rows; a few of them show at once that most pages have more than two levels

@@ -1,8 +1,7 @@
 """Why a file is refused: its header is past a limit, or a decoder has failed. Each reason gives the fix."""
 
 from __future__ import annotations
-from coremark_pipelines.documents.model import Damaged, DocumentError
-from coremark_pipelines.options import Limits
+
 import errno
 import lzma
 import re
@@ -10,8 +9,12 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+
 import cv2
 from PIL import Image
+
+from coremark_pipelines.documents.model import Damaged, DocumentError
+from coremark_pipelines.options import Limits
 
 # Pillow reports a bad header as SyntaxError, and libheif a bad picture as RuntimeError.
 _BAD_CONTENT = (

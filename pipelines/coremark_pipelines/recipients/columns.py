@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from coremark_pipelines.recipients.earlier_lists import former_columns
+from coremark_pipelines.compat.recipient_lists import former_columns
 from coremark_pipelines.recipients.entries import (
     SHOWN,
     FormerName,

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from coremark_pipelines.compat.recipient_lists import former_columns, was_single_heading
 from coremark_pipelines.recipients import workbook_cells
 from coremark_pipelines.recipients.columns import (
     TITLE_ROWS,
@@ -21,7 +22,6 @@ from coremark_pipelines.recipients.columns import (
     is_second_header,
     read_table,
 )
-from coremark_pipelines.recipients.earlier_lists import former_columns, was_single_heading
 from coremark_pipelines.recipients.entries import (
     ListOptions,
     RecipientError,

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from email.errors import MessageError
 from email.header import decode_header, make_header
 
-from coremark_pipelines.recipients.earlier_lists import was_single_heading
+from coremark_pipelines.compat.recipient_lists import was_single_heading
 from coremark_pipelines.recipients.entries import (
     FormerName,
     Kind,

@@ -31,8 +31,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
 )
 from coremark_pipelines.documents.codecs.pillow import load_samples, save, shared_image
 from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.refusals import unsupported
-from coremark_pipelines.documents.refusals import check_pixels
+from coremark_pipelines.documents.refusals import check_pixels, unsupported
 from coremark_pipelines.options import Limits
 
 # How many code words of each length the standard's example table for luminance has.

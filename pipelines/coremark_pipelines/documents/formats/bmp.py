@@ -10,10 +10,9 @@ import numpy as np
 from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
 from coremark_pipelines.documents.codecs.run_lengths import decode_bmp_runs, encode_bmp_runs
 from coremark_pipelines.documents.colours import Colours, Samples, palette_colours
-from coremark_pipelines.documents.refusals import unsupported
-from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.orientation import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.refusals import check_pixels, unsupported
 
 _FILE_HEADER, _OS2_HEADER, _FIRST_WITH_ALPHA, _WITH_PROFILE = 14, 12, 56, 124  # sizes in bytes
 _PLAIN, _RUNS, _MASKED = 0, (1, 2), (3, 6)  # kinds of compression

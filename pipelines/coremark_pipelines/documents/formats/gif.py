@@ -17,9 +17,9 @@ from coremark_pipelines.documents.codecs.pillow import (
     shared_image,
     view_frame,
 )
-from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 
 _FRAME, _EXTENSION, _TRAILER = b",!;"  # the bytes that begin each kind of block
 

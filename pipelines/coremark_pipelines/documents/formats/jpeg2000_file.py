@@ -11,12 +11,11 @@ import numpy as np
 from coremark_pipelines.documents.codecs.jpeg2000 import START, Jpeg2000Coding, codestream_size
 from coremark_pipelines.documents.codecs.pillow import refuse_animation
 from coremark_pipelines.documents.colours import Colours, palette_colours
-from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.formats.boxes import box, boxes
-from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.metadata import clean_xmp
 from coremark_pipelines.documents.orientation import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
+from coremark_pipelines.documents.refusals import check_pixels, unsupported
 
 _CODESTREAM, _HEADER = b"jp2c", b"jp2h"
 _KEPT = (b"jP  ", b"ftyp", b"rreq", _HEADER)

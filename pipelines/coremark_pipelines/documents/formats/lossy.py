@@ -24,11 +24,11 @@ from coremark_pipelines.documents.codecs.pillow import (
 )
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.formats.boxes import boxes
-from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import EXIF_PREFIX, clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 from coremark_pipelines.documents.rate_control import RateControl
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 
 _QUALITIES = (100, *range(97, 15, -3))  # below these, text is too blurred to hold a mark
 # By a WebP file's first chunk: where the width is, its bits, the bits to the height, and what to add.

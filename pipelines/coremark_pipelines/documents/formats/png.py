@@ -19,11 +19,11 @@ from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
 from coremark_pipelines.documents.codecs.pillow import refuse_animation, view_frame
 from coremark_pipelines.documents.codecs.png_rows import compress_rows
 from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours, to_grey
-from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_exif, clean_xmp, exif_geometry
 from coremark_pipelines.documents.orientation import METRES_AN_INCH, Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster, stored_as
 from coremark_pipelines.documents.rate_control import RateControl, trial_rows
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 # The chunks that describe the picture. A private one may hold an editor's copy of it.

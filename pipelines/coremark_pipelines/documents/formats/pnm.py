@@ -10,9 +10,9 @@ import numpy as np
 from coremark_pipelines.documents.codecs.bits import pack_bilevel, unpack_bilevel
 from coremark_pipelines.documents.codecs.pillow import refuse_animation
 from coremark_pipelines.documents.colours import Colours, Samples
-from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.raster import ImageDocument, Raster
+from coremark_pipelines.documents.refusals import check_pixels
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,10}+)"
 _HEADER = re.compile(rb"P(?:[14]|([2356]))" + 2 * _NUMBER + rb"(?(1)" + _NUMBER + rb")(?:#[^\r\n]*+)?\s")

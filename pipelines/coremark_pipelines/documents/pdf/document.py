@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 import pikepdf
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.model import Document, DocumentError, Glance, Page
 from coremark_pipelines.documents.pdf.content import read_drawing
 from coremark_pipelines.documents.pdf.ending import without_padding
@@ -29,6 +28,7 @@ from coremark_pipelines.documents.pdf.leftovers import may_hold_resources, undra
 from coremark_pipelines.documents.pdf.patch import Patcher, from_part
 from coremark_pipelines.documents.pdf.resolution import view_grid
 from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, reading, unlock
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.options import OpenOptions
 
 if TYPE_CHECKING:

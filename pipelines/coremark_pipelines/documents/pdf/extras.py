@@ -9,8 +9,8 @@ from contextlib import suppress
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.metadata import clean_xmp
+from coremark_pipelines.documents.refusals import unsupported
 
 SIGNED = "marking voids its digital signature, so the copies are unsigned"
 ATTACHMENTS = "its attached files would bear no mark, so they are left out of the copies"

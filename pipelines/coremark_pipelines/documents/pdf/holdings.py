@@ -18,7 +18,6 @@ import pikepdf
 from pikepdf import Array, Dictionary, Matrix, Name, Object, Stream
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.model import Damaged, DocumentError, View, ViewKind, unreadable
 from coremark_pipelines.documents.pdf.drawing import (
     content_of,
@@ -33,6 +32,7 @@ from coremark_pipelines.documents.pdf.images import size_of
 from coremark_pipelines.documents.pdf.live.font_writing import is_own_font
 from coremark_pipelines.documents.pdf.source import has_annotations, reading, saved, unlock
 from coremark_pipelines.documents.pdf.uncovering import FORM_DEPTH, Screening, bare_page, uncovered
+from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.salvage.damaged_pdfs import open_leniently
 from coremark_pipelines.options import OpenOptions
 

@@ -17,13 +17,13 @@ from coremark_pipelines.documents.codecs.jpeg import normalize_stream
 from coremark_pipelines.documents.colours import Samples
 from coremark_pipelines.documents.formats.jpeg2000_file import Jpeg2000Document
 from coremark_pipelines.documents.formats.jpeg_file import JpegDocument
-from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.pdf.codings import bilevel_coding, flate_coding
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.source import Unfit, saved
 from coremark_pipelines.documents.pdf.spaces import Space, colours_of, read_space
 from coremark_pipelines.documents.raster import Raster
+from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.options import Limits
 
 _ABBREVIATED = {"/DCT": "/DCTDecode", "/CCF": "/CCITTFaxDecode"}

@@ -17,13 +17,13 @@ from pikepdf import Array, Dictionary, Name, Object
 
 from coremark_core.arrays import Grey
 from coremark_core.cores.moves import Moves
-from coremark_pipelines.documents.refusals import decoding, unsupported
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
 from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 from coremark_pipelines.documents.pdf.patch import Patch, Patcher, from_part, to_part
+from coremark_pipelines.documents.refusals import decoding, unsupported
 from coremark_pipelines.options import Limits
 
 if TYPE_CHECKING:

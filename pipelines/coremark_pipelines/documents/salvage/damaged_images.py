@@ -1,29 +1,28 @@
 """Save the pixels that can be decoded of a damaged image file, and say what is wrong with it."""
 
 from __future__ import annotations
-from dataclasses import dataclass
+
 import io
-import numpy as np
-from PIL.JpegImagePlugin import JpegImageFile
-from coremark_core.arrays import Grey
-from coremark_pipelines.documents.codecs.jpeg_segments import END, Structure
-from coremark_pipelines.documents.refusals import check_pixels
-from coremark_pipelines.documents.metadata import exif_geometry
-from coremark_pipelines.options import Limits
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import islice, takewhile
+from typing import BinaryIO, NamedTuple
+
 import cv2
-from coremark_pipelines.documents.formats.png import PngDocument
-from collections.abc import Callable
-from typing import BinaryIO
+import numpy as np
 from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 from PIL.GifImagePlugin import GifImageFile
+from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PpmImagePlugin import PpmImageFile
-from itertools import islice, takewhile
+
+from coremark_core.arrays import Grey
+from coremark_pipelines.documents.codecs.jpeg_segments import END, Structure
+from coremark_pipelines.documents.formats.png import PngDocument
+from coremark_pipelines.documents.metadata import exif_geometry
 from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.tiff.directory import (
     Compression,
@@ -35,6 +34,7 @@ from coremark_pipelines.documents.tiff.directory import (
 )
 from coremark_pipelines.documents.tiff.page_tags import PageTags
 from coremark_pipelines.documents.tiff.tiff_file import TiffDocument
+from coremark_pipelines.options import Limits
 
 _LEAST_ROWS = 16  # fewer cannot show a line of text
 

@@ -1,10 +1,13 @@
 """Open a PDF whose cross-reference table or whose end is lost, from the objects that remain."""
 
 from __future__ import annotations
+
 import io
 import re
 from typing import BinaryIO
+
 import pikepdf
+
 from coremark_pipelines.documents.pdf.source import unlock
 from coremark_pipelines.options import OpenOptions
 

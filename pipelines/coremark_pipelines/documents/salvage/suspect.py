@@ -6,11 +6,21 @@ from contextlib import suppress
 from typing import BinaryIO, Self
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.refusals import decoding
 from coremark_pipelines.documents.model import Damaged, Document, DocumentError, Glance
 from coremark_pipelines.documents.opening import open_document
 from coremark_pipelines.documents.raster import ImageDocument
-from coremark_pipelines.documents.salvage.damaged_images import ROW_FORMATS, Damage, count_tiff_images, inspect_jpeg, inspect_png, salvage_jpeg, salvage_png, salvage_rows, salvage_tiff
+from coremark_pipelines.documents.refusals import decoding
+from coremark_pipelines.documents.salvage.damaged_images import (
+    ROW_FORMATS,
+    Damage,
+    count_tiff_images,
+    inspect_jpeg,
+    inspect_png,
+    salvage_jpeg,
+    salvage_png,
+    salvage_rows,
+    salvage_tiff,
+)
 from coremark_pipelines.options import OpenOptions
 
 _INSPECT = {"PNG": inspect_png, "JPEG": inspect_jpeg}

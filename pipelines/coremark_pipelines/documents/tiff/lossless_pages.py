@@ -19,8 +19,8 @@ from coremark_pipelines.documents.codecs.group3 import Group3, decode_group3, en
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.codecs.run_lengths import decode_packbits
 from coremark_pipelines.documents.colours import Samples
-from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.rate_control import MOST_GROWTH
+from coremark_pipelines.documents.refusals import unsupported
 from coremark_pipelines.documents.tiff.directory import Compression, Directory, Tag
 from coremark_pipelines.documents.tiff.page_tags import CONVERT, PageTags
 from coremark_pipelines.documents.tiff.pieces import (

@@ -8,11 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from coremark_pipelines.documents.refusals import decoding, unsupported
-from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.documents.metadata import clean_directory, tagged_geometry
 from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.raster import BitmapPage, ImageDocument, Raster, stored_as
+from coremark_pipelines.documents.refusals import check_pages, check_pixels, decoding, unsupported
 from coremark_pipelines.documents.tiff.directory import (
     PIXEL_TAGS,
     PLACE_TAGS,

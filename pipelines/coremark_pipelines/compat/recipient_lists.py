@@ -1,14 +1,13 @@
-"""How earlier releases read lists.
+"""The columns from which version 0.1.0 took a name.
 
-Copies of version 0.1.0 bear the names that it read, so its choice of columns must never change. It is used to
-keep a name that was read well, and to recognise one that was not.
+Its copies bear the names that it read, so this choice must never change. It is used to keep a name that was
+read well, and to recognise one that was not.
 """
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
-
-from coremark_pipelines.recipients.entries import tidy
 
 _NAMES = ("recipient", "recipients", "recipientname", "fullname", "displayname", "name", "names")
 _OTHER_NAMES = ("empfänger", "destinataire", "destinatario", "nom", "nombre", "nome", "naam", "姓名", "氏名")
@@ -36,4 +35,4 @@ def was_single_heading(line: str) -> bool:
 
 
 def _spelling(cell: str) -> str:
-    return "".join(filter(str.isalnum, tidy(cell).casefold()))
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFC", cell).casefold()))
