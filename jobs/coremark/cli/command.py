@@ -19,7 +19,7 @@ from coremark.cli.key_options import groups_for
 from coremark.cli.output import OUTPUT_OPTIONS, Outcome, OutputOptions, say
 from coremark.cli.shared import Command, with_option_groups
 from coremark.cli.words import harmless
-from coremark_pipelines.errors import CoreMarkError, ExitCode, describe
+from coremark_pipelines.errors import CoreMarkError, ExitCode, describe, without_secrets
 from coremark_pipelines.runner.execution import DEBUG_VARIABLE
 
 _KERNEL_LOGGER = "coremark_core.kernels"  # it tells the user that a first run is waiting for the compiler
@@ -33,6 +33,8 @@ class ScriptableCommand(TyperCommand):
         try:
             return super().parse_args(ctx, args)
         except Exception as error:  # the class of a usage error has moved between versions of typer
+            if isinstance(message := getattr(error, "message", None), str):  # it may quote a URL
+                error.message = without_secrets(message)  # type: ignore[attr-defined]
             if wants_json and hasattr(error, "format_message"):
                 typer.echo(json_text(str(self.name), ExitCode.COULD_NOT_RUN, error=error.format_message()))
             raise

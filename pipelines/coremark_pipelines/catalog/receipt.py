@@ -108,7 +108,9 @@ def refuse_if_old(catalog: CatalogSnapshot, *outputs: Location) -> None:
             if output in outputs or isinstance(error, DamagedError):
                 raise
 
-    catalog.log.side_by_side(look, {str(it): it for it in (*map(Location.parse, near), *outputs)}.values())
+    catalog.log.side_by_side(
+        look, {str(it): it for it in (*map(catalog.folder.recall, near), *outputs)}.values()
+    )
 
 
 def _outputs(catalog: CatalogSnapshot) -> dict[str, int]:

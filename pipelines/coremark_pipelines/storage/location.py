@@ -105,6 +105,13 @@ class Location:
         real = PATHS.join(PATHS.realpath(folder), name) if name else PATHS.realpath(folder)
         return Location(real.replace(PATHS.sep, "/"))
 
+    def recall(self, label: str) -> Location:
+        """Return the location that a table names. If it is on this one's server, use the same password."""
+        server = str(self).removesuffix(printable(self.path))
+        if self.has_secret and server and label.startswith(f"{server}/"):
+            return Location(label.removeprefix(server), self.url)
+        return Location.parse(label)
+
     def holds(self, other: Location) -> bool:
         """Tell whether `other` is this location, or lies inside it."""
         inner, outer = (_comparable(location) for location in (other, self))

@@ -22,7 +22,6 @@ from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.compaction import compact_all, fence, remove_rows
 from coremark_pipelines.storage.listing import look_up
-from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.lock import Check
 from coremark_pipelines.storage.tables import Row, Table, table_time
 from coremark_pipelines.tracing.quotations import next_id
@@ -184,7 +183,7 @@ def _remake(context: tuple[Catalog, OpenOptions], source: _Source) -> set[str]:
     catalog, opening = context
     entry = None
     with suppress(CoreMarkError):  # a source on a server that is gone must not stop the rest of the repair
-        folder = Location.parse(source.root)
+        folder = catalog.folder.recall(source.root)
         entry = look_up(folder, source.name)
     if entry is None:
         source.warn("it is no longer there")

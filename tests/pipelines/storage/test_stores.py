@@ -15,8 +15,10 @@ import pytest
 import servers
 from fsspec.implementations.memory import MemoryFileSystem
 from servers import HOST, PASSWORD
+from typer.testing import CliRunner
 
 import coremark
+from coremark.cli import app
 from coremark_pipelines.errors import CoreMarkError, StorageError, without_secrets
 from coremark_pipelines.storage import failures, location
 from coremark_pipelines.storage.listing import Tree, sizes
@@ -96,6 +98,19 @@ def test_a_servers_path_shows_its_host_and_not_its_password(server, request):
     assert str(file) == f"{url.replace(f':{PASSWORD}', '')}/a/b" and PASSWORD not in repr(file)
     assert not file.holds(Location.parse(f"{server}://{HOST}:1/a/b"))  # parsing connects to nothing
     assert file.holds(Location.parse(f"{server}://{url.rpartition('@')[2]}/a/b/c"))
+
+
+def test_a_place_that_a_table_names_gets_the_password_only_on_the_same_server(ftp):
+    catalog = Location.parse(f"{ftp}/catalog")
+    (copy := Location.parse(f"{ftp}/recalled")).write(b"1")
+    assert catalog.recall(str(copy)).read() == b"1"
+    assert not catalog.recall(str(copy).replace(HOST, "elsewhere.invalid")).has_secret
+
+
+def test_a_wrong_command_line_is_answered_without_its_password():
+    url = f"sftp://ann:{PASSWORD}@{HOST}/a"
+    answer = CliRunner().invoke(app, ["keygen", "key", url, "--json"])
+    assert f"sftp://ann@{HOST}/a" in answer.output and PASSWORD not in answer.output
 
 
 def test_a_refused_login_is_not_tried_again(ftp):
