@@ -34,7 +34,7 @@ from coremark_pipelines.documents.colours import Samples
 _NO_TABLE = bytes(16)
 _SEQUENTIAL, _DC_ONLY, _AC_ONLY = (0, 63, 0, 0), (0, 0, 0, 0), (1, 63, 0, 0)  # as `Scan.band`
 _MOST_BLOCKS_IN_UNIT = 10
-_MOST_BYTES = 200_000_000  # so that a position in bits fits in 32 of them
+_MOST_BYTES, _MOST_BLOCKS = 200_000_000, 1 << 25  # so that 32 bits can number each bit and each sample
 _MOST_GROWTH = 1.15  # of coded data that had to be written anew, before the mark adds some more
 _SLACK_BYTES = 1000  # on a tiny file, the tables outweigh the pixels
 
@@ -72,12 +72,14 @@ class JpegBlocks:
     def __init__(self, stream: bytes) -> None:
         structure = Structure.of(stream)
         self._frame = frame = structure.frame
-        if frame.is_arithmetic or structure.redefines_quantisation or len(stream) > _MOST_BYTES:
+        if frame.is_arithmetic or structure.redefines_quantisation:
             raise ValueError("a coding that is not spliced")
         self._sampling = np.array(frame.sampling if len(frame.sampling) > 1 else [(1, 1)], np.int64)
         self._finest = self._sampling.max(axis=0)
         self._units = -(-np.array([frame.width, frame.height]) // (8 * self._finest))
         self._firsts = np.array([0, *accumulate((self._sampling * self._units).prod(axis=1))])
+        if len(stream) > _MOST_BYTES or self._firsts[-1] > _MOST_BLOCKS:
+            raise ValueError("too large to be spliced")
         self._header, tables = _frame_segments(stream)
         self._bases = _bases(tables) * (self._sampling / self._finest).prod(axis=1)[:, None, None]
         self._bases = np.ascontiguousarray(self._bases, np.float32)
