@@ -28,6 +28,9 @@ log = logging.getLogger(__name__)
 CONNECTIONS = 4  # from one process; by default, OpenSSH drops logins when ten are under way
 SILENCE_SECONDS = 60.0  # a server that says nothing for this long is connected to again
 
+# paramiko's time for one read grows with the square of its size, so a file is asked for in rounds of pieces.
+_PIECE_BYTES, _PIECES_AHEAD = 32 << 10, 64
+
 
 class _FileServer(RenamingStore):
     """A server that is logged in to. A connection serves one thread at a time."""
@@ -120,7 +123,9 @@ class SftpStore(_FileServer):
     def read(self, path: str, start: int | None, end: int | None) -> bytes:
         with self._connection() as sftp, sftp.open(path, "rb") as file:
             first, last, _ = slice(start, end).indices(file.stat().st_size)
-            return b"".join(file.readv([(first, last - first)])) if last > first else b""
+            pieces = [(at, min(_PIECE_BYTES, last - at)) for at in range(first, last, _PIECE_BYTES)]
+            rounds = (pieces[at : at + _PIECES_AHEAD] for at in range(0, len(pieces), _PIECES_AHEAD))
+            return b"".join(piece for some in rounds for piece in file.readv(some))
 
     def create(self, path: str, content: Content, durable: bool) -> None:
         with self._connection() as sftp:
