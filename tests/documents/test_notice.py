@@ -15,10 +15,9 @@ from pdf_fonts import simple_font
 from PIL import Image
 
 from coremark_pipelines.analysis import analysis_of, encoded_page
-from coremark_pipelines.documents import DocumentError, open_document
+from coremark_pipelines.documents import DocumentError, open_document, stand_ins
 from coremark_pipelines.documents.cross_check import cross_check
 from coremark_pipelines.documents.notice import lettering
-from coremark_pipelines.documents.pdf.live import stand_ins
 from coremark_pipelines.options import Limits, OpenOptions
 
 LINE = "Copy for Ann"

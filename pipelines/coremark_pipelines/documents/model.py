@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from coremark_core.arrays import Floats, Grey
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     from coremark_core.bitmap import Bitmap
     from coremark_core.mark.analysis import PageAnalysis
     from coremark_core.mark.marking import Edits
-    from coremark_pipelines.documents.notice import Printer
 
 
 class NotADocument(Exception):
@@ -31,6 +29,10 @@ class DocumentError(Exception):
 
 class Damaged(DocumentError):
     """The file is corrupt or cut short, and not merely encrypted, past a limit, or of an unknown kind."""
+
+
+class Unfit(Exception):
+    """A PDF page's text or scan cannot bear a mark. The message says why."""
 
 
 class Method(StrEnum):
@@ -97,10 +99,8 @@ class Page(ABC):
 
     def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
         """Do the same, and print a line where the page is empty. Without room, `lacks_notice` is set."""
-        if (printed := self._printer.moves(notice)) is None:
-            self.lacks_notice = True
-            return self.encode(moves)
-        return self.encode(printed if moves is None else Moves.join(moves, printed))
+        self.lacks_notice = True
+        return self.encode(moves)
 
     def without_pictures(self) -> Self | None:
         """Return a small page that can only be encoded, or None if encoding needs the pixels.
@@ -111,15 +111,9 @@ class Page(ABC):
 
     def _without(self, *attributes: str) -> Self:
         page = copy.copy(self)
-        for name in ("grey", "appearance", "unannotated", "_printer", *attributes):
+        for name in ("grey", "appearance", "unannotated", *attributes):
             vars(page).pop(name, None)
         return page
-
-    @cached_property
-    def _printer(self) -> Printer:
-        from coremark_pipelines.documents.notice import Printer  # it loads HarfBuzz and the PDF libraries
-
-        return Printer(self.grey, self.pixel_aspect)
 
 
 class OutlinePage(Page):

@@ -22,9 +22,8 @@ from PIL import ImageFont
 from coremark_core.arrays import Grey
 from coremark_core.cores.moves import Moves
 from coremark_core.outlines.outline import EM, Outline, filled
-from coremark_pipelines.documents.model import DocumentError
-from coremark_pipelines.documents.pdf.live.stand_ins import SHARED_SCRIPTS, GlyphPen, font_file
-from coremark_pipelines.documents.pdf.source import Unfit
+from coremark_pipelines.documents.model import DocumentError, Unfit
+from coremark_pipelines.documents.stand_ins import SHARED_SCRIPTS, GlyphPen, font_file
 
 EMS_A_PAGE = 94  # along its longer side: 9 points on A4
 HEIGHT, BASELINE = 1.75, 0.5  # ems: the strip that a line takes, and its baseline above the strip's bottom
@@ -59,7 +58,7 @@ class Lettering:
     width: float  # ems
 
 
-class Place(NamedTuple):
+class Strip(NamedTuple):
     """The strip that a line takes, in the pixels of a page whose pixels are square."""
 
     left: float
@@ -173,7 +172,7 @@ class Room:
         busy = cv2.morphologyEx(self._small, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > _BUSY
         self._busy = cv2.integral(busy.view(np.uint8))
 
-    def place(self, line: Lettering, *, anywhere: bool) -> Place | None:
+    def place(self, line: Lettering, *, anywhere: bool) -> Strip | None:
         """Return the best empty strip: at the foot, the head or a side, and else perhaps `anywhere`."""
         for turned, share, margin in self._choices(anywhere):
             busy = self._busy.T if turned else self._busy
@@ -195,7 +194,7 @@ class Room:
                     row : row + down, column : column + across
                 ]
                 left, top = (row, column + em / 2) if turned else (column + em / 2, row)
-                return Place(left * self._cell, top * self._cell, em * self._cell, turned, int(ground.mean()))
+                return Strip(left * self._cell, top * self._cell, em * self._cell, turned, int(ground.mean()))
         return None
 
     @staticmethod
@@ -204,7 +203,7 @@ class Room:
             yield from ((turned, share, margin) for share in (1.0, _SMALLER))
 
 
-class Printer:
+class NoticePrinter:
     """Prints notices on a picture, in colours that it already has, so that they suit any kind of pixels."""
 
     def __init__(self, page: Grey, pixel_aspect: float) -> None:

@@ -12,7 +12,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import BinaryIO, Protocol
+from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 import cv2
 import numpy as np
@@ -27,6 +27,9 @@ from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.pixel_edits import differences, edited
 from coremark_pipelines.documents.refusals import decoding
 from coremark_pipelines.options import Limits
+
+if TYPE_CHECKING:
+    from coremark_pipelines.documents.notice import NoticePrinter
 
 _PROBE_STRIDE = 13  # rows; a few of them show at once that most pages have more than two levels
 
@@ -60,7 +63,22 @@ def stored_as(*changes: str | None) -> str | None:
     return f"the copy stores this page with {told}" if told else None
 
 
-class RasterPage(Page):
+class _ImagePage(Page):
+    """A page of pixels, on which a notice is just more moves."""
+
+    def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
+        if (printed := self._printer.moves(notice)) is None:
+            return super().encode_with_notice(moves, notice)
+        return self.encode(printed if moves is None else Moves.join(moves, printed))
+
+    @cached_property
+    def _printer(self) -> NoticePrinter:
+        from coremark_pipelines.documents.notice import NoticePrinter  # it loads HarfBuzz and fontTools
+
+        return NoticePrinter(self.grey, self.pixel_aspect)
+
+
+class RasterPage(_ImagePage):
     """A page of an image. It encodes a copy by changing the moved samples in place, and then back."""
 
     def __init__(self, raster: Raster, unchanged: Callable[[], bytes]) -> None:
@@ -96,7 +114,7 @@ class RasterPage(Page):
         )
 
 
-class BitmapPage(Page):
+class BitmapPage(_ImagePage):
     """An upright black and white page that stays packed from its decoder to its encoder."""
 
     bilevel = True

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import cv2
 import pikepdf
 import pytest
 from archives import command
-from pdf_files import Builder, searchable, text
+from pdf_files import Builder, searchable, shown, text
 from pdf_fonts import simple_font
 
+import coremark
 from coremark_pipelines.marking.work import LONG_PAGES
 
 
@@ -36,3 +38,21 @@ def test_the_password_comes_from_the_environment_and_the_copy_still_needs_it(own
     assert (status, owner.statuses()) == (0, {"locked.pdf": "marked"}), printed
     with pytest.raises(pikepdf.PasswordError):
         pikepdf.open(owner.output / "ann" / "locked.pdf")
+
+
+def test_cropped_text_is_traced_by_itself_and_forgotten_with_its_document(owner):
+    file = simple_font(Builder(), "CFF")
+    owner.add(
+        "memo.pdf", file.page(text(at=(10, 200)) + text(3, 7), (200, 220), CropBox=[0, 110, 200, 220]).saved()
+    )
+    owner.embed("ann", "bob")
+    assert len(owner.rows("pages")) == 1
+    assert len({row["page_id"] for row in owner.rows("issued")}) == 2
+    with pikepdf.open(owner.output / "bob" / "memo.pdf") as pdf:
+        pdf.pages[0].CropBox = [0, 0, 200, 110]
+        pdf.save(uncovered := owner.home / "uncovered.pdf")
+    cv2.imwrite(leak := owner.home / "leak.png", shown(uncovered.read_bytes(), dpi=200))
+    assert owner.traced(leak) == [("bob", "memo.pdf")]
+    assert not coremark.check(owner.catalog, key=owner.key).problems
+    coremark.forget(owner.catalog, key=owner.key, sources=["memo.pdf"], confirm=True)
+    assert not list((owner.catalog / "references").rglob("*.bin"))

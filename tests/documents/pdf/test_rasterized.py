@@ -157,7 +157,7 @@ def test_a_hidden_layer_can_still_be_shown_and_a_marked_one_hidden():
 
     for before, after in (("/OFF", "/ON"), ("/ON", "/OFF")):
         marked = mark(layered(before).saved())
-        assert "that it holds unseen bear no mark" in marked.page.caveat
+        assert ("that it holds unseen bear no mark" in (marked.page.caveat or "")) == (before == "/OFF")
         assert distance(shown(toggled(marked.content, after)), shown(layered(after).saved())) < 40
 
 

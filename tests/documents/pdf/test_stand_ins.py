@@ -9,7 +9,7 @@ import pytest
 from pdf_files import Builder, assert_bears_mark, mark, searchable, text
 from pdf_fonts import coded
 
-from coremark_pipelines.documents.pdf.live import stand_ins
+from coremark_pipelines.documents import stand_ins
 
 JAPANESE = [
     "本契約の内容は、第三者に開示して",

@@ -17,7 +17,7 @@ from pdf_fonts import coded, composite_font, simple_font
 from coremark_core.keys import Recipient, fingerprint
 from coremark_pipelines.analysis import analysis_of, record_of
 from coremark_pipelines.containers.views import ViewKind, views
-from coremark_pipelines.documents.pdf.live import codes
+from coremark_pipelines.documents.pdf.live import character_codes
 from coremark_pipelines.index.lone_page import measure_page
 from coremark_pipelines.options import Limits, OpenOptions
 
@@ -130,7 +130,7 @@ CMAPS = sorted(Path("/usr/share/poppler/cMap").glob("Adobe-*/*-H"))
 @pytest.mark.skipif(not CMAPS, reason="needs poppler-data")
 def test_codes_are_cut_as_adobes_own_cmaps_say():
     for cmap in CMAPS:
-        pattern = re.compile(codes.code_pattern(pikepdf.Name(f"/{cmap.name}")), re.DOTALL)
+        pattern = re.compile(character_codes.code_pattern(pikepdf.Name(f"/{cmap.name}")), re.DOTALL)
         for block in re.findall(rb"begincodespacerange(.*?)endcodespacerange", cmap.read_bytes(), re.DOTALL):
             for code in (bytes.fromhex(each.decode()) for each in re.findall(rb"<(\w+)>", block)):
                 assert pattern.findall(code * 2) == [code] * 2, cmap.name
@@ -139,7 +139,7 @@ def test_codes_are_cut_as_adobes_own_cmaps_say():
 def test_a_cmap_adds_its_code_space_to_the_one_that_it_uses():
     own = " /KSCms-UHC-H usecmap 1 begincodespacerange <FF00> <FFFF> endcodespacerange"
     file = composite_font(Builder(), own)
-    pattern = codes.code_pattern(file.resources.Font.F.Encoding)
+    pattern = character_codes.code_pattern(file.resources.Font.F.Encoding)
     assert re.findall(pattern, b"a\xfd\xf1\xffa", re.DOTALL) == [b"a", b"\xfd\xf1", b"\xffa"]
 
 

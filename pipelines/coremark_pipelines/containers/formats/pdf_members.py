@@ -17,12 +17,12 @@ from coremark_pipelines.containers.icons import is_icon
 from coremark_pipelines.containers.members import Container, Member
 from coremark_pipelines.containers.streams import damage_of
 from coremark_pipelines.documents.colours import to_grey
+from coremark_pipelines.documents.model import Unfit
 from coremark_pipelines.documents.orientation import Geometry
 from coremark_pipelines.documents.pdf.content import read_drawing
-from coremark_pipelines.documents.pdf.grid import Sheet, area_of
 from coremark_pipelines.documents.pdf.images import decode_image, size_of
 from coremark_pipelines.documents.pdf.mosaics import find_mosaics
-from coremark_pipelines.documents.pdf.source import Unfit
+from coremark_pipelines.documents.pdf.page_grids import Sheet, area_of
 from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.documents.salvage.damaged_pdfs import open_leniently
 from coremark_pipelines.options import Limits

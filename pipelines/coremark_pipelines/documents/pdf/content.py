@@ -20,12 +20,14 @@ from coremark_pipelines.documents.pdf.drawing import (
     Glyphs,
     Picture,
     ShownText,
+    is_inline_scan,
     key_of,
     named,
     resources_of,
+    unfold_inline_images,
+    was_unfolded,
 )
-from coremark_pipelines.documents.pdf.grid import area_of, written
-from coremark_pipelines.documents.pdf.inline import is_inline_scan, unfold_inline_images, was_unfolded
+from coremark_pipelines.documents.pdf.page_grids import area_of, written
 from coremark_pipelines.documents.pdf.state import (
     CLIP_ONLY,
     FILL,

@@ -16,7 +16,7 @@ from pikepdf import Matrix
 
 from coremark_core.arrays import Grey
 from coremark_core.outlines.outline import CURVE, EM, Outline, Segment
-from coremark_pipelines.documents.pdf.grid import Grid, Sheet
+from coremark_pipelines.documents.pdf.page_grids import Grid, Sheet
 from coremark_pipelines.documents.pdf.page_objects import PageObject, leave_only, read_objects
 
 _LOCK = threading.RLock()

@@ -16,8 +16,8 @@ from pikepdf import Dictionary, Name, Object, Stream
 from coremark_pipelines.documents.model import Glance
 from coremark_pipelines.documents.pdf.drawing import content_of, resources_of
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.grid import Grid, Sheet
 from coremark_pipelines.documents.pdf.images import size_of
+from coremark_pipelines.documents.pdf.page_grids import Grid, Sheet
 from coremark_pipelines.documents.pdf.source import has_annotations
 from coremark_pipelines.options import Limits
 

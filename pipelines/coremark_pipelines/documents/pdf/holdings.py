@@ -27,9 +27,9 @@ from coremark_pipelines.documents.pdf.drawing import (
     resources_of,
 )
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.images import size_of
 from coremark_pipelines.documents.pdf.live.font_writing import is_own_font
+from coremark_pipelines.documents.pdf.page_grids import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.source import has_annotations, reading, saved, unlock
 from coremark_pipelines.documents.pdf.uncovering import FORM_DEPTH, Screening, bare_page, uncovered
 from coremark_pipelines.documents.refusals import check_pages, check_pixels

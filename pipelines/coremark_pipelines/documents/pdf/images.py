@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,24 +13,38 @@ import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.codecs.bits import unpack_rows
-from coremark_pipelines.documents.codecs.group4 import decode_group4
+from coremark_pipelines.documents.codecs.bits import pack_rows, unpack_rows
+from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 from coremark_pipelines.documents.codecs.jpeg import normalize_stream
-from coremark_pipelines.documents.colours import Samples
+from coremark_pipelines.documents.codecs.png_rows import compress_rows
+from coremark_pipelines.documents.colours import Colours, Samples, grey_ramp, palette_colours
 from coremark_pipelines.documents.formats.jpeg2000_file import Jpeg2000Document
 from coremark_pipelines.documents.formats.jpeg_file import JpegDocument
+from coremark_pipelines.documents.model import Unfit
 from coremark_pipelines.documents.orientation import Geometry
-from coremark_pipelines.documents.pdf.codings import bilevel_coding, flate_coding
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.source import Unfit, saved
-from coremark_pipelines.documents.pdf.spaces import Space, colours_of, read_space
+from coremark_pipelines.documents.pdf.source import saved
 from coremark_pipelines.documents.raster import Raster
+from coremark_pipelines.documents.rate_control import trial_rows
 from coremark_pipelines.documents.refusals import check_pixels
 from coremark_pipelines.options import Limits
 
 _ABBREVIATED = {"/DCT": "/DCTDecode", "/CCF": "/CCITTFaxDecode"}
 _WHOLE_FILES = {"/DCTDecode": JpegDocument, "/JPXDecode": Jpeg2000Document}
 _FAX_CODINGS = ("/CCITTFaxDecode", "/JBIG2Decode")
+Coding = tuple[str, Callable[[], bytes]]  # the encoder takes the samples as they are when it is called
+
+_DITHERED = 0.12  # changes a pixel along a row: text has under half as many, and a halftone more
+_LEVEL = 6  # of deflate; what most writers use
+_COMPONENTS = {
+    "/DeviceGray": 1,
+    "/CalGray": 1,
+    "/DeviceRGB": 3,
+    "/CalRGB": 3,
+    "/DeviceCMYK": 4,
+    "/Separation": 1,
+}
+_SPACES: dict[int, Any] = {1: "grey", 3: "rgb", 4: "cmyk"}
 
 
 @dataclass(frozen=True)
@@ -148,3 +164,74 @@ def _samples(data: bytes, width: int, height: int, components: int, bits: int) -
         return unpack_rows(rows, bits, width)
     samples = rows.view(">u2").astype(np.uint16) if bits == 16 else rows.copy()
     return samples.reshape(height, width, components) if components > 1 else samples
+
+
+def group4_entries(width: int, height: int, paper: int = 255) -> str:
+    """Return the filter of `encode_group4(pixels, paper)`, for pixels that are 255 where the bit is 1."""
+    black = "/BlackIs1 true" if paper == 0 else ""
+    return f"/Filter /CCITTFaxDecode /DecodeParms << /K -1 /Columns {width} /Rows {height} {black} >>"
+
+
+def bilevel_coding(samples: Grey, paper: int) -> Coding:
+    """JBIG2 becomes Group 4 too: coding by symbols would swap a marked glyph for its unmarked twin."""
+    rows = trial_rows(samples)
+    dithered = np.count_nonzero(rows[:, 1:] != rows[:, :-1]) > _DITHERED * rows.size
+    if dithered and len(_deflate(rows, 1, False)) < len(encode_group4(rows, paper)):
+        return flate_coding(samples, 1)
+    return group4_entries(samples.shape[1], len(samples), paper), partial(encode_group4, samples, paper)
+
+
+def flate_coding(samples: Samples, bits: int) -> Coding:
+    """PNG's row filters help scans, and hinder flat colours."""
+    rows = trial_rows(samples)
+    filtered = len(_deflate(rows, bits, True)) < len(_deflate(rows, bits, False))
+    shape = f"/Columns {samples.shape[1]} /Colors {samples[0, 0].size} /BitsPerComponent {bits}"
+    entries = f"/Filter /FlateDecode /DecodeParms << /Predictor 15 {shape} >>"
+    return entries, partial(_deflate, samples, bits, filtered)
+
+
+def _deflate(samples: Samples, bits: int, filtered: bool) -> bytes:
+    return compress_rows(pack_rows(samples, bits) if bits < 8 else samples, _LEVEL, filtered=filtered)
+
+
+@dataclass(frozen=True)
+class Space:
+    """As much of a colour space as telling ink from paper needs."""
+
+    components: int
+    inverted: bool = False  # 0 is no ink
+    palette: Samples | None = None
+
+
+def read_space(space: Object) -> Space:
+    """Read a colour space. Raises Unfit for one in which lightness is not known."""
+    family = str(space[0] if isinstance(space, Array) else space)
+    if family == "/Indexed":
+        base, table = read_space(space[1]), space[3]
+        entries = np.frombuffer(table.read_bytes() if isinstance(table, Stream) else bytes(table), np.uint8)
+        count = min(len(entries) // base.components, int(space[2]) + 1, 256)
+        entries = entries[: count * base.components].reshape(count, base.components)
+        if base.components == 4:
+            entries = ((255 - entries[:, :3]) * (1 - entries[:, 3:] / 255)).astype(np.uint8)
+        rgb = np.broadcast_to(255 - entries if base.inverted else entries, (count, 3))
+        return Space(1, palette=rgb)
+    components = int(space[1].N) if family == "/ICCBased" else _COMPONENTS.get(family)
+    if family == "/DeviceN" and len(space[1]) == 1:
+        return Space(1, inverted=True)
+    if components is None or components not in _SPACES:
+        raise Unfit(f"its scan is in the colour space {family[1:]}: convert it to RGB or grey")
+    return Space(components, inverted=family == "/Separation")
+
+
+def colours_of(space: Space, bits: int, reverse: bool) -> Colours:
+    """Return the meaning of samples, which /Decode may `reverse`."""
+    inverted = reverse != space.inverted
+    if space.palette is not None:
+        palette = np.resize(space.palette, (1 << bits, 3)) if bits < 8 else space.palette
+        palette = palette[::-1] if reverse else palette
+        if bits > 1:
+            return palette_colours(palette)
+        inverted = bool(palette[0].sum() > palette[1].sum())
+    if bits in (2, 4):
+        return grey_ramp(bits, inverted=inverted)
+    return Colours("bilevel" if bits == 1 else _SPACES[space.components], inverted=inverted)

@@ -3,32 +3,65 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from pikepdf import Matrix, Rectangle
 
+from coremark_core.cores.moves import Moves
 from coremark_core.outlines.glyph import STILL
 from coremark_core.outlines.outline import EM
+from coremark_pipelines.documents.model import Page
 from coremark_pipelines.documents.notice import (
     BASELINE,
     EMS_A_PAGE,
     HEIGHT,
     Lettering,
-    Place,
     Room,
+    Strip,
     lettering,
 )
-from coremark_pipelines.documents.pdf.editing import ContentEdits
-from coremark_pipelines.documents.pdf.grid import written
+from coremark_pipelines.documents.pdf.content_edits import ContentEdits
 from coremark_pipelines.documents.pdf.live.font_writing import GlyphRecord
-from coremark_pipelines.documents.pdf.patch import Notice, Patch
-from coremark_pipelines.documents.pdf.source import SourcePage
+from coremark_pipelines.documents.pdf.page_grids import written
+from coremark_pipelines.documents.pdf.patch import Notice, Patch, from_part, to_part
+from coremark_pipelines.documents.pdf.source import SourcePage, reading
 
 _SIDE = 1_500  # pixels along the longer side of the picture in which room is looked for
 _DARK, _LIGHT = 0.2, 1.0  # the notice's grey, on a light ground and on a dark one
 _NO_TEXT = "\u200c"  # for the further glyphs of a syllable: PDF/A wants some text for every glyph
+
+
+class PdfPage(Page):
+    """A page whose part is a patch. Its notice is live text, whatever bears its mark."""
+
+    open_source: Callable[[], SourcePage]  # once it is without its pictures, and only for a notice
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("open_source", "_source", "_margin")
+        }
+
+    @cached_property
+    def _source(self) -> SourcePage:
+        with reading():
+            return self.open_source()
+
+    def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
+        part = self.encode(moves)
+        return self._part(from_part(part) if part else None, notice)
+
+    def _part(self, patch: Patch | None, notice: str | None) -> bytes:
+        patch = self._margin.printed(patch, notice) if notice else patch
+        return b"" if patch is None else to_part(patch)
+
+    @cached_property
+    def _margin(self) -> Margin:
+        return Margin(self._source)
 
 
 class Margin:
@@ -62,13 +95,13 @@ class Margin:
     def _room(self) -> Room:
         return Room(self._source.render(self._grid, annotations=True))
 
-    def _new_strip(self, line: Lettering) -> tuple[Place, list[list[float]]]:
+    def _new_strip(self, line: Lettering) -> tuple[Strip, list[list[float]]]:
         """Return a place below the page, and the boxes of its strip and of the page with it."""
         width, height = self._grid.width, self._grid.height
         em = min(_SIDE / EMS_A_PAGE, width / (line.width + 2))
         back, bottom = self._grid.to_pixels.inverse(), height + math.ceil((HEIGHT + 1) * em)
         boxes = [back.transform(Rectangle(0, top, width, bottom)) for top in (height, 0)]
-        place = Place((width - line.width * em) / 2, height + em / 2, em, False, 255)
+        place = Strip((width - line.width * em) / 2, height + em / 2, em, False, 255)
         return place, [[box.llx, box.lly, box.urx, box.ury] for box in boxes]
 
 

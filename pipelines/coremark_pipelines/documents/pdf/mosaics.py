@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pikepdf import Matrix, Object, Stream
 
 from coremark_pipelines.documents.pdf.drawing import Drawing, Picture
-from coremark_pipelines.documents.pdf.grid import UNIT_SQUARE, Grid, Sheet, Window, area_of
 from coremark_pipelines.documents.pdf.images import is_bilevel, size_of
+from coremark_pipelines.documents.pdf.page_grids import UNIT_SQUARE, Grid, Sheet, Window, area_of
 
 _LEAST_SHARE = 0.05  # of the page; smaller images are logos and figures
 _LEAST_PIXELS = 40_000  # fewer cannot hold strokes to mark

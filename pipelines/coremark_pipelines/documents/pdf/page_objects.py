@@ -23,7 +23,7 @@ _UNPAINTED = (pdfium.FPDF_TEXTRENDERMODE_INVISIBLE, pdfium.FPDF_TEXTRENDERMODE_C
 _EVERYWHERE = (-math.inf, -math.inf, math.inf, math.inf)
 
 
-class Kind(Enum):
+class ObjectKind(Enum):
     """What an object is. Only the first three can hold the strokes of letters."""
 
     TEXT = auto()  # in a font that the file holds
@@ -36,7 +36,7 @@ class Kind(Enum):
 class PageObject(NamedTuple):
     """One run of text, path, image or annotation, in the page's own coordinates."""
 
-    kind: Kind
+    kind: ObjectKind
     box: Box
     level: int = -1  # the grey that it is filled with, or -1 if that is not known
     plain: bool = True  # it is painted opaquely, and no clip cuts it
@@ -56,7 +56,7 @@ def read_objects(page: Any) -> list[PageObject]:
         if pdfium.FPDFAnnot_GetSubtype(annotation) not in _NEVER_DRAWN:
             pdfium.FPDFAnnot_GetRect(annotation, area)
             xs, ys = sorted((area.left, area.right)), sorted((area.bottom, area.top))
-            objects.append(PageObject(Kind.COVER, (xs[0], ys[0], xs[1], ys[1])))
+            objects.append(PageObject(ObjectKind.COVER, (xs[0], ys[0], xs[1], ys[1])))
         pdfium.FPDFPage_CloseAnnot(annotation)
     return objects
 
@@ -102,12 +102,12 @@ class _Reader:
         left, bottom, right, top = (each.value for each in self._floats)
         box = _moved((left, bottom, right, top), outer)
         if not math.isfinite(sum(box)):
-            return PageObject(Kind.NOTHING, (0, 0, 0, 0))
+            return PageObject(ObjectKind.NOTHING, (0, 0, 0, 0))
         level = -1
         if kind != pdfium.FPDF_PAGEOBJ_SHADING and pdfium.FPDFPageObj_GetFillColor(handle, *self._numbers):
             red, green, blue, _ = (each.value for each in self._numbers)
             level = (3 * red + 6 * green + blue) // 10
-        found = PageObject(Kind.COVER, box, level)
+        found = PageObject(ObjectKind.COVER, box, level)
         if kind == pdfium.FPDF_PAGEOBJ_TEXT:
             found = self._text(handle, outer, found)
         elif kind == pdfium.FPDF_PAGEOBJ_PATH:
@@ -127,36 +127,38 @@ class _Reader:
             pdfium.FPDFTextObj_GetFontSize(handle, self._floats[0])
             em = _extent(self._matrix_of(handle, outer), *[abs(self._floats[0].value)] * 2)
         elif pdfium.FPDFFont_GetFontData(font, None, 0, self._size) and self._size.value:  # a substitute
-            return found._replace(kind=Kind.COVER if paints else Kind.NOTHING, level=-1)
+            return found._replace(kind=ObjectKind.COVER if paints else ObjectKind.NOTHING, level=-1)
         else:  # a Type 3 font, whose unit need not be an em
             em = short, short
         if not short or not min(em):
-            return found._replace(kind=Kind.NOTHING)
+            return found._replace(kind=ObjectKind.NOTHING)
         letters = max(long / (_LETTER_WIDTH * em[found.box[2] - found.box[0] < long]), 1)
-        return found._replace(kind=Kind.TEXT, letters=letters, em=em, paints=paints)
+        return found._replace(kind=ObjectKind.TEXT, letters=letters, em=em, paints=paints)
 
     def _path(self, handle: Any, outer: Matrix | None, found: PageObject) -> PageObject:
         pdfium.FPDFPath_GetDrawMode(handle, *self._modes)
         if self._modes[0].value == pdfium.FPDF_FILLMODE_NONE:
             pdfium.FPDFPageObj_GetStrokeWidth(handle, self._floats[0])
             width = max(_extent(self._matrix_of(handle, outer), *[self._floats[0].value] * 2))
-            return found._replace(kind=Kind.NOTHING if width < _THIN_LINE else Kind.COVER, level=-1)
+            return found._replace(
+                kind=ObjectKind.NOTHING if width < _THIN_LINE else ObjectKind.COVER, level=-1
+            )
         segments, (short, long) = pdfium.FPDFPath_CountSegments(handle), _sides(found.box)
         if segments < _FEWEST_SEGMENTS or not short:
             return found
         letters = segments / _LETTER_SEGMENTS
         # The path may be one letter, a line or a paragraph.
         em = 1.4 * (long if letters < 2 else min(short, math.sqrt(short * long / letters)))
-        return found._replace(kind=Kind.OUTLINE, letters=letters, em=(em, em))
+        return found._replace(kind=ObjectKind.OUTLINE, letters=letters, em=(em, em))
 
     def _image(self, handle: Any, outer: Matrix | None, found: PageObject) -> PageObject:
         pdfium.FPDFImageObj_GetImagePixelSize(handle, *self._numbers[:2])
         width, height = (max(each.value, 1) for each in self._numbers[:2])
         em = _extent(self._matrix_of(handle, outer), IMAGE_EM / width, IMAGE_EM / height)
         if not min(em):
-            return found._replace(kind=Kind.NOTHING)
+            return found._replace(kind=ObjectKind.NOTHING)
         image = width, height, pdfium.FPDFImageObj_GetImageDataRaw(handle, None, 0)
-        return found._replace(kind=Kind.IMAGE, letters=width * height / IMAGE_EM**2, em=em, image=image)
+        return found._replace(kind=ObjectKind.IMAGE, letters=width * height / IMAGE_EM**2, em=em, image=image)
 
     def _matrix_of(self, handle: Any, outer: Matrix | None) -> Matrix:
         pdfium.FPDFPageObj_GetMatrix(handle, held := self._matrix)

@@ -17,12 +17,17 @@ from pikepdf import Array, Dictionary, Name, Object, Rectangle
 
 from coremark_core.outlines.glyph import STILL
 from coremark_pipelines.documents.model import DocumentError
-from coremark_pipelines.documents.pdf.drawing import content_streams, dictionary_of, named, resources_of
-from coremark_pipelines.documents.pdf.grid import written
-from coremark_pipelines.documents.pdf.inline import unfold_inline_images
+from coremark_pipelines.documents.pdf.drawing import (
+    content_streams,
+    dictionary_of,
+    named,
+    resources_of,
+    unfold_inline_images,
+)
 from coremark_pipelines.documents.pdf.leftovers import Leftovers
 from coremark_pipelines.documents.pdf.live.font_writing import variant_of, write_font
 from coremark_pipelines.documents.pdf.live.shared_fonts import FontPart, SharedFonts, TextPart
+from coremark_pipelines.documents.pdf.page_grids import written
 
 _VERSION = 3
 _GROUP = b"<< /Type /XObject /Subtype /Form /BBox [0 0 1 1] /Group << /S /Transparency >> >>"
@@ -127,7 +132,7 @@ def from_part(part: bytes) -> Patch:
     return patch
 
 
-class Patcher:
+class PdfPatcher:
     """Applies patches to the pages of one open PDF. The PDF is whole only after `finish`."""
 
     def __init__(self, pdf: pikepdf.Pdf) -> None:

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 from coremark_core.cores.moves import Moves, moved_values
 from coremark_pipelines.documents.codecs.group4 import encode_group4
-from coremark_pipelines.documents.model import Method
-from coremark_pipelines.documents.pdf.comparing import differences, glyphs_at, shows
+from coremark_pipelines.documents.model import Method, Unfit
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.glyph_selection import letters
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
+from coremark_pipelines.documents.pdf.margin import PdfPage
+from coremark_pipelines.documents.pdf.page_grids import POINTS_PER_INCH, Grid, moves_within, overlay
 from coremark_pipelines.documents.pdf.patch import Patch, to_part
-from coremark_pipelines.documents.pdf.planes import moves_within, overlay
+from coremark_pipelines.documents.pdf.proofing import differences, glyphs_at, shows
 from coremark_pipelines.documents.pdf.resolution import DPI, text_grid, text_size
-from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.state import Paint
 from coremark_pipelines.documents.pdf.stencils import Stencil, cut_stencil, mask_image, stencil_patch
 

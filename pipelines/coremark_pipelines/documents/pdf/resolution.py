@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
+from coremark_pipelines.documents.model import Unfit
 from coremark_pipelines.documents.pdf.drawing import Glyphs
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid, Sheet
 from coremark_pipelines.documents.pdf.mosaics import find_mosaics
-from coremark_pipelines.documents.pdf.source import SourcePage, Unfit
+from coremark_pipelines.documents.pdf.page_grids import POINTS_PER_INCH, Grid, Sheet
+from coremark_pipelines.documents.pdf.source import SourcePage
 
 DPI = 600  # what an office printer resolves
 _USUAL_PIXELS = 40_000_000  # a little over A4 at that resolution; larger pages get less, if their text allows

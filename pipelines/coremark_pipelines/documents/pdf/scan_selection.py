@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
-from coremark_pipelines.documents.model import DocumentError
+from coremark_pipelines.documents.model import DocumentError, Unfit
 from coremark_pipelines.documents.pdf.mosaics import Mosaic, find_mosaics
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
-from coremark_pipelines.documents.pdf.source import SourcePage, Unfit, reading
+from coremark_pipelines.documents.pdf.source import SourcePage, reading
 
 LINE_LETTERS = 40  # fewer, beside more characters of the other kind, could name nobody by themselves
 _SHRUNK_LETTERS = 150  # fewer, in an image that is small on the page, are a letterhead or a stamp

@@ -14,15 +14,16 @@ from coremark_core.layout.components import TooManyComponents
 from coremark_core.layout.segment import segment
 from coremark_core.mark.analysis import PageAnalysis, analyze_page
 from coremark_core.outlines.placing import showing
+from coremark_pipelines.documents.model import Unfit
 from coremark_pipelines.documents.orientation import Geometry
-from coremark_pipelines.documents.pdf.comparing import differences
-from coremark_pipelines.documents.pdf.editing import ContentEdits
-from coremark_pipelines.documents.pdf.grid import Grid
+from coremark_pipelines.documents.pdf.content_edits import ContentEdits
 from coremark_pipelines.documents.pdf.images import decode_image
+from coremark_pipelines.documents.pdf.margin import PdfPage
 from coremark_pipelines.documents.pdf.mosaics import Mosaic, Tile
+from coremark_pipelines.documents.pdf.page_grids import Grid, moves_within, overlay
 from coremark_pipelines.documents.pdf.patch import Patch, Recoded, to_part
-from coremark_pipelines.documents.pdf.planes import moves_within, overlay
-from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
+from coremark_pipelines.documents.pdf.proofing import differences
+from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.raster import RasterPage
 
 _CHECK_SIDE = 900  # pixels: enough to see lines of text, and any fault of a codec

@@ -5,29 +5,25 @@ from __future__ import annotations
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 import cv2
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object
 
 from coremark_core.arrays import Grey
-from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.pdf.content_edits import ContentEdits
 from coremark_pipelines.documents.pdf.drawing import Drawing, named
-from coremark_pipelines.documents.pdf.editing import ContentEdits
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.grid import Grid, Sheet
-from coremark_pipelines.documents.pdf.patch import Patch, Patcher, from_part, to_part
+from coremark_pipelines.documents.pdf.page_grids import Grid, Sheet
+from coremark_pipelines.documents.pdf.patch import Patch, PdfPatcher
 from coremark_pipelines.documents.refusals import decoding, unsupported
 from coremark_pipelines.options import Limits
-
-if TYPE_CHECKING:
-    from coremark_pipelines.documents.pdf.margin import Margin
 
 # The standard has UTF-8 from revision 5 and PDFDocEncoding before it, where writers also use the code page of
 # their system for other scripts.
@@ -46,10 +42,6 @@ _PASSWORD_ENCODINGS = (
     ),
     *("cp874", "cp932", "gbk", "cp949", "cp950", "mac_roman"),
 )
-
-
-class Unfit(Exception):
-    """A page's text or scan cannot bear a mark. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +81,7 @@ class SourcePage:
             if "/OCProperties" in extract:
                 scratch.Root.OCProperties = extract.OCProperties
             extract.Leaf.Type = Name.Page  # only now, since qpdf does not follow references to pages
-            patcher = Patcher(scratch)
+            patcher = PdfPatcher(scratch)
             patcher.apply(extract.Leaf, patch)
             patcher.finish()
             scratch.pages.append(pikepdf.Page(extract.Leaf))
@@ -113,38 +105,6 @@ class SourcePage:
         if "/OCProperties" in self.pdf.Root:
             extract.OCProperties = self.pdf.Root.OCProperties
         return self.pdf.make_indirect(extract)
-
-
-class PdfPage(Page):
-    """A page whose part is a patch. Its notice is live text, whatever bears its mark."""
-
-    open_source: Callable[[], SourcePage]  # once it is without its pictures, and only for a notice
-
-    def __getstate__(self) -> dict[str, object]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("open_source", "_source", "_margin")
-        }
-
-    @cached_property
-    def _source(self) -> SourcePage:
-        with reading():
-            return self.open_source()
-
-    def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
-        part = self.encode(moves)
-        return self._part(from_part(part) if part else None, notice)
-
-    def _part(self, patch: Patch | None, notice: str | None) -> bytes:
-        patch = self._margin.printed(patch, notice) if notice else patch
-        return b"" if patch is None else to_part(patch)
-
-    @cached_property
-    def _margin(self) -> Margin:
-        from coremark_pipelines.documents.pdf.margin import Margin  # it loads HarfBuzz
-
-        return Margin(self._source)
 
 
 def has_annotations(page: Object) -> bool:

@@ -11,10 +11,10 @@ from pikepdf import Matrix
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.documents.codecs.group4 import encode_group4
-from coremark_pipelines.documents.pdf.codings import group4_entries
+from coremark_pipelines.documents.pdf.content_edits import ContentEdits, fresh_names, isolate
 from coremark_pipelines.documents.pdf.drawing import Drawing, Glyphs
-from coremark_pipelines.documents.pdf.editing import ContentEdits, fresh_names, isolate
-from coremark_pipelines.documents.pdf.grid import Grid, Window, written
+from coremark_pipelines.documents.pdf.images import group4_entries
+from coremark_pipelines.documents.pdf.page_grids import Grid, Window, written
 from coremark_pipelines.documents.pdf.patch import Added, Borrowed, Patch
 from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.state import Paint, Resource

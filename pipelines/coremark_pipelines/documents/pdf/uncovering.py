@@ -21,8 +21,8 @@ from coremark_pipelines.documents.model import DocumentError
 from coremark_pipelines.documents.pdf.content import MAX_OPERATIONS
 from coremark_pipelines.documents.pdf.drawing import content_of, dictionary_of, key_of, named, resources_of
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.grid import Grid, Sheet
-from coremark_pipelines.documents.pdf.page_objects import IMAGE_EM, Kind, PageObject, holds
+from coremark_pipelines.documents.pdf.page_grids import Grid, Sheet
+from coremark_pipelines.documents.pdf.page_objects import IMAGE_EM, ObjectKind, PageObject, holds
 from coremark_pipelines.documents.pdf.resolution import LEAST_EM, enlargement
 from coremark_pipelines.documents.pdf.source import saved
 
@@ -70,7 +70,7 @@ class Screening:
         ground, letters = np.full(cells.shape, 255, np.int16), np.zeros(cells.shape, np.float32)
         doubtful, tiny = 0.0, _tiny_em(self._objects, self._sheet)
         for number, each in enumerate(self._objects):
-            if each.kind is Kind.NOTHING:
+            if each.kind is ObjectKind.NOTHING:
                 continue
             bears = number in self._bearers
             place = cells.within(each.box) if each.letters else cells.around(each.box)
@@ -90,7 +90,7 @@ class Screening:
                     letters[place] = each.letters / under.size
                 else:
                     doubtful += each.letters
-            if each.kind is not Kind.TEXT:
+            if each.kind is not ObjectKind.TEXT:
                 ground[place] = -1 if each.letters else each.level
             if doubtful >= FEWEST_LETTERS:
                 return True
@@ -105,7 +105,9 @@ class Screening:
         image = self._objects[number]
         area = _shared_area(image.box, self._sheet.box)
         later = (
-            each for each in self._objects[number + 1 :] if each.paints and each.kind is not Kind.NOTHING
+            each
+            for each in self._objects[number + 1 :]
+            if each.paints and each.kind is not ObjectKind.NOTHING
         )
         covered = sum(_shared_area(image.box, each.box) for each in later)
         whole = holds(self._sheet.box, image.box, max(image.em)) and covered < FEWEST_LETTERS * math.prod(
@@ -168,7 +170,7 @@ def uncovered(
         for numbers, em in _sizes(objects, _bearers(objects, apart)):
             boxes = np.array([objects[number].box for number in numbers])
             letters = np.array([objects[number].letters for number in numbers])
-            pixels = IMAGE_EM if objects[numbers[0]].kind is Kind.IMAGE else VIEW_EM
+            pixels = IMAGE_EM if objects[numbers[0]].kind is ObjectKind.IMAGE else VIEW_EM
             for rows in layers(boxes, letters, em, pixels):
                 chosen = set(numbers[rows].tolist())
                 if sheet and opened and min(em) >= _tiny_em(objects, sheet):
@@ -176,7 +178,7 @@ def uncovered(
                     seen = _cropped(opened(glance), glance, sheet)
                     if _unseen_letters(renderer.grey_of(0, glance, chosen), seen) < FEWEST_LETTERS:
                         continue
-                if objects[numbers[0]].kind is Kind.OUTLINE:
+                if objects[numbers[0]].kind is ObjectKind.OUTLINE:
                     chosen.update(_stems(objects, max(em)))
                 picture = renderer.grey_of(0, grid_over(boxes[rows], em, pixels), chosen)
                 if picture.min() < picture.max():
@@ -230,11 +232,11 @@ def grid_over(boxes: Floats, em: tuple[float, float], pixels: float) -> Grid:
 
 def _bearers(objects: Sequence[PageObject], apart: Images) -> list[int]:
     """Return the numbers of the objects that could hold the strokes of a mark."""
-    kinds = defaultdict[Kind, list[int]](list)
+    kinds = defaultdict[ObjectKind, list[int]](list)
     for number, each in enumerate(objects):
         if each.letters and each.image not in apart:
             kinds[each.kind].append(number)
-    fewest = dict.fromkeys(kinds, FEWEST_LETTERS) | {Kind.OUTLINE: _FEWEST_OUTLINES}
+    fewest = dict.fromkeys(kinds, FEWEST_LETTERS) | {ObjectKind.OUTLINE: _FEWEST_OUTLINES}
     enough = (kind for kind in kinds if sum(objects[n].letters for n in kinds[kind]) >= fewest[kind])
     return [number for kind in enough for number in kinds[kind]]
 
@@ -242,12 +244,12 @@ def _bearers(objects: Sequence[PageObject], apart: Images) -> list[int]:
 def _stems(objects: Sequence[PageObject], em: float) -> Iterator[int]:
     """Yield the plain shapes that may be letters among outlined text, such as an I or an l."""
     for number, (kind, (left, bottom, right, top), *_) in enumerate(objects):
-        if kind is Kind.COVER and max(right - left, top - bottom) < 1.5 * em:
+        if kind is ObjectKind.COVER and max(right - left, top - bottom) < 1.5 * em:
             yield number
 
 
 def _sizes(objects: Sequence[PageObject], numbers: list[int]) -> Iterator[tuple[Ints, tuple[float, float]]]:
-    for kind in Kind:
+    for kind in ObjectKind:
         if alike := [number for number in numbers if objects[number].kind is kind]:
             for rows, em in size_classes(np.array([objects[number].em for number in alike])):
                 yield np.array(alike)[rows], em
@@ -300,7 +302,7 @@ def _cropped(picture: Grey, grid: Grid, sheet: Sheet) -> Grey:
 
 def _tiny_em(objects: Sequence[PageObject], sheet: Sheet) -> float:
     """Return the size below which letters cannot be measured in the picture of their page."""
-    text = sorted((min(each.em), each.letters) for each in objects if each.kind is Kind.TEXT)
+    text = sorted((min(each.em), each.letters) for each in objects if each.kind is ObjectKind.TEXT)
     ems, letters = np.array(text or [(math.inf, 1)]).T
     usual = ems[np.searchsorted(np.cumsum(letters), letters.sum() / 2)]
     return float(np.clip(usual / 1.5, LEAST_EM * enlargement(sheet), _TINY_EM * enlargement(sheet)))

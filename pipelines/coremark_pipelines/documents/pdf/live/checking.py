@@ -12,8 +12,8 @@ import numpy as np
 from coremark_core.arrays import Grey, Ints, Mask
 from coremark_core.outlines.outline import EM
 from coremark_pipelines.documents.pdf.drawing import ShownText
-from coremark_pipelines.documents.pdf.grid import Grid
 from coremark_pipelines.documents.pdf.live.typesetting import Setting
+from coremark_pipelines.documents.pdf.page_grids import Grid
 from coremark_pipelines.documents.pdf.source import SourcePage
 
 _TOLERANCE = 96  # grey levels by which a spot of two pixels by two may differ from the source

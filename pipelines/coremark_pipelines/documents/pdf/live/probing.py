@@ -15,7 +15,7 @@ from pikepdf import Dictionary, Object
 
 from coremark_core.outlines.outline import Outline
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.live.codes import descendant
+from coremark_pipelines.documents.pdf.live.character_codes import descendant
 from coremark_pipelines.documents.pdf.live.font_writing import to_unicode_map
 from coremark_pipelines.documents.pdf.source import saved
 

@@ -16,12 +16,12 @@ from pikepdf import Array, Dictionary, Name, Object, Stream
 
 from coremark_core.outlines.glyph import Glyph, find_glyph_carriers
 from coremark_core.outlines.outline import Outline
+from coremark_pipelines.documents.model import Unfit
 from coremark_pipelines.documents.pdf.drawing import identity_of
-from coremark_pipelines.documents.pdf.live import codes
+from coremark_pipelines.documents.pdf.live import character_codes
 from coremark_pipelines.documents.pdf.live.font_writing import GlyphRecord, is_own_font
 from coremark_pipelines.documents.pdf.live.probing import Probed, probe
-from coremark_pipelines.documents.pdf.live.stand_ins import Style, stand_in_glyph
-from coremark_pipelines.documents.pdf.source import Unfit
+from coremark_pipelines.documents.stand_ins import Style, stand_in_glyph
 
 _UNREADABLE = (
     ValueError,
@@ -88,7 +88,7 @@ class SourceFont:
         self.is_own = is_own_font(font)
         self._shapes: dict[_Letter, list[Outline]] = {}  # some variants of each letter of such a font
         self._composite = font.get("/Subtype") == Name.Type0
-        owner = codes.descendant(font) if self._composite else font
+        owner = character_codes.descendant(font) if self._composite else font
         descriptor: dict[str, Any] = dict(owner.get("/FontDescriptor", Dictionary()).items())
         self.embedded = any(isinstance(descriptor.get(key), Stream) for key in _PROGRAMS)
         spelled = font.get("/BaseFont", Name.Font).unparse().decode("latin-1")
@@ -99,17 +99,17 @@ class SourceFont:
         standard = not (self.embedded or self._composite) and _STANDARD.fullmatch(self.name)
         if standard:
             self.metrics["/Ascent"], self.metrics["/Descent"] = _STANDARD_HEIGHTS[standard[1]]
-        self._texts = codes.read_to_unicode(font)
+        self._texts = character_codes.read_to_unicode(font)
         self._names: dict[int, str] = {}
         self._widths: dict[int, float] | None = None
         self._labels: dict[int, int] | None = None  # one for all CIDs that have the same metrics
-        self.vertical, self._collection, pattern = False, "", codes.ONE_BYTE
+        self.vertical, self._collection, pattern = False, "", character_codes.ONE_BYTE
         if self._composite:
             pattern = self._read_composite(owner)
         else:
             own = self.embedded or bool(_IN_PDFIUM.fullmatch(self.name))
-            self._names = codes.named_texts(font, has_own_encoding=own)
-            self._widths = codes.simple_widths(font, float(descriptor.get("/MissingWidth", 0)))
+            self._names = character_codes.named_texts(font, has_own_encoding=own)
+            self._widths = character_codes.simple_widths(font, float(descriptor.get("/MissingWidth", 0)))
         self._code = re.compile(pattern, re.DOTALL)
 
     def _read_composite(self, owner: Object) -> bytes:
@@ -120,9 +120,11 @@ class SourceFont:
         self._upright = [float(each) for each in owner.get("/DW2", Array([880, -1000])).as_list()]
         self._default_width, self._heights = (
             float(owner.get("/DW", 1000)),
-            codes.cid_metrics(owner.get("/W2"), 3),
+            character_codes.cid_metrics(owner.get("/W2"), 3),
         )
-        self._widths = {cid: width for cid, (width,) in codes.cid_metrics(owner.get("/W"), 1).items()}
+        self._widths = {
+            cid: width for cid, (width,) in character_codes.cid_metrics(owner.get("/W"), 1).items()
+        }
         if embedded or not str(encoding).startswith("/Identity"):  # a code is then not its own CID
             labels: dict[object, int] = {}
             self._labels = {
@@ -132,7 +134,7 @@ class SourceFont:
                 for cid in self._widths.keys() | self._heights.keys()
             }
             self._labelled = {label: cid for cid, label in self._labels.items()}
-        return codes.code_pattern(encoding)
+        return character_codes.code_pattern(encoding)
 
     def split(self, string: bytes) -> list[bytes]:
         """Return the codes of a string."""

@@ -12,11 +12,11 @@ from pikepdf import Matrix
 
 from coremark_core.arrays import Floats, Ints
 from coremark_core.outlines.outline import EM
+from coremark_pipelines.documents.model import Unfit
+from coremark_pipelines.documents.pdf.content_edits import ContentEdits
 from coremark_pipelines.documents.pdf.drawing import Content, Drawing, ShownText, identity_of, named
-from coremark_pipelines.documents.pdf.editing import ContentEdits
-from coremark_pipelines.documents.pdf.grid import Grid, written
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFont, SourceFonts, SourceGlyph
-from coremark_pipelines.documents.pdf.source import Unfit
+from coremark_pipelines.documents.pdf.page_grids import Grid, written
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from coremark_core.outlines.outline import EM
 from coremark_core.outlines.placing import TextCarriers, place_glyphs
 from coremark_pipelines.documents.model import Layer
 from coremark_pipelines.documents.pdf.engine import Renderer
-from coremark_pipelines.documents.pdf.grid import Grid, written
 from coremark_pipelines.documents.pdf.live.font_writing import variant_of, write_font
 from coremark_pipelines.documents.pdf.live.typesetting import Setting
+from coremark_pipelines.documents.pdf.page_grids import Grid, written
 from coremark_pipelines.documents.pdf.source import saved
 from coremark_pipelines.documents.pdf.uncovering import VIEW_EM, grid_over, layers, size_classes
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 import pikepdf
 
 from coremark_core.arrays import Grey
-from coremark_pipelines.documents.model import Document, DocumentError, Glance, Page
+from coremark_pipelines.documents.model import Damaged, Document, DocumentError, Glance, Page
 from coremark_pipelines.documents.pdf.content import read_drawing
-from coremark_pipelines.documents.pdf.ending import without_padding
 from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.extras import (
     may_hold_extras,
@@ -25,9 +24,10 @@ from coremark_pipelines.documents.pdf.extras import (
 from coremark_pipelines.documents.pdf.glancing import Glancer
 from coremark_pipelines.documents.pdf.images import size_of
 from coremark_pipelines.documents.pdf.leftovers import may_hold_resources, undrawn
-from coremark_pipelines.documents.pdf.patch import Patcher, from_part
+from coremark_pipelines.documents.pdf.margin import PdfPage
+from coremark_pipelines.documents.pdf.patch import PdfPatcher, from_part
 from coremark_pipelines.documents.pdf.resolution import view_grid
-from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, reading, unlock
+from coremark_pipelines.documents.pdf.source import SourcePage, reading, unlock
 from coremark_pipelines.documents.refusals import check_pages, check_pixels
 from coremark_pipelines.options import OpenOptions
 
@@ -38,6 +38,11 @@ _UNDECODED = re.compile("error decoding stream|input stream is complete")  # qpd
 _MENDED = re.compile("reconstruct|recover|unknown token|expected dictionary key|invalid character")
 _CID_FONTS_VERSION = "1.3"
 _REPAIRED = "it is damaged, and was repaired for the copies: look through one"
+_BLOCK_BYTES = 1 << 16
+_OVERLAP_BYTES = 64  # between blocks, so that no marker is cut in two
+_TOLERATED_BYTES = 512  # qpdf and PDFium look for the end in the last kilobyte
+_END = re.compile(rb"%%EOF|startxref\s+\d+(?=[\s\0%])|startxref\s+\d+\Z")
+_OBJECT = re.compile(rb"\d\s+\d{1,5}\s+obj\b")
 
 
 def open_pdf(file: BinaryIO, opening: OpenOptions) -> Document:
@@ -70,7 +75,7 @@ class PdfDocument(Document):
             check_pages(self.page_count, self._limits)
             self._damaged = bool(self._pdf.get_warnings())  # whether qpdf has had to guess at anything
             if not self.page_count:
-                raise DocumentError("the PDF file has no pages: replace it")
+                raise Damaged("the PDF file has no pages: replace it")
             self._renderer = opened.enter_context(Renderer(file, self._password))
             if self._renderer.page_count != self.page_count:
                 raise ValueError(f"it lists {self._renderer.page_count} pages and holds {self.page_count}")
@@ -84,8 +89,8 @@ class PdfDocument(Document):
 
     def page(self, index: int) -> Page:
         # Here, so that a scan does not wait for all that marks a page.
-        from coremark_pipelines.documents.pdf.comparing import survives_rewriting
-        from coremark_pipelines.documents.pdf.pages import choose_page
+        from coremark_pipelines.documents.pdf.method_choice import choose_page
+        from coremark_pipelines.documents.pdf.proofing import survives_rewriting
 
         with reading():
             refuse_shells(self._pdf)
@@ -112,7 +117,7 @@ class PdfDocument(Document):
         copy, survey = io.BytesIO(), self._survey
         with reading(), self._fresh() as pdf:
             remove_extras(pdf, map(pdf.get_object, survey.extras))
-            patcher = Patcher(pdf)
+            patcher = PdfPatcher(pdf)
             for page, part in zip(list(pdf.pages), parts, strict=True):
                 if part:
                     patcher.apply(page.obj, from_part(part))
@@ -193,3 +198,21 @@ def _locked(password: str | None) -> DocumentError:
         "the password does not open it: give the right one" if password else "a password is needed: give it"
     )
     return DocumentError(f"the PDF is encrypted, and {problem} with --password or COREMARK_PASSWORD")
+
+
+def without_padding(file: BinaryIO) -> BinaryIO:
+    """Return the file up to its last end marker. Raises Damaged if objects follow that marker.
+
+    qpdf and PDFium both show what is left of a truncated file, as if it were whole.
+    """
+    size = file.seek(0, io.SEEK_END)
+    for stop in range(size, 0, -_BLOCK_BYTES):
+        start = file.seek(max(stop - _BLOCK_BYTES, 0))
+        block = file.read(stop - start + _OVERLAP_BYTES)
+        end = max((marker.end() for marker in _END.finditer(block)), default=0)
+        if _OBJECT.search(block, end):
+            break
+        if end:
+            file.seek(0)
+            return file if size - start - end <= _TOLERATED_BYTES else io.BytesIO(file.read(start + end))
+    raise Damaged("the PDF file is truncated: copy it again from its origin")

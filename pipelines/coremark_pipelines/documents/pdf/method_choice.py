@@ -7,16 +7,17 @@ from functools import cache
 from typing import Self
 
 from coremark_core.cores.moves import Moves
-from coremark_pipelines.documents.model import Page
+from coremark_pipelines.documents.model import Page, Unfit
 from coremark_pipelines.documents.pdf.content import MAX_DEPTH
 from coremark_pipelines.documents.pdf.glyph_selection import letters, select_glyphs
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH
-from coremark_pipelines.documents.pdf.live.page import LivePage, LiveText
+from coremark_pipelines.documents.pdf.live.live_page import LivePage, LiveText
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
+from coremark_pipelines.documents.pdf.margin import PdfPage
+from coremark_pipelines.documents.pdf.page_grids import POINTS_PER_INCH
 from coremark_pipelines.documents.pdf.rasterized import RasterizedPage, rasterize_page
 from coremark_pipelines.documents.pdf.scan_selection import LINE_LETTERS, Repeated, ScanSelection
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
-from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import SourcePage
 
 _PASSED_DPI, _PASSED_PIXELS = 150, 4_000_000  # of a page that is only catalogued, so that it is recognised
 _NOTABLE = 0.1  # share of a page's characters from which the owner is told that they bear no mark

@@ -10,9 +10,9 @@ import pikepdf
 from pikepdf import Rectangle
 
 from coremark_core.arrays import Grey, Mask
+from coremark_pipelines.documents.pdf.content_edits import ContentEdits, isolate
 from coremark_pipelines.documents.pdf.drawing import Glyphs
-from coremark_pipelines.documents.pdf.editing import ContentEdits, isolate
-from coremark_pipelines.documents.pdf.grid import Grid
+from coremark_pipelines.documents.pdf.page_grids import Grid
 from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.stencils import Stencil
 

@@ -20,7 +20,7 @@ from fontTools.pens.basePen import BasePen
 from fontTools.ttLib import TTFont
 
 from coremark_core.outlines.outline import EM, Outline, Segment
-from coremark_pipelines.documents.pdf.source import Unfit
+from coremark_pipelines.documents.model import Unfit
 
 FOLDERS = (
     *("/usr/share/fonts", "/usr/local/share/fonts", "~/.local/share/fonts", "~/.fonts"),

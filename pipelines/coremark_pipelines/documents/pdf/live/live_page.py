@@ -16,10 +16,9 @@ from coremark_core.cores.moves import Moves
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import Edits, edit_moves
 from coremark_core.outlines.placing import place_glyphs, placed, showing
-from coremark_pipelines.documents.model import Layer, Method, OutlinePage
+from coremark_pipelines.documents.model import Layer, Method, OutlinePage, Unfit
 from coremark_pipelines.documents.pdf.drawing import Glyphs
 from coremark_pipelines.documents.pdf.glyph_selection import letters
-from coremark_pipelines.documents.pdf.grid import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.live.checking import text_that_differs
 from coremark_pipelines.documents.pdf.live.shared_fonts import OCCURRENCE, FontPart, TextPart
 from coremark_pipelines.documents.pdf.live.source_fonts import SourceFonts
@@ -31,11 +30,13 @@ from coremark_pipelines.documents.pdf.live.typesetting import (
     typeset,
 )
 from coremark_pipelines.documents.pdf.live.unseen import FEWEST_CARRIERS, text_layers, tiny_glyphs
+from coremark_pipelines.documents.pdf.margin import PdfPage
+from coremark_pipelines.documents.pdf.page_grids import POINTS_PER_INCH, Grid
 from coremark_pipelines.documents.pdf.patch import Patch
 from coremark_pipelines.documents.pdf.resolution import DPI, exact_scale, legible, text_grid, text_size
 from coremark_pipelines.documents.pdf.scan_selection import LINE_LETTERS
 from coremark_pipelines.documents.pdf.scanned import ScannedPage
-from coremark_pipelines.documents.pdf.source import PdfPage, SourcePage, Unfit
+from coremark_pipelines.documents.pdf.source import SourcePage
 from coremark_pipelines.documents.pdf.state import STROKE, STROKE_AND_CLIP
 
 _LEAST_DPI = 200  # however large the text: the catalog must still show the page's pictures and small print
