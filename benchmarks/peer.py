@@ -1,4 +1,4 @@
-"""CoreMark beside `blind-watermark`, on the same pages and simulated channels. Writes docs/peer.md's tables.
+"""CoreMark beside `blind-watermark`, on the same pages and simulated channels. Writes benchmarks/peer.md.
 
 The peer is never a dependency. Install it apart, so that both use the same OpenCV:
 
@@ -25,12 +25,13 @@ from skimage.exposure import match_histograms
 from benchmarks.paper import pages
 from benchmarks.paper.channels import Attack, Capture, Leak, registered
 from benchmarks.paper.wording import paragraphs
-from benchmarks.report import DOCS, fill_in, markdown
+from benchmarks.report import fill_in, markdown
 from coremark_core.arrays import Grey, Mask
 from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import MARK_ID_BITS, Key
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import mark_moves
+from coremark_core.mark.weight import least_weight, with_weight
 from coremark_core.matching import describe_page
 from coremark_core.simulation import typeset
 from coremark_pipelines.evaluation.readers import Readers
@@ -134,6 +135,7 @@ def try_coremark(page: Grey, seed: int, attacks: dict[str, Attack], figures: Fig
     key = Key(bytes([seed]) * 32)
     with timing(figures["analyse", "coremark"]):
         analysis = analyze_page(page, bilevel=False)
+        analysis = with_weight(analysis, least_weight(analysis))
         facts = {"page_id": analysis.page_id, "text_height": analysis.text_height}
         record = describe_page(page, analysis.carriers, **facts, bilevel=False, pixel_aspect=1.0)
     readers = Readers(key, analysis.page_id, record)
@@ -200,7 +202,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--page", type=Path, default=DOCS / "peer.md", help="the page to write")
+    parser.add_argument(
+        "--page", type=Path, default=Path(__file__).with_suffix(".md"), help="the page to write"
+    )
     page = parser.parse_args().page
     cv2.setNumThreads(1)
     sheets = [sheet(font, paper, seed) for seed, (font, paper) in enumerate(PAGES)]

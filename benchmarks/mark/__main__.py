@@ -1,21 +1,22 @@
-"""Measure the choices of the mark, and write the tables of docs/method.md and docs/tracing.md."""
+"""Measure the choices of the mark, and write their tables."""
 
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 
 import cv2
 
 from benchmarks.mark.colluders import choices_table, innocents_table
-from benchmarks.mark.weight import spread_table, weight_table
+from benchmarks.mark.weight import weight_table
 from benchmarks.paper.pages import PACKAGES
-from benchmarks.report import DOCS, fill_in
+from benchmarks.report import fill_in
 
+HERE = Path(__file__).parent
 TABLES = {
-    "choices": ("method.md", choices_table),
-    "weight": ("method.md", weight_table),
-    "spread": ("method.md", spread_table),
-    "innocents": ("tracing.md", innocents_table),
+    "weight": (HERE / "README.md", weight_table),
+    "choices": (HERE / "README.md", choices_table),
+    "innocents": (HERE.parent / "attribution" / "README.md", innocents_table),
 }
 
 
@@ -31,7 +32,7 @@ def main() -> None:
     for name in arguments.tables or TABLES:
         page, measure = TABLES[name]
         table = measure()
-        fill_in(DOCS / page, {name: table})
+        fill_in(page, {name: table})
         print(table, end="\n\n", flush=True)
 
 

@@ -11,7 +11,8 @@ from benchmarks.mark.pages import KEY, CleanPage
 from benchmarks.report import markdown
 from coremark_core.arrays import Floats, Grey, Mask
 from coremark_core.keys import Recipient, bias_distribution, bias_levels
-from coremark_core.mark.marking import Edits, carrier_edits
+from coremark_core.mark.marking import Edits
+from coremark_core.mark.weight import FLOOR
 from coremark_core.matching import PageIndex, PageMeasurement, describe_page, describe_suspect, match_pages
 from coremark_core.matching.bound import score
 from coremark_core.matching.scoring import carrier_values, page_fingerprints, score_page
@@ -19,12 +20,13 @@ from coremark_core.simulation import capture
 from coremark_core.simulation.collusion import ATTACKS, kept_copies, merged_bits
 
 PAGE = CleanPage("Times", 11, 300, False, 4)
-CHOICES = {  # the colluders that the code is for, whether there is a mark id, and the colluders who are tried
-    "The default": (1, True, 2),
-    "`--no-mark-id`": (1, False, 2),
-    "`--colluders 3`": (3, True, 3),
-    "`--colluders 5`": (5, True, 5),
-    "`--colluders 10`": (10, True, 10),
+CHOICES = {  # the colluders that the code is for, the weight of the mark id, and the colluders who are tried
+    "The default": (1, FLOOR, 2),
+    "`--full-weight`": (1, None, 2),
+    "`--no-mark-id`": (1, 0, 2),
+    "`--colluders 3`": (3, FLOOR, 3),
+    "`--colluders 5`": (5, FLOOR, 5),
+    "`--colluders 10`": (10, FLOOR, 10),
 }
 LOG_P = math.log(1e-6 / 10_000)  # that names one of 10,000 recipients at the default threshold
 TRIES, NAMED = 200, 0.9
@@ -33,15 +35,13 @@ INNOCENTS, BATCH = 250_000, 5_000  # for each of the four suspects
 LEVELS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
-def merged_copy(code: int, mark_id: bool, colluders: int, attack: str) -> tuple[Grey, Mask]:
+def merged_copy(code: int, weight: float | None, colluders: int, attack: str) -> tuple[Grey, Mask]:
     """Return the page that some recipients put together stroke by stroke, and the bits that it bears."""
     analysis = PAGE.analysis
     group = [Recipient(f"colluder {number}", number).resisting(code) for number in range(colluders)]
     bits, _ = page_fingerprints(KEY, analysis.page_id, group, len(analysis.carriers))
     kept, carrier = kept_copies(bits, attack, np.random.default_rng(0)), np.arange(bits.shape[1])
-    edits = Edits.join(
-        *(carrier_edits(KEY, analysis.page_id, analysis.slots, each, mark_id) for each in group)
-    )
+    edits = Edits.join(*(PAGE.edits(each, weight) for each in group))
     return PAGE.copy(edits.take(kept * len(carrier) + carrier)), bits[kept, carrier]
 
 
@@ -88,16 +88,12 @@ def carriers_needed(agreement: Floats, code: int, colluders: int) -> int:
 def choices_table() -> str:
     """Return what each choice costs and resists, in simulated photos that went through a chat app."""
     rows = []
-    for name, (code, mark_id, colluders) in CHOICES.items():
-        copy, bits = merged_copy(code, mark_id, 1, "any")
+    for name, (code, weight, colluders) in CHOICES.items():
+        copy, bits = merged_copy(code, weight, 1, "any")
         agreement = np.concatenate([measured(copy, "messenger", seed) * (2 * bits - 1) for seed in range(3)])
         alone, together = (carriers_needed(agreement, code, count) for count in (1, colluders))
-        cells = ["yes" if mark_id else "no", f"{PAGE.unevenness(copy):.1%}", str(colluders)]
-        rows.append([name, *cells, f"{alone:,}", f"{together:,}"])
-    header = ["Choice", "Read with the key alone", "Unevenness", "Colluders resisted"]
-    return markdown(
-        [*header, "Carriers to name a lone leaker", "Carriers to name a colluder"], rows, labels=2
-    )
+        rows.append([name, str(colluders), f"{alone:,}", f"{together:,}"])
+    return markdown(["Choice", "Colluders resisted", "To name a lone leaker", "To name a colluder"], rows)
 
 
 def innocents_table(innocents: int = INNOCENTS) -> str:
@@ -110,7 +106,7 @@ def innocents_table(innocents: int = INNOCENTS) -> str:
     }
     rows = []
     for number, (name, (code, colluders, attack, channel, carriers)) in enumerate(suspects.items()):
-        values, log_p = measured(merged_copy(code, True, colluders, attack)[0], channel)[:carriers], []
+        values, log_p = measured(merged_copy(code, None, colluders, attack)[0], channel)[:carriers], []
         for first in range(number * innocents, (number + 1) * innocents, BATCH):
             batch = [Recipient("innocent", each, bias_levels(code)) for each in range(first, first + BATCH)]
             log_p.append(score_page(KEY, PAGE.analysis.page_id, batch, [values])[0].log_p)

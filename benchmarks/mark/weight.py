@@ -1,79 +1,49 @@
-"""How far the mark id's change of weight can be lowered, or spread, before it is no longer read."""
+"""The weight that pages get, how much it shows, and whether the key alone reads it."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from statistics import median
-
-import numpy as np
-
 from benchmarks.mark.pages import KEY, CleanPage
 from benchmarks.report import markdown
-from coremark_core.arrays import Floats
+from coremark_core.arrays import Grey
 from coremark_core.blind.reader import decode, observe
 from coremark_core.keys import Recipient
-from coremark_core.mark import grid
-from coremark_core.mark.marking import Edits, carrier_edits
-from coremark_core.mark.message import slot_bits
 from coremark_core.simulation import capture
 
 PAGES = (
-    CleanPage("Calibri", 11, 300, False, 6),
+    CleanPage("Calibri", 11, 300, False, 11.69),
     CleanPage("Times", 12, 600, True, 6),
     CleanPage("Times", 10, 200, True, 6),
     CleanPage("Times", 11, 150, False, 6),
-    CleanPage("Arial", 12, 300, False, 3.4),
-    CleanPage("SimSun", 10, 600, True, 6),
-    CleanPage("YaHei", 14, 300, True, 6),
+    CleanPage("Arial", 12, 300, False, 4),
+    CleanPage("Arial", 12, 300, False, 3),
+    CleanPage("Arial", 24, 300, False, 6),
+    CleanPage("SimSun", 12, 600, True, 11.69),
+    CleanPage("YaHei", 14, 300, True, 11.69),
     CleanPage("Arabic", 12, 300, False, 6),
 )
-WEIGHTS = (1.0, 0.7, 0.5, 0.35)
-CHANNELS = ("screenshot_small", "office_scan", "print_camera", "messenger")
+USUAL, ROUGH = ("screenshot", "print_scan", "print_camera"), ("screenshot_small", "office_scan", "messenger")
 RECIPIENT = Recipient("Legal", 12345)
 
 
-def _edits(page: CleanPage) -> Edits:
-    return carrier_edits(KEY, page.analysis.page_id, page.analysis.slots, RECIPIENT)
-
-
 def weight_table() -> str:
-    """Return the unevenness, and the pages read with the key alone, at each share of the usual weight."""
-    read, uneven = Counter(), defaultdict(list)
+    """Return each page's unevenness and the captures that are read, by default and at full weight."""
+    rows = []
     for seed, page in enumerate(PAGES):
-        edits = _edits(page)
-        for weight in WEIGHTS:
-            copy = page.copy(Edits(edits.shift, weight * edits.weight))
-            uneven[weight].append(page.unevenness(copy))
-            for channel in CHANNELS:
-                seen = observe(capture(copy, page.dpi, channel, seed), KEY)
-                reading = decode([seen], KEY, 1e-6) if seen else None
-                read[weight, channel] += reading is not None and reading.mark_id == RECIPIENT.mark_id
-    rows = [
-        [f"{weight:.0%}", f"{median(uneven[weight]):.1%}"]
-        + [f"{read[weight, channel]} of {len(PAGES)}" for channel in CHANNELS]
-        for weight in WEIGHTS
-    ]
-    return markdown(["Change of weight", "Unevenness", *(f"`{channel}`" for channel in CHANNELS)], rows)
+        kind = f"{page.dpi} dpi {'bilevel' if page.bilevel else 'grey'}"
+        row = [f"{page.font} {page.points} pt, {kind}", f"{len(page.analysis.carriers):,}"]
+        for weight, groups in ((page.least_weight, (USUAL, ROUGH)), (None, (ROUGH,))):
+            copy = page.copy(page.edits(RECIPIENT, weight))
+            row += [] if weight is None else [f"{weight:g}"]
+            row.append(f"{page.unevenness(copy):.1%}")
+            for channels in groups:
+                read = weight != 0 and sum(_is_read(capture(copy, page.dpi, each, seed)) for each in channels)
+                row.append("no id" if weight == 0 else f"{read} of {len(channels)}")
+        rows.append(row)
+    default = ["Weight", "Unevenness", "Usual captures read", "Rough ones"]
+    return markdown(["Page", "Carriers", *default, "Full weight: unevenness", "Rough ones"], rows)
 
 
-def spread_table() -> str:
-    """Return the unevenness of other ways to lay the same change of weight over a page."""
-    uneven = defaultdict(list)
-    for page in PAGES:
-        edits = _edits(page)
-        for name, weight in _spreads(page, edits.weight).items():
-            uneven[name].append(page.unevenness(page.copy(Edits(edits.shift, weight))))
-    return markdown(
-        ["Spread", "Unevenness"], [[name, f"{median(each):.1%}"] for name, each in uneven.items()]
-    )
-
-
-def _spreads(page: CleanPage, weight: Floats) -> dict[str, Floats]:
-    x, y = page.analysis.carriers.middles()
-    cell, signs = grid.cell_size(x, y), np.where(slot_bits(KEY, RECIPIENT.mark_id), 1.0, -1.0)
-    return {
-        "Cells of a syllable, as in the mark": weight,
-        "Cells of half the width and height": signs[grid.slot_at(2 * x / cell, 2 * y / cell)],
-        "The two halves of a cell opposed": weight * np.where(x / cell % 1 < 0.5, 1, -1),
-        "A sign of its own for each stroke": np.random.default_rng(0).choice([-1.0, 1.0], len(x)),
-    }
+def _is_read(grey: Grey) -> bool:
+    seen = observe(grey, KEY)
+    reading = decode([seen], KEY, 1e-6) if seen else None
+    return reading is not None and reading.mark_id == RECIPIENT.mark_id

@@ -1,4 +1,4 @@
-"""Measure the paper's experiments, and write the tables and plots of docs/benchmarks.md."""
+"""Measure the paper's experiments, and write the tables and plots of the README beside this."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from benchmarks.paper.cells import Store
 from benchmarks.paper.experiments import all_tables
 from benchmarks.paper.pages import PACKAGES, load_font
 from benchmarks.paper.tables import Table
-from benchmarks.report import DOCS, fill_in
+from benchmarks.report import fill_in
 
 
 def run(tables: Sequence[Table], page: Path, store: Store) -> None:
@@ -38,7 +38,9 @@ def main() -> None:
         "python -m benchmarks.paper", description=__doc__, epilog=f"It needs Debian's packages {PACKAGES}."
     )
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"default: all of {', '.join(tables)}")
-    parser.add_argument("--page", type=Path, default=DOCS / "benchmarks.md", help="the page to write")
+    parser.add_argument(
+        "--page", type=Path, default=Path(__file__).with_name("README.md"), help="the page to write"
+    )
     parser.add_argument("--cache", type=Path, default=Path(".cache/paper.jsonl"), help="measured cells")
     arguments = parser.parse_args()
     if unknown := sorted(set(arguments.tables) - set(tables)):

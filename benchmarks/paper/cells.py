@@ -34,7 +34,7 @@ SSIM_REACH = 10  # pixels: Wang's window has a radius of 5, and scikit-image cro
 
 @dataclass(frozen=True)
 class Product:
-    """The product's own mark, on every carrier of a full page. Only its PSNR and SSIM are measured here."""
+    """The product's own mark at full weight, on a full page. Only its PSNR and SSIM are measured here."""
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,7 @@ def quality() -> Iterator[Table]:
                 row(measure, "partial edits", (PARTIAL, measure), settings, SOME, bar, bar=True),
                 row(measure, "without selection", (UNSELECTIVE, measure), settings, FEW, bar, bar=True),
                 row(measure, "at 10 pt", (PLAIN, measure), small, FEW, bar, bar=True),
-                row(measure, "the product, full page", (Product(), measure), settings, 1),
+                row(measure, "the product, full page and weight", (Product(), measure), settings, 1),
             ]
             for label, method in BASELINES.items():
                 rows.append(row(measure, label, (method, measure), settings, 1, paper.get((measure, label))))

@@ -46,7 +46,7 @@ def test_a_table_is_measured_once_and_written_between_the_prose(tmp_path, monkey
 
 
 def test_every_table_has_its_place_in_the_docs():
-    text = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
+    text = (DOCS.parent / "benchmarks/paper/README.md").read_text(encoding="utf-8")
     for table in experiments.all_tables():
         assert f"<!-- {table.name} -->" in text
         assert all(len(row.figures) == len(table.columns) for row in table.rows)
