@@ -27,7 +27,7 @@ JOBS = (
 
 def test_each_public_function_documents_each_parameter():
     assert {name for name in coremark.__all__ if inspect.isfunction(getattr(coremark, name))} == set(JOBS)
-    for job in (getattr(coremark, name) for name in JOBS):
+    for job in (*(getattr(coremark, name) for name in JOBS), coremark.Issuer):
         section = inspect.getdoc(job).partition("\nArgs:\n")[2].partition("\n\n")[0]
         assert re.findall(r"^    (\w+): ", section, re.MULTILINE) == [*inspect.signature(job).parameters]
 
@@ -36,7 +36,7 @@ def test_the_examples_run(tmp_path, client, monkeypatch):
     (tmp_path / "archive").mkdir()
     (tmp_path / "archive" / "note.tif").write_bytes(tiff(page(0)))
     monkeypatch.chdir(tmp_path)
-    for name in JOBS:
+    for name in (*JOBS, "Issuer"):
         job = getattr(coremark, name)
         if "client" in inspect.signature(job).parameters:  # on the shared cluster, which saves starting one
             monkeypatch.setattr(coremark, name, partial(job, client=client))

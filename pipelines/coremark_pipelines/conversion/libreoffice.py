@@ -147,7 +147,9 @@ class _Instance:
         (profile / "user").mkdir(parents=True)
         (profile / "user/registrymodifications.xcu").write_text(_profile(), "utf-8")
         idle.write_text("While this is open, LibreOffice does not end after a conversion.")
-        self._command = [program, f"-env:UserInstallation={profile.as_uri()}", "--headless", "--norestore"]
+        # On Linux, `soffice` is a script that takes longer to find this program than that takes to hand over.
+        launcher = shutil.which(Path(program).resolve().with_name("oosplash")) or program
+        self._command = [launcher, f"-env:UserInstallation={profile.as_uri()}", "--headless", "--norestore"]
         self._environment = {name: value for name, value in os.environ.items() if name.startswith(_PASSED_ON)}
         self._environment |= dict.fromkeys(("TMPDIR", "TMP", "TEMP"), str(self._folder))
         places = [str(self._folder), *_readable(program)]

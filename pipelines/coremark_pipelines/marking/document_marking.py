@@ -39,7 +39,7 @@ def mark_document(
         with screened(marker, journal, source):
             pages = mark_pages(marker, journal, source, range(source.document.page_count), recipients, spool)
         document = record_document(marker, journal, source, pages, leads=leads)
-        source.kept.save(marker, journal, source)
+        source.kept.save(journal)
         yield from make_copies(marker, journal, source, document, recipients, spool)
 
 
@@ -85,7 +85,7 @@ def mark_pages(
             spool.keep(recipient.name, page.encode(marker.key, recipient, markings.of(recipient.name)))
         page.catalogue(journal)
         pages.append(page.facts(markings))
-        source.kept.add(marker, source, page)
+        source.kept.add(page, just_screened=not source.screened)
     require_read_whole(source.file)
     return pages
 

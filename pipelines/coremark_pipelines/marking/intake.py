@@ -43,8 +43,8 @@ class Source:
         self.conversion = conversion  # where the catalog keeps that, if it was converted
         self.left_out: str | None = None  # what the conversion lacks
         self.problem: Exception | None = None
-        self.kept = KeptPages()
         self.screened = False  # whether the catalog has all that screening would find in it
+        self._marker = marker
         self._new_conversion: bytes | None = None
         try:
             if handling.convert:
@@ -68,6 +68,18 @@ class Source:
     @cached_property
     def sha256(self) -> str:
         return self._sha256 or file_hash(self.file)
+
+    @cached_property
+    def kept(self) -> KeptPages:
+        """Its analysed pages. Screening writes rows under its name, so a renamed file is a new one."""
+        how = (
+            self.origin.root,
+            self.origin.name,
+            self.handling,
+            self.conversion,
+            self._marker.policy.allow_marked,
+        )
+        return KeptPages(self._marker, self.document, self.sha256, how)
 
     def keep_conversion(self, journal: Journal) -> None:
         """Have the catalog keep a new conversion. Another one, on a host with other fonts, would differ."""

@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 from coremark_core.keys import Key
@@ -30,7 +30,6 @@ from coremark_pipelines.errors import (
 from coremark_pipelines.marking.document_marking import NothingToMark, mark_document
 from coremark_pipelines.marking.intake import Source
 from coremark_pipelines.marking.journal import Journal
-from coremark_pipelines.marking.kept_pages import KeptPages
 from coremark_pipelines.marking.marker import Copy, FailedCopy, Marker, Origin, copy_name, portable_name
 from coremark_pipelines.marking.screening import AlreadyMarked, with_quotation_finder
 from coremark_pipelines.marking.settings import HeldMarkings, Policy, handlings
@@ -115,6 +114,9 @@ def stored_source(folder: Location, name: str) -> tuple[Origin, int, Callable[[]
     entry = look_up(folder, name)
     if entry is None or entry.refusal:
         raise SourceNotFound(f"There is no file {folder / name}.")
+    if entry.stamp.endswith(":"):  # a server that states no version: only the content shows a change
+        origin, size, read = given_source((folder / name).read(), name)
+        return replace(origin, root=str(folder)), size, read
     return Origin(str(folder), entry.label, entry.stamp), entry.size, (folder / name).read
 
 
@@ -225,8 +227,9 @@ class Desk:
                     marker.policy, marker.catalog, origin.root, {origin.name: request.size}
                 ).values()
                 source = opened.enter_context(Source(marker, origin, io.BytesIO(request.read()), handling))
-                source.kept = KeptPages(self._room // 2)
-                source.screened = not source.problem and source.kept.load(marker, source)
+                if not source.problem:
+                    source.kept.room = self._room // 2
+                    source.screened = source.kept.load()
             except Exception as error:
                 _raise_typed(error, origin)
             if not source.screened:

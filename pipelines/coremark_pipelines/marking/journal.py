@@ -15,8 +15,15 @@ from coremark_core.keys import Recipient
 from coremark_pipelines.catalog import Place
 from coremark_pipelines.catalog.schemas import CopyStatus
 from coremark_pipelines.marking.batch import Batch
-from coremark_pipelines.marking.kept_pages import code_digest
-from coremark_pipelines.marking.marker import Copy, Destination, DocumentFacts, Marker, Origin, PageFacts
+from coremark_pipelines.marking.marker import (
+    Copy,
+    Destination,
+    DocumentFacts,
+    Marker,
+    Origin,
+    PageFacts,
+    code_digest,
+)
 from coremark_pipelines.marking.settings import RISK, Marking
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary, some_names
 from coremark_pipelines.recipients import Enrolment

@@ -10,21 +10,15 @@ import hashlib
 import hmac
 import pickle
 import zlib
-from functools import cache
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-import coremark_core
-import coremark_pipelines
 from coremark_pipelines.catalog import Place
-
-if TYPE_CHECKING:
-    from coremark_pipelines.marking.intake import Source
-    from coremark_pipelines.marking.journal import Journal
-    from coremark_pipelines.marking.marker import Marker
-    from coremark_pipelines.marking.page_marking import AnalysedPage
+from coremark_pipelines.documents import Document
+from coremark_pipelines.marking.journal import Journal
+from coremark_pipelines.marking.marker import Marker, code_digest
+from coremark_pipelines.marking.page_marking import AnalysedPage
+from coremark_pipelines.storage.threads import streaming
 
 FOLDER = "analyses"
 _SIGNATURE_BYTES = 32
@@ -32,90 +26,70 @@ _OBJECT_BYTES = 100  # about what a small Python object takes
 
 
 class KeptPages:
-    """As many of a source's analysed pages as fit in so many bytes. Any others are analysed again."""
+    """As many of a source's analysed pages as fit in `room` bytes. Any others are analysed again."""
 
-    def __init__(self, room: int = 0) -> None:
-        self._room, self._pages = room, dict[int, "AnalysedPage"]()
-        self._small: dict[
-            int, AnalysedPage | None
-        ] = {}  # not yet saved; None for a page that needs its pixels
-        self.size = 0  # bytes
+    def __init__(self, marker: Marker, document: Document, sha256: str, screened_as: object) -> None:
+        """`screened_as` is all else that the analysis and the screening of these bytes depend on."""
+        self._marker, self._document, self._sha256, self._screened_as = marker, document, sha256, screened_as
+        self._pages: dict[int, AnalysedPage] = {}
+        self._unsaved: dict[int, AnalysedPage | None] = {}  # None for a page that needs its pixels
+        self.room = self.size = 0
 
     def get(self, index: int) -> AnalysedPage | None:
         return self._pages.get(index)
 
-    def add(self, marker: Marker, source: Source, page: AnalysedPage) -> None:
+    def add(self, page: AnalysedPage, *, just_screened: bool) -> None:
         """Keep a page that has been screened and catalogued, without its pictures if it can do without."""
-        if marker.keeps_analyses and page.index not in self._pages:
+        if self._marker.keeps_analyses and page.index not in self._pages:
             small = page.without_pictures()
-            if not source.screened:
-                self._small[page.index] = small
-            self._hold(source, small or page, is_small=small is not None)
+            if just_screened:
+                self._unsaved[page.index] = small
+            self._hold(small or page, is_small=small is not None)
 
-    def save(self, marker: Marker, journal: Journal, source: Source) -> None:
+    def save(self, journal: Journal) -> None:
         """Have the catalog keep the pages that were added. The journal has all that screening found."""
-        if pages := self._small:
-            self._small, path = {}, f"{_prefix(marker, source)}{min(pages)}-{max(pages)}"
+        if pages := self._unsaved:
+            self._unsaved, path = {}, f"{self._prefix()}{min(pages)}-{max(pages)}"
             content = zlib.compress(pickle.dumps(pages, pickle.HIGHEST_PROTOCOL), 1)
-            signature = _signature(marker, path, content)
+            signature = self._signature(path, content)
             # Two writers may differ in a byte, and must not overwrite each other's file.
-            journal.add_kept(Place(source.sha256, f"{path}.{signature[:4].hex()}"), signature + content)
+            journal.add_kept(Place(self._sha256, f"{path}.{signature[:4].hex()}"), signature + content)
 
-    def load(self, marker: Marker, source: Source) -> bool:
-        """Take what the catalog keeps of a source, and tell whether that covers all of it."""
-        prefix, catalog = _prefix(marker, source), marker.catalog
-        files = {each.path.rpartition(".")[0]: each for each in catalog.kept_files(source.sha256)}
-        covered: set[int] = set()
-        for path in (path for path in files if path.startswith(prefix)):
-            signed = catalog.read_kept(files[path])
+    def load(self) -> bool:
+        """Take what the catalog keeps of the source, and tell whether that covers all of it."""
+        prefix, catalog = self._prefix(), self._marker.catalog
+        files = {each.path.rpartition(".")[0]: each for each in catalog.kept_files(self._sha256)}
+        paths, covered = [path for path in files if path.startswith(prefix)], set[int]()
+        for path, signed in zip(
+            paths, streaming(catalog.read_kept, map(files.__getitem__, paths)), strict=True
+        ):
             signature, content = signed[:_SIGNATURE_BYTES], signed[_SIGNATURE_BYTES:]
-            if hmac.compare_digest(signature, _signature(marker, path, content)):
+            if hmac.compare_digest(signature, self._signature(path, content)):
                 pages: dict[int, AnalysedPage | None] = pickle.loads(zlib.decompress(content))
                 covered |= pages.keys()
                 for page in pages.values():
                     if page and page.index not in self._pages:
-                        self._hold(source, page, is_small=True)
+                        self._hold(page, is_small=True)
         ids = {each.analysis.page_id for page in self._pages.values() for each in (page, *page.layers)}
-        if len(covered) == source.document.page_count and marker.catalog.known_pages(ids) == ids:
+        if len(covered) == self._document.page_count and catalog.known_pages(ids) == ids:
+            self._marker.known_pages.add(ids)
             return True
         self._pages, self.size = {}, 0  # a page that has been forgotten since must get a new id
         return False
 
-    def _hold(self, source: Source, page: AnalysedPage, *, is_small: bool) -> None:
-        if self._room and self.size + (size := _bytes_of(page, set())) <= self._room:
+    def _hold(self, page: AnalysedPage, *, is_small: bool) -> None:
+        if self.room and self.size + (size := _bytes_of(page, set())) <= self.room:
             if is_small:
-                source.document.adopt(page.index, page.page)
+                self._document.adopt(page.index, page.page)
             self._pages[page.index], self.size = page, self.size + size
 
+    def _prefix(self) -> str:
+        tag = hashlib.sha256(ascii((code_digest(), self._screened_as)).encode()).hexdigest()[:16]
+        return f"{FOLDER}/{self._sha256[:2]}/{self._sha256}-{tag}-"
 
-@cache
-def code_digest() -> str:
-    """Return what tells this release's analysis from that of any other."""
-    digest = hashlib.sha256()
-    for package in (coremark_core, coremark_pipelines):
-        for file in sorted(Path(package.__path__[0]).rglob("*.py")):
-            digest.update(file.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-def _prefix(marker: Marker, source: Source) -> str:
-    """Screening files its rows under the source's name, so the same bytes under another name are new."""
-    origin = source.origin
-    what = (
-        code_digest(),
-        origin.root,
-        origin.name,
-        source.handling,
-        source.conversion,
-        marker.policy.allow_marked,
-    )
-    tag = hashlib.sha256(ascii(what).encode()).hexdigest()[:16]
-    return f"{FOLDER}/{source.sha256[:2]}/{source.sha256}-{tag}-"
-
-
-def _signature(marker: Marker, path: str, content: bytes) -> bytes:
-    assert marker.key is not None
-    return hmac.digest(marker.key.stream("kept analysis", path.encode(), 32), content, "sha256")
+    def _signature(self, path: str, content: bytes) -> bytes:
+        assert self._marker.key is not None
+        return hmac.digest(self._marker.key.stream("kept analysis", path.encode(), 32), content, "sha256")
 
 
 def _bytes_of(value: object, seen: set[int]) -> int:

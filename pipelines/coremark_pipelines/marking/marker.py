@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+import coremark_core
+import coremark_pipelines
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog, Receipt
 from coremark_pipelines.catalog.schemas import CopyStatus
@@ -157,6 +161,16 @@ class Destination:
         return bool(
             self.replaces and self.receipt and self.receipt.is_foreign(catalog, self.file, source, sha256)
         )
+
+
+@cache
+def code_digest() -> str:
+    """Return what tells this release's analysis of a page from that of any other."""
+    digest = hashlib.sha256()
+    for package in (coremark_core, coremark_pipelines):
+        for file in sorted(Path(package.__path__[0]).rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def copy_name(name: str, *, converted: bool) -> str:

@@ -15,8 +15,7 @@ import pyarrow.compute as pc
 
 from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
 from coremark_pipelines.marking.corrections import Listing
-from coremark_pipelines.marking.kept_pages import code_digest
-from coremark_pipelines.marking.marker import copy_name, portable_name
+from coremark_pipelines.marking.marker import code_digest, copy_name, portable_name
 from coremark_pipelines.marking.settings import MARKING_COLUMNS, RASTERIZED, RISK, Handling, handlings
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext, OutputConflict
@@ -147,7 +146,8 @@ class Planner:
         )
         contradicted = theirs & job.policy.contradicted()
         changed = (pc.field("source_root") == self._source_root) & (pc.field("status") != CopyStatus.PRUNED)
-        changed &= ~pc.field("source_stamp").isin([entry.stamp for entry in entries])
+        version = pc.binary_join_element_wise(pc.field("source"), pc.field("source_stamp"), "\0")
+        changed &= ~version.isin([f"{entry.label}\0{entry.stamp}" for entry in entries])
         columns = [*_Copied._fields, *MARKING_COLUMNS, "page", "method", "method_reason"]
         found = job.catalog.readers["copies"].select(
             (entry.label for entry in entries), columns, (FIRST_PAGE & (theirs | changed)) | contradicted

@@ -111,7 +111,7 @@ class _ShardWorker:
             source, recipients = self._reopen(split), job.among(split.task.recipients)
             with spooling() as spool:
                 pages = mark_pages(job, self.journal, source, page_range.pages, recipients, spool)
-                source.kept.save(job, self.journal, source)
+                source.kept.save(self.journal)
                 for file, content in staged_files(job, page_range, spool):
                     self.journal.add_staged(file, content)
             self.result.ranges.append((page_range, pages))

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog
+from coremark_pipelines.conversion import is_convertible
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import repair_index
 from coremark_pipelines.options import OpenOptions
@@ -178,7 +179,7 @@ def _catalogued_id(page_id: str, known: set[str]) -> str:
 
 def _remake(context: tuple[Catalog, OpenOptions], source: _Source) -> set[str]:
     from coremark_pipelines.analysis import analysis_of, character_rows, record_of
-    from coremark_pipelines.sources import opened
+    from coremark_pipelines.sources import file_hash, open_file, opened
 
     catalog, opening = context
     entry = None
@@ -188,6 +189,13 @@ def _remake(context: tuple[Catalog, OpenOptions], source: _Source) -> set[str]:
     if entry is None:
         source.warn("it is no longer there")
         return set()
+    if is_convertible(source.name):  # its pages are those of the PDF that the catalog keeps
+        with open_file(folder, entry) as original:
+            kept = [
+                each.path for each in catalog.kept_files(file_hash(original)) if each.path.endswith(".pdf")
+            ]
+        if kept and (converted := look_up(catalog.folder, kept[0])):
+            folder, entry = catalog.folder, converted
     made = set()
     wanted = source.references.keys() | source.characters.keys()
     for rasterize in (False, True):  # the carriers of a born-digital page, and so its id, depend on this

@@ -103,6 +103,13 @@ def test_prune_leaves_what_is_not_a_stale_copy_of_this_catalog(pack):
     assert {"ann/secret/withdrawn.tif", "bob/kept.tif", "bob/elsewhere.tif"} <= set(digests(pack.output))
 
 
+def test_a_correction_is_noticed_although_its_twin_keeps_the_old_size_and_time(owner):
+    shutil.copy2(owner.add("a.tif", tiff(page(0, WORD))), owner.source / "twin.tif")
+    owner.embed("ann", "bob")
+    owner.add("a.tif", tiff(page(1, WORD)))
+    assert list(owner.embed("ann").superseded.examples) == ["a.tif"]
+
+
 def test_prune_removes_the_old_copy_of_a_correction_that_cannot_be_read(pack):
     pack.add("corrected.tif", b"damaged")
     pack.embed("ann", prune=True)

@@ -78,7 +78,9 @@ def test_an_archive_that_was_analysed_with_the_key_is_not_analysed_again(owner, 
     assert copy.content == (owner.output / "ann/deep/a.pdf").read_bytes()
 
     analysed.clear()
-    monkeypatch.setattr(kept_pages, "_signature", lambda *_: bytes(32))  # as if someone else had written it
+    monkeypatch.setattr(
+        kept_pages.KeptPages, "_signature", lambda *_: bytes(32)
+    )  # as if someone else had written it
     with issuer_of(owner) as issuer:
         assert issuer.issue("deep/a.pdf", "ann").content == copy.content
     assert analysed == [0, 1]

@@ -39,6 +39,10 @@ def test_a_source_is_converted_once_and_later_runs_need_neither_the_option_nor_l
     assert (again.copies_written, again.left_out.examples) == (1, summary.left_out.examples)
     assert owner.traced(owner.output / "bob/a.docx.pdf") == [("bob", "a.docx")]
 
+    next(owner.catalog.glob("references/*/*")).unlink()
+    coremark.check(owner.catalog, key=owner.key, repair=True)
+    assert not coremark.check(owner.catalog, key=owner.key).problems
+
     owner.add("a.docx", paper(1))
     assert owner.embed("ann", prune=True).copies_pruned == 1
     assert len(list(owner.catalog.glob("converted/*/*"))) == 2
