@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import base64
 import io
+import shutil
+import subprocess
 import tempfile
 import zipfile
 import zlib
@@ -248,6 +250,9 @@ ROUTES = {
     "clipped by a curve": lambda: memo("0 0 m 9 9 9 9 0 20 c W n /A Do").saved(),
     "under a box": lambda: memo("/A Do 0 0 200 110 re f").saved(),
     "under a thick line": lambda: memo("/A Do 110 w 0 55 m 200 55 l S").saved(),
+    "under a scribble": lambda: memo(
+        "/A Do 0 0 m " + "".join(f"{n % 2 * 200} {n / 3} l " for n in range(330)) + "S"
+    ).saved(),
     "under a picture": lambda: memo("/A Do " + place("/White")).saved(),
     "under other text": lambda: memo("/A Do 1 g 0 0 200 110 re f 0 g " + text(9, 6)).saved(),
     "under an annotation": lambda: memo("/A Do", Annots=[Object.parse(BLACK_SQUARE.encode())]).saved(),
@@ -293,6 +298,18 @@ ROUTES = {
 def test_a_view_shows_hidden_strokes(route):
     found = [view for view in listed(ROUTES[route]()) if view.kind != ViewKind.OPENED]
     assert [view.unreadable for view in found] == [None] * len(found)
+    assert any(her_share(view.picture) > 0.65 for view in found)
+
+
+@pytest.mark.parametrize(
+    "command", ["pdftocairo -pdf in.pdf out.pdf", "mutool clean -gggg -s in.pdf out.pdf"]
+)
+def test_strokes_are_found_after_another_program_has_rewritten_the_file(command, tmp_path):
+    if not shutil.which(command.split()[0]):
+        pytest.skip("needs the program")
+    (tmp_path / "in.pdf").write_bytes(ROUTES["under a box"]())
+    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    found = listed((tmp_path / "out.pdf").read_bytes())
     assert any(her_share(view.picture) > 0.65 for view in found)
 
 

@@ -124,6 +124,18 @@ def test_coremarks_own_fonts_are_put_back_to_one_shape_for_each_letter(strength)
     assert cv2.absdiff(anns.page.grey, bobs.page.grey).mean() < 0.6 * cv2.absdiff(anns.page.grey, hers).mean()
 
 
+def test_the_fonts_of_an_earlier_release_are_put_back_too():
+    golden = Path(__file__).parents[2] / "golden" / "live"
+    original, copy = (
+        mark((golden / each / "letter.pdf").read_bytes()).page for each in ("archive", "copies/Legal")
+    )
+    (found,) = copy.scan_analyses
+    assert not original.scan_analyses
+    assert (
+        cv2.absdiff(original.grey, copy.grey).mean() < 0.5 * cv2.absdiff(original.grey, found.pixels).mean()
+    )
+
+
 CMAPS = sorted(Path("/usr/share/poppler/cMap").glob("Adobe-*/*-H"))
 
 

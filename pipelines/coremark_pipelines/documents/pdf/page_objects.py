@@ -16,7 +16,7 @@ Box = tuple[float, float, float, float]  # left, bottom, right, top
 IMAGE_EM = 25  # pixels: the smallest type in a picture from which strokes are measured well
 _LETTER_WIDTH = 0.5  # ems
 _FEWEST_SEGMENTS, _LETTER_SEGMENTS = 10, 30  # of a path that may be a letter, and of a usual letter
-_THIN_LINE = 2.0  # points: a thinner line hides nothing
+_THIN_LINE, _SCRIBBLE_SEGMENTS = 2.0, 50  # points: a thinner line hides nothing, unless it goes to and fro
 _RECTANGLE_POINTS = 5
 _NEVER_DRAWN = (pdfium.FPDF_ANNOT_LINK, pdfium.FPDF_ANNOT_POPUP)
 _UNPAINTED = (pdfium.FPDF_TEXTRENDERMODE_INVISIBLE, pdfium.FPDF_TEXTRENDERMODE_CLIP)
@@ -140,9 +140,8 @@ class _Reader:
         if self._modes[0].value == pdfium.FPDF_FILLMODE_NONE:
             pdfium.FPDFPageObj_GetStrokeWidth(handle, self._floats[0])
             width = max(_extent(self._matrix_of(handle, outer), *[self._floats[0].value] * 2))
-            return found._replace(
-                kind=ObjectKind.NOTHING if width < _THIN_LINE else ObjectKind.COVER, level=-1
-            )
+            thin = width < _THIN_LINE and pdfium.FPDFPath_CountSegments(handle) < _SCRIBBLE_SEGMENTS
+            return found._replace(kind=ObjectKind.NOTHING if thin else ObjectKind.COVER, level=-1)
         segments, (short, long) = pdfium.FPDFPath_CountSegments(handle), _sides(found.box)
         if segments < _FEWEST_SEGMENTS or not short:
             return found

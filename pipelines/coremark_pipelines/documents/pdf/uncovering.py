@@ -280,8 +280,13 @@ def _pieces(rows: Ints, boxes: Floats, letters: Floats, density: float, em: floa
 def _unseen_letters(bare: Grey, seen: Grey) -> float:
     """Return how many letters' worth of ink one drawing has, and the other does not show in any colours."""
 
-    one, other = bare.astype(np.float32), seen.astype(np.float32)
-    unseen = np.ones(bare.shape, bool)
+    # Most of a page is black on white in both, so only the rows and columns near other ink are compared.
+    differs = cv2.dilate(cv2.absdiff(bare, seen), np.ones((5, 5), np.uint8)) > _CONTRAST
+    doubtful = differs & (bare < 255 - _CONTRAST)
+    if np.count_nonzero(doubtful) < FEWEST_LETTERS * _LETTER_INK * _GLANCE_EM**2:
+        return 0.0
+    near = np.ix_(*(np.convolve(doubtful.any(axis=axis), np.ones(_GLANCE_EM), "same") > 0 for axis in (1, 0)))
+    one, other, unseen = bare[near].astype(np.float32), seen[near].astype(np.float32), differs[near]
     for side, alike in _WINDOWS:
         x, y, xx, yy, xy = (
             cv2.blur(each, (side, side)) for each in (one, other, one**2, other**2, one * other)
