@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from enum import Enum
 
+from coremark_pipelines.documents import NotADocument
+
 
 class Kind(Enum):
     """The kinds of file that are converted, each with its extensions."""
@@ -35,3 +37,9 @@ def kind_of(name: str) -> Kind | None:
 def is_convertible(name: str) -> bool:
     """Tell whether a file of this name becomes a PDF, if conversion is asked for."""
     return kind_of(name) is not None
+
+
+def with_advice(error: Exception, name: str) -> Exception:
+    """Return why a file cannot be opened, and say so if a conversion would help."""
+    helps = isinstance(error, NotADocument) and is_convertible(name)
+    return NotADocument(f"{error}, or pass --convert") if helps else error

@@ -12,6 +12,7 @@ from itertools import chain, islice
 from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog, Receipt, refuse_if_old
 from coremark_pipelines.compat.unviewed_sources import record_earlier_quotations
+from coremark_pipelines.conversion import with_advice
 from coremark_pipelines.documents import DocumentError, NotADocument
 from coremark_pipelines.documents.sniff import HEAD_BYTES, sniff
 from coremark_pipelines.errors import CoreMarkError
@@ -158,7 +159,7 @@ def _would_open(job: MarkingContext, task: FileTask, summary: MarkingSummary) ->
             return task.handling.convert or bool(sniff(file.read(HEAD_BYTES), task.entry.label))
     except (NotADocument, DocumentError) as error:
         (summary.skipped if isinstance(error, NotADocument) else summary.failed).add(
-            task.entry.label, str(error)
+            task.entry.label, str(with_advice(error, task.entry.label))
         )
         return False
 

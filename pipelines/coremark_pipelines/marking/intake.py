@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import BinaryIO, Self
 
 from coremark_pipelines.catalog import Place
+from coremark_pipelines.conversion import with_advice
 from coremark_pipelines.documents import Document, DocumentError, open_document
 from coremark_pipelines.documents.refusals import check_file_bytes
 from coremark_pipelines.errors import CoreMarkError
@@ -56,7 +57,7 @@ class Source:
             self.close()
             raise
         except Exception as error:
-            self.problem = error
+            self.problem = with_advice(error, origin.name)
 
     @property
     def document(self) -> Document:

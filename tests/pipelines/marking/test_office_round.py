@@ -25,7 +25,7 @@ def test_a_source_is_converted_once_and_later_runs_need_neither_the_option_nor_l
     owner.add("a.docx", paper(0))
     owner.add("broken.docx", b"PK\3\4\0\0")
     owner.add("~$a.docx", b"who has it open")
-    assert len(owner.embed("ann").skipped) == 3
+    assert owner.embed("ann").skipped.examples["a.docx"].endswith("or pass --convert")
     summary = owner.embed("ann", convert=True, verify=True)
     assert (list(summary.failed.examples), list(summary.skipped.examples)) == (["broken.docx"], ["~$a.docx"])
     assert list(digests(owner.output / "ann")) == ["a.docx.pdf"]
