@@ -19,7 +19,7 @@ class FlakyProxy(ThreadingHTTPServer):
             ("PUT", "catalog/references", "InternalError"),
             ("PUT", "catalog/copies/new", "lose the answer"),
             ("PUT", "output/ann", "stall"),
-            ("DELETE", "catalog/issued/new", "lose the answer"),
+            ("DELETE", "catalog/", "lose the answer"),
         ]
 
 

@@ -1,6 +1,7 @@
 """Imports point one way: `coremark` to `coremark_pipelines` to `coremark_core`."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -83,3 +84,32 @@ def test_inside_the_pipelines_imports_point_one_way_too():
             upward[str(file)] = wrong
     assert imported_parts("from coremark_pipelines import scan") == {"scan"}
     assert upward == {}
+
+
+def import_graph(sources):
+    """Return the modules that each module imports, also in a function or only for its annotations."""
+    graph = {module: set() for module in sources}
+    for module, source in sources.items():
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in sources else node.module for name in names}
+    return graph
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    sources = {
+        ".".join(file.relative_to((ROOT / layer).parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file.read_text("utf-8")
+        for layer in FORBIDDEN
+        for file in (ROOT / layer).rglob("*.py")
+    }
+    graph = import_graph(sources)
+    assert "coremark_pipelines.errors" in graph["coremark_pipelines.storage.location"]
+    graphlib.TopologicalSorter(graph).prepare()  # its error names the circle
+    with pytest.raises(graphlib.CycleError):
+        late = {"p.a": "from p import b", "p.b": "def late():\n    from p.a import c"}
+        graphlib.TopologicalSorter(import_graph(late)).prepare()

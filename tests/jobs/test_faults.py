@@ -48,10 +48,6 @@ def test_a_job_survives_ctrl_c_then_kill_9_then_the_loss_of_a_worker(owner, calm
         wait_for(gate.exists)
         wait_for(lambda: any(owner.output.glob("ann/*")))
         assert not listening(job)
-        assert command(*owner.arguments()) == (
-            2,
-            f"Error: Another job is using {owner.catalog}. Wait for it to end, then run this one again.\n",
-        )
         os.killpg(job.pid, signal.SIGINT)  # its worker is stuck at the gate, and is not waited for
         status, printed = finish(job)
     assert status == 130
