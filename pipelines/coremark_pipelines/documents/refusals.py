@@ -10,18 +10,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import cv2
-from PIL import Image
-
 from coremark_pipelines.documents.model import Damaged, DocumentError
 from coremark_pipelines.options import Limits
 
 # Pillow reports a bad header as SyntaxError, and libheif a bad picture as RuntimeError.
 _BAD_CONTENT = (
     *(OSError, EOFError, SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError),
-    *(struct.error, zlib.error, lzma.LZMAError, cv2.error, Image.DecompressionBombError),
+    *(struct.error, zlib.error, lzma.LZMAError),
 )
-_SPEAKS_OF_CODE = (TypeError, LookupError, ArithmeticError, struct.error, cv2.error)  # and not of the file
+_SPEAKS_OF_CODE = (TypeError, LookupError, ArithmeticError, struct.error)  # and not of the file
 _ENDS_EARLY = re.compile("truncated|not enough|end of file", re.IGNORECASE)
 
 
@@ -61,15 +58,18 @@ def unsupported(what: str, fix: str) -> DocumentError:
 @contextmanager
 def decoding(kind: str) -> Iterator[None]:
     """Raise DocumentError for bad content. Faults of the storage and lack of memory pass through."""
+    import cv2  # here, because a job's driver checks limits but needs no codec
+    from PIL.Image import DecompressionBombError
+
     try:
         yield
-    except _BAD_CONTENT as error:
+    except (*_BAD_CONTENT, cv2.error, DecompressionBombError) as error:
         if _is_storage_fault(error):
             raise
         if isinstance(error, EOFError) or _ENDS_EARLY.search(str(error)):
             raise Damaged(f"the {kind} file is truncated: copy it again from its origin") from error
         cause = " ".join(str(error).split())[:120]
-        if not cause or isinstance(error, _SPEAKS_OF_CODE):
+        if not cause or isinstance(error, (*_SPEAKS_OF_CODE, cv2.error)):
             cause = "its structure is not valid"
         raise Damaged(f"the {kind} file is corrupt ({cause}): replace it") from error
 
