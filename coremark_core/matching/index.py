@@ -76,7 +76,7 @@ class PageIndex:
         votes = _Votes(self)
         if isinstance(query, WindowBatch):
             windows = replace(query.windows, coefficients=query.windows.coefficients.astype(np.float32))
-            votes.add(WindowBatch(windows), FURTHER, len(windows) / FURTHER_WINDOWS)
+            votes.add(replace(query, windows=windows), FURTHER, len(windows) / FURTHER_WINDOWS)
             found = votes.candidates(LINE_EXTENT)
         else:
             found = _search_in_steps(query, votes, thorough)

@@ -45,7 +45,7 @@ class PageRecord:
     reference: bytes  # read when the page is a candidate
     features: bytes  # what the index is built from
     # Not stored. `search` takes it in place of a query, and finds the earlier pages that this one shows.
-    # Its places are those of the reference's picture, stretched to square pixels.
+    # Its places are those of the page, stretched downward to square pixels.
     query: WindowBatch = field(compare=False, repr=False)
 
 
@@ -121,7 +121,9 @@ def _described(
         parts = np.nan_to_num(np.rint(origins * _ORIGIN_PARTS), nan=_NO_ORIGIN)
         arrays["origins"] = _deflate(np.diff(parts, prepend=0).astype("<i4"))
     windows = page_windows(square_pixels(picture, aspect), height * aspect)
-    query = WindowBatch(replace(windows, coefficients=windows.coefficients.astype(np.float16)))
+    query = WindowBatch(
+        replace(windows, coefficients=windows.coefficients.astype(np.float16)), (across, across)
+    )
     return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), pack_features(windows), query)
 
 

@@ -12,6 +12,7 @@ from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.mark.weight import least_weight, with_weight
+from coremark_core.matching import PageRecord
 from coremark_core.related.annotations import pack_annotations
 from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
 from coremark_pipelines.documents import Document, DocumentError, Page
@@ -101,7 +102,7 @@ class AnalysedPage:
         """Record what a scan needs in order to find and measure the page, unless the catalog has it."""
         page_id = self.analysis.page_id
         if not journal.knows(page_id):
-            record = record_of(self.page, self.analysis)
+            record = self.record
             journal.add_page(page_id, record.reference, record.features, character_rows(self.analysis))
         for layer in self.layers:
             layer.catalogue(journal)
@@ -138,6 +139,11 @@ class AnalysedPage:
         if strength not in self._least:
             self._least[strength] = least_weight(self.analysis, strength)
         return self._least[strength]
+
+    @cached_property
+    def record(self) -> PageRecord:
+        """What the catalog keeps of the page."""
+        return record_of(self.page, self.analysis)
 
     @cached_property
     def _is_blank(self) -> bool:

@@ -24,6 +24,7 @@ from coremark_pipelines.tracing.unsearched import Unsearched
 if TYPE_CHECKING:
     from coremark_core.arrays import Grey
     from coremark_core.matching import Candidate, Query, SearchResult
+    from coremark_core.matching.query import WindowBatch
 
 Copies = Collection[tuple[datetime, bool]]  # when each was made, and whether it is a PDF
 
@@ -56,7 +57,7 @@ class Catalogs:
     def __init__(self, *members: KeyedCatalog) -> None:
         self.members = members
 
-    def search(self, query: Query) -> list[Candidate]:
+    def search(self, query: Query | WindowBatch) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first."""
         return _each_page_once([each.index.search(query) for each in self.members])
 

@@ -19,7 +19,6 @@ from coremark_core.matching import (
     page_picture,
 )
 from coremark_core.matching.features import page_features
-from coremark_core.matching.reference import read_reference
 from coremark_core.matching.versions import VIEW_PREFIX
 from coremark_core.simulation import Screen, capture, typeset
 
@@ -161,5 +160,5 @@ def test_a_pages_own_record_finds_the_copy_that_it_quotes(scale):
     record = Page(memo).record
     found = wide().index.search(record.query)[0]
     assert found.page_id == page.id
-    (match,) = match_occurrences(read_reference(record.reference).picture, found, page.record.reference)
+    (match,) = match_occurrences(memo, found, page.record.reference)
     assert len(match.measurements) > 100
