@@ -83,6 +83,18 @@ def test_a_full_page_grows_by_a_strip_that_hides_what_was_cropped():
     assert 200 < after[len(before) + 1 :].mean() < 255
 
 
+def test_a_line_runs_up_the_side_if_only_that_is_empty():
+    noise = np.random.default_rng(0).integers(0, 255, (150, 150), np.uint8)
+    source = Builder().image("/I", noise).page("185 0 0 160 0 0 cm /I Do", PAGE).saved()
+    before = shown(source, dpi=400)[..., 0]
+    Image.fromarray(before).save(file := io.BytesIO(), "PNG")
+    picture = Image.open(io.BytesIO(copy_of(file.getvalue(), LINE * 3)[0]))
+    for after in (shown(copy_of(source, LINE * 3)[0], dpi=400)[..., 0], np.asarray(picture)):
+        y, x = np.nonzero(after[:, 1035:] < 128)
+        assert after.shape == before.shape
+        assert np.ptp(y) > 10 * np.ptp(x) > 0
+
+
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs Poppler")
 @pytest.mark.parametrize(
     "name", ["Bö (1)", "Ольга Νίκος", "山田 太郎", "김민준", "محمد علي", "דנה כהן", "किरण शर्मा", "สมชาย"]
