@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import cv2
@@ -36,6 +36,10 @@ EXHAUSTIVE = Effort(probes=12_000, crowded_entries=300_000, bucket_entries=25_00
 THOROUGH = 4.0  # times the usual number of windows and probes, where the user has named the pages
 SURE_WINDOW = 0.9  # certainty: an identical page has such a window too
 MAP_SIDE = 128  # of the coarse map of what is explained
+PASSAGE_PAIRS, FEW_PAGES = 16, 3  # a selection is asked only if more pages than this have so many pairs
+
+# Given page ids, and for some places the number of their page and their y there, it tells which to keep.
+Selection = Callable[[list[str], Ints, Floats], Mask]
 
 
 @dataclass(frozen=True)
@@ -83,12 +87,15 @@ class PageIndex:
         views = ranked(each for each in found if is_view(each.page_id) and each.extent >= LINE_EXTENT)
         return [*_pages(found)[:MOST_CANDIDATES], *views[:MOST_VIEWS]]
 
-    def search_all(self, picture: Grey) -> SearchResult:
-        """Return every page that may show a line or more of a clean picture, at any size and angle."""
+    def search_all(self, picture: Grey, select: Selection | None = None) -> SearchResult:
+        """Return every page that may show a line or more of a clean picture, at any size and angle.
+
+        If many pages have much of it, `select` may say which of their places are not worth a vote.
+        """
         query, votes = Query(picture), _Votes(self)
         batch = query.dense()
         cut = votes.add(batch, EXHAUSTIVE, query.pages)
-        return SearchResult(ranked(votes.candidates(PHRASE_EXTENT)), _mostly_cut(batch, cut))
+        return SearchResult(ranked(votes.candidates(PHRASE_EXTENT, select)), _mostly_cut(batch, cut))
 
 
 class _Votes:
@@ -111,15 +118,25 @@ class _Votes:
         self._windows += len(batch.windows)
         return cut
 
-    def candidates(self, least_extent: float) -> list[Candidate]:
+    def candidates(self, least_extent: float, select: Selection | None = None) -> list[Candidate]:
         found = []
         for segment, steps in self._found.items():
             pairs, pages = zip(*steps, strict=True)
-            agreed = vote(Pairs.join(*pairs), np.concatenate(pages), least_extent)
+            joined, page = Pairs.join(*pairs), np.concatenate(pages)
+            kept = self._selected(segment, joined, page, select) if select else slice(None)
+            agreed = vote(joined.take(kept), page[kept], least_extent)
             rows = np.unique([page for page, _, _ in agreed])
             ids = dict(zip(rows.tolist(), page_ids(segment, self._index.read, rows), strict=True))
             found += [Candidate(ids[page], each, extent) for page, each, extent in agreed]
         return found
+
+    def _selected(self, segment: Segment, pairs: Pairs, page: Ints, select: Selection) -> Mask:
+        rows, owner, counts = np.unique(page, return_inverse=True, return_counts=True)
+        busy, kept = counts >= PASSAGE_PAIRS, np.ones(len(page), bool)
+        if np.count_nonzero(busy) > FEW_PAGES:
+            ids, asked = page_ids(segment, self._index.read, rows[busy]), busy[owner]
+            kept[asked] = select(ids, (np.cumsum(busy) - 1)[owner[asked]], pairs.page.imag[asked])
+        return kept
 
 
 def _search_in_steps(query: Query, votes: _Votes, thorough: bool) -> list[Candidate]:

@@ -17,6 +17,7 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Ints, kernel
 from coremark_core.bitmap import Bitmap
 from coremark_core.cores.carriers import Carriers
+from coremark_core.matching.bands import page_bands
 from coremark_core.matching.features import pack_features, page_features, page_windows
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.query import WindowBatch
@@ -40,10 +41,11 @@ _ORIGIN_PARTS, _NO_ORIGIN = 32, -(1 << 30)  # the same for a glyph's origin, and
 
 @dataclass(frozen=True)
 class PageRecord:
-    """The two blobs that the catalog stores for a page, and the means to look the page up."""
+    """The blobs that the catalog stores for a page, and the means to look the page up."""
 
     reference: bytes  # read when the page is a candidate
     features: bytes  # what the index is built from
+    bands: bytes  # see `bands.py`
     # Not stored. `search` takes it in place of a query, and finds the earlier pages that this one shows.
     # Its places are those of the page, stretched downward to square pixels.
     query: WindowBatch = field(compare=False, repr=False)
@@ -124,7 +126,12 @@ def _described(
     query = WindowBatch(
         replace(windows, coefficients=windows.coefficients.astype(np.float16)), (across, across)
     )
-    return PageRecord(pack(_KIND, REFERENCE_VERSION, fields, arrays), pack_features(windows), query)
+    return PageRecord(
+        pack(_KIND, REFERENCE_VERSION, fields, arrays),
+        pack_features(windows),
+        page_bands(_levels(picture, levels), factors, aspect),
+        query,
+    )
 
 
 @lru_cache(2)  # the steps that trace one suspect each ask for the same page
@@ -217,8 +224,11 @@ def _deflate(array: Ints) -> Ints:
 
 def _pack_levels(picture: Grey, levels: int) -> Ints:
     """Put the pixels of several rows in one byte. Down the page, since most strokes run that way."""
-    ink = cv2.LUT(picture, np.rint((255 - np.arange(256)) * (levels - 1) / 255).astype(np.uint8))
-    return _stack_rows(ink, levels.bit_length() - 1)
+    return _stack_rows(_levels(picture, levels), levels.bit_length() - 1)
+
+
+def _levels(picture: Grey, levels: int) -> Grey:
+    return cv2.LUT(picture, np.rint((255 - np.arange(256)) * (levels - 1) / 255).astype(np.uint8))
 
 
 @kernel

@@ -142,8 +142,19 @@ UNREADABLE = TableFormat(
         }
     ),
     key=("source", "source_root", "source_sha256", "reason"),
+    keep="oldest",
+)
+
+# Digests of the lines in each reference, by which a scan tells the pages that have a line pixel for pixel.
+BANDS = TableFormat(
+    "bands",
+    pa.schema({"page_id": pa.string(), "bands": pa.binary()}),
+    key=("page_id",),
     keyless=True,
     keep="oldest",
+    group_rows=1_024,
+    part_rows=100_000,
+    writing={"use_dictionary": False, "write_statistics": ["page_id"]},
 )
 
 # Small pictures of a PDF page's form values and stamps, which tell the filled copies of a form apart.

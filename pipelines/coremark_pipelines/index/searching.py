@@ -30,6 +30,7 @@ from coremark_pipelines.storage.location import Location
 if TYPE_CHECKING:
     from coremark_core.arrays import Grey
     from coremark_core.matching import Candidate, PageIndex, Query, SearchResult
+    from coremark_core.matching.index import Selection
     from coremark_core.matching.query import WindowBatch
 
 ATTEMPTS = 3  # at listing a catalog that another job is adding to
@@ -62,9 +63,9 @@ class Index:
             return self._named._ask(lambda index: index.search(query, thorough=True))
         return self._ask(lambda index: index.search(query))
 
-    def search_all(self, picture: Grey) -> SearchResult:
+    def search_all(self, picture: Grey, select: Selection | None = None) -> SearchResult:
         """Return every catalogued page that may show a line or more of a clean picture."""
-        return self._ask(lambda index: index.search_all(picture))
+        return self._ask(lambda index: index.search_all(picture, select))
 
     def _ask(self, question: Callable[[PageIndex], _Value]) -> _Value:
         from coremark_pipelines.index.ranges import RangeReader

@@ -33,6 +33,7 @@ from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.storage.threads import in_background
 
 if TYPE_CHECKING:
+    from coremark_core.matching import PageRecord
     from coremark_pipelines.tracing.source_search import SearchedView
 
 log = logging.getLogger(__name__)
@@ -68,16 +69,15 @@ class Journal:
         """Return a page's reference, whether it has been written yet or not."""
         return self._pending(page_id) or self._marker.catalog.reference(page_id)
 
-    def add_page(
-        self, page_id: str, reference: bytes, features: bytes, characters: pa.Table | None = None
-    ) -> None:
+    def add_page(self, page_id: str, record: PageRecord, characters: pa.Table | None = None) -> None:
         """Record a distinct page, or a view, which has no characters."""
-        self._batch.references[page_id] = reference
-        self._batch.rows["features"].append({"page_id": page_id, "features": features})
+        self._batch.references[page_id] = record.reference
+        self._batch.rows["features"].append({"page_id": page_id, "features": record.features})
+        self._batch.rows["bands"].append({"page_id": page_id, "bands": record.bands})
         if characters is not None:
             self._batch.characters.append(characters)
             self._batch.size += characters.nbytes
-        self._hold(len(reference) + len(features))
+        self._hold(len(record.reference) + len(record.features))
 
     def add_recipients(self, enrolment: Enrolment) -> None:
         """Record new people, and what is new about known ones, together with their first copies."""
@@ -130,7 +130,7 @@ class Journal:
     def add_view(self, origin: Origin, sha256: str, view: SearchedView) -> None:
         """Record one view of a source, and the issued copies that it shows."""
         if view.view_id and view.record:
-            self.add_page(view.view_id, view.record.reference, view.record.features)
+            self.add_page(view.view_id, view.record)
         for table, rows in view.rows(_origin_columns(origin) | {"source_sha256": sha256}).items():
             self._batch.rows[table] += rows
         for each in view.quotations:

@@ -103,7 +103,7 @@ class AnalysedPage:
         page_id = self.analysis.page_id
         if not journal.knows(page_id):
             record = self.record
-            journal.add_page(page_id, record.reference, record.features, character_rows(self.analysis))
+            journal.add_page(page_id, record, character_rows(self.analysis))
         for layer in self.layers:
             layer.catalogue(journal)
 

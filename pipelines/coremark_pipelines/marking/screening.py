@@ -111,7 +111,7 @@ def screen_file(marker: Marker, journal: Journal, source: Source, *, pages_catal
     if finder and unreadable:  # without a finder, no copy is older than the file
         changed = changed_at(source.origin.root, source.origin.stamp, finder.began)
         journal.add_unreadable(source.origin, source.sha256, unreadable[0], changed)
-    elif not unreadable and has_doubt(marker.catalog):
+    elif marker.key and not unreadable and has_doubt(marker.catalog):
         journal.add_unreadable(source.origin, source.sha256, None, None)
 
 

@@ -24,6 +24,7 @@ from coremark_pipelines.tracing.unsearched import Unsearched
 if TYPE_CHECKING:
     from coremark_core.arrays import Grey
     from coremark_core.matching import Candidate, Query, SearchResult
+    from coremark_core.matching.index import Selection
     from coremark_core.matching.query import WindowBatch
 
 Copies = Collection[tuple[datetime, bool]]  # when each was made, and whether it is a PDF
@@ -61,11 +62,11 @@ class Catalogs:
         """Return the likeliest pages for a suspect, the best first."""
         return _each_page_once([each.index.search(query) for each in self.members])
 
-    def search_all(self, picture: Grey) -> SearchResult:
+    def search_all(self, picture: Grey, select: Selection | None = None) -> SearchResult:
         """Return every page and view that may show a line or more of a clean picture."""
         from coremark_core.matching import SearchResult
 
-        found = [each.index.search_all(picture) for each in self.members]
+        found = [each.index.search_all(picture, select) for each in self.members]
         cut_short = np.concatenate([each.cut_short for each in found])
         return SearchResult(_each_page_once([each.candidates for each in found]), cut_short)
 
@@ -117,6 +118,13 @@ class Catalogs:
     def annotations_of(self, page_ids: Collection[str]) -> list[Row]:
         """Return the `annotations` rows of these pages."""
         return [row for each in self.members for row in each.catalog.annotations_of(page_ids)]
+
+    def bands(self, page_ids: Collection[str]) -> dict[str, bytes]:
+        """Return the bands of these pages. Those that an earlier release catalogued have none."""
+        tables = (
+            each.catalog.readers["bands"].stored(page_ids, ["page_id", "bands"]) for each in self.members
+        )
+        return {row["page_id"]: row["bands"] for table in tables for row in table.to_pylist()}
 
     def views(self, view_ids: Collection[str]) -> list[Row]:
         """Return the `views` rows that say which sources hold these views."""

@@ -33,6 +33,7 @@ PICTURE_PIXELS = 1100  # the longer side of a picture in the report: body text s
 PICTURE_QUALITY = 60
 OVERRULING_CARRIERS = 250  # half of what a mark id needs; a match of fewer may be just a shared letterhead
 LOOK_ALIKE_SHARE = 0.5  # of a match's carriers that another page must seem to have, to be tried in its place
+LOOK_ALIKE_BUDGET = 0.1  # of the catalog reader's, for the holders of the pages that were not matched
 EXTENT_CARRIERS = 30  # twice those in one unit of extent: a page that shares less cannot have half of them
 
 FilledCopy = tuple[str, int]  # the hash of a source, and a page of it
@@ -59,13 +60,17 @@ class Tracer:
         assert self.catalogs is not None
         return RelatedPages(self.catalogs)
 
-    def correction(self, comparisons: int) -> float:
-        """Return what the catalog reader adds to the `log10_p` of one among so many comparisons."""
-        return math.log10(max(comparisons, 1) / self.catalog_share)
+    def correction(self, comparisons: int, look_alikes: bool = False) -> float:
+        """Return what the catalog reader adds to the `log10_p` of one among so many comparisons.
 
-    def needed(self, comparisons: int) -> float:
+        The look-alikes have a part of the budget of their own, so that they need be counted only if tried.
+        """
+        share = self.catalog_share * (LOOK_ALIKE_BUDGET if look_alikes else 1 - LOOK_ALIKE_BUDGET)
+        return math.log10(max(comparisons, 1) / share)
+
+    def needed(self, comparisons: int, look_alikes: bool = False) -> float:
         """Return the `log10_p` that one among so many comparisons must reach."""
-        return math.log10(self.max_p) - self.correction(comparisons)
+        return math.log10(self.max_p) - self.correction(comparisons, look_alikes)
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class Sighting:
     match: Match
     ranking: Ranking
     proofs: tuple[Proof, ...] = ()  # as if this page were the whole file, whose verdict can name no more
+    among: int = 0  # if it is a look-alike of the page that was matched, the holders of all those
     partial: bool = False  # the suspect shows other text where the page has its own
     look_alikes: tuple[str, ...] = ()  # ids of the pages that have all the wording that the suspect shows
     filled: Mapping[FilledCopy | None, bool] = field(default_factory=dict)  # whether each fits; None is blank
@@ -87,7 +93,7 @@ class PageReading:
     page: int  # from 1
     shape: tuple[int, ...] = (0, 0)
     sightings: tuple[Sighting, ...] = ()
-    comparisons: int = 0  # that the catalog reader has made, or would have made with other scores
+    comparisons: int = 0  # of the matches' holders
     observations: tuple[Observation | None, ...] = ()  # for each key, if the blind reader was tried
     views: tuple[Match, ...] = ()  # that the suspect shows. One that it was captured from always fits it
     stray_id: int | None = None  # a mark id on a page of the catalog on which no holder was proved
@@ -145,22 +151,16 @@ class _Examination:
         self._grey, self._beside = grey, [*matches, *views]
         self._related, self._catalogs, self._matches = tracer.related, tracer.related.catalogs, matches
         self._matched = {match.page_id for match in matches}
-        self._alike = [self._look_alikes(match) for match in matches]
-        others = [
-            each.page_id for group in self._alike for each in group if each.page_id not in self._matched
-        ]
-        self._given = self._catalogs.holders({*self._matched, *others})
-        # The look-alikes count whether or not they are scored below, since that depends on the scores.
-        self.comparisons = sum(len(self._given[each]) for each in [*(it.page_id for it in matches), *others])
-        self._needed = tracer.needed(self.comparisons)
+        self._tracer, self._given = tracer, self._catalogs.holders(self._matched)
+        self.comparisons = sum(len(self._given[match.page_id]) for match in matches)
 
     def finish(self) -> tuple[Sighting, ...]:
         """Return a sighting of each match, and of each look-alike on which someone is proved."""
         sightings = [self._tested(match, self._test(match)) for match in self._matches]
-        for place, relatives in enumerate(self._alike):
-            match = self._matches[place]
-            if relatives and not any(self._stands(each) and overlap(match, each.match) for each in sightings):
-                as_well, proving = self._try_look_alikes(match, relatives)
+        for place, match in enumerate(self._matches):
+            explained = any(self._stands(each) and overlap(match, each.match) for each in sightings)
+            if match.primary and len(match.measurements) and not explained:
+                as_well, proving = self._try_look_alikes(match)
                 sightings[place] = replace(sightings[place], look_alikes=as_well)
                 sightings += proving
         shown = {each.match.page_id for each in sightings if each.match.primary or each.proofs}
@@ -171,54 +171,56 @@ class _Examination:
 
     def _look_alikes(self, match: Match) -> list[Relative]:
         seen = match.measurements.carrier
-        if not match.primary or not len(seen):
-            return []
         least = min(len(seen) / EXTENT_CARRIERS, PHRASE_EXTENT)
         return [
             each
-            for each in self._related.of(match.page_id).relatives
+            for each in self._related.of(match.page_id).all_relatives
             if each.extent >= least
             and not is_view(each.page_id)
             and (each.presumed if each.phrases is None else each.phrases)[seen].mean() >= LOOK_ALIKE_SHARE
         ]
 
-    def _try_look_alikes(
-        self, match: Match, relatives: Sequence[Relative]
-    ) -> tuple[tuple[str, ...], list[Sighting]]:
+    def _try_look_alikes(self, match: Match) -> tuple[tuple[str, ...], list[Sighting]]:
         """Score each look-alike's holders. Return those that fit as well, and those that prove someone."""
-        relations, as_well, proving = self._related.of(match.page_id), [], []
+        relations, relatives = self._related.of(match.page_id), self._look_alikes(match)
+        others = {each.page_id for each in relatives} - self._matched
+        self._given |= self._catalogs.holders(others)
+        among, as_well, proving = sum(len(self._given[each]) for each in others), [], []
         for relative, page in relations.opened(relatives):
             partners = relations.all_partners(relative, page)
             if partners is None:
                 continue
             if fits_as_well(match, partners):
                 as_well.append(relative.page_id)
-            if relative.page_id not in self._matched:
+            if relative.page_id in others:
                 carried = carry_over(match, partners, page)
-                if (test := self._test(carried)).proved(self._needed):
+                if (test := self._test(carried)).proved(self._needed(among)):
                     proving.append((carried, test))
-        return tuple(as_well), [self._tested(*each) for each in proving]
+        return tuple(as_well), [self._tested(*each, among) for each in proving]
+
+    def _needed(self, among: int) -> float:
+        return self._tracer.needed(among or self.comparisons, look_alikes=bool(among))
 
     def _test(self, match: Match) -> HolderScores:
         return score_holders(self._catalogs, [match], self._given)
 
-    def _tested(self, match: Match, test: HolderScores) -> Sighting:
-        proofs = tuple(self._proof(match, test, holder) for holder in test.proved(self._needed))
-        return Sighting(match, test.ranking(), proofs)
+    def _tested(self, match: Match, test: HolderScores, among: int = 0) -> Sighting:
+        needed = self._needed(among)
+        proofs = tuple(self._proof(match, test, holder, needed) for holder in test.proved(needed))
+        return Sighting(match, test.ranking(), proofs, among)
 
-    def _proof(self, match: Match, test: HolderScores, holder: Holder) -> Proof:
+    def _proof(self, match: Match, test: HolderScores, holder: Holder, needed: float) -> Proof:
         def margin(left_out: Mask) -> float:
             rest = score_holders(self._catalogs, [without(match, left_out)], {match.page_id: [holder]})
-            return self._needed - rest.log10_p(holder)
+            return needed - rest.log10_p(holder)
 
         shared = shared_strokes(self._related, match, holder, self._beside, margin)
-        return prove(
-            self._catalogs, [match], {match.page_id: self._given[match.page_id]}, test, holder, [shared]
-        )
+        given = {match.page_id: self._given[match.page_id]}
+        return prove(self._catalogs, [match], given, test, holder, [shared])
 
     def _stands(self, sighting: Sighting) -> bool:
         """Tell whether a holder's own strokes explain a match, so that no look-alike need be tried."""
-        return any(proof.log10_p_own <= self._needed for proof in sighting.proofs)
+        return any(proof.log10_p_own <= self._needed(sighting.among) for proof in sighting.proofs)
 
     def _compared(self, sighting: Sighting, forms: Sequence[Row]) -> Sighting:
         """Add which filled copies of a form the suspect fits, and whether it shows only a passage."""

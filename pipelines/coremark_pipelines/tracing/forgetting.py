@@ -50,10 +50,11 @@ def _record_shard(catalogs: Catalogs, page_ids: Iterator[str]) -> None:
 
 def _shared_strokes(catalogs: Catalogs, page_id: str) -> Iterator[Row]:
     try:
-        going = Relations(catalogs, page_id).search().search(zoom=2)
+        going = Relations(catalogs, page_id)
     except FileNotFoundError:  # no copy of it was ever written
         return
-    for relative, page in going.opened([each for each in going.relatives if each.extent >= LEAST_EXTENT]):
+    relatives = [*going.searched(1), *going.searched(2)]
+    for relative, page in going.opened([each for each in relatives if each.extent >= LEAST_EXTENT]):
         if not relative.placements or _unmoved(going, relative, page):
             continue
         yield from _taken(catalogs, going, relative, page)
@@ -100,8 +101,6 @@ def _taken(
 def _in_finer_views(relations: Relations, relative: Relative) -> Mask:
     """Return the carriers that were measured in a page's own views, which get rows of their own."""
     shown = np.zeros(len(relations.layout.places), bool)
-    if not relations.relatives:
-        relations.search()
     for view, page in relations.opened(relations.views_of(relative)):
         for number in range(len(view.placements)):
             if (found := relations.reproduction(view, page, number)) and len(found.carrier):

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
-from typing import Self
+from functools import cached_property, lru_cache, partial
 
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Ints, Mask
-from coremark_core.matching import Match
+from coremark_core.arrays import Floats, Ints, Mask
+from coremark_core.matching import Match, SearchResult
+from coremark_core.matching.bands import worth_comparing
 from coremark_core.matching.candidates import Candidate, Pairs
 from coremark_core.matching.reference import read_reference
 from coremark_core.matching.versions import is_view
@@ -84,16 +84,39 @@ class Relations:
         heartbeat()
         self._catalogs, self._reference = catalogs, catalogs.reference(page_id)
         self.layout = CarrierLayout(read_reference(self._reference))
-        self.relatives: list[Relative] = []
-        self.unsearched = np.zeros(len(self.layout.places), bool)  # too many pages share these to list them
+        self._passed_over = False  # the search has left out some bands
 
-    def search(self, zoom: int = 1) -> Self:
-        """Add the relatives that the index finds. A `zoom` finds the origins of our page's tiniest text."""
+    @cached_property
+    def _search(self) -> SearchResult:
+        return self._catalogs.search_all(self.layout.picture, self._worth_comparing)
+
+    @cached_property
+    def relatives(self) -> list[Relative]:
+        """Those that may bear strokes of our page. A line that many have pixel for pixel is listed once."""
+        return list(self._relatives(self._search.candidates, 1, 0))
+
+    @cached_property
+    def all_relatives(self) -> list[Relative]:
+        """Those too that have nothing but such lines in common with our page."""
+        relatives = self.relatives
+        return self.searched(1) if self._passed_over else relatives
+
+    @cached_property
+    def unsearched(self) -> Mask:
+        """Our carriers that too many pages share to list them."""
+        return self.layout.near(self._search.cut_short, REACH)
+
+    def searched(self, zoom: int) -> list[Relative]:
+        """Return all that the index finds. A `zoom` finds the origins of our page's tiniest text."""
         picture = cv2.resize(self.layout.picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-        found = self._catalogs.search_all(picture)
-        self.unsearched |= self.layout.near(found.cut_short / zoom, REACH)
-        self.relatives += self._relatives(found.candidates, zoom, 0)
-        return self
+        return list(self._relatives(self._catalogs.search_all(picture).candidates, zoom, 0))
+
+    def _worth_comparing(self, page_ids: list[str], page: Ints, y: Floats) -> Mask:
+        own = self.layout.page.page_id
+        bands = self._catalogs.bands([own, *page_ids])
+        kept = worth_comparing(bands.get(own, b""), [bands.get(each, b"") for each in page_ids], page, y)
+        self._passed_over |= bool((~kept & np.array([each != own for each in page_ids])[page]).any())
+        return kept
 
     def nearby(self, carriers: Ints) -> list[Relative]:
         """Search again with all the effort on the few lines that have these carriers, and return what is new.
@@ -103,7 +126,9 @@ class Relations:
         places, margin = self.layout.places[carriers], 3 * self.layout.text_height
         left, top = (max(int(side.min() - margin), 0) for side in (places.real, places.imag))
         right, bottom = (int(side.max() + margin) for side in (places.real, places.imag))
-        found = self._catalogs.search_all(np.ascontiguousarray(self.layout.picture[top:bottom, left:right]))
+        found = self._catalogs.search_all(
+            np.ascontiguousarray(self.layout.picture[top:bottom, left:right]), self._worth_comparing
+        )
         listed = {each.page_id: each for each in self.relatives}
         return [
             each
@@ -133,9 +158,9 @@ class Relations:
 
     def views_of(self, relative: Relative) -> list[Relative]:
         """Return the relatives that are views of this page of a source, such as its pictures at full size."""
-        views = {each.page_id: each for each in self.relatives if is_view(each.page_id)}
-        if not views or is_view(relative.page_id):
+        if is_view(relative.page_id):
             return []
+        views = {each.page_id: each for each in self.all_relatives if is_view(each.page_id)}
         places = self._catalogs.places_of(relative.page_id)
         places |= {(sha256, None) for sha256, _ in places}
         rows = (row for row in self._catalogs.views(views) if (row["source_sha256"], row["page"]) in places)
@@ -187,6 +212,4 @@ class RelatedPages:
 
     def __init__(self, catalogs: Catalogs) -> None:
         self.catalogs = catalogs
-        self.of: Callable[[str], Relations] = lru_cache(CACHED_PAGES)(
-            lambda page_id: Relations(catalogs, page_id).search()
-        )
+        self.of: Callable[[str], Relations] = lru_cache(CACHED_PAGES)(partial(Relations, catalogs))

@@ -116,12 +116,11 @@ class _FingerprintReader:
 
     def of_page(self, reading: PageReading) -> Iterator[Verdict]:
         """Answer each claim on a page. Another page in the same place as a traced one is not worth a row."""
-        needed = self._tracer.needed(self._comparisons)
         claims = [
             (each, self._answer([(reading.page, each)], proof, each.ranking.merged, reading))
             for each in reading.sightings
             for proof in each.proofs
-            if proof.log10_p <= needed
+            if proof.log10_p + self._correction(each) <= math.log10(self._tracer.max_p)
         ]
         traced = [each for each, verdict in claims if verdict.holder]
         reported, said = list(traced), set()
@@ -183,7 +182,7 @@ class _FingerprintReader:
             merged=merged,
         )
         finding = self.places.recognized(finding, seen)
-        return Verdict(finding, reading, ((reading.page, seen.match),), *self._chart(seen.ranking))
+        return Verdict(finding, reading, ((reading.page, seen.match),), *self._chart(seen.ranking, seen))
 
     def _answer(
         self, seen: Sequence[tuple[int, Sighting]], proof: Proof, merged: bool, reading: PageReading | None
@@ -212,10 +211,10 @@ class _FingerprintReader:
             (page, without(each.match, shared.left_out))
             for (page, each), shared in zip(seen, proof.shared, strict=True)
         )
-        return Verdict(finding, reading, counted, *self._chart(proof.ranking), holder)
+        return Verdict(finding, reading, counted, *self._chart(proof.ranking, sightings[0]), holder)
 
     def _evidence(self, proof: Proof, sightings: Sequence[Sighting]) -> Evidence:
-        correction, places = self._tracer.correction(self._comparisons), self.places
+        correction, places = self._correction(sightings[0]), self.places
         copies = {copy for each in sightings for copy in places.issued(each.match.page_id, proof.holder)}
         recorded = {place for each in proof.shared for place in each.recorded}
         bearing = {*recorded, *places.names({page for each in proof.shared for page in each.bearing})}
@@ -236,8 +235,14 @@ class _FingerprintReader:
             overruled=False,
         )
 
-    def _chart(self, ranking: Ranking) -> tuple[Ranking, float | None]:
-        needed = ranking.best.threshold(self._tracer.needed(self._comparisons) * math.log(10))
+    def _correction(self, seen: Sighting) -> float:
+        """Allow for all the file's tests. Each primary match could have had its look-alikes tried."""
+        if seen.among:
+            return self._tracer.correction(seen.among * self._primaries, look_alikes=True)
+        return self._tracer.correction(self._comparisons)
+
+    def _chart(self, ranking: Ranking, seen: Sighting) -> tuple[Ranking, float | None]:
+        needed = ranking.best.threshold(math.log(self._tracer.max_p) - self._correction(seen) * math.log(10))
         return ranking, float(needed[0]) if len(needed) else None
 
 
