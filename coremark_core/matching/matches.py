@@ -11,7 +11,6 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Mask
 from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, Pairs, agreeing, occurrences
 from coremark_core.matching.fitting import ALIKE, Fit, fit
-from coremark_core.matching.lines import explained_share
 from coremark_core.matching.measuring import Measurements, measure
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.reference import Reference, read_reference
@@ -172,7 +171,7 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     if clean and tracked.text is not None:  # the rest of the suspect's line may lie beyond the page's
         text, factor = tracked.text
         reach = fitted.cell * tracked.scale / factor
-        clean = explained_share(text, fitted.places[alike] / factor, reach) >= EXPLAINED_SHARE
+        clean = _explained_share(text, fitted.places[alike] / factor, reach) >= EXPLAINED_SHARE
     phrase = len(measurements) < PHRASE_CARRIERS and not clean
     if phrase and len(measurements) < FEWEST_TO_NAME:
         return None
@@ -197,6 +196,20 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     # The area of the suspect that the page explains, less where the page has other words.
     merit = float((fitted.likeness[fitted.inked] - ALIKE).sum()) * (fitted.cell * tracked.scale) ** 2
     return _Found(match, len(pairs), grown > 0, merit, strays)
+
+
+def _explained_share(text: Mask, places: Floats, reach: float) -> float:
+    """Return how much of the passages of text that these places touch lies within `reach` of one.
+
+    `places` has x and y along its last axis, in pixels of the mask.
+    """
+    x, y = np.clip(np.rint(places), 0, np.array(text.shape[::-1]) - 1).astype(int).T
+    around = np.ones((2 * round(reach) + 1,) * 2, np.uint8)
+    passages = cv2.connectedComponents(cv2.dilate(text.astype(np.uint8), around))[1]
+    near = np.zeros(text.shape, np.uint8)
+    near[y, x] = 1
+    touched = text & np.isin(passages, np.unique(passages[y, x]))
+    return float((touched & (cv2.dilate(near, around) > 0)).sum() / max(touched.sum(), 1))
 
 
 def _outlines(page: Reference, fitted: Fit, alike: Mask) -> tuple[Floats, Floats]:

@@ -13,7 +13,6 @@ import numpy as np
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.codes import Described, describe
 from coremark_core.matching.features import DRAWING_FEATURES, FEWEST_FEATURES, ROOMY, SUREST, drawing_windows
-from coremark_core.matching.lines import without_blots
 from coremark_core.matching.lookup import FLIP_SLOPE
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.scale_space import SIGMAS, Level, scale_space
@@ -36,6 +35,7 @@ SPARSE_TILES = 2000  # with so little detail, as in a dozen lines, every possibl
 CLEANED_WINDOWS = 1000
 # Of a picture's middle that is streaked or stained. With less, most windows fit between the streaks.
 BLOT_SHARES = (0.04, 0.4)
+BLOT_PIXELS = 7  # of a suspect at half size: dark areas that are wider are streaks or stains, not strokes
 BLOT_WIDTH = 0.1  # of a picture's side: what is dark over more than this is a desk or a shadow
 
 CLEAN = WindowRule(coherence=0.15, peak=0.7, slack=0.92, partners=1, clearness=1.3)
@@ -139,7 +139,7 @@ class Query:
         if self._spotless or min(self.grey.shape) < 2 * self._factor or not len(self._surest):
             return
         if self._blotted:
-            levels = scale_space(without_blots(shrink(self.grey, 2 * self._factor, 2 * self._factor)), 2)
+            levels = scale_space(_without_blots(shrink(self.grey, 2 * self._factor, 2 * self._factor)), 2)
             batch = _batch(levels, find_windows(levels, LIKELY, (LONG, SHORT)), self.pages * CLEANED_WINDOWS)
             yield replace(batch, stretch=(2 * self._factor, 2 * self._factor))
         if self._textless:
@@ -177,6 +177,21 @@ def describe_suspect(grey: Grey, spotless: bool = False) -> Query:
     A `spotless` picture was drawn from live text, and so is not searched for as a fax or a streaked copy.
     """
     return Query(grey, spotless)
+
+
+def _without_blots(picture: Grey) -> Grey:
+    """Return the ink of a picture on white paper. What a blot hides is filled with its row's mean ink.
+
+    A gap would be as strong an anchor as the blot was, and would take the place of the text's own anchors.
+    """
+    fine = cv2.GaussianBlur(picture, (3, 3), 0)
+    ground = cv2.morphologyEx(fine, cv2.MORPH_CLOSE, np.ones((BLOT_PIXELS, BLOT_PIXELS), np.uint8))
+    share = np.minimum(np.arange(256) / (np.quantile(ground[::8, ::8], 0.9) + 1), 1)
+    root, clear = (cv2.LUT(ground, np.rint(255 * share**power).astype(np.uint8)) for power in (1, 2))
+    ink = cv2.multiply(cv2.subtract(ground, fine), root, scale=1 / 255)
+    row = (picture.shape[1] // 6 + 1, 1)
+    usual = cv2.divide(cv2.blur(ink, row), np.maximum(cv2.blur(clear, row), np.uint8(13)), scale=255)
+    return cv2.bitwise_not(cv2.add(ink, cv2.multiply(cv2.bitwise_not(clear), usual, scale=1 / 255)))
 
 
 def _batch(levels: list[Level], windows: Windows, most: float) -> WindowBatch:

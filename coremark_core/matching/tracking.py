@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import Pairs
-from coremark_core.matching.lines import detail_along, line_directions, text_mask
 from coremark_core.matching.pictures import blur, shrink, shrunk, unshrunk
 from coremark_core.matching.reference import Reference
 from coremark_core.matching.window_alignment import SPACING, grow
@@ -27,7 +27,20 @@ PAGE_LOCKS = 150  # about eight lines
 NEARBY_HEIGHTS = 2  # text heights, beyond a window's length
 SEEN_SHARE = 0.35  # of a window's detail must be inside the suspect
 LINE_SEEN_SHARE = 0.12  # the same where the suspect may show one line of its three
+LINE_REACH = (3.0, 1.0)  # lengths of a pair's window, along and across its line, that count as near it
+# Lengths in pixels of the page while it is tracked.
+LETTER_SIGMA = 0.8
+MEAN_REACH = 4.0  # the mean along a line is taken this far to either side
+TEXT_SHARE = 0.4  # of the detail at the pairs: a place with less is not text
 HOMOGRAPHY_SLACK = 2 * SPACING  # pixels: curl takes a window this far from a flat sheet
+
+
+class _Way(Enum):
+    """What is compared: the two pictures, or their lines of text near the pairs, or all their lines."""
+
+    WHOLE = auto()
+    NEAR_LINES = auto()
+    ALL_LINES = auto()
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,7 @@ class Track:
     spacing: float  # between windows, in pixels of the reference; the first is half of that from the corner
     scale: float  # suspect pixels in one of the reference
     text: tuple[Mask, int] | None = None  # all of the suspect that counts, shrunk by this factor
+    open_ended: bool = False  # it reaches the edge of the part of the page that was looked at
 
     def places(self, x: Floats, y: Floats) -> Floats:
         """Return x and y on the suspect, along the last axis, for a grid of points on the reference."""
@@ -86,10 +100,12 @@ def track(reference: Reference, suspect: Suspect, pairs: Pairs) -> Track | None:
     A window spans nearly three lines. If few lock, the suspect may be a crop of fewer lines or be streaked,
     and it is tracked again on its lines of text alone.
     """
-    whole = _track(reference, suspect, pairs, by_line=False)
+    whole = _track(reference, suspect, pairs, _Way.WHOLE)
     if whole is not None and whole.locked.sum() >= PAGE_LOCKS:
         return whole
-    lines = _track(reference, suspect, pairs, by_line=True)
+    lines = _track(reference, suspect, pairs, _Way.NEAR_LINES)
+    if lines is not None and lines.open_ended:
+        lines = _track(reference, suspect, pairs, _Way.ALL_LINES)
     return (
         lines if lines is not None and (whole is None or lines.locked.sum() > whole.locked.sum()) else whole
     )
@@ -113,7 +129,7 @@ def _around(picture: Grey, places: Floats, reach: float) -> tuple[Grey, complex]
     return picture[top:bottom, left:right], complex(left, top)
 
 
-def _track(reference: Reference, suspect: Suspect, pairs: Pairs, by_line: bool) -> Track | None:
+def _track(reference: Reference, suspect: Suspect, pairs: Pairs, way: _Way) -> Track | None:
     factor = max(round(reference.text_height / TEXT_PIXELS), 1)
     if min(reference.picture.shape) < 4 * factor:
         return None
@@ -122,19 +138,28 @@ def _track(reference: Reference, suspect: Suspect, pairs: Pairs, by_line: bool) 
     if min(small.shape) < 2:
         return None
     size, shown = scale * factor / seen_factor, None
-    if by_line:
-        on_page, on_suspect = line_directions(pairs, reference.aspect)
-        page = detail_along(shrink(reference.picture, factor, factor), 1.0, on_page)
-        seen = detail_along(small, size, on_suspect)
-        shown = text_mask(small, size, on_suspect, (pairs.suspect + 0.5 + 0.5j) / seen_factor)
-        seen[~shown] = np.nan
+    picture = shrink(reference.picture, factor, factor)
+    shape = (-(-picture.shape[0] // SPACING), -(-picture.shape[1] // SPACING))
+    unseen = np.zeros(shape, bool)
+    if way is _Way.WHOLE:
+        page, seen = _detail(picture, 1.0), _detail(small, size)
     else:
-        page, seen = _detail(shrink(reference.picture, factor, factor), 1.0), _detail(small, size)
+        on_page = (pairs.page.real + 1j * pairs.page.imag / reference.aspect) / factor
+        page_spans = (pairs.span.real + 1j * pairs.span.imag / reference.aspect) / factor
+        span = np.where(pairs.mirrored, pairs.span.conj(), pairs.span)
+        on_suspect = (pairs.suspect + 0.5 + 0.5j) / seen_factor
+        seen_spans = (pairs.turn * span + pairs.shear * span.conj()) / seen_factor
+        page, (rows, columns) = np.zeros(picture.shape, np.float32), _near(on_page, page_spans, picture, way)
+        page[rows, columns] = _along(_fine(picture[rows, columns], 1.0), 1.0, _direction(page_spans))
+        unseen[:] = True
+        unseen[tuple(slice(each.start // SPACING, -(-each.stop // SPACING)) for each in (rows, columns))] = (
+            False
+        )
+        seen, shown = _lines_seen(small, size, on_suspect, seen_spans, way)
     seen *= np.float32(-1 if pairs.inverted[0] else 1)
-    shape = (-(-page.shape[0] // SPACING), -(-page.shape[1] // SPACING))
     page = cv2.copyMakeBorder(page, SPACING, 2 * SPACING, SPACING, 2 * SPACING, cv2.BORDER_CONSTANT)
     maps, quality = np.zeros((*shape, 2, 3)), np.zeros(shape)
-    share = LINE_SEEN_SHARE if by_line else SEEN_SHARE
+    share = SEEN_SHARE if way is _Way.WHOLE else LINE_SEEN_SHARE
     grow(page, seen, share, maps, quality, *_seeds(pairs, reference.aspect, factor, seen_factor, shape))
     # A shared phrase, or a margin that happens to fit, is ringed by more windows of other words than it has.
     if (quality > 0).sum() < max(FEWEST_LOCKS, min((quality < 0).sum(), SURE_LOCKS)):
@@ -147,13 +172,75 @@ def _track(reference: Reference, suspect: Suspect, pairs: Pairs, by_line: bool) 
     whole = _blend(np.concatenate([linear, offset[..., None]], axis=-1), quality > 0)
     scale = float(np.sqrt(np.median(abs(np.linalg.det(linear[quality > 0])))))
     contradicted, text = int((quality < 0).sum()), None if shown is None else (shown, seen_factor)
-    return Track(whole.astype(np.float32), quality > 0, contradicted, SPACING * factor, scale, text)
+    beyond = cv2.dilate(unseen.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
+    locked, spacing = quality > 0, SPACING * factor
+    return Track(
+        whole.astype(np.float32), locked, contradicted, spacing, scale, text, bool((locked & beyond).any())
+    )
 
 
-def _detail(picture: Grey, scale: float) -> Floats:
+def _fine(picture: Grey, size: float) -> Floats:
+    """Blur away what is finer than a letter. `size` is the picture's pixels in one of the page's."""
+    return blur(picture.astype(np.float32), max(LETTER_SIGMA * size, 0.3))
+
+
+def _detail(picture: Grey, size: float) -> Floats:
     """Keep what is about the size of a letter, which shadows are not."""
-    fine = blur(picture.astype(np.float32), max(0.8 * scale, 0.3))
-    return np.asarray(fine - cv2.blur(fine, (2 * round(3.5 * scale) + 1,) * 2))
+    fine = _fine(picture, size)
+    return cv2.subtract(fine, cv2.blur(fine, (2 * round(3.5 * size) + 1,) * 2))
+
+
+def _near(places: Floats, spans: Floats, picture: Grey, way: _Way) -> tuple[slice, slice]:
+    """Return the rows and the columns of a picture whose lines are compared: at least one of each."""
+    height, width = picture.shape
+    if way is _Way.ALL_LINES:
+        return slice(0, height), slice(0, width)
+    reach = np.array([1, -1])[:, None, None] * (LINE_REACH[0] + np.array([1j, -1j])[:, None] * LINE_REACH[1])
+    corners = places + reach * spans
+    top, left = (
+        int(np.clip(corners.imag.min(), 0, height - 1)),
+        int(np.clip(corners.real.min(), 0, width - 1)),
+    )
+    bottom, right = np.clip([corners.imag.max(), corners.real.max()], (top + 1, left + 1), (height, width))
+    return slice(top, int(bottom)), slice(left, int(right))
+
+
+def _direction(spans: Floats) -> complex:
+    return complex(np.exp(0.5j * np.angle((spans**2).sum())))
+
+
+def _lines_seen(small: Grey, size: float, places: Floats, spans: Floats, way: _Way) -> tuple[Floats, Mask]:
+    """Return the detail of a suspect's lines of text, which is not a number elsewhere, and where they are.
+
+    Beside a line or two there is blank paper, the border of a crop or a streak, where the page has more text.
+    All of those are even along the line. Text changes both along and across it.
+    """
+    (rows, columns), direction = _near(places, spans, small, way), _direction(spans)
+    fine, cos, sin = _fine(small[rows, columns], size), (direction**2).real, (direction**2).imag
+    mixed = np.array(
+        [[cos / 4, sin / 2, -cos / 4], [-sin / 2, 0, -sin / 2], [-cos / 4, sin / 2, cos / 4]], np.float32
+    )
+    energy = blur(abs(cv2.filter2D(fine, -1, mixed, borderType=cv2.BORDER_REPLICATE)), 1.2 * size)
+    last = np.array(fine.shape)[::-1, None] - 1
+    x, y = np.clip([places.real - columns.start, places.imag - rows.start], 0, last).astype(int)
+    text, side = (energy > TEXT_SHARE * np.median(energy[y, x])).view(np.uint8), 2 * round(2 * size) + 1
+    seen, shown = np.full(small.shape, np.nan, np.float32), np.zeros(small.shape, bool)
+    shown[rows, columns] = cv2.morphologyEx(text, cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
+    seen[rows, columns] = np.where(shown[rows, columns], _along(fine, size, direction), np.float32(np.nan))
+    return seen, shown
+
+
+def _along(fine: Floats, size: float, direction: complex) -> Floats:
+    """Keep what changes along the lines."""
+    reach = max(round(MEAN_REACH * size), 1)
+    steps = np.arange(-reach, reach + 1) * direction
+    x, y = (
+        np.maximum(1 - abs(np.arange(-reach, reach + 1) - each[:, None]), 0)
+        for each in (steps.real, steps.imag)
+    )
+    stroke = (y.T @ x / len(steps)).astype(np.float32)
+    stroke = stroke[np.ix_(stroke.any(1), stroke.any(0))]  # a thin kernel is several times quicker
+    return np.asarray(fine - cv2.filter2D(fine, -1, stroke, borderType=cv2.BORDER_REPLICATE))
 
 
 def _centres(shape: tuple[int, ...]) -> Floats:
