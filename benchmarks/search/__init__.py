@@ -1,1 +1,1 @@
-"""How finding a page holds up as the index grows. docs/search.md gives the results."""
+"""How finding a page holds up as the index grows. README.md gives the results."""

@@ -12,7 +12,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.report import DOCS, fill_in, markdown
+from benchmarks.report import fill_in, markdown
 from benchmarks.search.pages import distractor
 from benchmarks.search.synthetic import CodeModel, write_segment
 from benchmarks.search.tracing import kept, leaked, measure
@@ -79,7 +79,7 @@ def main() -> None:
     parser.add_argument(
         "--keep", type=Path, help="a folder in which to keep the inputs for a run with the same options"
     )
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/search.md")
+    parser.add_argument("--write", action="store_true", help="put the tables in the README beside this file")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         work = options.keep or Path(temporary)
@@ -87,7 +87,7 @@ def main() -> None:
         blocks = tables(work, options.leaks, options.sample, options.pages)
     print("\n\n".join(blocks.values()))
     if options.write:
-        fill_in(DOCS / "search.md", blocks)
+        fill_in(Path(__file__).with_name("README.md"), blocks)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from coremark_core.bitmap import Bitmap
 from coremark_core.simulation import typeset
 from coremark_pipelines.documents.codecs.group4 import decode_group4, encode_group4
 
-DPI, GREY_DPI = 600, 300
+DPI, GREY_DPI, SCREEN_DPI = 600, 300, 150
 PAPER, INK = (246, 241, 228), (28, 30, 48)
 QUALITY = 85
 PDF_PAGES = 4  # in one file, which share their font
@@ -40,12 +40,12 @@ class Codec(NamedTuple):
         """Return the median time to decode a file, and to encode it."""
         decoding, encoding = [], []
         for file in files:
-            start = time.perf_counter()
+            start = time.process_time()
             decoded = self.decode(file)
-            middle = time.perf_counter()
+            middle = time.process_time()
             self.encode(decoded)
             decoding.append(middle - start)
-            encoding.append(time.perf_counter() - middle)
+            encoding.append(time.process_time() - middle)
         return median(decoding), median(encoding)
 
 
@@ -57,20 +57,28 @@ class Kind:
     suffix: str
     make: Callable[[int], bytes]
     codecs: tuple[Codec, ...]
-    many: int  # files in the longer of the two runs
+    files: int  # that are made
+    many: int  # of them in the longer of two runs
     pages: int = 1  # in a file
 
-    def write(self, folder: Path, count: int) -> list[Path]:
+    def write(self, folder: Path) -> list[Path]:
         folder.mkdir(parents=True)
-        files = [folder / f"{seed}{self.suffix}" for seed in range(count)]
+        files = [folder / f"{seed}{self.suffix}" for seed in range(self.files)]
         for seed, file in enumerate(files):
             file.write_bytes(self.make(seed))
         return files
 
-    def limit_seconds(self, files: list[Path]) -> tuple[float, float]:
-        """Return the time of the fastest decoder for a page, and that of the fastest encoder."""
-        decoding, encoding = np.min([codec.seconds(files) for codec in self.codecs], axis=0) / self.pages
-        return float(decoding), float(encoding)
+    def limit_seconds(self, files: list[Path]) -> float:
+        """Return the time that the fastest decoder and the fastest encoder take for a page."""
+        return float(np.min([codec.seconds(files) for codec in self.codecs], axis=0).sum() / self.pages)
+
+
+def decoding_seconds(files: list[Path]) -> float:
+    """Return the time that it takes merely to see these suspects."""
+    start = time.process_time()
+    for file in files:
+        _drawn(file, SCREEN_DPI) if file.suffix == ".pdf" else _opened(file)
+    return time.process_time() - start
 
 
 def _saved(pixels: np.ndarray, kind: str, dpi: int = DPI, **options: object) -> bytes:
@@ -109,10 +117,10 @@ def _own_fax_decoder(file: Path) -> Bitmap:
     return decode_group4(file.read_bytes()[start : start + size], width, height, 255)
 
 
-def _drawn(file: Path) -> Path:
+def _drawn(file: Path, dpi: int = DPI) -> Path:
     with pypdfium2.PdfDocument(file) as pdf:
         for page in pdf:
-            page.render(scale=DPI / 72, grayscale=True)
+            page.render(scale=dpi / 72, grayscale=True)
     return file
 
 
@@ -121,8 +129,7 @@ def _rewritten(file: Path) -> None:
         pdf.save(io.BytesIO(), recompress_flate=True)
 
 
-PILLOW_FAX = Codec(_opened, _group4)
-_FAX_CODECS = (PILLOW_FAX, Codec(_own_fax_decoder, encode_group4))
+_FAX_CODECS = (Codec(_opened, _group4), Codec(_own_fax_decoder, encode_group4))
 _GREY_CODECS = (
     Codec(_opened, _lzw),
     Codec(
@@ -138,9 +145,11 @@ _JPEG_CODECS = (
     ),
 )
 
-FAX = Kind("Fax page", ".tif", _fax_page, _FAX_CODECS, many=104)
-GREY = Kind("Grey scan", ".tif", _grey_scan, _GREY_CODECS, many=24)
-JPEG = Kind("Colour JPEG", ".jpg", _colour_page, _JPEG_CODECS, many=24)
+FAX = Kind("Fax page", ".tif", _fax_page, _FAX_CODECS, files=64, many=12)
+GREY = Kind("Grey scan", ".tif", _grey_scan, _GREY_CODECS, files=4, many=4)
+JPEG = Kind("Colour JPEG", ".jpg", _colour_page, _JPEG_CODECS, files=4, many=4)
 _REPORT = partial(sample_pdf, title="Report", pages=PDF_PAGES)
-PDF = Kind("Born-digital PDF", ".pdf", _REPORT, (Codec(_drawn, _rewritten),), many=14, pages=PDF_PAGES)
+PDF = Kind(
+    "Born-digital PDF", ".pdf", _REPORT, (Codec(_drawn, _rewritten),), files=5, many=2, pages=PDF_PAGES
+)
 KINDS = (FAX, GREY, JPEG, PDF)

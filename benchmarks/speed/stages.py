@@ -25,9 +25,9 @@ def stage_seconds(files: list[Path]) -> dict[str, float]:
 
     @contextmanager
     def stage(name: str) -> Iterator[None]:
-        start = time.perf_counter()
+        start = time.process_time()
         yield
-        spent[name] += (time.perf_counter() - start) / document.page_count
+        spent[name] += (time.process_time() - start) / document.page_count
 
     for number, path in enumerate(files):
         spent: defaultdict[str, float] = defaultdict(float)
