@@ -48,7 +48,7 @@ PIPELINE_LAYERS = [
     {"compat.recipient_lists", "compat.earlier_folders"},
     {"catalog", "keyfile", "runner"},
     {"analysis", "containers", "conversion", "index", "recipients", "results", "sources"},
-    {"history", "tracing"},
+    {"tracing"},
     {"compat.unviewed_sources"},
     {"upkeep"},
     {"marking", "scan"},

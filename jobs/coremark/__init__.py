@@ -30,7 +30,6 @@ if TYPE_CHECKING:
         UnsupportedSource,
     )
     from coremark_pipelines.evaluation.summary import EvaluationSummary
-    from coremark_pipelines.history import History, IssuedCopy
     from coremark_pipelines.marking.issuing import MarkedCopy
     from coremark_pipelines.marking.summary import MarkingSummary
     from coremark_pipelines.options import KeyCommand, Limits
@@ -39,6 +38,7 @@ if TYPE_CHECKING:
     from coremark_pipelines.results import Finding, SealCheck
     from coremark_pipelines.runner.execution import Execution
     from coremark_pipelines.scan.tally import ScanSummary
+    from coremark_pipelines.upkeep.history import History, IssuedCopy
     from coremark_pipelines.upkeep.holds import Hold, HoldSummary
     from coremark_pipelines.upkeep.problems import CheckSummary, Problem
     from coremark_pipelines.upkeep.survey import ForgetSummary
@@ -55,10 +55,10 @@ _HOMES = {
     "Execution": "coremark_pipelines.runner.execution",
     "Finding": "coremark_pipelines.results",
     "ForgetSummary": "coremark_pipelines.upkeep.survey",
-    "History": "coremark_pipelines.history",
+    "History": "coremark_pipelines.upkeep.history",
     "Hold": "coremark_pipelines.upkeep.holds",
     "HoldSummary": "coremark_pipelines.upkeep.holds",
-    "IssuedCopy": "coremark_pipelines.history",
+    "IssuedCopy": "coremark_pipelines.upkeep.history",
     "Issuer": "coremark.api.issuer",
     "KeyCommand": "coremark_pipelines.options",
     "Limits": "coremark_pipelines.options",

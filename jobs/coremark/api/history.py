@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from coremark.api.arguments import Place, names_from
 from coremark_pipelines.catalog import CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.history import History, read_history
 from coremark_pipelines.storage.location import Location
+from coremark_pipelines.upkeep.history import History, read_history
 
 
 def history(

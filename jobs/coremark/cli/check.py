@@ -9,10 +9,9 @@ import typer
 
 import coremark
 from coremark.cli.key_options import KeySource
-from coremark.cli.output import Outcome
+from coremark.cli.output import Outcome, counted, listed
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import job
-from coremark.cli.words import counted, listed
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 

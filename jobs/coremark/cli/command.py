@@ -16,9 +16,8 @@ from typer.core import TyperCommand
 from coremark import LOGGER_NAMES
 from coremark.cli.json_output import json_text
 from coremark.cli.key_options import groups_for
-from coremark.cli.output import OUTPUT_OPTIONS, Outcome, OutputOptions, say
+from coremark.cli.output import OUTPUT_OPTIONS, Outcome, OutputOptions, harmless, say
 from coremark.cli.shared import Command, with_option_groups
-from coremark.cli.words import harmless
 from coremark_pipelines.errors import CoreMarkError, ExitCode, describe, without_secrets
 from coremark_pipelines.runner.execution import DEBUG_VARIABLE
 

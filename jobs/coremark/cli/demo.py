@@ -8,11 +8,10 @@ from typing import Annotated
 
 import typer
 
-from coremark.cli.output import Outcome, say
+from coremark.cli.output import Outcome, counted, say
 from coremark.cli.progress import showing_progress
 from coremark.cli.scan import summary_lines
 from coremark.cli.shared import job
-from coremark.cli.words import counted
 from coremark_pipelines.errors import CoreMarkError, ExitCode
 from coremark_pipelines.runner.execution import Execution
 

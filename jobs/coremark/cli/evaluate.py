@@ -9,10 +9,9 @@ import typer
 
 import coremark
 from coremark.cli.marking import Source
-from coremark.cli.output import Outcome
+from coremark.cli.output import Outcome, counted
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import job
-from coremark.cli.words import counted
 from coremark_pipelines.evaluation.sample_plan import DEFAULT_FOLDER, Plan
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import coremark
-from coremark.cli.output import Outcome
-from coremark.cli.words import counted, harmless
+from coremark.cli.output import Outcome, counted, harmless
 
 if TYPE_CHECKING:
     from coremark import History

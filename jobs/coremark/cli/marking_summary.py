@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from coremark.cli.output import counted, harmless
 from coremark.cli.progress import duration
-from coremark.cli.words import counted, harmless
 
 if TYPE_CHECKING:
     from coremark_pipelines.marking.summary import Cases, MarkingSummary

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 import typer
 
-from coremark.cli.words import harmless
-from coremark_pipelines.errors import ExitCode
+from coremark_pipelines.errors import ExitCode, without_secrets
+
+SHOWN = 10  # names that a list prints
 
 
 @dataclass(frozen=True)
@@ -40,3 +41,20 @@ def say(*lines: str) -> None:
     if not (options.json and options.quiet):
         for line in lines:
             typer.echo(harmless(line), err=options.json)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return "1 page" or "1,200 pages"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(names: Sequence[str], count: int = 0) -> Iterator[str]:
+    """Yield an indented line for each of the first names. `count` is their number, if some are not given."""
+    yield from (f"  {name}" for name in names[:SHOWN])
+    if names and (more := max(count, len(names)) - len(names[:SHOWN])):
+        yield f"  and {more:,} more"
+
+
+def harmless(text: str) -> str:
+    """Return a name or a reason without a URL's password, and with its control characters spelled out."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in without_secrets(text))

@@ -8,8 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from coremark.cli.output import OUTPUT_OPTIONS
-from coremark.cli.words import counted
+from coremark.cli.output import OUTPUT_OPTIONS, counted
 from coremark_pipelines.progress import Progress
 
 LINE_SECONDS = 10.0  # between plain lines, at first

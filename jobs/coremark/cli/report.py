@@ -9,8 +9,7 @@ import typer
 
 import coremark
 from coremark.cli.key_options import KeySource
-from coremark.cli.output import Outcome
-from coremark.cli.words import counted, listed
+from coremark.cli.output import Outcome, counted, listed
 from coremark.reports import EXHIBITS
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from coremark.cli.key_options import KeySource
-from coremark.cli.output import Outcome
+from coremark.cli.output import Outcome, counted
 from coremark.cli.progress import showing_progress
 from coremark.cli.shared import (
     RecipientsColumns,
@@ -20,7 +20,6 @@ from coremark.cli.shared import (
     RecipientsSheet,
     job,
 )
-from coremark.cli.words import counted
 from coremark_pipelines.errors import ExitCode
 from coremark_pipelines.options import MAX_P, Limits, OpenOptions
 from coremark_pipelines.runner.execution import Execution

@@ -14,9 +14,6 @@ from coremark.cli.process import prepare_workers
 from coremark_pipelines.options import Limits, OpenOptions
 from coremark_pipelines.runner.execution import Execution
 
-KeyFile = Annotated[
-    str, typer.Option("--key", metavar="KEYFILE", help="The key file that `coremark keygen` wrote.")
-]
 RecipientsFile = Annotated[
     str | None,
     typer.Option(

@@ -9,8 +9,7 @@ import typer
 
 import coremark
 from coremark.cli.key_options import KeySource
-from coremark.cli.output import Outcome
-from coremark.cli.words import listed
+from coremark.cli.output import Outcome, listed
 
 if TYPE_CHECKING:
     from coremark import SealCheck

@@ -23,7 +23,7 @@ from coremark_pipelines.results import Results, Status
 from coremark_pipelines.results.schemas import FINDINGS
 from coremark_pipelines.spreadsheet import csv_bytes
 from coremark_pipelines.storage.file_objects import temporary_file
-from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.location import Location, real_name
 
 DIGESTS = "SHA256SUMS"
 _CHUNK_BYTES = 1 << 20
@@ -134,7 +134,7 @@ def _add_suspects(
     roots = sorted({root for root, _ in files})
     for (root, path), wanted in sorted(files.items()):
         folder = "suspects" if len(roots) == 1 else f"suspects/{roots.index(root) + 1}"
-        location = (moved_to or Location.parse(root)) / path
+        location = (moved_to or Location.parse(real_name(root))) / real_name(path)
         why = "it has changed since the scan, or needs --password"
         try:
             with location.open() as file:

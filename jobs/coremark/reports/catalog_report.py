@@ -18,8 +18,8 @@ from coremark.reports.rendering import Listing, moment, render
 from coremark_core.arrays import Mask
 from coremark_pipelines.catalog import CatalogSnapshot, refuse_if_old
 from coremark_pipelines.catalog.schemas import CopyStatus
-from coremark_pipelines.history import CopyState, IssuedCopy, every_copy, withdrawn_documents
 from coremark_pipelines.storage.tables import NEW, Table
+from coremark_pipelines.upkeep.history import CopyState, IssuedCopy, every_copy, withdrawn_documents
 
 SAMPLED_CHARACTERS = 20_000_000  # about this many shape the distributions; more would not change them
 LONGEST_CORE = 4095  # pixels; any longer one is counted as this

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import logging
 import os
-import re
 from array import array
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -26,7 +25,7 @@ from coremark_pipelines.marking.summary import MarkingSummary, some_names
 from coremark_pipelines.marking.work import MarkingContext
 from coremark_pipelines.sources import file_hash
 from coremark_pipelines.storage.listing import Entry, Tree, look_up, sizes
-from coremark_pipelines.storage.location import Denied, Location, printable
+from coremark_pipelines.storage.location import Denied, Location, printable, real_name
 from coremark_pipelines.storage.tables import Row, table_time
 
 log = logging.getLogger(__name__)
@@ -79,7 +78,7 @@ def withdrawn_sources(job: MarkingContext, listing: Listing) -> list[str]:
     rows = job.catalog.readers["pages"].stored(None, ["source", "source_root", "page"], where)
     absent = listing.absent(pc.unique(rows["source"]).to_pylist())
     # Another writer may have catalogued a file that came after the listing.
-    return sorted(name for name in absent if not look_up(job.source, _file_name(name)))
+    return sorted(name for name in absent if not look_up(job.source, real_name(name)))
 
 
 def record_withdrawals(job: MarkingContext, listing: Listing, withdrawn: Collection[str]) -> None:
@@ -209,13 +208,8 @@ class _Batch:
 
 
 def _copy_names(label: str, entry: Entry | None) -> list[str]:
-    name = entry.name if entry else _file_name(label)
+    name = entry.name if entry else real_name(label)
     return [copy_name(name, converted=each) for each in {False, is_convertible(name)}]
-
-
-def _file_name(label: str) -> str:
-    """Undo `printable`, which spells out the bytes of a name that is not Unicode."""
-    return os.fsdecode(re.sub(rb"\\x([89a-f][0-9a-f])", lambda hit: bytes([int(hit[1], 16)]), label.encode()))
 
 
 def _remove_empty_folders(file: Location, levels: int) -> None:

@@ -29,6 +29,7 @@ __all__ = [
     "Location",
     "keep_apart",
     "printable",
+    "real_name",
 ]
 
 WHOLE_READ_BYTES = 64 << 20  # up to here, one request beats the many small reads of a decoder
@@ -270,6 +271,11 @@ def printable(name: str) -> str:
     if name.isascii():
         return name
     return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def real_name(label: str) -> str:
+    """Undo `printable`, which spells out the bytes of a name that is not Unicode."""
+    return os.fsdecode(re.sub(rb"\\x([89a-f][0-9a-f])", lambda hit: bytes([int(hit[1], 16)]), label.encode()))
 
 
 def _comparable(location: Location) -> str:

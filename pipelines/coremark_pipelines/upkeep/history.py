@@ -13,7 +13,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass, fields
 from datetime import UTC, datetime
 from enum import StrEnum
-from functools import reduce
 from itertools import chain, groupby
 
 import pyarrow as pa
@@ -24,6 +23,7 @@ from coremark_pipelines.catalog.schemas import FIRST_PAGE, TIME
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.spreadsheet import csv_bytes
 from coremark_pipelines.storage.tables import REVISION, Row
+from coremark_pipelines.upkeep.targets import Targets
 
 _VERSION = ["source_root", "source", "source_sha256"]
 _COPY = [*_VERSION, "recipient", "output", "output_sha256"]
@@ -187,15 +187,7 @@ def _of_document(rows: list[Row], present: str | None, withdrawn: bool) -> list[
 
 def _named(rows: pa.Table, sources: Sequence[str]) -> pa.Table:
     """Keep the rows of these documents and folders, or all rows if none is given."""
-    if not sources:
-        return rows
-    whole = pc.binary_join_element_wise(pc.utf8_rtrim(rows["source_root"], "/"), rows["source"], "/")
-    tests = (
-        pc.starts_with(paths, name) if name.endswith("/") else pc.equal(paths, name)
-        for paths in (rows["source"], whole)
-        for name in sources
-    )
-    return rows.filter(reduce(pc.or_, tests))
+    return rows.filter(Targets(tuple(sources)).of_documents(rows)) if sources else rows
 
 
 def _hiding_others(rows: pa.Table, recipients: list[str] | None) -> pa.Table:
