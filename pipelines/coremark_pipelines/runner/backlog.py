@@ -93,15 +93,24 @@ class Backlog(Generic[Item]):
         return self._waiting_weight * self._timed_seconds / self._timed_weight if self._timed_weight else 0.0
 
     def shard_seconds(self, threads: int, *, remote: bool = False) -> float:
-        """Return how long the next shard should take. Shards shrink at the end, so workers end together."""
-        least, most = REMOTE_SHARD_SECONDS if remote else (0.0, SHARD_SECONDS)
-        return most if threads == 1 else min(most, max(least, self.seconds_left() / (2 * threads)))
+        """Return how long the next shard should take. Shards shrink at the end, so workers end together.
 
-    def take(self, seconds: float) -> list[Item]:
-        """Remove the items for a shard of about this length."""
+        A lone worker's last shard is short too, on a remote store, since nothing hides the writing of it.
+        """
+        least, most = REMOTE_SHARD_SECONDS if remote else (0.0, SHARD_SECONDS)
+        if threads > 1:
+            return min(most, max(least, self.seconds_left() / (2 * threads)))
+        return min(most, self.seconds_left() - least) if remote and self.seconds_left() > 2 * least else most
+
+    def take(self, seconds: float, *, gradually: bool = True) -> list[Item]:
+        """Remove the items for a shard of about this length.
+
+        Shards grow `gradually`, if asked, since the first rate may be wrong and workers should end together.
+        """
+        most = self._most_items if gradually else MOST_ITEMS
         room = seconds * self._timed_weight / max(self._timed_seconds, 1e-9)
         items: list[Item] = []
-        while self._waiting and len(items) < self._most_items:
+        while self._waiting and len(items) < most:
             weight = self._weight(self._waiting[0])
             if items and weight > room:
                 break

@@ -184,7 +184,12 @@ class Dispatcher:
         room -= sum(not shard.storing for shard in self.pool.shards.values())
         while room > 0 and (self._retries or self.backlog):
             seconds = min(self.backlog.shard_seconds(threads, remote=self.remote), self.pool.longest_shard)
-            shard = self._retries.popleft() if self._retries else Shard(self.backlog.take(seconds))
+            gradually = threads > 1 or not self.remote  # on a remote store, each shard costs some requests
+            shard = (
+                self._retries.popleft()
+                if self._retries
+                else Shard(self.backlog.take(seconds, gradually=gradually))
+            )
             if self._failed_groups and (group := self.backlog.group):
                 reasons = [(item, self._failed_groups.get(group(item))) for item in shard.items]
                 self._outcomes.extend(Failed(item, reason) for item, reason in reasons if reason is not None)

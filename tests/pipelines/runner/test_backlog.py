@@ -44,3 +44,11 @@ def test_workers_end_together_on_uneven_files(count, threads):
 def test_a_large_job_has_few_shards():
     shards, _ = simulate([0.25] * 20_000, threads=4)
     assert len(shards) < 1.1 * sum(shards) / SHARD_SECONDS
+
+
+def test_a_lone_worker_on_a_remote_store_has_few_shards_and_a_short_last_one():
+    backlog, sizes = Backlog([0.1] * 120), []
+    while backlog:
+        sizes.append(len(items := backlog.take(backlog.shard_seconds(1, remote=True), gradually=False)))
+        backlog.record(items, sum(items))
+    assert len(sizes) <= 4 and sizes[-1] <= 11
