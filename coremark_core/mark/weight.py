@@ -25,6 +25,8 @@ BODY_STEP = 1.25  # times the median step of its direction: a carrier with a lon
 BODY_STEP_INCHES = 1 / 520  # of 14 pt type; larger type changes by no more than that may
 TRUE_DPI = 150  # a lower figure in a file is a screen's, or a default, and says nothing of the type's size
 SHEET_INCHES = 11.69  # a larger page is taken to be shrunk to A4
+OVERRIDE = 3.0  # times the variety, in steps: that is then nearly twice the weight of an earlier mark id
+OVERRIDING_WEIGHTS = (0.6, 3.0)
 
 # Bits of information that a slot gives the reader. Decoding fails near 0.4, and forecasts err by a quarter.
 WANTED_BITS, LEAST_BITS = 0.76, 0.55
@@ -65,6 +67,18 @@ def least_weight(analysis: PageAnalysis, strength: float = 1.0) -> float:
     if not len(allowed) or bits[-1] < LEAST_BITS:
         return 0.0
     return float(allowed[(bits >= WANTED_BITS) & (allowed * weakening >= FLOOR)].min(initial=allowed[-1]))
+
+
+def overriding_weight(analysis: PageAnalysis, strength: float = 1.0) -> float:
+    """Return a weight that drowns the mark id which a page bears already, however much that shows.
+
+    The earlier id makes like strokes differ, so it is no stronger than their variety suggests.
+    """
+    comparison, carriers = analysis.comparison(), analysis.carriers
+    if comparison is None or not len(carriers):
+        return OVERRIDING_WEIGHTS[1]
+    earlier = comparison.variety / float(np.median(carriers.step / carriers.thickness))
+    return round(float(np.clip(OVERRIDE * earlier / min(strength, 1.0), *OVERRIDING_WEIGHTS)), 1)
 
 
 def with_weight(analysis: PageAnalysis, weight: float | None, strength: float = 1.0) -> PageAnalysis:

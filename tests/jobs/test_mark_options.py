@@ -75,3 +75,22 @@ def test_the_golden_copies_with_biases_and_no_mark_id_are_traced(tmp_path, clien
     coremark.scan(home / "copies" / "Legal", client=client, **places)
     found = {(row["source"], row["recipient"]) for row in read_table(home / "results" / "findings")}
     assert found == {("grey.png", "Legal"), ("note.tif", "Legal")}
+
+
+def test_each_page_records_its_weight_and_whether_the_key_alone_reads_it(owner):
+    owner.add("a.tif", tiff(page(0, LETTER), page(1, NOTE)))
+    summary = owner.embed("ann")
+    dense, sparse = sorted(owner.rows("copies"), key=lambda row: row["page"])
+    assert (summary.blind_pages, dense["readable"], sparse["weight"]) == (1, "blind", 0)
+    assert 0.25 <= dense["weight"] <= 0.45
+
+
+def test_a_copy_that_is_marked_again_gets_a_heavier_mark_id_or_a_warning(owner):
+    owner.add("a.tif", tiff(page(0, LETTER)))
+    owner.embed("ann", full_weight=True)
+    (owner.source / "a.tif").unlink()
+    owner.add("b.tif", (owner.output / "ann" / "a.tif").read_bytes())
+    owner.embed("bob", allow_marked=True)
+    assert [row["weight"] > 1.2 for row in owner.rows("copies") if row["recipient"] == "bob"] == [True]
+    summary = owner.embed("cat", allow_marked=True, mark_id=False)
+    assert "earlier copy" in summary.warnings.examples["b.tif"]

@@ -12,7 +12,14 @@ from coremark_core.cores.moves import apply_moves
 from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import analyze_page
 from coremark_core.mark.marking import carrier_edits, mark_moves
-from coremark_core.mark.weight import CLEAN_LIMIT, carrier_weights, least_weight, unevenness, with_weight
+from coremark_core.mark.weight import (
+    CLEAN_LIMIT,
+    carrier_weights,
+    least_weight,
+    overriding_weight,
+    unevenness,
+    with_weight,
+)
 from coremark_core.simulation import capture, typeset
 
 KEY, LEGAL, DPI = Key(bytes(range(32))), Recipient("Legal", 0xA1B2C3D4E5), 300
@@ -109,6 +116,18 @@ def test_the_fingerprint_is_the_same_at_any_weight():
     ]
     assert all((each.shift == edits[0].shift).all() for each in edits)
     assert [np.abs(each.weight).max() for each in edits] == [1, 0.3, 0]
+
+
+@pytest.mark.parametrize("bilevel", [False, True])
+@pytest.mark.parametrize("earlier", [0.45, None])
+def test_a_copy_that_is_marked_again_is_read_as_its_second_recipients(earlier, bilevel):
+    first = with_weight(analysed(dense(bilevel), bilevel), earlier)
+    copy = apply_moves(dense(bilevel), mark_moves(first, KEY, LEGAL))
+    second = analysed(copy, bilevel)
+    again = apply_moves(
+        copy, mark_moves(with_weight(second, overriding_weight(second)), KEY, Recipient("Bob", 5))
+    )
+    assert read(again) == read(again[:900]) == 5
 
 
 def keystoned(page):
