@@ -23,6 +23,7 @@ CLEAN_LIMIT = 0.45  # above this, clean type looks patchy
 SCATTER_HIDES = 8.0  # weight that a scan hides, for each share of their thickness by which its strokes vary
 BODY_STEP = 1.25  # times the median step of its direction: a carrier with a longer one is large or bold type
 BODY_STEP_INCHES = 1 / 520  # of 14 pt type; larger type changes by no more than that may
+SLIDE_TYPE, SLIDE_CARRIERS = 1.4, 1000  # times that step, and fewer carriers: a slide, where any change shows
 TRUE_DPI = 150  # a lower figure in a file is a screen's, or a default, and says nothing of the type's size
 SHEET_INCHES = 11.69  # a larger page is taken to be shrunk to A4
 OVERRIDE = 3.0  # times the variety, in steps: that is then nearly twice the weight of an earlier mark id
@@ -60,7 +61,8 @@ def least_weight(analysis: PageAnalysis, strength: float = 1.0) -> float:
         return 0.0
     most = CLEAN_LIMIT
     if analysis.dpi and analysis.dpi >= TRUE_DPI:
-        most *= min(BODY_STEP_INCHES * _inch(analysis) / float(np.median(analysis.carriers.step)), 1)
+        size = float(np.median(analysis.carriers.step)) / _inch(analysis) / BODY_STEP_INCHES
+        most = 0.0 if size > SLIDE_TYPE and len(analysis.carriers) < SLIDE_CARRIERS else most / max(size, 1)
     most, weakening = max(most, SCATTER_HIDES * comparison.scatter), min(strength, 1.0)
     allowed = WEIGHTS[WEIGHTS * weakening <= most + 1e-9]
     bits = _forecast(analysis, comparison)(allowed * weakening)

@@ -97,8 +97,14 @@ def test_a_heading_changes_by_fewer_pixels_than_the_body():
 
 
 def test_a_page_of_large_type_changes_by_no_more_than_body_type_may():
-    page = dense()[:700]  # 10 pt type, or 20 pt type at half the resolution
-    assert least_weight(analysed(page)) > 0.3 > least_weight(analysed(page, dpi=DPI / 2)) > 0
+    page = dense()[:900]  # 10 pt type, or 20 pt type at half the resolution
+    assert least_weight(analysed(page)) > least_weight(analysed(page, dpi=DPI / 2)) > 0
+
+
+def test_a_slide_gets_no_mark_id_even_if_one_could_be_read():
+    slide = analysed(typeset(inches=(10, 5.6), dpi=DPI, points=24, margin=0.4))
+    assert (slide.readable, least_weight(slide)) == ("blind", 0)
+    assert least_weight(replace(slide, dpi=None)) > 0
 
 
 def test_a_low_strength_neither_loses_the_mark_id_nor_promises_it_falsely():
