@@ -8,10 +8,11 @@ from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
+from coremark_core.blind.reader import find_own_mark
 from coremark_core.keys import Key, Recipient
 from coremark_core.layout.components import TooManyComponents
 from coremark_core.mark.analysis import PageAnalysis
-from coremark_core.mark.weight import least_weight, with_weight
+from coremark_core.mark.weight import least_weight, overriding_weight, with_weight
 from coremark_core.matching import PageRecord
 from coremark_core.related.annotations import pack_annotations
 from coremark_pipelines.analysis import analysis_of, character_rows, encoded_page, record_of
@@ -22,6 +23,7 @@ from coremark_pipelines.marking.marker import Marker, PageFacts
 from coremark_pipelines.marking.settings import Marking, PageMarkings, page_markings
 from coremark_pipelines.tracing.quotations import usable_id
 
+_EARLIER_ID = "it bears the mark id of an earlier copy, which the key alone may still read"
 _NO_ROOM = "it has no empty strip for the notice"
 
 
@@ -33,6 +35,7 @@ class AnalysedPage:
     page: Page
     analysis: PageAnalysis
     layers: tuple[AnalysedPage, ...] = ()  # the text that it holds unseen
+    marked_parts: tuple[PageAnalysis, ...] = ()  # those that bear a mark id already, where that is allowed
     _weighted: dict[tuple[float | None, float], PageAnalysis] = field(default_factory=dict)
     _least: dict[float, float] = field(default_factory=dict)
 
@@ -65,6 +68,7 @@ class AnalysedPage:
         dpi_x, dpi_y = page.dpi or (None, None)
         caveats = [
             page.caveat if readable else None,
+            _EARLIER_ID if self.marked_parts and not (marking.weight and readable) else None,
             _NO_ROOM if page.lacks_notice and not self._is_blank else None,
         ]
         unseen = sum(len(each.analysis.carriers) for each in self.layers)
@@ -137,7 +141,8 @@ class AnalysedPage:
 
     def _least_weight(self, strength: float) -> float:
         if strength not in self._least:
-            self._least[strength] = least_weight(self.analysis, strength)
+            heavier = [overriding_weight(part, strength) for part in self.marked_parts]
+            self._least[strength] = max([least_weight(self.analysis, strength), *heavier])
         return self._least[strength]
 
     @cached_property
@@ -176,4 +181,9 @@ def _analysed(marker: Marker, page: Page, index: int) -> AnalysedPage:
     if marker.key is not None:
         analysis = replace(analysis, page_id=usable_id(marker.catalog, marker.key, analysis.page_id))
     layers = page.layers if isinstance(page, OutlinePage) else ()
-    return AnalysedPage(index, page, analysis, tuple(_analysed(marker, each, index) for each in layers))
+    parts = (analysis, *(page.scan_analyses if isinstance(page, OutlinePage) else ()))
+    key = marker.key if marker.policy.allow_marked else None
+    marked = tuple(part for part in parts if key is not None and find_own_mark(part, key))
+    return AnalysedPage(
+        index, page, analysis, tuple(_analysed(marker, each, index) for each in layers), marked
+    )
