@@ -21,7 +21,7 @@ def test_only_what_is_missing_is_made(owner):
     owner.add_notes(3)
     owner.add("bad.tif", b"II*\0")
     owner.embed("ann")
-    first = stamps(owner.output)
+    first = stamps(owner.output / "ann")
 
     owner.add("bad.tif", tiff(page(3)))
     owner.add("new.tif", tiff(page(4)))
@@ -84,8 +84,8 @@ def test_merging_beside_the_marking_changes_nothing(owner, monkeypatch):
     calm.embed()
     monkeypatch.setattr(driver, "ROUND_SHARDS", 1)
     monkeypatch.setattr(backlog, "LOOKAHEAD", 1)
-    merged, consolidate = [], driver.consolidate
-    monkeypatch.setattr(driver, "consolidate", lambda *more: merged.append(consolidate(*more)))
+    merged, tidy = [], driver.tidy
+    monkeypatch.setattr(driver, "tidy", lambda *given, **named: merged.append(tidy(*given, **named)))
     assert owner.embed().copies_written == 6
     assert merged
     assert owner.state() == calm.state()
