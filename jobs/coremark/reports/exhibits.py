@@ -19,6 +19,7 @@ from coremark_pipelines.storage.tables import Row
 
 POOLED_VIEWS = 4  # pages that are shown for a pooled finding: those with the most strokes
 MAP_MARGIN = 0.03  # around the measured strokes, as a share of the page's width
+STRIP_ASPECT = 2.0  # a suspect that is this much wider than high gets two thirds of the width, to be legible
 DOT_SPACING = 0.4  # a dot's diameter, as a share of the mean distance between strokes
 DOT_SIZES = (0.004, 0.02)  # and its limits, as a share of the map's longer side
 
@@ -40,6 +41,12 @@ class View:
     finding: Row
     evidence: Row
     strokes: StrokeMap | None
+
+    @property
+    def is_strip(self) -> bool:
+        """Whether the suspect shows a few lines, and has a source page to stand beside."""
+        wide = self.evidence["suspect_width"] >= STRIP_ASPECT * self.evidence["suspect_height"]
+        return bool(wide and self.evidence["page_picture"])
 
     @property
     def aspect(self) -> float:
