@@ -1,8 +1,7 @@
-"""docs/commands.md keeps step with the command line and the Python API."""
+"""The reference pages keep step with the command line and the Python API."""
 
 import inspect
 import re
-from functools import partial
 from pathlib import Path
 
 import typer.main
@@ -10,10 +9,13 @@ import typer.main
 import coremark
 from coremark.cli import app
 
-PAGE = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+DOCS = Path(__file__).parents[2] / "docs"
+COMMANDS, SCRIPTING, ON_DEMAND = (
+    (DOCS / f"{name}.md").read_text("utf-8") for name in ("commands", "scripting", "on-demand")
+)
 
 
-def test_it_names_every_option_and_no_other():
+def test_every_command_and_option_is_named_and_no_other():
     commands = typer.main.get_command(app).commands
     options = {
         name
@@ -21,23 +23,24 @@ def test_it_names_every_option_and_no_other():
         for option in each.params
         for name in option.opts + option.secondary_opts
     }
-    assert set(re.findall(r"--[a-z][a-z-]+", PAGE)) == {name for name in options if name.startswith("--")}
-    assert set(re.findall(r"^## ([a-z]+)$", PAGE, re.MULTILINE)) == set(commands)
+    assert set(re.findall(r"--[a-z][a-z-]+", COMMANDS)) == {name for name in options if name.startswith("--")}
+    first_table = COMMANDS.partition("| Exit status")[0]
+    assert set(re.findall(r"^\| \[?`([a-z]+)", first_table, re.MULTILINE)) == set(commands)
 
 
-def test_it_names_every_public_name_and_argument():
-    words = set(re.findall(r"\w+", PAGE))
-    assert set(coremark.__all__) <= words
-    for function in filter(inspect.isfunction, (getattr(coremark, name) for name in coremark.__all__)):
-        assert set(inspect.signature(function).parameters) <= words
+def test_every_public_name_and_argument_is_named():
+    assert set(coremark.__all__) <= set(re.findall(r"\w+", SCRIPTING + ON_DEMAND))
+    shared = {"client", "execution", "progress", "limits", "password"}
+    for name in coremark.__all__:
+        if inspect.isfunction(function := getattr(coremark, name)):
+            listed = set(re.findall(r"\w+", re.search(rf"`{name}\((.*?)\)`", SCRIPTING)[1]))
+            assert listed - shared == set(inspect.signature(function).parameters) - shared
 
 
-def test_its_example_traces_a_copy(owner, monkeypatch, capsys):
+def test_the_python_example_traces_a_copy(owner, monkeypatch, capsys):
     owner.add_notes(1)
     owner.source.rename(owner.home / "archive")
     monkeypatch.chdir(owner.home)
-    for job in ("embed", "scan"):  # on the shared cluster, which saves starting two
-        monkeypatch.setattr(coremark, job, partial(getattr(coremark, job), client=owner.client))
-    exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], {"__name__": "__main__"})
+    exec(re.search(r"```python\n(.*?)```", SCRIPTING, re.DOTALL)[1], {"__name__": "__main__"})
     assert capsys.readouterr().out.startswith("00.tif bob -")
     assert (owner.home / "report.html").exists()
