@@ -80,7 +80,7 @@ def overview(folder: Path) -> None:
     for caption, picture in panels.items():
         panels[caption] = ImageOps.pad(picture.convert("RGB"), size, Image.Resampling.LANCZOS, BAND)
     sheet([panels]).quantize(128).save(IMAGES / "overview.png", optimize=True)
-    browser = ["chromium", "--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1020,1060"]
+    browser = ["chromium", "--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1020,1005"]
     shot = [f"--user-data-dir={folder}/browser", f"--screenshot={folder}/report.png"]
     subprocess.run([*browser, *shot, (folder / "report.html").as_uri()], check=True, capture_output=True)
     Image.open(folder / "report.png").convert("RGB").save(IMAGES / "report.png", optimize=True)
