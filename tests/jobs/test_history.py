@@ -127,6 +127,16 @@ def test_a_slip_is_refused_and_not_answered_with_an_empty_list(office, options, 
         coremark.history(office.catalog, **options)
 
 
+def test_copies_on_demand_are_in_the_history_and_the_report(owner, tmp_path):
+    with coremark.Issuer(key=owner.key, catalog=owner.catalog) as issuer:
+        for seed in (0, 1):
+            issuer.issue(tiff(page(seed)), "ann", name="a.tif")
+    assert listed(owner) == [("a.tif", 1, "ann", "superseded"), ("a.tif", 2, "ann", "current")]
+    coremark.report(owner.catalog, tmp_path / "catalog.html")
+    text = (tmp_path / "catalog.html").read_text("utf-8")
+    assert ("2 copies of 1 document" in text, "cut short" in text) == (True, False)
+
+
 def test_an_old_backup_gives_no_history(owner, tmp_path):
     owner.add_notes(1)
     owner.embed("ann")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
@@ -59,7 +60,7 @@ def _table(found: History) -> Iterator[str]:
     several_roots = len({copy.source_root for copy in found.copies}) > 1
     rows: list[tuple[str, ...]] = [_HEADINGS]
     for copy in found.copies:
-        name = f"{copy.source_root.rstrip('/')}/{copy.source}" if several_roots else copy.source
+        name = posixpath.join(copy.source_root, copy.source) if several_roots else copy.source
         cells = (name, str(copy.version), copy.recipient, f"{copy.issued:%Y-%m-%d %H:%M}", copy.state)
         rows.append(tuple(map(harmless, cells)))
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]

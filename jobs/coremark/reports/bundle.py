@@ -43,7 +43,7 @@ SHA256SUMS    The digest of every other file. Check them with: sha256sum --check
 Neither the key nor the catalog is here. The report says how to repeat the scan with them.
 """
 _WHOLE = """\
-results/      The scan's whole results, with their seal. `coremark verify results --key KEYFILE` checks them,
+results/      The scan's whole results, with any seal. `coremark verify results --key KEYFILE` checks them,
               and `coremark report results --output again.html` writes the report again."""
 _EXTRACT = """\
 rows/         The rows of those findings, and the measurements and pictures behind them, as Parquet. They are

@@ -211,7 +211,7 @@ def catalog_report(catalog: CatalogSnapshot, heading: Heading) -> str:
         folder=str(catalog.folder),
         key_id=catalog.key_id,
         state=catalog.digest if catalog.sealed else None,
-        unfinished=bool(catalog.pages.files(NEW) or catalog.copies.files(NEW)),
+        unfinished=bool(catalog.copies.files(NEW)),  # an `Issuer` always leaves new files in the others
         counts=survey.counts,
         states=survey.states,
         totals=totals,
