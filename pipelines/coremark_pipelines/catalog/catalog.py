@@ -122,12 +122,16 @@ class Catalog(CatalogSnapshot):
             self.refresh()
             yield
             check()
-        self.refresh()
+
+    @property
+    def is_maintaining(self) -> bool:
+        """Whether this thread holds the lease."""
+        return self.log.lease is not None and self._lease_thread == threading.get_ident()
 
     @contextmanager
     def maintaining(self, executor: Executor | None = None, *, wait: bool = True) -> Iterator[bool]:
         """Hold the lease for compacting and indexing. Without `wait`, yield false if it is taken."""
-        if self.log.lease and self._lease_thread == threading.get_ident():
+        if self.is_maintaining:
             yield True
             return
         with ExitStack() as stack:
@@ -160,7 +164,7 @@ class Catalog(CatalogSnapshot):
 
     def fold(self) -> None:
         """Fold any commits into a checkpoint, if this job may. The caller holds the lease."""
-        commits = self.log.refresh().commits.values()
+        commits = self.log.snapshot.commits.values()
         if commits and self.log.has_key:
             if self.sealed and not all(commit.public_key for commit in commits):
                 log.warning(
@@ -196,14 +200,17 @@ class Catalog(CatalogSnapshot):
         From now on, earlier releases refuse it.
         """
         key_id = key.key_id if key else None
-        if not (folder / MANIFEST).is_file():
-            if not {REFERENCES, *LOG_FORMAT.tables}.isdisjoint(folder.names()):
+        if MANIFEST not in (names := folder.names()):
+            if not {REFERENCES, *LOG_FORMAT.tables}.isdisjoint(names):
                 raise damaged(folder / MANIFEST, MISSING)  # or any key would pass for its own
-            (folder / FOLDER).remove_tree()  # of a job that was killed just here
+            if FOLDER in names:
+                (folder / FOLDER).remove_tree()  # of a job that was killed just here
             catalog = cls(folder, CommitLog(folder, LOG_FORMAT, Sealer.of(key) if key else None))
+            catalog.key_id = key_id
             catalog.log.create({"id": secrets.token_hex(8)})
-        else:
-            catalog = cls.open(folder, key, unfinished=unfinished)  # so nothing that is listed is lost
+            FORMAT.create(folder, key_id)
+            return catalog
+        catalog = cls.open(folder, key, unfinished=unfinished)  # so nothing that is listed is lost
         catalog.key_id = FORMAT.claim(folder, key_id)["key_id"]
         return catalog if catalog._is_ready() else catalog._upgraded(executor, check)
 
@@ -226,9 +233,9 @@ class Catalog(CatalogSnapshot):
                     tables = {table.format.name: table for table in catalog.tables}
                     fill_newer_tables(tables, schemas.marking_row, executor)
                 catalog.record_references(executor)
+                catalog.refresh()
                 compact_all(catalog.compacted_tables, executor)
-                catalog.record(upgrading=None)
-                catalog.log.checkpoint()
+                catalog.log.checkpoint(upgrading=None)
         catalog.refresh()
         return catalog
 

@@ -18,7 +18,7 @@ from coremark_pipelines.index.merging import merge_tiers
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.runner.worker import heartbeat
-from coremark_pipelines.storage.compaction import compact
+from coremark_pipelines.storage.compaction import compact_only
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import TableFile, new_id
 from coremark_pipelines.storage.threads import concurrently, streaming
@@ -52,9 +52,12 @@ def grow_index(catalog: Catalog, runner: Runner, *, lazily: bool = False) -> Non
     files, manifest = catalog.features.listing(), IndexManifest.of(catalog)
     if _is_complete(manifest, files) or (lazily and fit_in_memory(missing_builds(catalog, files, manifest))):
         return
+    if catalog.is_maintaining:
+        _grow(catalog, files, manifest, runner)
+        return
     with catalog.maintaining(runner, wait=False) as held:
-        if held:
-            _grow(catalog, runner)
+        if held:  # another job may have grown it just now
+            _grow(catalog, catalog.features.parts(), IndexManifest.of(catalog), runner)
 
 
 def fit_in_memory(builds: Sequence[Build]) -> bool:
@@ -66,16 +69,13 @@ def _is_complete(manifest: IndexManifest, files: Sequence[TableFile]) -> bool:
     return manifest.caught_up and not manifest.done and not any(file.is_new for file in files)
 
 
-def _grow(catalog: Catalog, runner: Runner) -> None:
-    files = catalog.features.listing()
-    manifest = IndexManifest.of(catalog)
+def _grow(catalog: Catalog, files: list[TableFile], manifest: IndexManifest, runner: Runner) -> None:
     build_segments(catalog, manifest, missing_builds(catalog, files, manifest), runner)
     merge_tiers(manifest, runner)
     manifest.caught_up, manifest.revision = True, catalog.log.next_revision()
     manifest.write()
-    catalog.record(index=manifest.revision)
     manifest.sweep()
-    compact(catalog.features, runner, only=[file.name for file in files])
+    compact_only(catalog.features, [file.name for file in files], runner, index=manifest.revision)
     manifest.done.clear()
     manifest.write()
 

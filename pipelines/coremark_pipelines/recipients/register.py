@@ -38,7 +38,7 @@ from coremark_pipelines.recipients.resolving import (
     identity_of,
     same_person_option,
 )
-from coremark_pipelines.storage.tables import Row, table_time
+from coremark_pipelines.storage.tables import Row, append_together, table_time
 
 _ByName = dict[str, list[ListEntry]]
 
@@ -151,8 +151,11 @@ class Register:
     def record(self, enrolment: Enrolment) -> None:
         """Add to the catalog what an enrolment has that it lacks."""
         assert self._catalog
-        self._catalog.recipients.append(enrolment.recipient_rows)
-        self._catalog.identifiers.append(enrolment.identifier_rows)
+        tables, rows = (
+            (self._catalog.recipients, self._catalog.identifiers),
+            (enrolment.recipient_rows, enrolment.identifier_rows),
+        )
+        append_together(self._catalog.log, [list(zip(tables, rows, strict=True))])
         self.add(enrolment.recipient_rows, enrolment.identifier_rows)
 
     def find(self, name: str) -> Recipient:

@@ -74,7 +74,9 @@ class Results:
             log.commit(Commit(facts={"scanning": True}))
             begun = log.snapshot
             yield results, check
-            if log.refresh().heads == begun.heads:  # nothing was done, so the folder stays as it was
+            if (
+                log.snapshot.heads == begun.heads == log.refresh().heads
+            ):  # nothing was done, so the folder stays as it was
                 (folder / FOLDER).remove_files(begun.heads)
 
     def table(self, form: TableFormat) -> Table:
@@ -99,6 +101,7 @@ class Results:
     def consolidate(self, runner: Runner) -> None:
         """Merge the small files of evidence that workers have written so far. They may go on writing."""
         runner.holds_key = True
+        self.log.refresh()
         consolidate([self.measurements, self.evidence], runner)
         self.log.checkpoint()
 
@@ -106,7 +109,8 @@ class Results:
         """Leave few files, and no row that is repeated or that belongs to a replaced finding."""
         runner.holds_key = True
         self.staging.remove_tree()  # first, because a journal in it may point to evidence that goes now
-        snapshot = self.log.refresh()
+        self.log.clear_leftovers()
+        snapshot = self.log.snapshot
         if len(snapshot.commits) > 1 or "scanning" in snapshot.checkpoint.facts or not snapshot.committed:
             findings = self.findings.read(["finding_id", "reader"])
             current = set(findings.filter(pc.is_valid(findings["reader"]))["finding_id"].to_pylist())
@@ -117,7 +121,6 @@ class Results:
                 ):
                     remove_rows(table, partial(_is_among, sorted(orphans)), runner, columns=["finding_id"])
             compact_all(self.tables.values(), runner)
-            self.log.clear_leftovers()
             self.log.checkpoint(scanning=None)
         self.folder.sweep()
 
@@ -128,6 +131,8 @@ class Results:
         snapshot = log.snapshot
         if not (snapshot.checkpoint.name or snapshot.pending or snapshot.commits):
             log.create({})
+            FORMAT.create(self.folder, key_id)
+            return
         manifest = FORMAT.claim(self.folder, key_id)
         if not log.snapshot.checkpoint.public_key:
             latest = pc.max(self.findings.read([REVISION])[REVISION]).as_py()

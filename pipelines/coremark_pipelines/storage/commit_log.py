@@ -7,6 +7,7 @@ Of two that do so at the same moment, at least one sees the other.
 from __future__ import annotations
 
 import hashlib
+import math
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -15,16 +16,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from coremark_pipelines.errors import CoreMarkError, DamagedError, Fenced
+from coremark_pipelines.storage.cache import Cache
 from coremark_pipelines.storage.commits import NAME, Commit, Snapshot, epoch_of, revision_of
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import NEW, PART, SUFFIX, TableFile
 from coremark_pipelines.storage.seals import Sealer
-from coremark_pipelines.storage.threads import concurrently
+from coremark_pipelines.storage.threads import concurrently, in_background
 
 FOLDER = "commits"
 ARCHIVES = "archives"  # in that folder
 HISTORY_NAMES = 1_000  # a checkpoint holds up to so many names of earlier commits, which is about 80 kB
 _ONE_REQUEST_NAMES = 200  # a longer listing may be put together from several moments
+RECENT_SECONDS = 1.0  # rows that are written so close together on a remote store count as simultaneous
+SMALL_FILES_BYTES = 16 << 20  # of those from a remote store, which a compaction reads several times
 _ATTEMPTS = 4  # at reading a folder while a compaction deletes from it
 MISSING = "is missing"
 
@@ -85,11 +89,20 @@ class CommitLog:
         self._sealed = False
         self._revision = 0
         self._listed: list[str] = []
+        self._listed_at = -math.inf
         self._lock = threading.RLock()
+        self.small_files: Cache[bytes] = Cache(SMALL_FILES_BYTES, len)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the snapshot, which is large. Writing needs none, and reading loads it again."""
-        return vars(self) | {"_snapshot": None, "_listed": [], "_lock": None, "lease": None, "guards": []}
+        return vars(self) | {
+            "_snapshot": None,
+            "_listed": [],
+            "_listed_at": -math.inf,
+            "_lock": None,
+            "lease": None,
+            "guards": [],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
@@ -149,6 +162,11 @@ class CommitLog:
         if self.format.shared:
             self._fence(self.epoch, self._list())
 
+    def look_ahead(self) -> None:
+        """Before writing, learn the latest revision, and spare the work if the epoch has risen."""
+        if not self.folder.url or time.monotonic() - self._listed_at > RECENT_SECONDS:
+            self.check_epoch()
+
     def refresh(self) -> Snapshot:
         """Take in what others have committed, which takes one listing and a read of each new commit."""
         with self._lock:
@@ -162,8 +180,9 @@ class CommitLog:
     def survey(self) -> Survey:
         """Refresh, and also list each table's folder, for the files that are lost or not committed."""
         with self._lock:
+            folders = in_background(self.folder.names).result if self.folder.url else self.folder.names
             expected = self._load().committed
-            present = set(self.folder.names())
+            present = {*folders(), *(path.partition("/")[0] for path in expected)}
             tables = [table for table in self.format.tables if table.partition("/")[0] in present]
             listings = self.side_by_side(lambda table: (self.folder / table).sizes(), tables)
             found = {
@@ -203,12 +222,13 @@ class CommitLog:
     def create(self, facts: Mapping[str, Any]) -> None:
         """Write the first checkpoint of an empty folder. The caller holds the lease."""
         self.snapshot = Snapshot(self._write(Commit(1, self.next_revision(), facts=facts, covers=1)))
+        self._listed = [self.snapshot.checkpoint.name]
 
     def checkpoint(self, **facts: Any) -> None:
-        """Fold the commits into one, and delete them. Hold the lease, and clear the leftovers first."""
+        """Fold the snapshot's commits into one, and delete them. Hold the lease, and have no leftovers."""
         with self._lock:
-            snapshot = self.refresh()
-            if self.lease:  # after the refresh, so that whoever takes over has seen no less
+            snapshot = self.snapshot
+            if self.lease:  # so that whoever takes over has seen no less
                 self.lease()
             earlier = snapshot.checkpoint
             lost = {each.path.rpartition("/")[2] for each in self.damage}  # only a repair gets here with any
@@ -266,7 +286,7 @@ class CommitLog:
         def checkpoints(names: list[str]) -> list[str]:
             return [name for name in names if name.endswith("checkpoint")]
 
-        names = listing()
+        self._listed_at, names = time.monotonic(), listing()
         while len(names) > _ONE_REQUEST_NAMES and checkpoints(again := listing()) != checkpoints(names):
             names = again
         self.observe(max(map(revision_of, names), default=0))

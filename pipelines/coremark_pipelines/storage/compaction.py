@@ -54,17 +54,22 @@ def fence(tables: Sequence[Table], executor: Executor | None = None, **facts: An
     tables[0].log.checkpoint()
 
 
-def compact(table: Table, executor: Executor | None = None, *, only: Collection[str] | None = None) -> None:
+def compact(table: Table, executor: Executor | None = None) -> None:
     """Compact a table, and give an empty one a file, so that other tools can read it.
 
-    Large steps run on the executor's workers. With `only`, the new files that it does not name are left.
+    Large steps run on the executor's workers.
     """
     table.log.refresh()
-    finish([_compacted(table, executor, only)])
+    finish([_compacted(table, executor)])
+
+
+def compact_only(table: Table, names: Collection[str], executor: Executor | None, **facts: Any) -> None:
+    """Compact a table, but leave the new files that are not named. Record some facts in the same commit."""
+    finish([_compacted(table, executor, names)], **facts)
 
 
 def compact_all(tables: Iterable[Table], executor: Executor | None = None) -> None:
-    """Compact several tables of one folder side by side, in one commit."""
+    """Compact what the snapshot has of several tables of one folder, side by side and in one commit."""
     _side_by_side(partial(_compacted, executor=executor), list(tables), executor)
 
 
@@ -113,8 +118,6 @@ def _examined(table: Table, file: TableFile) -> tuple[TableFile, int] | None:
 def _side_by_side(
     rewrite: Callable[[Table], Rewrite], tables: list[Table], executor: Executor | None
 ) -> None:
-    if tables:
-        tables[0].log.refresh()
     calls = [partial(rewrite, table) for table in tables if table.log.may_write(table.path)]
     finish([call() for call in ([executor.in_background(it).result for it in calls] if executor else calls)])
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import logging
+import math
 import os
 import random
 import secrets
@@ -114,10 +115,16 @@ def _file_lock(file: Location, patience: _Patience) -> Iterator[bool]:
 def _lease(leases: Location, patience: _Patience, alone_here: bool) -> Iterator[Check]:
     """Each job writes a lease of its own and then looks for others, so no conditional write is needed."""
     mine, stop = leases / secrets.token_hex(8), threading.Event()
+    written = (-math.inf, -math.inf)  # by two clocks, since one stands still while the machine is suspended
 
     def write() -> None:
-        holder = {"host": _host(), "pid": os.getpid(), "started": psutil.Process().create_time()}
+        nonlocal written
+        began, holder = (
+            (time.monotonic(), time.time()),
+            {"host": _host(), "pid": os.getpid(), "started": psutil.Process().create_time()},
+        )
         mine.write(json.dumps(holder | {"renewed": time.time()}).encode())
+        written = began
 
     def renew() -> None:
         while not stop.wait(RENEW_SECONDS):
@@ -126,7 +133,8 @@ def _lease(leases: Location, patience: _Patience, alone_here: bool) -> Iterator[
                     write()
 
     def check() -> None:
-        if not mine.is_file():
+        age = max(time.monotonic() - written[0], time.time() - written[1])
+        if age > EXPIRY_SECONDS / 3 and not mine.is_file():  # nobody removes a fresh one
             raise CoreMarkError(
                 f"Another job took over {leases.parent} while this one was stalled. Run it again."
             )

@@ -55,6 +55,10 @@ class FolderFormat:
             )
         return manifest
 
+    def create(self, folder: Location, key_id: str | None) -> None:
+        """Write the manifest of a folder that has none. The caller holds the lock."""
+        _write(folder, {"kind": self.kind, "version": self.version, "key_id": key_id})
+
     def claim(self, folder: Location, key_id: str | None) -> dict[str, Any]:
         """Check the folder, and return its manifest, with this version and the key's id written into it.
 

@@ -43,7 +43,10 @@ class ParquetReader:
         self.location = location = log.folder / file.path
         self._form = form
         self._start = 0 if whole else max(0, file.size - TAIL_BYTES)
-        self._tail = location.read(self._start, file.size) if self._start else location.read()
+        if file.size <= TAIL_BYTES and location.url:
+            self._tail = log.small_files.get(file.path, location.read)
+        else:
+            self._tail = location.read(self._start, file.size) if self._start else location.read()
         needed = _footer_bytes(self._tail)
         if self._start and len(self._tail) < needed <= file.size:
             self._start = file.size - needed

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from coremark_pipelines.storage.commits import Commit
 from coremark_pipelines.storage.parts import TableFile, count_rows
@@ -60,15 +60,16 @@ class Rewrite:
         self.removed += gone
 
 
-def finish(rewrites: Sequence[Rewrite]) -> None:
+def finish(rewrites: Sequence[Rewrite], **facts: Any) -> None:
     """Commit the rewrites of one folder's tables together, and then delete the files that they replace."""
     everything = [*rewrites, *(each.of_keys for each in rewrites if each.of_keys)]
     change = Commit(
         added=tuple(file for each in everything for file in each.added.values()),
         removed=tuple(path for each in everything for path in each.removed),
         settled=tuple(path for each in everything for path in each.settled),
+        facts=facts,
     )
-    if change.tables:
+    if change.tables or facts:
         rewrites[0].table.log.commit(change)
         rewrites[0].table.log.delete(change.removed)
 

@@ -195,7 +195,7 @@ def append_together(
     stages = [[(table, rows) for table, rows in stage if len(rows)] for stage in stages]
     if not any(stages):
         return
-    log.check_epoch()  # which also shows the revisions that these rows must be above
+    log.look_ahead()
     log.require_key_for(table.path for stage in stages for table, _ in stage)
     revision, written = log.next_revision(), []
     for number, stage in enumerate(stages):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +15,6 @@ from coremark_core.matching import Match, page_picture
 from coremark_pipelines.results import Finding, Results
 from coremark_pipelines.results.schemas import MEASUREMENTS
 from coremark_pipelines.storage.tables import Row
-from coremark_pipelines.storage.threads import concurrently
 from coremark_pipelines.tracing.catalogs import Catalogs, Holder
 from coremark_pipelines.tracing.examining import PICTURE_PIXELS, small_jpeg
 from coremark_pipelines.tracing.verdicts import Verdict
@@ -63,10 +61,8 @@ class Recorder:
 
     def flush(self) -> None:
         """Write the evidence that is still held."""
-        writes = [partial(self._results.evidence.append, self._evidence)]
-        if self._measurements:
-            writes.append(partial(self._results.measurements.append, pa.concat_tables(self._measurements)))
-        concurrently(lambda write: write(), writes)
+        measurements = pa.concat_tables(self._measurements) if self._measurements else []
+        self._results.commit({"evidence": self._evidence, "measurements": measurements})
         self._measurements, self._evidence, self._buffered = [], [], 0
 
     def _agrees(self, match: Match, holder: Holder | None) -> Mask | None:

@@ -63,6 +63,7 @@ def repair_catalog(
         lost = set(found.bad_references) - remake_pages(catalog, references, characters, opening, runner)
         if "files" in lost_tables and not lost:
             catalog.record_references(runner)
+        catalog.refresh()
         compact_all(catalog.compacted_tables, runner)
         catalog.refresh()
         try:

@@ -75,6 +75,7 @@ def test_a_lease_from_another_host_expires(remote, monkeypatch):
 
 def test_a_job_that_was_taken_for_dead_finds_out(remote, monkeypatch):
     monkeypatch.setattr(lock, "RENEW_SECONDS", 60)
+    monkeypatch.setattr(lock, "EXPIRY_SECONDS", 0)
     with lock.exclusive(remote) as check:
         (remote / ".leases").remove_tree()
         with pytest.raises(CoreMarkError, match="took over"):
