@@ -45,8 +45,9 @@ ABANDONED_SECONDS = 30 * 86_400  # after which the staged files of a job on anot
 _REFERENCE_ROWS = 500  # hashing a reference takes about as long as merging so many rows
 
 # The files of a commit that was killed still count, so they are written in an order in which each stage
-# needs only those before it: what describes a page, then what records it, and last what says "done".
-_FIRST, _LAST = {"characters", "features"}, {"pages", "copies"}
+# needs only those before it: what a page shows and quotes, then who has it, and last what says "done".
+_FIRST = {"characters", "features", "bands", "annotations", "quotations", "unreadable"}
+_LAST = {"pages", "copies"}
 
 
 class Catalog(CatalogSnapshot):

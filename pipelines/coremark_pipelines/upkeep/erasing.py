@@ -19,7 +19,7 @@ from coremark_pipelines.storage.tables import Row
 from coremark_pipelines.tracing.quotations import nameless
 from coremark_pipelines.upkeep.passes import Part, batches, on_workers, parts_of, stored_places
 from coremark_pipelines.upkeep.repair import PLACE, remake_pages
-from coremark_pipelines.upkeep.survey import Survey
+from coremark_pipelines.upkeep.survey import Survey, tables_of_pages
 from coremark_pipelines.upkeep.targets import Mask, Targets, among, whole_paths
 
 log = logging.getLogger(__name__)
@@ -48,11 +48,10 @@ class _Unwanted:
 def erase(catalog: Catalog, targets: Targets, survey: Survey, runner: Runner) -> None:
     """Delete the targets from every table, kept file and index file. All other writers are fenced off."""
     pages, sources = pa.array(survey.page_ids, pa.string()), pa.array(survey.source_hashes, pa.string())
-    by_value = {
+    by_value = {table.format.name: {"page_id": pages} for table in tables_of_pages(catalog)} | {
         "outputs": {"output_sha256": pa.array(survey.output_hashes, pa.string())},
         "annotations": {"source_sha256": sources},
         "files": {"key": pa.concat_arrays([pages, sources])},
-        "characters": {"page_id": pages},
         "quotations": {"page_id": pages},
     }
     if survey.page_ids:

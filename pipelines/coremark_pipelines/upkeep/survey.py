@@ -184,6 +184,12 @@ def unknown_sources(catalog: CatalogSnapshot, targets: Targets, runner: Runner) 
     return targets.unmatched(_gather(catalog, targets, {}, runner).documents) if targets.sources else []
 
 
+def tables_of_pages(catalog: CatalogSnapshot) -> list[Table]:
+    """Return the tables whose rows describe a page, whichever source has it."""
+    keyed = (table for table in catalog.tables if table.format.key[0] == "page_id")
+    return [table for table in keyed if "source" not in table.format.columns.names]
+
+
 def _tables_of_sources(catalog: CatalogSnapshot) -> list[Table]:
     """Return the tables whose rows belong to a source. In `quotations`, the page is another source's."""
     return [
@@ -211,7 +217,7 @@ def _add_stored(catalog: CatalogSnapshot, pages: Difference, sources: Difference
         page_ids, hashes = _by_kind([place.key for place in places])
         pages.add(page_ids)
         sources.add(hashes)
-    parts = parts_of([catalog.characters, catalog.features, catalog.annotations, catalog.files])
+    parts = parts_of([*tables_of_pages(catalog), catalog.files])
     for page_ids, hashes in on_workers(runner, _stored, None, parts, catalog.folder):
         pages.add(page_ids)
         sources.add(hashes)

@@ -118,11 +118,12 @@ def test_embed_and_its_compaction_are_killed_at_every_step(scene):
         assert {issue.page_id for issue in issues} <= set(catalog.features.read(["page_id"])[0].to_pylist())
         assert all(catalog.reference(issue.page_id) for issue in issues)
         published.add(bob_has_it := "Bob/memo.tif" in copies)
-        assert len(catalog.quotations.read()) or not bob_has_it
+        assert len(catalog.quotations.read()) or "Bob" not in {issue.recipient for issue in issues}
         if sampled:
             assert scene.named(scene.own, *[scene.quoted] * bob_has_it) == ["Ann"]
             assert scene.problems() == []
             scene.give_bob_the_memo()
+            assert len(os.listdir(scene.catalog / "index")) == len(os.listdir(scene.after / "catalog/index"))
             assert scene.state() == scene.final and scene.problems() == []
     assert published == {False, True}
 

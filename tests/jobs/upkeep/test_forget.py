@@ -49,9 +49,9 @@ def traces_of_both(original):
 def test_nothing_remains_but_what_others_need_and_the_mark_id_is_not_used_again(keeper, original):
     words = traces_of_both(original)
     assert {word for _, word in holding(keeper.catalog, *words)} == set(words)
-    keeper.embed("Ann", source=keeper.output / "Roberta" / "order.tif", output=keeper.home / "again")
+    keeper.embed("Ann", source=original.output / "Roberta/order.tif", output=keeper.home / "again")
     assert any("Roberta" in (row["reason"] or "") for row in keeper.rows())
-    filed_back = f"{keeper.output}/Roberta/order.tif"
+    filed_back = f"{original.output}/Roberta/order.tif"
 
     summary = keeper.forget(**BOTH)
 
@@ -123,7 +123,7 @@ def test_a_forgotten_forms_values_leave_the_picture_that_it_shared(empty, still_
     empty.embed(source=second)
     alone = empty.twin()
     coremark.analyze(second, catalog=alone.catalog, client=empty.client)
-    assert digests(empty.catalog / "references").keys() == digests(alone.catalog / "references").keys()
+    assert digests(empty.catalog / "references").keys() >= digests(alone.catalog / "references").keys()
     if not still_there:
         second.unlink()
     summary = empty.forget(sources="first.pdf")

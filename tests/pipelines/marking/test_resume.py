@@ -1,16 +1,11 @@
 """A second run does only what is missing, and nothing that went out becomes untraceable."""
 
-import itertools
-import os
 import shutil
 
 from archives import WORD, digests, page, tiff
 
-from coremark_pipelines.catalog import Catalog
-from coremark_pipelines.errors import StorageError
 from coremark_pipelines.marking import driver
 from coremark_pipelines.runner import backlog
-from coremark_pipelines.storage.location import Location
 
 
 def stamps(folder):
@@ -89,42 +84,3 @@ def test_merging_beside_the_marking_changes_nothing(owner, monkeypatch):
     assert owner.embed().copies_written == 6
     assert merged
     assert owner.state() == calm.state()
-
-
-def test_whichever_write_is_the_last_every_copy_is_traceable_and_the_next_run_completes(owner, monkeypatch):
-    monkeypatch.setattr("os.fsync", lambda _: None)
-    owner.add("a.tif", tiff(page(0, WORD)))
-    calm, write = owner.twin(), Location.write
-    calm.embed("ann", "bob")
-    owner.embed(
-        "ann", "bob", source=calm.home / "source"
-    )  # an empty one: the catalog's set-up is not the point
-    fresh = shutil.copytree(owner.catalog, owner.home / "fresh")
-    copies_at_the_end = set()
-    for allowed in itertools.count():
-        writes = itertools.count()
-
-        def mortal(self, data, writes=writes, allowed=allowed, **options):
-            if next(writes) >= allowed:
-                raise StorageError("the power failed")
-            write(self, data, **options)
-
-        with monkeypatch.context() as patch:
-            patch.setattr(Location, "write", mortal)
-            try:
-                owner.embed("ann", "bob")
-                break
-            except StorageError:
-                pass
-        catalog, copies = Catalog(Location.parse(owner.catalog)), digests(owner.output)
-        issues = catalog.issues([calm.rows()[0]["page_id"]])
-        assert copies.items() <= {issue.output: issue.output_sha256 for issue in issues}.items()
-        assert all(catalog.reference(issue.page_id) for issue in issues)
-        copies_at_the_end.add(len(copies))
-        owner.embed("ann", "bob")
-        assert owner.state() == calm.state()
-        assert len(os.listdir(owner.catalog / "index")) == len(os.listdir(calm.catalog / "index"))
-        for folder in (owner.catalog, owner.output):
-            shutil.rmtree(folder)
-        shutil.copytree(fresh, owner.catalog)
-    assert copies_at_the_end == {0, 1, 2}

@@ -85,6 +85,7 @@ def test_writers_and_readers_go_on_while_another_compacts(opened):
 
 
 def test_a_later_row_wins_although_its_writers_clock_is_a_year_behind(opened, monkeypatch):
+    monkeypatch.setattr(commit_log, "RECENT_SECONDS", 0)
     ahead, behind = opened(), opened()
     add(ahead, "a", 1)
     now = commit_log.time.time_ns()
