@@ -11,7 +11,7 @@ from PIL import Image
 import coremark
 from coremark.cli.evaluate import summary_lines
 from coremark_core.simulation.wording import paragraphs
-from coremark_pipelines.evaluation import task
+from coremark_pipelines.evaluation import sample_copies
 
 QUICK = {"strengths": [1], "channels": "jpeg"}
 
@@ -66,7 +66,9 @@ def test_the_options_of_the_mark_show_what_they_cost_and_resist(source, evaluate
 
 def test_a_copy_without_a_mark_is_not_counted_as_traced(source, evaluate, monkeypatch):
     (source / "letter.tif").write_bytes(tiff(page(0, LETTER)))
-    monkeypatch.setattr(task, "_through_its_format", lambda job, copy, document, *_: [document.view(0)] * 2)
+    monkeypatch.setattr(
+        sample_copies, "_through_its_format", lambda job, copy, document, *_: [document.view(0)] * 2
+    )
     _, rows = evaluate()
     assert {row["reader"]: row["status"] for row in rows} == {"catalog": "recognized", "blind": "not_found"}
 
@@ -105,7 +107,7 @@ def test_the_sample_is_spread_over_files_and_a_new_run_replaces_the_last(source,
 
 
 def test_a_page_of_a_long_file_is_marked_without_writing_the_file(source, evaluate):
-    (source / "book.tif").write_bytes(tiff(*[page(0, NOTE)] * (task.MOST_ENCODED_PAGES + 1)))
+    (source / "book.tif").write_bytes(tiff(*[page(0, NOTE)] * (sample_copies.MOST_ENCODED_PAGES + 1)))
     _, rows = evaluate(pages=1)
     assert [(row["status"], row["encoded"]) for row in rows if row["reader"] == "catalog"] == [
         ("traced", False)
