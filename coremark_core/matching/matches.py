@@ -12,7 +12,7 @@ from coremark_core.arrays import Floats, Grey, Mask
 from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, Pairs, agreeing, occurrences
 from coremark_core.matching.fitting import ALIKE, Fit, fit
 from coremark_core.matching.measuring import Measurements, measure
-from coremark_core.matching.pictures import unshrunk
+from coremark_core.matching.pictures import blur, unshrunk
 from coremark_core.matching.reference import Reference, read_reference
 from coremark_core.matching.tracking import Suspect, holds_nearby, track
 
@@ -26,6 +26,8 @@ EXPLAINED_SHARE = 0.85  # of the lines of a crop, in a clean match
 FEWEST_TO_NAME = 30  # carriers: a score cannot pass the square root of their number
 MOST_LOOK_ALIKES = 4  # pages that are registered in one place; the verdict finds the others from these
 RIVAL_SHARE = 0.3  # a page with fewer pairs than this share of a match in the same place only shares phrases
+STRAY_CELLS, STRAY_SHARE = 2.0, 0.5  # a cell is on the outline only if this share of the ink so near it fits
+LONE_SHARE = 0.1  # and this share of all cells so near it, which takes about a word
 MAP_SIDE = 256  # of the rough map of a suspect on which matches claim their places
 WITHIN_SHARE = 0.8  # of a candidate's pairs lie on a match's claim, if both are in the same place
 OWN_SHARE = 0.5  # of a primary match lies where no better one does
@@ -175,6 +177,7 @@ def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | 
     phrase = len(measurements) < PHRASE_CARRIERS and not clean
     if phrase and len(measurements) < FEWEST_TO_NAME:
         return None
+    alike = _without_strays(alike, fitted.inked)
     page_outline, suspect_outline = _outlines(page, fitted, alike)
     match = Match(
         page_id=candidate.page_id,
@@ -210,6 +213,13 @@ def _explained_share(text: Mask, places: Floats, reach: float) -> float:
     near[y, x] = 1
     touched = text & np.isin(passages, np.unique(passages[y, x]))
     return float((touched & (cv2.dilate(near, around) > 0)).sum() / max(touched.sum(), 1))
+
+
+def _without_strays(alike: Mask, inked: Mask) -> Mask:
+    """Drop the cells that fit amid ink that does not, as the margin of another copy or another page does."""
+    fitting, around = (blur(each.astype(np.float32), STRAY_CELLS) for each in (alike, inked))
+    kept = alike & (fitting > np.maximum(STRAY_SHARE * around, LONE_SHARE))
+    return kept if 2 * kept.sum() > alike.sum() else alike
 
 
 def _outlines(page: Reference, fitted: Fit, alike: Mask) -> tuple[Floats, Floats]:

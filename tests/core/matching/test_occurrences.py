@@ -72,3 +72,10 @@ def test_the_search_of_a_source_finds_each_copy_too(layout):
 def test_halves_of_two_copies_that_nearly_join_are_kept_apart(down, across):
     picture = collage((shot(ANN)[:255], 0, 0), (shot(BOB)[255:], 255 + down, across))
     assert owners(archive().matches(picture)) == [ANN.name, BOB.name]
+
+
+def test_the_outline_of_one_strip_does_not_reach_along_the_margin_of_another():
+    upper, lower = shot(ANN)[40:250], shot(BOB)[150:460]
+    matches = archive().matches(collage((upper, 0, 0), (lower, 230, 0)))
+    spans = sorted((each.suspect_outline[:, 1].min(), each.suspect_outline[:, 1].max()) for each in matches)
+    assert len(spans) == 2 and spans[0][1] < 240 and spans[1][0] > 200
