@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import cv2
+import imagecodecs
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, kernel
@@ -34,7 +35,7 @@ LINES_WITHOUT_TEXT = 170  # a page without carriers is treated as if its longer 
 FINE_BYTES = 175_000  # a reference keeps 16 grey levels if it then takes no more than this, and else 4
 _EDGE_BYTES = 0.7  # the least that a grey pixel takes with 16 levels, which saves trying on most dense pages
 PAPER_GRAIN = 0.1  # share of the contrast that still counts as paper, which then compresses to nothing
-_DEFLATE_LEVEL = 2
+_DEFLATE_LEVEL = 1
 _QUARTERS, _STEP_PARTS = 4, 64  # to a page pixel: how finely a carrier's shape and its step are stored
 _ORIGIN_PARTS, _NO_ORIGIN = 32, -(1 << 30)  # the same for a glyph's origin, and what stands for none
 
@@ -109,7 +110,7 @@ def _described(
     if not bilevel:
         picture = _full_contrast(picture, height)
     stored_carriers = _pack_carriers(carriers)
-    levels, stored = _pack_picture(picture, fine_bytes - len(stored_carriers))
+    levels, ink, stored = _pack_picture(picture, fine_bytes - len(stored_carriers))
     fields = {
         "page_id": page_id,
         "page_shape": grey.shape,
@@ -129,7 +130,7 @@ def _described(
     return PageRecord(
         pack(_KIND, REFERENCE_VERSION, fields, arrays),
         pack_features(windows),
-        page_bands(_levels(picture, levels), factors, aspect),
+        page_bands(ink, factors, aspect),
         query,
     )
 
@@ -209,22 +210,20 @@ def _full_contrast(picture: Grey, text_height: float) -> Grey:
     return cv2.LUT(flat, np.rint(255 * np.clip(ramp, 0, 1)).astype(np.uint8))
 
 
-def _pack_picture(picture: Grey, room: int) -> tuple[int, Ints]:
-    """Return how many grey levels are kept, and the bytes. Sixteen are kept only if they fit in `room`."""
+def _pack_picture(picture: Grey, room: int) -> tuple[int, Grey, Ints]:
+    """Return how many grey levels are kept, the picture in them and its bytes. Sixteen must fit in `room`."""
     edges = cv2.countNonZero(cv2.inRange(picture, 9, 246))
-    if 0 < _EDGE_BYTES * edges <= room and len(fine := _deflate(_pack_levels(picture, 16))) <= room:
-        return 16, fine
-    levels = 4 if edges else 2
-    return levels, _deflate(_pack_levels(picture, levels))
+    choices = [16] * (0 < _EDGE_BYTES * edges <= room) + [4 if edges else 2]
+    for levels in choices:
+        ink = _levels(picture, levels)
+        if len(stored := _deflate(_stack_rows(ink, levels.bit_length() - 1))) <= room:
+            break
+    return levels, ink, stored
 
 
 def _deflate(array: Ints) -> Ints:
-    return np.frombuffer(zlib.compress(array.tobytes(), _DEFLATE_LEVEL), np.uint8)
-
-
-def _pack_levels(picture: Grey, levels: int) -> Ints:
-    """Put the pixels of several rows in one byte. Down the page, since most strokes run that way."""
-    return _stack_rows(_levels(picture, levels), levels.bit_length() - 1)
+    """Compress in zlib's format, with libdeflate, which is about twice as fast."""
+    return np.frombuffer(imagecodecs.deflate_encode(array.tobytes(), _DEFLATE_LEVEL), np.uint8)
 
 
 def _levels(picture: Grey, levels: int) -> Grey:
@@ -233,6 +232,7 @@ def _levels(picture: Grey, levels: int) -> Grey:
 
 @kernel
 def _stack_rows(ink: Ints, bits: int) -> Ints:
+    """Put the pixels of several rows in one byte. Down the page, since most strokes run that way."""
     rows = 8 // bits
     packed = np.zeros((-(-ink.shape[0] // rows), ink.shape[1]), np.uint8)
     for y in range(ink.shape[0]):
