@@ -52,7 +52,7 @@ def write_key(path, seed):
 class Leaker(Owner):
     """An owner with a fixed key, who can read the copies and scan."""
 
-    def __init__(self, home, client):
+    def __init__(self, home, client=None):
         super().__init__(home, client)
         write_key(self.key, "owner")
 

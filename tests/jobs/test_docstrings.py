@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-from functools import partial
 
 from archives import page, tiff
 
@@ -32,14 +31,12 @@ def test_each_public_function_documents_each_parameter():
         assert re.findall(r"^    (\w+): ", section, re.MULTILINE) == [*inspect.signature(job).parameters]
 
 
-def test_the_examples_run(tmp_path, client, monkeypatch):
+def test_the_examples_run(tmp_path, monkeypatch):
     (tmp_path / "archive").mkdir()
     (tmp_path / "archive" / "note.tif").write_bytes(tiff(page(0)))
     monkeypatch.chdir(tmp_path)
     for name in (*JOBS, "Issuer"):
         job = getattr(coremark, name)
-        if "client" in inspect.signature(job).parameters:  # on the shared cluster, which saves starting one
-            monkeypatch.setattr(coremark, name, partial(job, client=client))
         example = doctest.DocTestParser().get_doctest(job.__doc__, {"coremark": coremark}, name, None, 0)
         failed, attempted = doctest.DocTestRunner().run(example)
         assert attempted and not failed, name

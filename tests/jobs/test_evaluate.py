@@ -23,10 +23,10 @@ def source(tmp_path):
 
 
 @pytest.fixture
-def evaluate(source, tmp_path, client):
+def evaluate(source, tmp_path):
     def run(**options):
         options = {"output": tmp_path / "out", **QUICK, **options}
-        summary = coremark.evaluate(source, client=client, **options)
+        summary = coremark.evaluate(source, **options)
         return summary, read_table(f"{summary.output}/captures")
 
     return run

@@ -119,7 +119,7 @@ def test_a_scan_stops_at_ctrl_c_and_goes_on_from_there(owner, calm, trail):
         wait_for((trail / "gate.tif").exists)
         os.killpg(job.pid, signal.SIGINT)
         assert finish(job)[0] == 130
-    summary = coremark.scan(calm.output, client=owner.client, **places)
+    summary = coremark.scan(calm.output, **places)
     assert 0 < summary.already_done < summary.traced == len(read_table(places["results"] / "findings")) == 7
 
 

@@ -22,10 +22,8 @@ def home(request, tmp_path):
     return shutil.copytree(GOLDEN / request.param, tmp_path / request.param)
 
 
-def scan(home, client, suspects="suspects", results="new-results", **options):
-    summary = coremark.scan(
-        home / suspects, key=home / "key", results=home / results, client=client, **options
-    )
+def scan(home, suspects="suspects", results="new-results", **options):
+    summary = coremark.scan(home / suspects, key=home / "key", results=home / results, **options)
     return [(each.recipient, each.mark_id, each.source, each.reader) for each in summary.findings]
 
 
@@ -34,31 +32,31 @@ def by_catalog(home):
 
 
 @pytest.mark.parametrize("suspects", ["suspects", "copies/Legal"])
-def test_a_copy_and_its_photo_are_traced_by_both_readers(home, client, suspects):
-    assert scan(home, client, suspects, catalog=home / "catalog") == by_catalog(home)
+def test_a_copy_and_its_photo_are_traced_by_both_readers(home, suspects):
+    assert scan(home, suspects, catalog=home / "catalog") == by_catalog(home)
     (home / "names.txt").write_text("Audit\nLegal\n")
-    found = scan(home, client, suspects, "blind-results", recipients_file=home / "names.txt")
+    found = scan(home, suspects, "blind-results", recipients_file=home / "names.txt")
     assert found == [("Legal", LEGAL[home.name], None, "blind")]
 
 
-def test_the_index_is_rebuilt_from_the_stored_features(home, client):
+def test_the_index_is_rebuilt_from_the_stored_features(home):
     shutil.rmtree(home / "catalog" / "index")
-    assert scan(home, client, catalog=home / "catalog") == by_catalog(home)
+    assert scan(home, catalog=home / "catalog") == by_catalog(home)
 
 
-def test_the_catalog_grows_and_keeps_its_rows(home, client):
+def test_the_catalog_grows_and_keeps_its_rows(home):
     before = read_table(home / "catalog" / "issued")
     (home / "archive" / "note.tif").write_bytes(tiff(page(0)))
-    places = {"key": home / "key", "catalog": home / "catalog", "client": client}
+    places = {"key": home / "key", "catalog": home / "catalog"}
     summary = coremark.embed(home / "archive", home / "later", recipients=["Sales"], **places)
     assert summary.copies_written == 2
     after = [{name: row[name] for name in before[0]} for row in read_table(home / "catalog" / "issued")]
     assert [row for row in before if row not in after] == []
-    assert scan(home, client, results="results", catalog=home / "catalog")[0] == by_catalog(home)[0]
+    assert scan(home, results="results", catalog=home / "catalog")[0] == by_catalog(home)[0]
 
 
-def test_a_copy_that_is_filed_back_is_refused_without_its_catalog(home, client):
-    places = {"key": home / "key", "catalog": home / "new-catalog", "client": client}
+def test_a_copy_that_is_filed_back_is_refused_without_its_catalog(home):
+    places = {"key": home / "key", "catalog": home / "new-catalog"}
     summary = coremark.embed(home / "copies" / "Legal", home / "later", recipients=["Sales"], **places)
     assert str(LEGAL[home.name]) in summary.failed.examples["letter.tif"]
 

@@ -60,19 +60,19 @@ def test_an_impossible_number_of_colluders_is_refused(owner, colluders):
 
 
 @pytest.mark.parametrize("name", ["v1", "mark-biased"])
-def test_a_golden_copy_that_is_issued_again_without_options_is_the_same(tmp_path, client, name):
+def test_a_golden_copy_that_is_issued_again_without_options_is_the_same(tmp_path, name):
     home = shutil.copytree(GOLDEN / name, tmp_path / name)
-    places = {"key": home / "key", "catalog": home / "catalog", "client": client}
+    places = {"key": home / "key", "catalog": home / "catalog"}
     summary = coremark.embed(home / "archive", home / "again", recipients="Legal", **places)
     assert SECOND_MARKING not in str(summary.warnings.examples)
     for old in (home / "copies" / "Legal").iterdir():
         assert np.array_equal(Image.open(old), Image.open(home / "again" / "Legal" / old.name))
 
 
-def test_the_golden_copies_with_biases_and_no_mark_id_are_traced(tmp_path, client):
+def test_the_golden_copies_with_biases_and_no_mark_id_are_traced(tmp_path):
     home = shutil.copytree(GOLDEN / "mark-biased", tmp_path / "golden")
     places = {"key": home / "key", "catalog": home / "catalog", "results": home / "results"}
-    coremark.scan(home / "copies" / "Legal", client=client, **places)
+    coremark.scan(home / "copies" / "Legal", **places)
     found = {(row["source"], row["recipient"]) for row in read_table(home / "results" / "findings")}
     assert found == {("grey.png", "Legal"), ("note.tif", "Legal")}
 

@@ -33,7 +33,7 @@ def test_both_kinds_of_copy_are_traced_from_one_catalog_and_the_source_names_nob
 
 def test_the_key_alone_reads_both(heir):
     ids = {row["recipient"]: row["mark_id"] for row in read_table(GOLDEN / "catalog/recipients")}
-    found = coremark.scan(GOLDEN / "copies", key=heir.key, results=heir.home / "results", client=heir.client)
+    found = coremark.scan(GOLDEN / "copies", key=heir.key, results=heir.home / "results")
     assert {each.path.partition("/")[0]: each.mark_id for each in found.findings} == ids
 
 

@@ -8,8 +8,8 @@ from coremark_pipelines.scan import suspect_pages
 
 
 @pytest.fixture(scope="session")
-def leaker(tmp_path_factory, client):
-    owner = Leaker(tmp_path_factory.mktemp("leaker"), client)
+def leaker(tmp_path_factory):
+    owner = Leaker(tmp_path_factory.mktemp("leaker"))
     for seed in (1, 2):
         owner.add(f"{seed}.tif", tiff(page(seed)))
     owner.embed(AUDIT, LEGAL)

@@ -25,8 +25,8 @@ from coremark_core.simulation import capture
 
 
 @pytest.fixture(scope="session")
-def owner(tmp_path_factory, client):
-    owner = Leaker(tmp_path_factory.mktemp("owner"), client)
+def owner(tmp_path_factory):
+    owner = Leaker(tmp_path_factory.mktemp("owner"))
     archive = owner.source
     save(archive / "memo.png", text_page(1))
     save(archive / "minutes.tif", text_page(2), text_page(3))

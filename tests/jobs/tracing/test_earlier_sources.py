@@ -32,9 +32,9 @@ def rewrite(home, **changes):
         pq.write_table(pa.Table.from_pylist(rows, table.schema), file)
 
 
-def scan(home, client, results="results"):
+def scan(home, results="results"):
     places = {"key": home / "key", "catalog": home / "catalog", "results": home / results}
-    coremark.scan(home / "suspects", client=client, **places)
+    coremark.scan(home / "suspects", **places)
     return {row["path"]: row for row in read_table(home / results / "findings")}
 
 
@@ -42,32 +42,32 @@ def names(found):
     return {path: (row["recipient"], row["strokes_of"]) for path, row in found.items()}
 
 
-def test_a_scan_searches_the_sources_where_they_lie(home, client):
+def test_a_scan_searches_the_sources_where_they_lie(home):
     rewrite(home, source_root=str(home / "memos"))
-    found = scan(home, client)
+    found = scan(home)
     assert names(found) == PROTECTED
     assert found["thumb.png"]["passed_on_in"] == ["thumbnail.pdf, page 1"]
     assert found["attachment.png"]["passed_on_in"] == ["attachment.pdf"]
 
 
 @pytest.mark.parametrize("root", ["gone", "memory://archive/memos"])
-def test_older_copies_name_nobody_while_a_source_that_may_hide_one_is_not_at_hand(home, client, root):
+def test_older_copies_name_nobody_while_a_source_that_may_hide_one_is_not_at_hand(home, root):
     rewrite(home, source_root=root if "://" in root else str(home / root))
-    found = scan(home, client)
+    found = scan(home)
     assert set(names(found).values()) == {(None, "ann")}
     assert found["other.png"]["passed_on_in"] == ["attachment.pdf", "thumbnail.pdf"]  # and not the plain memo
 
 
-def test_sources_that_are_older_than_every_copy_are_not_needed(home, client):
+def test_sources_that_are_older_than_every_copy_are_not_needed(home):
     rewrite(home, source_root=str(home / "gone"), source_stamp="1:1000")
-    assert scan(home, client)["other.png"]["recipient"] == "ann"
+    assert scan(home)["other.png"]["recipient"] == "ann"
 
 
-def test_embed_searches_a_moved_archive_once_and_for_all(home, client):
+def test_embed_searches_a_moved_archive_once_and_for_all(home):
     rewrite(home, source_root=str(home / "gone"))
-    places = {"key": home / "key", "catalog": home / "catalog", "client": client}
+    places = {"key": home / "key", "catalog": home / "catalog"}
     coremark.embed(home / "memos", home / "later", recipients=["bob"], rasterize=True, **places)
     assert not (home / "catalog/unsearched").exists()
     shutil.rmtree(home / "memos")
-    assert names(scan(home, client)) == PROTECTED
-    assert not coremark.check(home / "catalog", client=client).problems
+    assert names(scan(home)) == PROTECTED
+    assert not coremark.check(home / "catalog").problems

@@ -23,8 +23,8 @@ def letter(number):
 
 
 @pytest.fixture(scope="module")
-def office(tmp_path_factory, client):
-    owner = Leaker(tmp_path_factory.mktemp("office"), client)
+def office(tmp_path_factory):
+    owner = Leaker(tmp_path_factory.mktemp("office"))
     source, suspects = owner.source, owner.home / "suspects"
     for number in range(LETTERS):
         save(source / f"letters/{number:02}.png", letter(number))

@@ -15,8 +15,8 @@ from coremark_pipelines.scan import suspect_pages
 
 
 @pytest.fixture
-def leaker(tmp_path, client):
-    return Leaker(tmp_path / "owner", client)
+def leaker(tmp_path):
+    return Leaker(tmp_path / "owner")
 
 
 def note(seed):
@@ -91,7 +91,7 @@ def test_two_catalogs_that_give_one_number_to_two_people(leaker):
         save(home / "source/page.png", page)
         (home / "list.csv").write_text(f"name,mark_id\n{name},1\n")
         places = {"key": leaker.key, "catalog": home / "catalog", "recipients_file": home / "list.csv"}
-        coremark.embed(home / "source", leaker.output, client=leaker.client, **places)
+        coremark.embed(home / "source", leaker.output, **places)
         leaker.scan(leaker.output / name, results, catalog=home / "catalog")
     coremark.report(results, report)
     assert "the copies of 2 recipients" in report.read_text()

@@ -44,8 +44,8 @@ def named(rows):
 
 
 @pytest.fixture(scope="module")
-def office(tmp_path_factory, client):
-    owner = Leaker(tmp_path_factory.mktemp("office"), client)
+def office(tmp_path_factory):
+    owner = Leaker(tmp_path_factory.mktemp("office"))
     for seed, name in enumerate(PLANS):
         save(owner.source / f"{name}.png", plan(200 + seed))
     owner.embed("ann", "dee")
@@ -145,9 +145,9 @@ def test_embed_records_the_quotations_that_it_finds(office):
     assert "stamp.png, page 1, that was issued to ann" in said["stamp.pdf"]
 
 
-def test_embed_records_a_shrunken_line_that_stands_close_between_larger_ones(tmp_path, client):
+def test_embed_records_a_shrunken_line_that_stands_close_between_larger_ones(tmp_path):
     """The index has nothing of such a line, so a scan would not find it."""
-    owner = Leaker(tmp_path, client)
+    owner = Leaker(tmp_path)
     save(owner.source / "plan.png", typeset(7, inches=(7, 1.2), dpi=DPI, points=11, margin=0.1))
     owner.embed("ann")
     copy, body = owner.copy("ann", "plan.png"), typeset(8, inches=(7, 1.5), dpi=DPI, points=11, margin=0.1)

@@ -12,13 +12,13 @@ class Keeper(Owner):
     """An owner who looks after the catalog."""
 
     def check(self, **options):
-        return coremark.check(self.catalog, client=self.client, **options)
+        return coremark.check(self.catalog, **options)
 
     def problems(self, **options):
         return {problem.kind: problem for problem in self.check(**options).problems}
 
     def forget(self, **options):
-        return coremark.forget(self.catalog, key=self.key, client=self.client, **{"confirm": True} | options)
+        return coremark.forget(self.catalog, key=self.key, **{"confirm": True} | options)
 
     def largest(self, folder):
         files = (path for path in (self.catalog / folder).rglob("*") if path.is_file())
@@ -37,14 +37,14 @@ def impatient(monkeypatch):
 
 
 @pytest.fixture
-def empty(tmp_path, client):
-    return Keeper(tmp_path / "empty", client)
+def empty(tmp_path):
+    return Keeper(tmp_path / "empty")
 
 
 @pytest.fixture(scope="session")
-def original(tmp_path_factory, client):
+def original(tmp_path_factory):
     """Three documents for Ann and Roberta. The second page of `old/minutes.tif` is also `plan.tif`."""
-    keeper = Keeper(tmp_path_factory.mktemp("upkeep"), client)
+    keeper = Keeper(tmp_path_factory.mktemp("upkeep"))
     keeper.add("plan.tif", tiff(page(0)))
     keeper.add("order.tif", tiff(page(1)))
     keeper.add("old/minutes.tif", tiff(page(2), page(0)))
@@ -53,8 +53,8 @@ def original(tmp_path_factory, client):
 
 
 @pytest.fixture
-def keeper(original, tmp_path, client):
-    keeper = Keeper(tmp_path / "keeper", client)
+def keeper(original, tmp_path):
+    keeper = Keeper(tmp_path / "keeper")
     keeper.key, keeper.source = original.key, original.source
     shutil.copytree(original.catalog, keeper.catalog)
     shutil.copytree(original.output, keeper.output)

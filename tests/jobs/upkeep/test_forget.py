@@ -122,7 +122,7 @@ def test_a_forgotten_forms_values_leave_the_picture_that_it_shared(empty, still_
     second = empty.add("second.pdf", form("Nothing to declare"))
     empty.embed(source=second)
     alone = empty.twin()
-    coremark.analyze(second, catalog=alone.catalog, client=empty.client)
+    coremark.analyze(second, catalog=alone.catalog)
     assert digests(empty.catalog / "references").keys() >= digests(alone.catalog / "references").keys()
     if not still_there:
         second.unlink()
@@ -207,7 +207,7 @@ def quote_anns_plan(owner):
 
 def test_a_quotation_names_nobody_after_the_quoting_document_is_forgotten(empty):
     memo = quote_anns_plan(empty)
-    coremark.analyze(memo, catalog=empty.catalog, client=empty.client)  # so that no `embed` has recorded it
+    coremark.analyze(memo, catalog=empty.catalog)  # so that no `embed` has recorded it
     empty.forget(sources="memo.png")
     assert holding(empty.catalog, "memo.png") == []
     assert empty.traced(empty.home / "leak.png", empty.output / "Ann" / "plan.png") == [("Ann", "plan.png")]
@@ -221,4 +221,4 @@ def test_a_forgotten_page_that_comes_back_has_new_fingerprints(empty):
     assert empty.traced(empty.home / "leak.png", empty.home / "again/Ann/plan.png") == [("Ann", "plan.png")]
     for reference in (empty.catalog / "references").rglob("*.bin"):
         reference.unlink()
-    assert coremark.check(empty.catalog, repair=True, client=empty.client).exit_code == 0
+    assert coremark.check(empty.catalog, repair=True).exit_code == 0

@@ -23,8 +23,8 @@ LETTER = "94b293f9f05c16ada7cd90bf65137785"
 
 
 @pytest.fixture
-def runner(client):
-    with Runner(Execution(client=client)) as runner:
+def runner():
+    with Runner(Execution(workers=0)) as runner:
         yield runner
 
 
@@ -73,8 +73,8 @@ def test_a_newer_index_is_refused(old, runner):
         photo_shows(old, runner)
 
 
-def test_only_the_pages_of_a_named_source_are_tried(client, tmp_path):
-    owner = Leaker(tmp_path, client)
+def test_only_the_pages_of_a_named_source_are_tried(tmp_path):
+    owner = Leaker(tmp_path)
     for seed, name in enumerate(("plans/mill.png", "plans-old.png")):
         save(owner.source / name, text_page(seed)[:500])
     owner.embed("ann")

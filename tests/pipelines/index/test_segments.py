@@ -88,8 +88,8 @@ def small_tiers(monkeypatch):
 
 
 @pytest.fixture
-def runner(client):
-    with Runner(Execution(client=client)) as runner:
+def runner():
+    with Runner(Execution(workers=0)) as runner:
         yield runner
 
 

@@ -76,7 +76,7 @@ def test_stale_copies_are_named_and_pruned_for_everyone_and_stay_traceable(pack)
     assert sorted(digests(pack.output)) == ["ann/corrected.tif", "ann/kept.tif", "bob/kept.tif"]
     assert not (pack.output / "bob/secret").exists()
     assert not pack.embed("ann").withdrawn
-    assert coremark.check(catalog=pack.catalog, copies=pack.output, client=pack.client).exit_code == 0
+    assert coremark.check(catalog=pack.catalog, copies=pack.output).exit_code == 0
     assert pack.traced(pack.home / os.path.basename(leak)) == [("bob", "secret/withdrawn.tif")]
 
 

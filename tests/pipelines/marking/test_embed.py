@@ -77,7 +77,7 @@ def test_a_name_that_is_not_unicode_and_a_single_file_as_source(owner):
 def test_analyze_needs_no_key_and_embed_builds_on_it(owner):
     owner.add("a.tif", tiff(page(0), blank()))
     owner.add("bad.png", b"nonsense")
-    summary = coremark.analyze(owner.source, catalog=owner.catalog, client=owner.client)
+    summary = coremark.analyze(owner.source, catalog=owner.catalog)
     assert (summary.catalog_pages, summary.unmarked_pages, list(summary.failed.examples)) == (
         1,
         1,
@@ -85,7 +85,7 @@ def test_analyze_needs_no_key_and_embed_builds_on_it(owner):
     )
     characters = owner.rows("characters")
     assert len(characters) == owner.rows("pages")[0]["characters"] > 100
-    again = coremark.analyze(owner.source, catalog=owner.catalog, client=owner.client)
+    again = coremark.analyze(owner.source, catalog=owner.catalog)
     assert (again.documents, again.documents_up_to_date) == (0, 1)
     owner.embed()
     assert owner.rows("characters") == characters

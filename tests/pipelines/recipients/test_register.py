@@ -57,7 +57,7 @@ def test_namesakes_months_apart_get_different_copies_and_are_told_apart_by_a_sca
     progress = type("Listener", (coremark.Progress,), {"note": lambda _, line: notes.append(line)})()
     for month, text in enumerate([AUDIT, SALES, AUDIT]):
         (listing := owner.home / "list.csv").write_text(text)
-        places = {"key": owner.key, "catalog": owner.catalog, "client": owner.client, "progress": progress}
+        places = {"key": owner.key, "catalog": owner.catalog, "progress": progress}
         summary = coremark.embed(owner.source, owner.home / str(month), recipients_file=listing, **places)
         assert summary.recipients == [JO_SALES if text == SALES else JO]
         assert bool(summary.recipient_warnings) == (text == SALES)

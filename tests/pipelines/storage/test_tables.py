@@ -188,10 +188,10 @@ def test_rows_are_rewritten_a_logarithmic_number_of_times_and_a_lookup_opens_few
     assert len(opened) <= len(sorted_runs(table.listing())) <= math.log2(jobs) < len(table.files()) / 2
 
 
-def test_large_steps_run_on_workers(tmp_path, client, monkeypatch):
+def test_large_steps_run_on_workers(tmp_path, monkeypatch):
     model, purposes, map_calls = Model(table_in(tmp_path), seed=4), [], Runner.map
     monkeypatch.setattr(Runner, "map", lambda *more: purposes.append(more[2]) or map_calls(*more))
-    with Runner(Execution(client=client)) as runner:
+    with Runner(Execution(workers=0)) as runner:
         for names in (26, 3):
             model.append(names)
             compact(model.table, runner)
