@@ -14,7 +14,6 @@ from coremark_core.matching.candidates import (
     LINE_EXTENT,
     PAGE_EXTENT,
     PHRASE_EXTENT,
-    POOR_EXTENT,
     Candidate,
     Pairs,
     occurrences,
@@ -25,7 +24,7 @@ from coremark_core.matching.features import frames_of
 from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.query import FIRST_WINDOWS, FURTHER_WINDOWS, Query, WindowBatch
-from coremark_core.matching.segments import build_segment
+from coremark_core.matching.segments import HEAD_BYTES, ID_BYTES, build_segment
 from coremark_core.matching.versions import Segment, is_view
 
 MOST_CANDIDATES = 64  # for one suspect
@@ -72,6 +71,12 @@ class PageIndex:
             return [gather(self._files[name], starts, ends) for name, starts, ends in wanted]
         return self._read(wanted)
 
+    def page_ids(self) -> Ints:
+        """Return the id of every page and view, each as 16 bytes."""
+        ends = [(each.pages_file, HEAD_BYTES + ID_BYTES * each.pages) for each in self.segments if each.pages]
+        ids = [self.read([(name, np.array([HEAD_BYTES]), np.array([end]))])[0] for name, end in ends]
+        return np.concatenate([np.zeros(0, np.uint8), *ids]).view(f"V{ID_BYTES}")
+
     def search(self, query: Query | WindowBatch, thorough: bool = False) -> list[Candidate]:
         """Return the likeliest pages for a suspect, or for the query of a page's record, the best first.
 
@@ -87,7 +92,9 @@ class PageIndex:
         views = ranked(each for each in found if is_view(each.page_id) and each.extent >= LINE_EXTENT)
         return [*_pages(found)[:MOST_CANDIDATES], *views[:MOST_VIEWS]]
 
-    def search_all(self, picture: Grey, select: Selection | None = None) -> SearchResult:
+    def search_all(
+        self, picture: Grey, select: Selection | None = None, least_extent: float = PHRASE_EXTENT
+    ) -> SearchResult:
         """Return every page that may show a line or more of a clean picture, at any size and angle.
 
         If many pages have much of it, `select` may say which of their places are not worth a vote.
@@ -95,7 +102,7 @@ class PageIndex:
         query, votes = Query(picture), _Votes(self)
         batch = query.dense()
         cut = votes.add(batch, EXHAUSTIVE, query.pages)
-        return SearchResult(ranked(votes.candidates(PHRASE_EXTENT, select)), _mostly_cut(batch, cut))
+        return SearchResult(ranked(votes.candidates(least_extent, select)), _mostly_cut(batch, cut))
 
 
 class _Votes:
@@ -142,7 +149,7 @@ class _Votes:
 def _search_in_steps(query: Query, votes: _Votes, thorough: bool) -> list[Candidate]:
     """Look up a few sure windows, then more where no page is found, then those of a restored picture."""
     effort = THOROUGH if thorough else 1.0
-    least = FRAGMENT_EXTENT if thorough or query.sparse else LINE_EXTENT if query.plain else POOR_EXTENT
+    least = FRAGMENT_EXTENT if thorough else query.least_extent
     votes.add(query.first(), FIRST, query.pages)
     unexplained = _unexplained(_pages(votes.candidates(least)), query.grey.shape)
     votes.add(query.further(unexplained, effort), FURTHER, effort * query.pages * unexplained.mean())

@@ -11,8 +11,16 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
+from coremark_core.matching.candidates import FRAGMENT_EXTENT, LINE_EXTENT, POOR_EXTENT
 from coremark_core.matching.codes import Described, describe
-from coremark_core.matching.features import DRAWING_FEATURES, FEWEST_FEATURES, ROOMY, SUREST, drawing_windows
+from coremark_core.matching.features import (
+    DRAWING_FEATURES,
+    FEWEST_FEATURES,
+    ROOMY,
+    SUREST,
+    drawing_windows,
+    pack_features,
+)
 from coremark_core.matching.lookup import FLIP_SLOPE
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.scale_space import SIGMAS, Level, scale_space
@@ -57,6 +65,7 @@ class Query:
 
     def __init__(self, grey: Grey, spotless: bool = False) -> None:
         self.grey, self._spotless = grey, spotless
+        self._given: list[Described] = []  # the windows that a search has asked for
         # A scrolling screenshot holds many pages, and each needs its share.
         scrolled = min(max(grey.shape) / min(grey.shape) / math.sqrt(2), 3 * grey.size / SUSPECT_PIXELS)
         self.pages = min(max(scrolled, 1), MOST_SCROLLED)
@@ -85,6 +94,19 @@ class Query:
         return len(self._surest) >= PLAIN_WINDOWS
 
     @property
+    def least_extent(self) -> float:
+        """On how much text it must agree with a page for that to be worth trying."""
+        return FRAGMENT_EXTENT if self.sparse else LINE_EXTENT if self.plain else POOR_EXTENT
+
+    def features(self) -> bytes:
+        """Return the windows that a search has asked for, in the stored form of a page's."""
+        return pack_features(Described.join(*self._given))
+
+    def _giving(self, batch: WindowBatch) -> WindowBatch:
+        self._given.append(batch.windows)
+        return batch
+
+    @property
     def _textless(self) -> bool:
         return len(self._surest) < TEXT_WINDOWS and not self.sparse
 
@@ -101,7 +123,7 @@ class Query:
 
     def first(self) -> WindowBatch:
         """Return a few sure windows from all over the suspect."""
-        return _batch(self._levels, self._surest, self.pages * FIRST_WINDOWS)
+        return self._giving(_batch(self._levels, self._surest, self.pages * FIRST_WINDOWS))
 
     def further(self, within: Mask, effort: float) -> WindowBatch:
         """Return many windows, the less sure ones too, from the part that a coarse map marks."""
@@ -117,7 +139,7 @@ class Query:
             windows = find_windows(self._levels, LIKELY, (LONG, SHORT), within)
         if len(self._surest) < FEWEST_FEATURES:
             windows = Windows.join(windows, drawing_windows(self._levels, DRAWING_FEATURES))
-        return _batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS)
+        return self._giving(_batch(self._levels, windows, effort * self.pages * FURTHER_WINDOWS))
 
     def _inside(self, within: Mask, places: Floats) -> Mask:
         (height, width), (rows, columns) = self.grey.shape, within.shape
@@ -141,7 +163,7 @@ class Query:
         if self._blotted:
             levels = scale_space(_without_blots(shrink(self.grey, 2 * self._factor, 2 * self._factor)), 2)
             batch = _batch(levels, find_windows(levels, LIKELY, (LONG, SHORT)), self.pages * CLEANED_WINDOWS)
-            yield replace(batch, stretch=(2 * self._factor, 2 * self._factor))
+            yield self._giving(replace(batch, stretch=(2 * self._factor, 2 * self._factor)))
         if self._textless:
             return
         sure = self._surest
@@ -158,7 +180,7 @@ class Query:
             centre = batch.windows.centre
             row = np.clip(centre.imag * stretch[1], 0, len(rows) - 1).astype(int)
             placed = replace(batch.windows, centre=centre + 1j * (rows[row] - row) / stretch[1])
-            yield WindowBatch(placed, stretch)
+            yield self._giving(WindowBatch(placed, stretch))
 
     def _some_rows(self, windows: float) -> Ints:
         """Return bands of rows from all over the suspect that hold about so many of its sure windows."""

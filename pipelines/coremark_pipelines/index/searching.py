@@ -28,7 +28,7 @@ from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
 
 if TYPE_CHECKING:
-    from coremark_core.arrays import Grey
+    from coremark_core.arrays import Grey, Ints
     from coremark_core.matching import Candidate, PageIndex, Query, SearchResult
     from coremark_core.matching.index import Selection
     from coremark_core.matching.query import WindowBatch
@@ -66,6 +66,10 @@ class Index:
     def search_all(self, picture: Grey, select: Selection | None = None) -> SearchResult:
         """Return every catalogued page that may show a line or more of a clean picture."""
         return self._ask(lambda index: index.search_all(picture, select))
+
+    def page_ids(self) -> Ints:
+        """Return the id of every page and view, each as 16 bytes."""
+        return self._ask(lambda index: index.page_ids())
 
     def _ask(self, question: Callable[[PageIndex], _Value]) -> _Value:
         from coremark_pipelines.index.ranges import RangeReader

@@ -102,7 +102,7 @@ class Results:
         """Merge the small files of evidence that workers have written so far. They may go on writing."""
         runner.holds_key = True
         self.log.refresh()
-        consolidate([self.measurements, self.evidence], runner)
+        consolidate([self.measurements, self.evidence, self.table(schemas.DISMISSED)], runner)
         self.log.checkpoint()
 
     def finish(self, runner: Runner) -> None:

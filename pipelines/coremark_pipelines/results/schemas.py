@@ -184,3 +184,32 @@ EVIDENCE = TableFormat(
     part_rows=500,
     writing={"compression": "none", "use_dictionary": False, "write_statistics": ["finding_id"]},
 )
+
+# The windows that were looked up for each page in which nothing was found. See `scan/new_pages.py`.
+DISMISSED = TableFormat(
+    "dismissed",
+    pa.schema({"suspect_page": pa.string(), "features": pa.binary(), "least_extent": pa.float32()}),
+    key=("suspect_page",),
+    bulky=True,
+    group_rows=250,
+    part_rows=2_000,
+    writing={"compression": "none", "use_dictionary": False, "write_statistics": ["suspect_page"]},
+)
+
+# One row, which says what the dismissed pages have been checked against.
+GENERATION = TableFormat(
+    "generation",
+    pa.schema(
+        {
+            "name": pa.string(),
+            "number": pa.int64(),
+            "digest": pa.string(),
+            "oldest": pa.int64(),
+            "fitted": pa.list_(pa.string()),
+            "fitted_in": pa.list_(pa.int64()),
+            "page_ids": pa.binary(),
+        }
+    ),
+    key=("name",),
+    writing={"use_dictionary": False, "write_statistics": ["name"]},
+)

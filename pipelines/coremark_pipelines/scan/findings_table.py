@@ -84,7 +84,8 @@ class EarlierScan:
     """The rows of one file, from a scan by this release with the same options."""
 
     stamp: str
-    basis: Basis
+    records: str  # as `Basis` has them
+    generation: int
     results: list[SuspectResult] = field(default_factory=list)
 
     def settles(self, entry: Entry, basis: Basis) -> bool:
@@ -96,12 +97,14 @@ class EarlierScan:
 
         Only a new page can be found in a suspect that showed none. Anything can change any other finding.
         """
-        standing = {Status.SKIPPED}
-        if basis.pages == self.basis.pages:
-            standing.add(Status.NOT_FOUND)
-        if basis == self.basis:
-            standing |= {Status.RECOGNIZED, Status.TRACED}
-        return (it for it in self.results if all(each.finding.status in standing for each in it.found))
+        for result in self.results:
+            standing = {Status.SKIPPED}
+            if basis.generation.has_cleared(result.sha256, self.generation):
+                standing.add(Status.NOT_FOUND)
+            if basis.records == self.records:
+                standing |= {Status.NOT_FOUND, Status.RECOGNIZED, Status.TRACED}
+            if all(each.finding.status in standing for each in result.found):
+                yield result
 
 
 def earlier_scans(
@@ -116,7 +119,7 @@ def earlier_scans(
             digests = row["basis"].split("-")
             if (row["suspect_root"], digests[0]) != (root, basis.options):
                 continue
-            scans.setdefault(row["path"], EarlierScan(row["suspect_stamp"], Basis(*digests)))
+            scans.setdefault(row["path"], EarlierScan(row["suspect_stamp"], digests[1], int(digests[2])))
             finding = Finding(**{name: row[name] for name in _FIELDS if row[name] is not None})
             recorded = Recorded(finding, row["finding_id"] if finding.reader else "")
             found[row["path"], row["member"], row["suspect_sha256"]].append(

@@ -26,6 +26,7 @@ class ReadPage(NamedTuple):
 
     reading: PageReading
     damage: Damage | None = None
+    dismissed: tuple[bytes, float] | None = None  # if nothing matched: its query's features and least extent
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,11 +7,11 @@ import importlib.metadata
 import logging
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -30,6 +30,7 @@ from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.scan.assembly import FileAssembler, StepJournal
 from coremark_pipelines.scan.findings_table import RowWriter, earlier_scans
+from coremark_pipelines.scan.new_pages import Generation, last_generation, next_generation
 from coremark_pipelines.scan.outcomes import SuspectResult
 from coremark_pipelines.scan.steps import Basis, ScanContext, Step, Walk, WalkPart, WalkStored, group, weight
 from coremark_pipelines.scan.tally import ScanSummary, Tally
@@ -107,32 +108,40 @@ def run_scan(request: ScanRequest, runner: Runner) -> ScanSummary:
     with Results.writing(request.results, key) as (results, check):
         for catalog in request.catalogs:
             results.guard(catalog.check_epoch)  # or a scan that slept could name someone who was forgotten
-        scan = _context(request, tree, results)
+        catalogs = cache(partial(_opened_catalogs, request, results, runner))  # only if there is work
+        scan = _context(request, tree, results, _generation(request, results, catalogs, runner))
         with counting(tree, runner.progress):
             files = _unsettled(scan, tree, tally, runner.progress)
             if (first := next(files, None)) is not None:
-                scan = _with_catalogs(scan, request, runner)
+                scan = replace(scan, tracer=replace(scan.tracer, catalogs=catalogs()))
                 _Driver(scan, _record(request), tally, runner).trace(chain([first], files))
         check()
         results.finish(runner)
     return tally.summary(request.max_p, key.key_id)
 
 
-def _context(request: ScanRequest, tree: Tree, results: Results) -> ScanContext:
-    def digest(*values: object) -> str:
-        return hashlib.blake2b(ascii(values).encode(), digest_size=6).hexdigest()
+def _generation(
+    request: ScanRequest, results: Results, catalogs: Callable[[], Catalogs | None], runner: Runner
+) -> Generation:
+    """Check the suspects that earlier scans dismissed against the pages that the catalogs have gained."""
+    last, digest = last_generation(results), _digest([index_state(each) for each in request.catalogs])
+    if digest == last.digest or (opened := catalogs()) is None:
+        return last
+    return next_generation(results, last, digest, opened, runner)
 
+
+def _context(request: ScanRequest, tree: Tree, results: Results, generation: Generation) -> ScanContext:
     keys, names = tuple(each.key for each in request.keys), tuple(each.names for each in request.keys)
+    records = _digest([each.digest for each in request.catalogs], [sorted(each.items()) for each in names])
     version, key_ids = importlib.metadata.version("coremark"), [key.key_id for key in keys]
-    basis = Basis(
-        digest(version, key_ids, request.max_p, request.catalog_share, sorted(request.sources)),
-        digest([index_state(each) for each in request.catalogs]),
-        digest([each.digest for each in request.catalogs], [sorted(each.items()) for each in names]),
-    )
-    if request.sources:  # which pages are searched then depends on the records too
-        basis = replace(basis, pages=basis.records)
+    named = request.sources and (sorted(request.sources), records)  # the records say which pages they have
+    options = _digest(version, key_ids, request.max_p, request.catalog_share, named or None)
     tracer = Tracer(keys, names, request.max_p, request.catalog_share)
-    return ScanContext(tree.folder, results, tracer, request.opening, basis)
+    return ScanContext(tree.folder, results, tracer, request.opening, Basis(options, records, generation))
+
+
+def _digest(*values: object) -> str:
+    return hashlib.blake2b(ascii(values).encode(), digest_size=8).hexdigest()
 
 
 def _record(request: ScanRequest) -> ScanRecord:
@@ -157,23 +166,19 @@ def _unsettled(scan: ScanContext, tree: Tree, tally: Tally, progress: Progress) 
                 yield Walk(entry=entry, seen_before=len(earlier.results if earlier else ()) >= REUSED_MEMBERS)
 
 
-def _with_catalogs(scan: ScanContext, request: ScanRequest, runner: Runner) -> ScanContext:
-    """Add an index of each catalog, and all that is known of the sources that it has not searched."""
+def _opened_catalogs(request: ScanRequest, results: Results, runner: Runner) -> Catalogs | None:
+    """Give each catalog its index, and all that is known of the sources that it has not searched."""
     members = []
     for number, each in enumerate(request.keys):
         if each.catalog:
             each.catalog.pin()
-            index = complete_index(
-                each.catalog, scan.results.staging / f"index-{number}", runner, request.sources
-            )
+            index = complete_index(each.catalog, results.staging / f"index-{number}", runner, request.sources)
             members.append(KeyedCatalog(each.key, each.catalog, index, unreadable_sources(each.catalog)))
-    if not members:
-        return scan
     members = [
-        with_old_sources(member, [it for it in members if it is not member], scan.opening, runner)
+        with_old_sources(member, [it for it in members if it is not member], request.opening, runner)
         for member in members
     ]
-    return replace(scan, tracer=replace(scan.tracer, catalogs=Catalogs(*members)))
+    return Catalogs(*members) if members else None
 
 
 def _restamped(folder: Location, entry: Entry) -> Entry:

@@ -16,6 +16,7 @@ from coremark_pipelines.containers import Member, Position
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.results import Results
 from coremark_pipelines.scan.handover import Staging
+from coremark_pipelines.scan.new_pages import Generation
 from coremark_pipelines.scan.outcomes import Findings, ReadPage, SuspectResult
 from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import Location
@@ -68,14 +69,14 @@ class Duplicates:
 
 @dataclass(frozen=True)
 class Basis:
-    """Digests of all that findings depend on, besides the suspect."""
+    """All that findings depend on, besides the suspect."""
 
-    options: str  # and the release
-    pages: str  # that a suspect can be found among
-    records: str  # of who was given what, and all else in the catalogs
+    options: str  # a digest of them, and of the release
+    records: str  # and of who was given what, and all else in the catalogs
+    generation: Generation  # of the pages that a suspect can be found among
 
     def __str__(self) -> str:
-        return f"{self.options}-{self.pages}-{self.records}"
+        return f"{self.options}-{self.records}-{self.generation.number}"
 
 
 @dataclass(frozen=True)

@@ -43,12 +43,17 @@ def _read(tracer: Tracer, number: int, opened: SuspectDocument, index: int) -> R
     candidates = tracer.catalogs.search(query) if tracer.catalogs else []
     pages = [each for each in candidates if not is_view(each.page_id)]
     matches = find_pages(tracer.catalogs, glance.grey, pages, lambda: view()[0]) if tracer.catalogs else []
+    dismissed = (
+        (query.features(), query.least_extent)
+        if tracer.catalogs and not any(it.primary for it in matches)
+        else None
+    )
     if not matches and tracer.catalog_share == 1:
-        return ReadPage(PageReading(number), damage)
+        return ReadPage(PageReading(number), damage, dismissed)
     grey, damage = view()
     zoom = np.divide(grey.shape, glance.grey.shape)
     views = [each.enlarged(*zoom) for each in candidates if is_view(each.page_id)]
-    return ReadPage(examine_page(tracer, number, grey, matches, views), damage)
+    return ReadPage(examine_page(tracer, number, grey, matches, views), damage, dismissed)
 
 
 def find_pages(
@@ -105,9 +110,13 @@ def conclude(
 ) -> Findings:
     """Return a document's findings, and give their evidence to `recorder`."""
     damages: dict[int | None, Damage] = {}
+    kept: set[int] = set()
 
     def readings() -> Iterator[PageReading]:
-        for reading, damage in pages():
+        for reading, damage, dismissed in pages():
+            if dismissed and reading.page not in kept:
+                kept.add(reading.page)
+                recorder.keep_dismissed(f"{document.sha256}-{reading.page}", *dismissed)
             if damage:
                 damages[reading.page] = damage
             yield reading

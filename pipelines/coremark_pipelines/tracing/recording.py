@@ -38,6 +38,7 @@ class Recorder:
         self._drawn = "", b""  # the last page id, and its picture
         self._evidence: list[Row] = []
         self._measurements: list[pa.Table] = []
+        self._dismissed: list[Row] = []
         self._buffered = 0
 
     def record(self, identity: tuple[str, ...], verdicts: Iterable[Verdict]) -> list[Recorded]:
@@ -59,11 +60,25 @@ class Recorder:
             found.append(Recorded(finding, finding_id))
         return found
 
+    def keep_dismissed(self, suspect_page: str, features: bytes, least_extent: float) -> None:
+        """Take the windows of a page in which nothing was found."""
+        self._dismissed.append(
+            {"suspect_page": suspect_page, "features": features, "least_extent": least_extent}
+        )
+        self._hold(len(features))
+
     def flush(self) -> None:
         """Write the evidence that is still held."""
         measurements = pa.concat_tables(self._measurements) if self._measurements else []
-        self._results.commit({"evidence": self._evidence, "measurements": measurements})
-        self._measurements, self._evidence, self._buffered = [], [], 0
+        self._results.commit(
+            {"evidence": self._evidence, "measurements": measurements, "dismissed": self._dismissed}
+        )
+        self._measurements, self._evidence, self._dismissed, self._buffered = [], [], [], 0
+
+    def _hold(self, size: int) -> None:
+        self._buffered += size
+        if self._buffered > BUFFER_BYTES:
+            self.flush()
 
     def _agrees(self, match: Match, holder: Holder | None) -> Mask | None:
         if holder is None or self._catalogs is None:
@@ -105,10 +120,8 @@ class Recorder:
             row |= {"scores": verdict.ranking.z.tolist(), "threshold": verdict.threshold}
         self._evidence.append(row)
         self._measurements += tables
-        self._buffered += sum(table.nbytes for table in tables)
-        self._buffered += sum(len(value) for value in pictures.values() if isinstance(value, bytes))
-        if self._buffered > BUFFER_BYTES:
-            self.flush()
+        size = sum(len(value) for value in pictures.values() if isinstance(value, bytes))
+        self._hold(size + sum(table.nbytes for table in tables))
 
 
 def _counted(finding: Finding, carriers: int, agrees: Mask | None) -> Finding:

@@ -1,17 +1,21 @@
 """A scan as a job: options, resuming, long files, and an index in many shards."""
 
+import codecs
 import math
 import shutil
 from dataclasses import replace
+from itertools import islice
 
 import pytest
 from archives import read_table
 from distributed import get_worker
-from leaks import AUDIT, SALES, SLIDES, Leaker, save, screenshot, slide, text_page
+from leaks import AUDIT, DPI, SALES, SLIDES, Leaker, save, screenshot, slide, text_page
 
 import coremark
 from coremark import CoreMarkError
 from coremark_core.attribution import Evidence
+from coremark_core.simulation import capture, typeset
+from coremark_core.simulation.wording import paragraphs
 from coremark_pipelines.scan import suspect_pages
 from coremark_pipelines.scan.findings_table import RowWriter
 from coremark_pipelines.tracing.examining import PageReading
@@ -35,10 +39,14 @@ def pile(owner, tmp_path):
 @pytest.fixture
 def pages_read(monkeypatch):
     """The pages that workers decode. They run in this process."""
-    read, original = [], suspect_pages.examine_page
-    monkeypatch.setattr(
-        suspect_pages, "examine_page", lambda *given: read.append(given[1]) or original(*given)
-    )
+    read, original = [], suspect_pages._read
+
+    def counted(tracer, number, *rest):
+        page = original(tracer, number, *rest)
+        read.append(number)
+        return page
+
+    monkeypatch.setattr(suspect_pages, "_read", counted)
     return read
 
 
@@ -148,6 +156,25 @@ def test_a_new_recipient_has_only_the_files_that_show_a_page_scanned_again(tmp_p
     pages_read.clear()
     summary = owner.scan(suspects, results)
     assert (summary.already_done, len(pages_read), summary.findings[0].holders) == (2, 1, 2)
+
+
+def test_a_new_page_has_only_the_suspects_that_it_fits_scanned_again(tmp_path, pages_read):
+    owner, suspects, results = Leaker(tmp_path, None), tmp_path / "suspects", tmp_path / "results"
+    save(owner.source / "first.png", slide(1))
+    owner.embed(AUDIT)
+    page = text_page(6)[:600]
+    shown = {"photo": capture(page, DPI, "messenger"), "lines": screenshot(page[70:180]), "fax": page[::2]}
+    other_words = [codecs.encode(each, "rot13") for each in islice(paragraphs(7), 8)]
+    foreign = typeset(inches=(5, 2), dpi=DPI, points=10, margin=0.25, text=other_words)
+    for name, picture in (shown | {"foreign": foreign}).items():
+        save(suspects / f"{name}.png", picture)
+    assert owner.scan(suspects, results).not_found == 4
+    save(owner.source / "second.png", page)
+    owner.embed(AUDIT)
+    pages_read.clear()
+    summary = owner.scan(suspects, results)
+    assert (summary.already_done, summary.recognized, len(pages_read)) == (1, 3, 3)
+    assert owner.scan(suspects, results).already_done == 4
 
 
 def test_a_lost_reference_stops_the_scan_rather_than_clear_a_suspect(owner, pile, tmp_path):
