@@ -49,7 +49,7 @@ def _read(tracer: Tracer, number: int, opened: SuspectDocument, index: int) -> R
         else None
     )
     if not matches and tracer.catalog_share == 1:
-        return ReadPage(PageReading(number), damage, dismissed)
+        return ReadPage(examine_page(tracer, number, glance.grey, []), damage, dismissed)
     grey, damage = view()
     zoom = np.divide(grey.shape, glance.grey.shape)
     views = [each.enlarged(*zoom) for each in candidates if is_view(each.page_id)]
