@@ -1,6 +1,7 @@
 """Commit copies one at a time, as a portal does, and see what it then takes to open the catalog and use it.
 
 The rows are made up, so this measures the catalog and not the marking. It is tidied whenever it is due.
+All but the last copies are committed a round at a time, which leaves the same parts in far less time.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from unittest import mock
 
 from coremark_core.keys import Key
 from coremark_pipelines.catalog import Catalog, CatalogSnapshot
+from coremark_pipelines.catalog.catalog import UNTIDY_COMMITS
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
@@ -21,6 +23,7 @@ from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.upkeep.tidying import tidy
 
 DOCUMENTS, PAGES = 200, 5
+SINGLE_COPIES = 1_000
 
 
 def measure(copies: int, _workers: int) -> dict[str, str]:
@@ -30,9 +33,14 @@ def measure(copies: int, _workers: int) -> dict[str, str]:
         Runner(Execution(workers=0)) as runner,
     ):
         folder, key = Location.parse(scratch), Key.generate()
-        start, tidying, most_files = time.process_time(), 0.0, 0
+        earlier, single = range(max(0, copies - SINGLE_COPIES)), min(copies, SINGLE_COPIES)
         with Catalog.adding(folder, key) as catalog:
-            for number in range(copies):
+            for first in earlier[::UNTIDY_COMMITS]:
+                some = list(map(_rows, earlier[first : first + UNTIDY_COMMITS]))
+                catalog.commit({table: [row for each in some for row in each[table]] for table in some[0]})
+                tidy(catalog, runner, wait=False, final=False)
+            start, tidying, most_files = time.process_time(), 0.0, 0
+            for number in range(len(earlier), copies):
                 catalog.refresh()
                 catalog.commit(_rows(number))
                 if catalog.untidy and number < copies - 1:  # the last are left, as in a running portal
@@ -47,8 +55,8 @@ def measure(copies: int, _workers: int) -> dict[str, str]:
             raise SystemExit("Some copies are not in the catalog.")
         return {
             "Copies": f"{copies:,}",
-            "CPU for each copy's commit, ms": f"{1000 * committing / copies:.1f}",
-            "CPU for its share of the tidying, ms": f"{1000 * tidying / copies:.1f}",
+            "CPU for each copy's commit, ms": f"{1000 * committing / single:.1f}",
+            "CPU for its share of the tidying, ms": f"{1000 * tidying / single:.1f}",
             "Most files in the catalog": f"{most_files:,}",
             "Opening it: CPU, ms (reads)": opening,
             "Holders of a page: CPU, ms (reads)": _cost(lambda: opened[0].issues([_digest(0, 0)[:32]])),

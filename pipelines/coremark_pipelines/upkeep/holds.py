@@ -14,7 +14,7 @@ from coremark_pipelines.errors import CoreMarkError, ExitCode
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.compaction import compact
 from coremark_pipelines.storage.location import Location
-from coremark_pipelines.storage.tables import REVISION, Row, table_time
+from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.upkeep.survey import find_targets, refuse_unknown, unknown_sources
 from coremark_pipelines.upkeep.targets import Targets
 
@@ -129,27 +129,30 @@ def held_targets(catalog: CatalogSnapshot) -> dict[str, Targets]:
 
 def strike_names(catalog: Catalog, words: Sequence[str], targets: Targets, documents: Sequence[str]) -> None:
     """Take what is being forgotten out of the record of released holds. That they were there stays."""
-    people = {each.name for each in targets.recipients}
-    rows = catalog.holds.read().to_pylist()
-    standing = {(it.matter, it.name) for it in read_holds(catalog).holds if not it.released}
+    people, standing = {each.name for each in targets.recipients}, held_targets(catalog)
+    rows = [row for row in catalog.holds.read().to_pylist() if not _stands(row, standing)]
 
     def names_it(row: Row) -> bool:
-        name = row["name"]
-        if name is None or (row["matter"], name) in standing:
-            return False
-        return (
-            name in people
-            if row["kind"] == RECIPIENT
-            else any(f"/{name.lstrip('/')}" in f"/{it}" for it in documents)
+        if row["kind"] != SOURCE or row["name"] is None:
+            return row["name"] in people
+        ending = f"/{row['name'].lstrip('/')}"  # a hold may give the whole path, or the one in the archive
+        return any(
+            ending in f"/{it}" if ending.endswith("/") else f"/{it}".endswith(ending) for it in documents
         )
 
     matters = {row["matter"] for row in rows if names_it(row)}
-    changed = [
-        row | {"reason": None, "name": None if names_it(row) else row["name"], REVISION: None}
-        for row in rows
-        if row["matter"] in matters or any(word in (row["reason"] or "") for word in words)
-    ]
-    catalog.holds.append(changed)
+    catalog.holds.append(
+        [
+            row | {"reason": None, "name": None if names_it(row) else row["name"]}
+            for row in rows
+            if row["matter"] in matters or any(word in (row["reason"] or "") for word in words)
+        ]
+    )
+
+
+def _stands(row: Row, standing: dict[str, Targets]) -> bool:
+    held = standing.get(row["matter"], Targets())
+    return row["name"] in {*held.sources, *(each.name for each in held.recipients)}
 
 
 def _record(catalog: Catalog, matter: str, reason: str | None, events: list[Row]) -> HoldSummary:
