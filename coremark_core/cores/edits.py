@@ -14,6 +14,7 @@ from coremark_core.cores.strokes import Contours, Strokes
 
 EDGE_REACH = 2  # pixels on each side of an edge over which a scanner or a renderer spreads it
 FLAT_LEVELS = 20  # grey levels; a pixel whose surroundings vary less is paper or solid ink, and stays
+_COLUMN = 0x0101010101010101  # the bits of a tile's first column
 END_BIAS = 0.3  # pixels; makes a partial move one step near an end, not scattered single pixels
 
 
@@ -26,11 +27,14 @@ def _removable(around: int) -> bool:
 _SIMPLE = np.array([_removable(around) for around in range(512)])
 
 
-def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, growth: Floats) -> Moves:
+def blend_edges(
+    grey: Grey, strokes: Strokes, contours: Contours, growth: Floats, ends: Ints | None = None
+) -> Moves:
     """Move the edges of each stroke, to a fraction of a pixel.
 
     `growth` has a row for each stroke: how many pixels its low edge and its high edge move outward.
-    A negative amount moves an edge inward.
+    A negative amount moves an edge inward. Each stroke's moves follow from its own row alone, and `ends` is
+    filled with the number of moves up to and including them.
     """
     most = int(strokes.length @ ((growth != 0) * (2 * EDGE_REACH + np.ceil(np.abs(growth)))).sum(axis=1))
     found = _blend(
@@ -44,8 +48,28 @@ def blend_edges(grey: Grey, strokes: Strokes, contours: Contours, growth: Floats
         contours.gap_after,
         growth,
         most,
+        np.empty(len(growth), np.int64) if ends is None else ends,
     )
     return Moves(*found)
+
+
+def shared_pixels(shape: tuple[int, ...], strokes: Strokes, contours: Contours, furthest: Floats) -> Ints:
+    """Return the pixels that two strokes may blend if no edge moves beyond `furthest`, for `moves_on`."""
+    reach = EDGE_REACH + np.ceil(furthest).astype(np.int64)
+    gaps = contours.gap_before, contours.gap_after
+    lines = strokes.vertical, strokes.start, strokes.length
+    return _reached_twice(shape[0], shape[1], *lines, contours.low, contours.high, *gaps, reach)
+
+
+@kernel
+def moves_on(tiles: Ints, y: Ints, x: Ints) -> Ints:
+    """Return the indices of the moves that lie on some pixels, which are a bit each in tiles of 8 by 8."""
+    found, count = np.empty(len(y) + 1, np.int32), 0
+    for move in range(len(y)):
+        found[np.uint64(count)] = move
+        tile = tiles[np.uint64(y[move] >> 3), np.uint64(x[move] >> 3)]
+        count += tile >> (y[move] & 7) * 8 + (x[move] & 7) & 1
+    return found[:count].copy()
 
 
 def flip_edges(ink: Ints, width: int, strokes: Strokes, contours: Contours, growth: Floats) -> Moves:
@@ -79,6 +103,7 @@ def _blend(
     gap_after: Ints,
     growth: Floats,
     most: int,
+    ends: Ints,
 ) -> tuple[Ints, Ints, Floats, Floats]:
     to, source = np.empty((2, most + 1), np.int32), np.empty((2, most + 1), np.float32)
     pixels, count, first_row = grey.ravel(), 0, 0
@@ -117,8 +142,40 @@ def _blend(
                     to[axis, at], to[1 - axis, at] = place, line
                     source[axis, at], source[1 - axis, at] = edge + out * taken, line
                     count += (taken != offset) & (lightest - darkest > FLAT_LEVELS)
-        first_row += rows
+        ends[stroke], first_row = count, first_row + rows
     return to[0, :count], to[1, :count], source[0, :count], source[1, :count]
+
+
+@kernel
+def _reached_twice(
+    height: int,
+    width: int,
+    vertical: Mask,
+    start: Ints,
+    length: Ints,
+    low: Ints,
+    high: Ints,
+    gap_before: Ints,
+    gap_after: Ints,
+    reach: Ints,
+) -> Ints:
+    shape = height // 8 + 1, width // 8 + 1
+    once, twice, row = np.zeros(shape, np.int64), np.zeros(shape, np.int64), 0
+    for stroke in range(len(start)):
+        for line in range(start[stroke], start[stroke] + length[stroke]):
+            first = max(low[row] - min((gap_before[row] + 1) // 2, reach[stroke]), 0)
+            end = high[row] + min((gap_after[row] + 1) // 2, reach[stroke])
+            end, row = min(end, width if vertical[stroke] else height), row + 1
+            for tile in range(first >> 3, (end + 7) >> 3):
+                skipped, count = max(first - 8 * tile, 0), min(end - 8 * tile, 8)
+                if vertical[stroke]:
+                    y, x, bits = line >> 3, tile, ((1 << count) - (1 << skipped)) << 8 * (line & 7)
+                else:
+                    column = _COLUMN >> 8 * (8 - count + skipped) << 8 * skipped
+                    y, x, bits = tile, line >> 3, column << (line & 7)
+                twice[y, x] |= once[y, x] & bits
+                once[y, x] |= bits
+    return twice
 
 
 @kernel

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
-from coremark_core.arrays import Columns, Floats, Ints
-from coremark_core.cores.edits import blend_edges, flip_edges
+from coremark_core.arrays import Columns, Floats, Ints, Mask
+from coremark_core.cores.edits import blend_edges, flip_edges, shared_pixels
 from coremark_core.cores.moves import Moves
 from coremark_core.keys import Key, Recipient, fingerprint
 from coremark_core.mark.analysis import PageAnalysis
@@ -51,7 +52,47 @@ def mark_moves(analysis: PageAnalysis, key: Key, recipient: Recipient, strength:
 
 def edit_moves(analysis: PageAnalysis, edits: Edits, strength: float = 1.0) -> Moves:
     """Return the pixels that these edits change."""
-    growth = np.column_stack([-edits.low, edits.high]) * strength * analysis.carriers.step[:, None]
+    growth = _growth(analysis, edits, strength)
     if analysis.bilevel:
         return flip_edges(analysis.pixels, analysis.shape[1], analysis.strokes, analysis.contours, growth)
     return blend_edges(analysis.pixels, analysis.strokes, analysis.contours, growth)
+
+
+@dataclass(frozen=True)
+class CopyForms:
+    """One copy of a grey page, carrier by carrier.
+
+    A carrier takes one of four forms: shifted either way, and lighter or heavier. So what a codec makes of a
+    carrier's form in one copy serves for all copies with the same `marking`.
+    """
+
+    analysis: PageAnalysis
+    edits: Edits
+    strength: float
+
+    @property
+    def forms(self) -> Ints:
+        """Each carrier's form, from 0 to 3."""
+        return np.asarray(2 * (self.edits.shift > 0) + (self.edits.weight > 0))
+
+    @property
+    def marking(self) -> Hashable:
+        """What the forms themselves depend on."""
+        return self.analysis.page_id, self.strength, np.abs([self.edits.shift, self.edits.weight]).tobytes()
+
+    def shared_pixels(self) -> Ints:
+        """Return the pixels that two carriers may move. The later carrier's move counts, if it has one."""
+        page, edits = self.analysis, Edits(np.abs(self.edits.shift), np.abs(self.edits.weight))
+        return shared_pixels(
+            page.shape, page.strokes, page.contours, _growth(page, edits, self.strength)[:, 1]
+        )
+
+    def moves(self, chosen: Mask) -> tuple[Moves, Ints]:
+        """Return the moves of the chosen carriers, and for every carrier where its own moves end."""
+        page, ends = self.analysis, np.empty(len(chosen), np.int64)
+        growth = _growth(page, self.edits, self.strength) * chosen[:, None]
+        return blend_edges(page.pixels, page.strokes, page.contours, growth, ends), ends
+
+
+def _growth(analysis: PageAnalysis, edits: Edits, strength: float) -> Floats:
+    return np.asarray(np.column_stack([-edits.low, edits.high]) * strength * analysis.carriers.step[:, None])

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from coremark_core.keys import Key, Recipient
 from coremark_core.mark.analysis import PageAnalysis, analyze_page, with_carriers
-from coremark_core.mark.marking import carrier_edits, mark_moves
+from coremark_core.mark.marking import CopyForms, carrier_edits, edit_moves
 from coremark_core.mark.weight import carrier_weights
 from coremark_core.matching import PageRecord, describe_page
 from coremark_core.outlines.placing import holding
@@ -73,7 +73,11 @@ def encoded_page(
             for each in (analysis, *layers)
         )
         return page.encode_edits(own, strength, unseen, notice)
-    moves = mark_moves(analysis, key, recipient, strength * page.gain)
+    edits = carrier_edits(key, analysis.page_id, analysis.slots, recipient, carrier_weights(analysis))
+    strength *= page.gain
+    if not analysis.bilevel and (part := page.encode_forms(CopyForms(analysis, edits, strength), notice)):
+        return part
+    moves = edit_moves(analysis, edits, strength)
     return page.encode_with_notice(moves, notice) if notice else page.encode(moves)
 
 

@@ -10,9 +10,14 @@ from contextlib import suppress
 import imagecodecs
 import numpy as np
 import pytest
-from image_files import assert_marked, first_moves, in_mode, marked, opened, saved
+from image_files import ANN, KEY, assert_marked, first_moves, in_mode, marked, opened, saved, typeset
 from PIL import Image
 
+from coremark_core.cores.edits import moves_on
+from coremark_core.keys import Recipient
+from coremark_core.mark.analysis import analyze_page
+from coremark_core.mark.marking import CopyForms, carrier_edits
+from coremark_pipelines.analysis import analysis_of, encoded_page
 from coremark_pipelines.documents.codecs.jpeg import normalize_stream
 from coremark_pipelines.documents.codecs.jpeg_splicing import JpegBlocks
 from coremark_pipelines.options import Limits
@@ -48,7 +53,7 @@ def test_only_the_blocks_with_a_move_change(mode, settings):
     assert_marked(source, copy := marked(source), lossy=True)
     assert_only_touched_blocks_differ(source, copy)
     assert ("progressive" in Image.open(io.BytesIO(copy)).info) == ("progressive" in settings)
-    same = JpegBlocks(source).spliced(*NOWHERE)
+    same = JpegBlocks(source).changed(*NOWHERE)
     assert np.array_equal(opened(same).raster(0).samples, opened(source).raster(0).samples)
 
 
@@ -70,7 +75,7 @@ def test_libjpeg_finds_the_same_coefficients_and_no_fault(options, tmp_path, mon
     (tmp_path / "scans").write_text("0; 1 2;")
     source = run("cjpeg", saved("RGB", "PPM"), *options.split())
     metadata = source[2 : source.index(b"\xff\xdb")]
-    same = JpegBlocks(source).spliced(*NOWHERE[:3], metadata)
+    same = JpegBlocks(source).changed(*NOWHERE[:3], metadata)
     assert run("jpegtran", same, "-copy", "none") == run("jpegtran", source, "-copy", "none")
     assert opened(source).page(0).note is None
     assert_marked(source, copy := marked(source), lossy=True, read=lambda each: luma(run("djpeg", each)))
@@ -91,6 +96,35 @@ def test_a_stream_that_cannot_be_spliced_is_encoded_from_its_pixels():
         assert_marked(source, marked(source), lossy=True)
 
 
+@pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
+def test_a_copy_does_not_depend_on_the_copies_that_were_made_before_it(mode):
+    source, people = saved(mode, "JPEG", quality=90), [Recipient(str(each), each) for each in range(12)]
+    page = opened(source).page(0)
+    analysis = analysis_of(page, Limits())
+    for person, strength in zip([*people, ANN], [2] * 3 + [1] * 10, strict=True):
+        copy = encoded_page(page, analysis, KEY, person, strength)
+        assert copy == encoded_page(opened(source).page(0), analysis, KEY, person, strength)
+    assert_marked(source, copy, lossy=True)
+    before, by_carrier, at_once = (luma(each).astype(int) for each in (source, copy, marked(source)))
+    assert ((by_carrier - at_once) ** 2).sum() < 0.02 * ((at_once - before) ** 2).sum()
+
+
+@pytest.mark.parametrize("strength", [1, 3])
+def test_the_pixels_that_two_carriers_move_are_known_beforehand(strength):
+    page = typeset(0, inches=(4, 1.5), dpi=150, points=9, margin=0.05)
+    analysis, owners, contested = analyze_page(page, bilevel=False), np.full(page.shape, -1), 0
+    for number in range(8):
+        edits = carrier_edits(KEY, analysis.page_id, analysis.slots, Recipient("", number), 0.4)
+        copy = CopyForms(analysis, edits, strength)
+        moves, ends = copy.moves(np.ones(len(edits), bool))
+        carriers, before = np.searchsorted(ends, range(len(moves)), "right"), owners[moves.y, moves.x]
+        clashing = np.flatnonzero((before >= 0) & (before != carriers))
+        shared = moves_on(copy.shared_pixels(), moves.y, moves.x)
+        assert set(clashing) <= set(shared) and len(shared) < len(moves) / 2
+        owners[moves.y, moves.x], contested = carriers, contested + len(clashing)
+    assert contested
+
+
 def test_the_colours_of_coloured_text_bear_the_mark_too():
     source = saved("RGB", "JPEG", quality=95, subsampling=0)
     blue = lambda content: opened(content).raster(0).samples[..., 1]  # noqa: E731
@@ -103,7 +137,7 @@ def test_changes_beyond_the_range_of_the_codes_are_clipped():
     amounts = np.repeat(np.where((x + y) % 2 | (y > 7) & (x // 8 % 2), 255, -255)[:, None], 4, 1).astype(
         np.int16
     )
-    copy = imagecodecs.jpeg8_decode(JpegBlocks(source).spliced(y, x, amounts, b""))
+    copy = imagecodecs.jpeg8_decode(JpegBlocks(source).changed(y, x, amounts, b""))
     assert np.array_equal(copy[16:], imagecodecs.jpeg8_decode(source)[16:])
 
 
@@ -119,7 +153,7 @@ def test_a_damaged_stream_is_either_declined_or_read_as_libjpeg_reads_it(setting
         damaged[random.integers(whole.index(b"\xff\xc4"), len(whole))] ^= 1 << random.integers(8)
         with suppress(ValueError, EOFError, imagecodecs.JpegError):
             expected = imagecodecs.jpeg8_decode(source := normalize_stream(bytes(damaged), Limits()))
-            same = JpegBlocks(source).spliced(*NOWHERE)
+            same = JpegBlocks(source).changed(*NOWHERE)
         if same:
             spliced += 1
             assert np.array_equal(imagecodecs.jpeg8_decode(same), expected)

@@ -16,7 +16,7 @@ from coremark_core.cores.moves import Moves
 if TYPE_CHECKING:
     from coremark_core.bitmap import Bitmap
     from coremark_core.mark.analysis import PageAnalysis
-    from coremark_core.mark.marking import Edits
+    from coremark_core.mark.marking import CopyForms, Edits
 
 
 class NotADocument(Exception):
@@ -96,6 +96,10 @@ class Page(ABC):
     @abstractmethod
     def encode(self, moves: Moves | None) -> bytes:
         """Return this page of one copy as a part for `Document.assemble`. None passes it through."""
+
+    def encode_forms(self, copy: CopyForms, notice: str | None) -> bytes | None:
+        """Return a copy from what earlier copies have worked out, or None if the format cannot do that."""
+        return None
 
     def encode_with_notice(self, moves: Moves | None, notice: str) -> bytes:
         """Do the same, and print a line where the page is empty. Without room, `lacks_notice` is set."""

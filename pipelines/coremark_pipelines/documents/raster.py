@@ -12,36 +12,28 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, BinaryIO, Protocol
+from typing import TYPE_CHECKING, BinaryIO
 
 import cv2
 import numpy as np
 
-from coremark_core.arrays import Grey, Ints
+from coremark_core.arrays import Grey
 from coremark_core.bitmap import Bitmap
 from coremark_core.cores.moves import Moves
 from coremark_pipelines.documents.colours import Colours, Samples, to_grey
 from coremark_pipelines.documents.gain import RoundTrip, encoding_gain, left_by
 from coremark_pipelines.documents.model import Document, DocumentError, Page
 from coremark_pipelines.documents.orientation import Geometry
-from coremark_pipelines.documents.pixel_edits import differences, edited
+from coremark_pipelines.documents.patching import Patcher, Patching
+from coremark_pipelines.documents.pixel_edits import edited
 from coremark_pipelines.documents.refusals import decoding
 from coremark_pipelines.options import Limits
 
 if TYPE_CHECKING:
+    from coremark_core.mark.marking import CopyForms
     from coremark_pipelines.documents.notice import NoticePrinter
 
 _PROBE_STRIDE = 13  # rows; a few of them show at once that most pages have more than two levels
-
-
-class Patcher(Protocol):
-    """A codec's way to encode only what has changed, for samples of 8 bits in one channel or in four."""
-
-    def patched(self, y: Ints, x: Ints, amounts: Samples) -> bytes | None:
-        """Return the page with amounts added to some stored pixels, or None if it must be encoded whole."""
-
-    def trial(self, grey: Grey, edit: Ints) -> Ints:
-        """Return what patching would leave of an edit to some grey pixels."""
 
 
 @dataclass(frozen=True)
@@ -98,19 +90,27 @@ class RasterPage(_ImagePage):
     def encode(self, moves: Moves | None) -> bytes:
         if moves is None:
             return self._unchanged()
-        if self._raster.patcher and (patched := self._patched(self._raster.patcher, moves)):
-            return patched
+        if self._patching:
+            return self._patching.encode(moves)
         with edited(self._samples, self._raster.colours, moves):
             try:
                 return self._raster.write()
             except (OSError, ValueError, RuntimeError) as error:
                 raise DocumentError(f"the copy could not be encoded ({error}): convert it to TIFF") from error
 
-    def _patched(self, patcher: Patcher, moves: Moves) -> bytes | None:
-        samples, geometry = self._raster.samples, self._raster.geometry
-        pixels = geometry.upright_view(samples if samples.ndim == 2 else samples.view("<u4")[..., 0])
-        return patcher.patched(
-            *geometry.stored_at(moves.y, moves.x, pixels.shape), differences(pixels, moves)
+    def encode_forms(self, copy: CopyForms, notice: str | None) -> bytes | None:
+        printed = self._printer.moves(notice) if notice and self._patching else None
+        if not self._patching or (notice and printed is None):
+            return None
+        return self._patching.encode_forms(copy, printed)
+
+    @cached_property
+    def _patching(self) -> Patching | None:
+        patcher = self._raster.patcher
+        return (
+            Patching(patcher, self._raster.samples, self._raster.geometry)
+            if patcher and patcher.is_able
+            else None
         )
 
 

@@ -8,13 +8,13 @@ encoding the page.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 
-from coremark_core.arrays import Floats, Ints, kernel
+from coremark_core.arrays import Floats, Ints, Mask, kernel
 from coremark_pipelines.documents.codecs import jpeg_entropy as entropy
 from coremark_pipelines.documents.codecs.jpeg_segments import (
     DHT,
@@ -37,6 +37,12 @@ _MOST_BLOCKS_IN_UNIT = 10
 _MOST_BYTES, _MOST_BLOCKS = 200_000_000, 1 << 25  # so that 32 bits can number each bit and each sample
 _MOST_GROWTH = 1.15  # of coded data that had to be written anew, before the mark adds some more
 _SLACK_BYTES = 1000  # on a tiny file, the tables outweigh the pixels
+_FRACTION_BITS = 4  # of a change; the largest that pixels can make then just fits in 16 bits
+_LEAST_CHANGE = 0.2  # quantisation steps; a smaller one is lost in rounding, and is not kept
+
+# For each component, a row for each group of pixels in each block: the group, the block, and what it adds to
+# the quantised coefficients.
+Changes = list[tuple[Ints, Ints, Ints]]
 
 
 @dataclass(frozen=True)
@@ -93,18 +99,29 @@ class JpegBlocks:
         for scan, found, (reading, _) in zip(self._scans, self._found, self._tables, strict=True):
             entropy.index_scan(scan.words, scan.limits, scan.interval, scan.unit, reading, *scan.holds, found)
 
-    def spliced(self, y: Ints, x: Ints, differences: Samples, metadata: bytes) -> bytes:
-        """Return the stream with `differences`, (pixels, components), added to these pixels."""
-        rows = np.full(self._firsts[-1], -1, np.int32)
-        touched, amounts = zip(
-            *(
-                _transformed(y, x, differences[:, component], basis, self._places[component], len(rows))
-                for component, basis in enumerate(self._bases)
-            ),
-            strict=True,
+    def changed(self, y: Ints, x: Ints, amounts: Samples, metadata: bytes) -> bytes:
+        """Return the stream with `amounts`, (pixels, components), added to these pixels."""
+        return self.spliced(
+            [(self.transformed(y, x, amounts, np.array([len(y)])), np.ones(1, bool))], metadata
         )
-        changes = np.concatenate(amounts)
-        rows[np.concatenate(touched)] = np.arange(len(changes))
+
+    def transformed(self, y: Ints, x: Ints, amounts: Samples, ends: Ints) -> Changes:
+        """Return what each group of pixels does to the coefficients. The groups end at `ends`."""
+        return [
+            _transformed(y, x, amounts[:, component], ends, basis, self._places[component], self._firsts[-1])
+            for component, basis in enumerate(self._bases)
+        ]
+
+    def spliced(self, chosen: Iterable[tuple[Changes, Mask]], metadata: bytes) -> bytes:
+        """Return the stream with the changes of the groups that each mask chooses."""
+        pieces = [(*each, mask) for changes, mask in chosen for each in changes]
+        rows, used = np.full(self._firsts[-1], -1, np.int32), 0
+        changes = np.empty((sum(np.count_nonzero(mask[groups]) for groups, *_, mask in pieces), 64), np.int16)
+        for piece in pieces:
+            used = _add(*piece, rows, changes, used)
+        changes = changes[:used]
+        changes += 1 << (_FRACTION_BITS - 1)
+        changes >>= _FRACTION_BITS
         parts = [START, metadata, self._header]
         for scan, found, tables in zip(self._scans, self._found, self._tables, strict=True):
             # Besides the blocks that change, any DC difference may be coded anew.
@@ -298,38 +315,69 @@ def _stuffed(words: Ints, bits: int) -> bytes:
 
 @kernel
 def _transformed(
-    y: Ints, x: Ints, amounts: Ints, basis: Floats, places: Ints, blocks: int
-) -> tuple[Ints, Ints]:
-    """Return the blocks of one component that change, and what to add to their coefficients.
+    y: Ints, x: Ints, amounts: Ints, ends: Ints, basis: Floats, places: Ints, blocks: int
+) -> tuple[Ints, Ints, Ints]:
+    """Return one component's part of `Changes`.
 
     `places` gives the part that each row, and each column, has in a sample's number. That number is 64 times
     the block's, plus the sample's place in the block. The sums run in a fixed order, so that every machine
     makes the same copy.
     """
-    samples, kept_amounts, count = np.empty(len(y) + 1, np.uint32), np.empty(len(y) + 1, np.int16), 0
-    for pixel in range(len(y)):
-        samples[np.uint64(count)] = places[0, np.uint64(y[pixel])] + places[1, np.uint64(x[pixel])]
-        kept_amounts[np.uint64(count)] = amounts[pixel]
-        count += amounts[pixel] != 0
-    # Most blocks of a colour component change by too little in all to move any coefficient by half a step.
-    totals, least = np.zeros(blocks, np.int32), 0.5 / np.abs(basis).max()
-    for index in range(count):
-        totals[samples[index] >> 6] += abs(kept_amounts[index])
-    touched = np.flatnonzero(totals >= least)
-    rows, used = np.full(blocks, -1, np.int32), len(touched)
+    samples, kept_amounts = np.empty(len(y) + 1, np.uint32), np.empty(len(y) + 1, np.int16)
+    groups, touched, totals = (
+        np.empty(len(y), np.int32),
+        np.empty(len(y), np.int32),
+        np.empty(len(y), np.int32),
+    )
+    rows, count, used = np.full(blocks, -1, np.int32), 0, 0
+    for group in range(len(ends)):
+        first, first_row = count, used
+        for pixel in range(ends[group - 1] if group else 0, ends[group]):
+            at = np.uint64(pixel)
+            samples[np.uint64(count)] = places[0, np.uint64(y[at])] + places[1, np.uint64(x[at])]
+            kept_amounts[np.uint64(count)] = amounts[at]
+            count += amounts[at] != 0
+        for index in range(first, count):
+            at = np.uint64(index)
+            block = samples[at] >> 6
+            if rows[block] < first_row:
+                groups[used], touched[used], totals[used], rows[block] = group, block, 0, used
+                used += 1
+            totals[np.uint64(rows[block])] += abs(kept_amounts[at])
+            samples[at] = np.int64(rows[block]) << 6 | samples[at] & 63  # from here on, it counts rows
+    # Most blocks of a colour component change by too little in all to be worth the transform.
+    least, kept = _LEAST_CHANGE / np.abs(basis).max(), 0
     for row in range(used):
-        rows[touched[row]] = row
-    sums = np.zeros((used, 64), np.float32)
+        groups[kept], touched[kept] = groups[row], touched[row]
+        totals[row], kept = (kept, kept + 1) if totals[row] >= least else (-1, kept)
+    sums = np.zeros((kept, 64), np.float32)
     for index in range(count):
-        row, place, amount = rows[samples[index] >> 6], samples[index] & 63, np.float32(kept_amounts[index])
+        row, place, amount = totals[samples[index] >> 6], samples[index] & 63, np.float32(kept_amounts[index])
         for each in range(basis.shape[1] if row >= 0 else 0):
             sums[np.uint64(row), each] += amount * basis[np.uint64(place), each]
-    changes, kept = np.empty((used, 64), np.int16), 0
-    for index in range(used):
-        bits = np.int16(0)
+    changes, kept = np.empty(sums.shape, np.int16), 0
+    for row in range(len(sums)):
+        largest = np.int32(0)
         for each in range(sums.shape[1]):
-            change = np.int16(np.int32(np.rint(sums[index, each])))
-            changes[np.uint64(kept), each], bits = change, np.int16(bits | change)
-        touched[kept] = touched[index]
-        kept += bits != 0
-    return touched[:kept], changes[:kept]
+            change = np.int32(np.rint(sums[row, each] * np.float32(1 << _FRACTION_BITS)))
+            changes[np.uint64(kept), each], largest = change, np.int32(max(largest, abs(change)))
+        groups[kept], touched[kept] = groups[row], touched[row]
+        kept += bool(largest >= _LEAST_CHANGE * (1 << _FRACTION_BITS))
+    return groups[:kept].copy(), touched[:kept].copy(), changes[:kept]
+
+
+@kernel
+def _add(groups: Ints, blocks: Ints, changes: Ints, chosen: Mask, rows: Ints, sums: Ints, used: int) -> int:
+    """Add the chosen groups' changes to their blocks' rows of `sums`, and return how many rows are used."""
+    for index in range(len(groups)):
+        if chosen[groups[index]]:
+            row = rows[blocks[index]]
+            if row < 0:
+                rows[blocks[index]] = used
+                for each in range(changes.shape[1]):
+                    sums[np.uint64(used), each] = changes[index, each]
+                used += 1
+            else:
+                for each in range(changes.shape[1]):
+                    sums[row, each] += changes[index, each]
+    return used

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
-from coremark_core.arrays import Grey, Ints
+from coremark_core.arrays import Grey, Ints, Mask
 from coremark_pipelines.documents.codecs.jpeg import JpegCoding, decode_stream, normalize_stream, open_stream
 from coremark_pipelines.documents.codecs.jpeg_segments import (
     ADOBE,
@@ -23,7 +23,7 @@ from coremark_pipelines.documents.codecs.jpeg_segments import (
     read_segments,
     segment,
 )
-from coremark_pipelines.documents.codecs.jpeg_splicing import JpegBlocks
+from coremark_pipelines.documents.codecs.jpeg_splicing import Changes, JpegBlocks
 from coremark_pipelines.documents.colours import Colours, Samples
 from coremark_pipelines.documents.metadata import (
     EXIF_PREFIX,
@@ -79,7 +79,7 @@ class JpegDocument(ImageDocument):
         samples = decode_stream(content, self._limits)
         write = partial(coding.encode, samples, image.layers, header)
         patcher = _Splicer(content, coding, header, inverted=image.layers == 4)
-        note = stored_as(coding.change) if coding.change and not patcher.blocks else None
+        note = stored_as(coding.change) if coding.change and not patcher.is_able else None
         return Raster(samples, colours, self._geometry, write, coding.round_trip, note, patcher)
 
     def _view(self, index: int) -> Grey:
@@ -102,15 +102,21 @@ class _Splicer:
     inverted: bool  # as `decode_stream` gives four components
 
     @cached_property
-    def blocks(self) -> JpegBlocks | None:
-        try:
-            return JpegBlocks(self.stream)
-        except ValueError:
-            return None
+    def _blocks(self) -> JpegBlocks:
+        return JpegBlocks(self.stream)
 
-    def patched(self, y: Ints, x: Ints, amounts: Samples) -> bytes | None:
-        amounts = -amounts if self.inverted else amounts
-        return self.blocks.spliced(y, x, amounts, self.metadata) if self.blocks else None
+    @cached_property
+    def is_able(self) -> bool:
+        try:
+            return bool(self._blocks)
+        except ValueError:
+            return False
+
+    def transformed(self, y: Ints, x: Ints, amounts: Samples, ends: Ints) -> Changes:
+        return self._blocks.transformed(y, x, -amounts if self.inverted else amounts, ends)
+
+    def patched(self, chosen: Iterable[tuple[Changes, Mask]]) -> bytes:
+        return self._blocks.spliced(chosen, self.metadata)
 
     def trial(self, grey: Grey, edit: Ints) -> Ints:
         """On white paper, part of an edit is lost in the ripples that the decoder clips."""
@@ -118,7 +124,7 @@ class _Splicer:
             np.ascontiguousarray(grey), 1
         )
         y, x = (each.astype(np.int32) for each in np.nonzero(edit))
-        after = JpegBlocks(before).spliced(y, x, np.repeat(edit[y, x, None], 4, axis=1), b"")
+        after = JpegBlocks(before).changed(y, x, np.repeat(edit[y, x, None], 4, axis=1), b"")
         return np.asarray(np.asarray(open_stream(after), np.int16) - np.asarray(open_stream(before)))
 
 
