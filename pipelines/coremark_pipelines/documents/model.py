@@ -78,6 +78,7 @@ class Page(ABC):
     """One decoded page of a source, from which any number of copies can be encoded."""
 
     grey: Grey  # the pixels to analyse; moves are in these coordinates
+    cache_bytes = 0  # about what it will come to hold besides, to make further copies quickly
     appearance: Grey  # the whole page as a reader sees it, same shape; usually `grey` itself
     bitmap: Bitmap | None = None  # both of those again, if the format has them packed, which is quicker
     bilevel: bool  # only whole pixels can move, and `grey` holds 0 and 255 alone

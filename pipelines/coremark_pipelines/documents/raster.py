@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from coremark_core.mark.marking import CopyForms
     from coremark_pipelines.documents.notice import NoticePrinter
 
+_PATCHING_BYTES = 3  # a pixel: on a dense page, the places of its blocks and all forms of its carriers
 _PROBE_STRIDE = 13  # rows; a few of them show at once that most pages have more than two levels
 
 
@@ -86,6 +87,7 @@ class RasterPage(_ImagePage):
         self.grey = self.appearance = raster.geometry.upright(grey)
         self.dpi, self.pixel_aspect = raster.geometry.dpi, raster.geometry.pixel_aspect
         self.note = raster.note
+        self.cache_bytes = _PATCHING_BYTES * grey.size if raster.patcher else 0
 
     def encode(self, moves: Moves | None) -> bytes:
         if moves is None:

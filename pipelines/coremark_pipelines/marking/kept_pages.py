@@ -78,7 +78,7 @@ class KeptPages:
         return False
 
     def _hold(self, page: AnalysedPage, *, is_small: bool) -> None:
-        if self.room and self.size + (size := _bytes_of(page, set())) <= self.room:
+        if self.room and self.size + (size := _bytes_of(page, set()) + page.page.cache_bytes) <= self.room:
             if is_small:
                 self._document.adopt(page.index, page.page)
             self._pages[page.index], self.size = page, self.size + size
