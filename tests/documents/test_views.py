@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import shutil
+import struct
 import subprocess
 import tempfile
 import zipfile
@@ -13,6 +14,7 @@ from functools import cache
 from pathlib import Path
 
 import cv2
+import imagecodecs
 import numpy as np
 import pikepdf
 import pytest
@@ -170,22 +172,113 @@ def in_strips():
     return file.page(drawing + "1 g 0 0 200 110 re f").saved()
 
 
-def outlined():
-    """Her glyphs have become paths, as when a page goes through a drawing program, and lie off the page."""
-    page, paths = anns().page, []
+@cache
+def her_letters():
+    """Return each of her letters as operators, each with its points, from the top left of the page."""
+    page, letters = anns().page, []
     with pikepdf.open(io.BytesIO(anns().content)) as pdf:
         shows = (each.operands[0] for each in pikepdf.parse_content_stream(pdf.pages[0], "TJ"))
         data = b"".join(bytes(item) for each in shows for item in each)
         codes = [data[at : at + 2] for at in range(0, len(data), 2)]
         distinct = sorted(set(codes))
         glyphs = dict(zip(distinct, probe(pdf, pdf.pages[0].Resources.Font.F, distinct), strict=True))
-    for code, (x, y) in zip(codes, (page._setting.origins + 0.5) * 72 / page.dpi[0], strict=True):
+    for code, origin in zip(codes, (page._setting.origins + 0.5) * 72 / page.dpi[0], strict=True):
         outline = glyphs[code].outline
-        points = iter(f"{x + a / 100:.3f} {b / 100 - y:.3f}" for a, b in outline.points.tolist())
-        for kind in outline.kinds.tolist():
-            paths += [next(points) for _ in range(max(kind, 1))] + [{CURVE: "c", LINE: "l"}.get(kind, "m")]
-        paths += ["f"] * bool(len(outline.kinds))
-    return Builder().page(" ".join(paths)).saved()
+        points = np.split(origin + outline.points / (100, -100), np.cumsum(np.maximum(outline.kinds, 1)))
+        steps = [{CURVE: "c", LINE: "l"}.get(kind, "m") for kind in outline.kinds.tolist()]
+        letters += [list(zip(steps, points, strict=False))] * bool(steps)
+    return letters
+
+
+def spelled(points):
+    return " ".join(f"{each:.3f}" for each in points.flat)
+
+
+def outlines(matrix="1 0 0 -1 0 110", letters=None):
+    """Her glyphs have become paths, as when a page goes through a drawing program."""
+    paths = (
+        " ".join(f"{spelled(points)} {step}" for step, points in each) for each in her_letters()[:letters]
+    )
+    return f"q {matrix} cm {' f '.join(paths)} f Q "
+
+
+def svg(letters=None, more=""):
+    """Each letter is defined once and used elsewhere, as converters do it."""
+    paths = (
+        " ".join(f"{step.upper()}{spelled(points)}" for step, points in each)
+        for each in her_letters()[:letters]
+    )
+    defined = [f'<path id="g{n}" transform="translate({-n})" d="{each}"/>' for n, each in enumerate(paths)]
+    used = "".join(f'<use href="#g{n}" x="{n}"/>' for n in range(len(defined)))
+    return f'<svg><defs>{"".join(defined)}</defs><g transform="scale(.1)">{used}</g>{more}</svg>'.encode()
+
+
+def office_shapes():
+    tags, point = {"m": "moveTo", "l": "lnTo", "c": "cubicBezTo"}, '<pt x="{:.0f}" y="{:.0f}"/>'
+    steps = (
+        f"<{tags[step]}>{''.join(point.format(*xy) for xy in points * 1000)}</{tags[step]}>"
+        for each in her_letters()
+        for step, points in each
+    )
+    place = '<xfrm><off x="9" y="9"/><ext cx="2540000" cy="1397000"/></xfrm>'
+    shape = f'<custGeom><pathLst><path w="200000" h="110000">{"".join(steps)}</path></pathLst></custGeom>'
+    return zipped(f'<spPr xmlns="drawingml">{place}{shape}</spPr>'.encode(), "ppt/slides/slide1.xml")
+
+
+def emf(letters=None):
+    def record(kind, body=b""):
+        return struct.pack("<II", kind, 8 + len(body)) + body
+
+    records = [
+        record(1, bytes(32) + b" EMF" + bytes(44)),
+        record(35, struct.pack("<6f", 0.01, 0, 0, 0.01, 0, 0)),
+    ]
+    for each in her_letters()[:letters]:
+        records.append(record(59))
+        for step, points in each:
+            whole = np.rint(points * 100).astype("<i4")
+            curve = bytes(16) + struct.pack("<I", 3) + whole.astype("<i2").tobytes()
+            records.append(
+                record(88, curve) if step == "c" else record({"m": 27, "l": 54}[step], whole.tobytes())
+            )
+        records += [record(60), record(62, bytes(16))]
+    return b"".join(records)
+
+
+def layer_block(pixels, order):
+    """Return one Photoshop layer, with one channel in run lengths."""
+    rows = [imagecodecs.packbits_encode(row.tobytes()) for row in pixels]
+    data = struct.pack(f"{order}{1 + len(rows)}H", 1, *map(len, rows)) + b"".join(rows)
+    layer = struct.pack(f"{order}h4iHhI12xI", 1, 0, 0, *pixels.shape, 1, 0, len(data), 0) + data
+    return struct.pack(f"{order}I", len(layer)) + layer
+
+
+def psd(layer, flattened):
+    layers = layer_block(layer, ">")
+    head = struct.pack(">4sH6xHIIHH8xI", b"8BPS", 1, 1, *flattened.shape, 8, 1, len(layers))
+    return head + layers + bytes(2) + flattened.tobytes()
+
+
+def layered_tiff(order):
+    key = b"8BIMLayr" if order == ">" else b"MIB8ryaL"
+    tag = b"Adobe Photoshop Document Data Block\0" + key + layer_block(her_page(), order)
+    tifffile.imwrite(
+        buffer := io.BytesIO(), BLANK, byteorder=order, extratags=[(37724, 7, len(tag), tag, True)]
+    )
+    return buffer.getvalue()
+
+
+def recoloured(setup):
+    white = "<< /FunctionType 2 /Domain [0 1] /C0 [1] /C1 [1] /N 1 >>"
+    shading = f"<< /ShadingType 2 /ColorSpace /DeviceGray /Coords [0 0 200 0] /Function {white} >>"
+    file = Builder().add("/ExtGState", "/White", f"<< /TR {white} >>")
+    file.add("/Pattern", "/P", f"<< /PatternType 2 /Shading {shading} >>")
+    tile = "/PatternType 1 /PaintType 1 /TilingType 1 /BBox [0 0 9 9] /XStep 9 /YStep 9 /Resources <<>>"
+    file.add("/Pattern", "/Black", file.stream(b"0 g 0 0 9 9 re f", tile))
+    return file.page(setup + outlines()).saved()
+
+
+HAIRLINES = "0 w " + "".join(f"0 {n / 4} m 200 {n / 4} l S " for n in range(440))
 
 
 def encoded(pixels, kind, **options):
@@ -263,7 +356,23 @@ ROUTES = {
     "on a layer that is off": on_a_layer,
     "tiny": lambda: memo(".03 0 0 .03 9 9 cm /A Do").saved(),
     "squeezed": lambda: memo("1 0 0 .04 0 9 cm /A Do").saved(),
-    "outlined and off the page": outlined,
+    "outlined and off the page": lambda: Builder().page(outlines("1 0 0 -1 0 0")).saved(),
+    "mirrored": lambda: memo("-1 0 0 1 0 0 cm /A Do").saved(),
+    "in a white pattern": lambda: recoloured("/Pattern cs /P scn "),
+    "on a black pattern": lambda: recoloured("q /Pattern cs /Black scn 0 0 200 110 re f Q "),
+    "made white by a transfer function": lambda: recoloured("/White gs "),
+    "under hairlines": lambda: Builder().page(outlines() + HAIRLINES).saved(),
+    "on hairlines": lambda: Builder().page(HAIRLINES + outlines()).saved(),
+    "a scan under hairlines": lambda: pictured(place() + HAIRLINES),
+    "in SVG": svg,
+    "in a web page": lambda: b"<!doctype html><p>A figure<br>" + svg(),
+    "in a slide's shapes": office_shapes,
+    "in a Word file's metafile": lambda: zipped(emf(), "word/media/image1.emf"),
+    "in an RTF file's metafile": lambda: b"{\\rtf1{\\pict\\emfblip " + emf().hex().encode() + b"}}",
+    "in a Photoshop layer": lambda: psd(her_page(), BLANK),
+    "in a flattened Photoshop file": lambda: psd(BLANK, her_page()),
+    "in a TIFF's layer": lambda: layered_tiff(">"),
+    "in a little-endian TIFF's layer": lambda: layered_tiff("<"),
     "in a form that is not drawn": lambda: memo().saved(),
     "in forms nested too deeply": deeply_nested,
     "in a hidden annotation": lambda: in_an_annotation("/N", 2),
@@ -302,15 +411,55 @@ def test_a_view_shows_hidden_strokes(route):
 
 
 @pytest.mark.parametrize(
-    "command", ["pdftocairo -pdf in.pdf out.pdf", "mutool clean -gggg -s in.pdf out.pdf"]
+    "command",
+    [
+        "pdftocairo -pdf in.pdf out.pdf",
+        "pdftocairo -svg in.pdf out.svg",
+        "mutool clean -gggg -s in.pdf out.pdf",
+        "mutool draw -o out.svg in.pdf",
+    ],
 )
 def test_strokes_are_found_after_another_program_has_rewritten_the_file(command, tmp_path):
+    found = listed(converted(command, ROUTES["under a box"](), tmp_path))
+    assert any(her_share(view.picture) > 0.65 for view in found)
+
+
+def converted(command, content, folder):
     if not shutil.which(command.split()[0]):
         pytest.skip("needs the program")
-    (tmp_path / "in.pdf").write_bytes(ROUTES["under a box"]())
-    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-    found = listed((tmp_path / "out.pdf").read_bytes())
-    assert any(her_share(view.picture) > 0.65 for view in found)
+    (folder / "in.pdf").write_bytes(content)
+    subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+    return next(folder.glob("out*")).read_bytes()
+
+
+def test_a_heic_files_thumbnail_is_a_view():
+    heif = pytest.importorskip("pillow_heif")
+    heif.from_pillow(Image.fromarray(her_page())).save(buffer := io.BytesIO(), quality=70, thumbnails=[800])
+    (view,) = listed(buffer.getvalue())
+    assert view.picture.shape[1] == 800
+    assert her_share(view.picture) > 0.6
+
+
+@pytest.mark.parametrize("command", ["pdftocairo -eps in.pdf out.eps", "pdftops -eps in.pdf out.eps"])
+def test_postscript_is_unreadable_if_it_has_enough_for_a_name(command, tmp_path):
+    def reasons(content):
+        return [view.unreadable for view in listed(converted(command, content, tmp_path)) if view.unreadable]
+
+    assert "fonts" in reasons(anns().content)[0]
+    assert "outlines" in reasons(Builder().page(outlines()).saved())[0]
+    assert "picture" in reasons(pictured(place()))[0]
+    assert not reasons(Builder().page(outlines(letters=15)).saved())
+    assert not reasons(typeset(text(lines=1, width=15)).saved())
+
+
+def test_text_in_a_drawings_own_fonts_is_unreadable_and_a_logo_or_a_chart_is_nothing():
+    label = f"<text>{'Sales by quarter ' * 9}</text>"
+    font = "<style>@font-face { src: url(data:font/woff;base64,AAAA) }</style>"
+    glyphs = f'<FixedPage><Glyphs FontUri="a.odttf" UnicodeString="{"word " * 9}"/></FixedPage>'
+    for content in (svg(1, font + label), zipped(glyphs.encode(), "Pages/1.fpage")):
+        assert ["fonts" in view.unreadable for view in listed(content)] == [True]
+    for content in (svg(15, label), zipped(emf(15), "word/media/image1.emf"), psd(BLANK[:40, :40], BLANK)):
+        assert not listed(content)
 
 
 def typeset(content: str) -> Builder:

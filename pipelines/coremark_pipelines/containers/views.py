@@ -20,14 +20,17 @@ from PIL import Image, UnidentifiedImageError
 
 from coremark_core.arrays import Grey
 from coremark_pipelines.containers.carving import carved
-from coremark_pipelines.containers.formats import FILM
+from coremark_pipelines.containers.formats import FILM, identify
 from coremark_pipelines.containers.icons import is_icon, is_icon_file
-from coremark_pipelines.containers.members import Budget, Container, Unopened, too_deep
+from coremark_pipelines.containers.members import Budget, Container, Format, Unopened, too_deep
+from coremark_pipelines.containers.photoshop import IN_TIFF, PHOTOSHOP, SIGNATURE, photoshop_pictures
 from coremark_pipelines.containers.shots import film_frames, pick_frames
+from coremark_pipelines.containers.vector_art import DRAWINGS, POSTSCRIPT, drawing_kind, outlines_of
 from coremark_pipelines.containers.video import Frame
 from coremark_pipelines.containers.walk import Found, Leaf, Walker
+from coremark_pipelines.documents.formats.boxes import boxes
 from coremark_pipelines.documents.model import DocumentError, View, ViewKind, unreadable
-from coremark_pipelines.documents.refusals import check_pages, decoding
+from coremark_pipelines.documents.refusals import check_file_bytes, check_pages, decoding
 from coremark_pipelines.documents.salvage import SuspectDocument
 from coremark_pipelines.documents.tiff.tiff_file import TiffDocument
 from coremark_pipelines.options import OpenOptions
@@ -58,11 +61,19 @@ def views(file: BinaryIO, name: str, opening: OpenOptions, *, as_opened: bool = 
     return _Lister(opening, budget).file(file, name, 0, as_opened=as_opened)
 
 
+def _identify(head: bytes, name: str) -> Format | str:
+    """Tell a file's format. What a scan does not draw is a document here too, since others can draw it."""
+    if head.startswith(SIGNATURE):
+        return PHOTOSHOP
+    return drawing_kind(head, name) or identify(head, name)
+
+
 class _Lister:
     """Goes through one file and the files in it, within one budget."""
 
     def __init__(self, opening: OpenOptions, budget: Budget) -> None:
-        self._opening, self._budget, self._walker = opening, budget, Walker(opening, budget)
+        self._opening, self._budget = opening, budget
+        self._walker = Walker(opening, budget, identify=_identify)
 
     def file(self, file: BinaryIO, name: str, depth: int, *, as_opened: bool = True) -> Iterator[View]:
         for found in self._walker.file(file, name):
@@ -84,6 +95,9 @@ class _Lister:
                 raise too_deep(self._opening.limits)
             if leaf.kind == FILM:
                 yield from self._stills(leaf)
+                return
+            if leaf.kind in (*DRAWINGS, PHOTOSHOP):
+                yield from self._artwork(leaf, depth)
                 return
             if depth and is_icon_file(leaf.file):
                 return
@@ -120,6 +134,29 @@ class _Lister:
                 check_pages(count, limits)
                 yield View(ViewKind.PICTURE, None, f"the frame at {frame.seconds:.1f} s", frame.grey)
 
+    def _artwork(self, leaf: Leaf, depth: int) -> Iterator[View]:
+        """Yield the pictures in a drawing or a Photoshop file, and then its outlines or its layers."""
+        check_file_bytes(leaf.file.seek(0, io.SEEK_END), self._opening.limits)
+        if leaf.kind not in (POSTSCRIPT, PHOTOSHOP):  # as a scan finds them
+            for found in Walker(self._opening, self._budget).file(leaf.file, leaf.name):
+                yield from self._member(found, depth)
+        leaf.file.seek(0)
+        data = leaf.file.read()
+        if leaf.kind in (POSTSCRIPT, PHOTOSHOP):
+            yield from self._embedded([], data, leaf.kind, depth)
+        if leaf.kind == PHOTOSHOP:
+            yield from self._layers(data)
+        elif content := outlines_of(leaf.kind, data):
+            from coremark_pipelines.documents.pdf.uncovering import drawn_alone  # it loads the PDF libraries
+
+            yield from (View(ViewKind.UNCOVERED, None, "its outlines", each) for each in drawn_alone(content))
+
+    def _layers(self, data: bytes) -> Iterator[View]:
+        with decoding(PHOTOSHOP):
+            for label, picture in photoshop_pictures(data, self._opening.limits):
+                heartbeat()
+                yield View(ViewKind.PICTURE, None, label, picture)
+
     def _pdf(self, leaf: Leaf, depth: int, *, as_opened: bool) -> Iterator[View]:
         from coremark_pipelines.documents.pdf.holdings import holdings  # it loads the PDF libraries
 
@@ -138,17 +175,24 @@ class _Lister:
             if leaf.kind == "TIFF":
                 previews, data = TiffDocument(leaf.file, self._opening.limits).beside_pages()
             else:
-                previews, data = (
-                    [],
-                    leaf.file.read()[1:],
-                )  # without the first byte, the file is not found again
-        for number, content in enumerate([*previews, *self._pictures_in(data, leaf.kind)], 1):
-            yield from _within(ViewKind.PICTURE, None, f"preview {number}", self._held(content, depth))
-        if (start := data.find(b"%PDF-")) >= 0 and b"%%EOF" in data[start:]:
-            yield from _within(ViewKind.ATTACHMENT, None, "a PDF", self._held(data[start:], depth))
+                data = leaf.file.read()
+                for changed in _thumbnails(data) if leaf.kind in ("HEIC", "AVIF") else ():
+                    pages = self._pages(replace(leaf, file=io.BytesIO(changed)))
+                    yield from _within(ViewKind.PICTURE, None, "a thumbnail", pages)
+                previews, data = [], data[1:]  # without the first byte, the file is not found again
+        yield from self._embedded(previews, data, leaf.kind, depth)
         if leaf.kind in _WITH_ALPHA:
             for page, picture in _under_alpha(leaf.file, self._opening.limits.max_pixels):
                 yield View(ViewKind.PICTURE, page, f"page {page} without its transparency", picture)
+        if IN_TIFF in data:
+            yield from self._layers(data)
+
+    def _embedded(self, previews: list[bytes], data: bytes, kind: str, depth: int) -> Iterator[View]:
+        """Yield the views of some previews, and of the whole pictures and the PDF that lie in `data`."""
+        for number, content in enumerate([*previews, *self._pictures_in(data, kind)], 1):
+            yield from _within(ViewKind.PICTURE, None, f"preview {number}", self._held(content, depth))
+        if (start := data.find(b"%PDF-")) >= 0 and b"%%EOF" in data[start:]:
+            yield from _within(ViewKind.ATTACHMENT, None, "a PDF", self._held(data[start:], depth))
 
     def _pictures_in(self, data: bytes, kind: str) -> Iterator[bytes]:
         yield from _in_base64(data)
@@ -182,6 +226,26 @@ def _in_base64(data: bytes) -> Iterator[bytes]:
             digits, end = re.sub(rb"\s|&#\w+;", b"", run[0]), run.end()
             if (content := base64.b64decode(digits[: len(digits) // 4 * 4])).startswith(_SIGNATURES):
                 yield content
+
+
+def _thumbnails(data: bytes) -> Iterator[bytes]:
+    """Yield a HEIC or AVIF file once for each of its thumbnails, changed so that this is its main picture."""
+    description = bytes(dict(boxes(data)).get(b"meta", b""))
+    parts = {name: bytes(body) for name, body in boxes(description[4:])}
+    references, main = parts.get(b"iref", b"\0"), parts.get(b"pitm", b"")
+    for kind, items in boxes(references[4:]):
+        if kind == b"thmb" and main:
+            size = (
+                4 if references[0] else 2
+            )  # of an id. A count stands between the thumbnail's and its picture's.
+            own, picture = bytes(items[:size]), bytes(items[size + 2 : 2 * size + 2])
+            turned = b"thmb" + picture + items[size : size + 2] + own
+            links = references.replace(b"thmb", b"free").replace(b"free" + items[: 2 * size + 2], turned)
+            item = int.from_bytes(own).to_bytes(len(main) - 4)
+            changed = description.replace(b"pitm" + main, b"pitm" + main[:4] + item).replace(
+                references, links
+            )
+            yield data.replace(description, changed, 1)
 
 
 def _under_alpha(file: BinaryIO, most_pixels: int) -> Iterator[tuple[int, Grey]]:

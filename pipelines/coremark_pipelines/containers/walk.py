@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import BinaryIO, cast
@@ -76,9 +76,15 @@ Found = Leaf | Refusal
 class Walker:
     """A walk through one file, within its budget."""
 
-    def __init__(self, opening: OpenOptions, budget: Budget, toward: str | None = None) -> None:
+    def __init__(
+        self,
+        opening: OpenOptions,
+        budget: Budget,
+        toward: str | None = None,
+        identify: Callable[[bytes, str], Format | str] = identify,
+    ) -> None:
         """With `toward`, only the members are opened that may lead to the one with this path."""
-        self._opening, self._budget, self._toward = opening, budget, toward
+        self._opening, self._budget, self._toward, self._kind_of = opening, budget, toward, identify
         self._opened: set[str] = set()  # the hashes of the containers so far
 
     def file(self, file: BinaryIO, name: str) -> Iterator[Found]:
@@ -130,7 +136,7 @@ class Walker:
         file.seek(0)
         head = file.read(HEAD_BYTES)
         try:
-            return identify(head, name)
+            return self._kind_of(head, name)
         except NotADocument:
             if kind := appendix_of(None, file):  # such as a self-extracting archive
                 return kind
@@ -184,7 +190,7 @@ class Walker:
         stream = ChunkReader(self._charged(container, member, here, wrapped))
         name = member.name.replace("\\", "/").rpartition("/")[2]
         try:
-            kind = identify(stream.peek(HEAD_BYTES), name)
+            kind = self._kind_of(stream.peek(HEAD_BYTES), name)
         except (NotADocument, DocumentError) as cause:
             if isinstance(cause, Unopened):
                 raise

@@ -171,6 +171,8 @@ def _rtf_members(container: Container) -> Iterator[Member]:
             data = binascii.a2b_hex(digits[: len(digits) // 2 * 2])
         if (start := data.find(_OLE_SIGNATURE, 0, _OBJECT_HEADER_BYTES)) >= 0:
             yield held(f"object {number}", data[start:], internal=True)
+        elif _METAFILE_SIGNATURE.match(data):
+            yield held(f"object {number}", data, internal=True)
         else:
             yield from carved(data, f"object {number}/")
     if PGP_ARMOUR in text:

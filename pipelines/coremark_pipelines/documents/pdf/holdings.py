@@ -182,6 +182,7 @@ class _Objects:
             set()
         )  # the ids of what the pages draw, and the images that are their scans
         self._pages: dict[object, int] = {}  # the first page of each image
+        self._recolouring: dict[_Id, bool] = {}  # by form
         self._digests: dict[_Id, bytes] = {}
         for each in pdf.objects:
             if isinstance(each, Stream):
@@ -215,8 +216,9 @@ class _Objects:
         objects, sheet = renderer.objects(index), renderer.sheet(index)
         self._pages = {each.image: index + 1 for each in objects if each.image} | self._pages
         screening = Screening(objects, sheet, self._apart, layered=self._layered)
-        self._shown.add(screening.scan())
-        if screening.may_hide_letters():
+        recoloured = self._recolours(resources)
+        self._shown.add(None if recoloured else screening.scan())
+        if screening.may_hide_letters(recoloured=recoloured):
             opened = partial(renderer.grey, index, annotations=True)
             yield from uncovered(bare_page(self._pdf, page, resources), self._apart, sheet, opened)
 
@@ -282,6 +284,23 @@ class _Objects:
         elif "/Subtype" not in stream and _is_content(head):
             drawn = uncovered(bare_page(self._pdf, stream, self._all_resources()), self._apart)
             yield from (View(ViewKind.UNUSED, None, label, picture) for picture in drawn)
+
+    def _recolours(self, resources: Object) -> bool:
+        """Whether resources, or those of their forms, have a pattern or a transfer function."""
+        patterns, states, forms = (
+            list(each.values()) if isinstance(each := resources.get(category), Dictionary) else []
+            for category in ("/Pattern", "/ExtGState", "/XObject")
+        )
+        transfers = (
+            each.get(key) for each in states if isinstance(each, Dictionary) for key in ("/TR", "/TR2")
+        )
+        if patterns or any(each is not None and not isinstance(each, Name) for each in transfers):
+            return True
+        forms = [each for each in forms if isinstance(each, Stream) and "/Resources" in each]
+        for form in (each for each in forms if each.objgen not in self._recolouring):
+            self._recolouring[form.objgen] = False  # for a form that leads to itself
+            self._recolouring[form.objgen] = self._recolours(resources_of(form) or Dictionary())
+        return any(self._recolouring[each.objgen] for each in forms)
 
     def _all_resources(self) -> Object:
         """Return every font and form under its name, for content that does not say which it means."""

@@ -16,7 +16,7 @@ Box = tuple[float, float, float, float]  # left, bottom, right, top
 IMAGE_EM = 25  # pixels: the smallest type in a picture from which strokes are measured well
 _LETTER_WIDTH = 0.5  # ems
 _FEWEST_SEGMENTS, _LETTER_SEGMENTS = 10, 30  # of a path that may be a letter, and of a usual letter
-_THIN_LINE, _SCRIBBLE_SEGMENTS = 2.0, 50  # points: a thinner line hides nothing, unless it goes to and fro
+_THIN_LINE, _HAIRLINE = 2.0, 0.5  # points: one thinner line hides nothing, and viewers draw none thinner
 _RECTANGLE_POINTS = 5
 _NEVER_DRAWN = (pdfium.FPDF_ANNOT_LINK, pdfium.FPDF_ANNOT_POPUP)
 _UNPAINTED = (pdfium.FPDF_TEXTRENDERMODE_INVISIBLE, pdfium.FPDF_TEXTRENDERMODE_CLIP)
@@ -44,6 +44,7 @@ class PageObject(NamedTuple):
     em: tuple[float, float] = (0.0, 0.0)  # of those letters, along x and along y, in points
     image: tuple[int, int, int] | None = None  # width, height and coded bytes, by which it is recognised
     paints: bool = True
+    ink: float = 0.0  # square points that a thin line covers at most
 
 
 def read_objects(page: Any) -> list[PageObject]:
@@ -121,7 +122,9 @@ class _Reader:
 
     def _text(self, handle: Any, outer: Matrix | None, found: PageObject) -> PageObject:
         font = pdfium.FPDFTextObj_GetFont(handle)
-        paints = pdfium.FPDFTextObj_GetTextRenderMode(handle) not in _UNPAINTED
+        paints = (mode := pdfium.FPDFTextObj_GetTextRenderMode(handle)) not in _UNPAINTED
+        if mode != pdfium.FPDF_TEXTRENDERMODE_FILL:  # it has the colour of its outline, or that too
+            found = found._replace(level=-1)
         short, long = _sides(found.box)
         if pdfium.FPDFFont_GetIsEmbedded(font) == 1:
             pdfium.FPDFTextObj_GetFontSize(handle, self._floats[0])
@@ -140,8 +143,9 @@ class _Reader:
         if self._modes[0].value == pdfium.FPDF_FILLMODE_NONE:
             pdfium.FPDFPageObj_GetStrokeWidth(handle, self._floats[0])
             width = max(_extent(self._matrix_of(handle, outer), *[self._floats[0].value] * 2))
-            thin = width < _THIN_LINE and pdfium.FPDFPath_CountSegments(handle) < _SCRIBBLE_SEGMENTS
-            return found._replace(kind=ObjectKind.NOTHING if thin else ObjectKind.COVER, level=-1)
+            length = math.hypot(*_sides(found.box)) * (pdfium.FPDFPath_CountSegments(handle) - 1)
+            kind = ObjectKind.NOTHING if width < _THIN_LINE else ObjectKind.COVER
+            return found._replace(kind=kind, level=-1, ink=length * max(width, _HAIRLINE))
         segments, (short, long) = pdfium.FPDFPath_CountSegments(handle), _sides(found.box)
         if segments < _FEWEST_SEGMENTS or not short:
             return found

@@ -24,7 +24,7 @@ from coremark_pipelines.documents.pdf.engine import Renderer
 from coremark_pipelines.documents.pdf.page_grids import Grid, Sheet
 from coremark_pipelines.documents.pdf.page_objects import IMAGE_EM, ObjectKind, PageObject, holds
 from coremark_pipelines.documents.pdf.resolution import LEAST_EM, enlargement
-from coremark_pipelines.documents.pdf.source import saved
+from coremark_pipelines.documents.pdf.source import reading, saved
 
 FEWEST_LETTERS = 12  # in a view. A name takes about 40, but a scan adds up the pages of a document.
 _FEWEST_OUTLINES = 40  # letters' worth of filled paths; fewer are logos, bullets and arrowheads
@@ -50,6 +50,7 @@ _BARE_OPERATORS = (
     "q Q cm BT ET Tf Tc Tw Tz TL Ts Tm Td TD T* Tj TJ ' \" m l c v y h re f F f* B B* b b* S s n Do"
 )
 _DO = pikepdf.Operator("Do")
+_VEILED = 0.4  # of a place is inked by thin lines, which may then hide the letters there
 _FAR = 1e6  # points
 
 Images = Collection[tuple[int, int, int]]  # see `PageObject.image`
@@ -62,15 +63,21 @@ class Screening:
         self._objects, self._sheet, self._layered = objects, sheet, layered
         self._bearers = set(_bearers(objects, apart))
 
-    def may_hide_letters(self) -> bool:
-        """Whether some letters may be cropped, clipped, covered, switched off, unpainted, faint or tiny."""
-        if self._layered or not self._bearers:
+    def may_hide_letters(self, *, recoloured: bool) -> bool:
+        """Whether some letters may be cropped, clipped, covered, switched off, unpainted, faint or tiny.
+
+        A page is `recoloured` if its objects may not have the colours that they state.
+        """
+        if self._layered or recoloured or not self._bearers:
             return bool(self._bearers)
         cells = _Cells(self._sheet.box)
         ground, letters = np.full(cells.shape, 255, np.int16), np.zeros(cells.shape, np.float32)
         doubtful, tiny = 0.0, _tiny_em(self._objects, self._sheet)
+        veil = np.zeros(cells.shape, np.float32)
         for number, each in enumerate(self._objects):
             if each.kind is ObjectKind.NOTHING:
+                if each.ink and (crossed := veil[cells.around(each.box)]).size:
+                    crossed += each.ink / (crossed.size * cells.area)
                 continue
             bears = number in self._bearers
             place = cells.within(each.box) if each.letters else cells.around(each.box)
@@ -94,7 +101,7 @@ class Screening:
                 ground[place] = -1 if each.letters else each.level
             if doubtful >= FEWEST_LETTERS:
                 return True
-        return False
+        return bool(doubtful + letters[veil > _VEILED].sum() >= FEWEST_LETTERS)
 
     def scan(self) -> tuple[int, int, int] | None:
         """Return the image that fills the page and shows whole. The page opens at its resolution."""
@@ -104,12 +111,11 @@ class Screening:
         number = min(images)[1]
         image = self._objects[number]
         area = _shared_area(image.box, self._sheet.box)
-        later = (
-            each
-            for each in self._objects[number + 1 :]
-            if each.paints and each.kind is not ObjectKind.NOTHING
+        later = (each for each in self._objects[number + 1 :] if each.paints)
+        covered = sum(
+            each.ink if each.kind is ObjectKind.NOTHING else _shared_area(image.box, each.box)
+            for each in later
         )
-        covered = sum(_shared_area(image.box, each.box) for each in later)
         whole = holds(self._sheet.box, image.box, max(image.em)) and covered < FEWEST_LETTERS * math.prod(
             image.em
         )
@@ -152,6 +158,13 @@ def bare_page(pdf: pikepdf.Pdf, content: Object, resources: Object) -> bytes:
         page, form = scratch.add_blank_page(), scratch.copy_foreign(stripped(content, resources, 0)[0])
         page.Resources, page.Contents = Dictionary(XObject={"/A": form}), scratch.make_stream(b"/A Do")
         return saved(scratch)
+
+
+def drawn_alone(content: bytes) -> Iterator[Grey]:
+    """Yield the layers of a drawing that needs no resources, wherever its parts lie."""
+    with reading(), pikepdf.new() as scratch:
+        scratch.add_blank_page().Contents = scratch.make_stream(content)
+        yield from uncovered(saved(scratch), ())
 
 
 def _unmasked(pdf: pikepdf.Pdf, image: Object) -> Object:
@@ -330,6 +343,7 @@ class _Cells:
         self._most_inset = em
         self._left, self._bottom = box[:2]
         self._scale = min(count, 8 * _CELLS) / max(box[2] - box[0], box[3] - box[1], 1e-9)
+        self.area = self._scale**-2  # of a cell, in square points
         self.shape = int((box[3] - box[1]) * self._scale) + 1, int((box[2] - box[0]) * self._scale) + 1
 
     def around(self, box: Sequence[float], inset: float = 0.0) -> tuple[slice, slice]:
