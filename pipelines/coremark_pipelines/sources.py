@@ -19,6 +19,7 @@ from coremark_pipelines.storage.listing import Entry
 from coremark_pipelines.storage.location import WHOLE_READ_BYTES, Changed, Denied, Location
 
 CHANGED = "it changed while the job ran: run it again"
+DELETED = "it was deleted while the job ran"
 _CHUNK_BYTES = 8 << 20
 
 
@@ -95,7 +96,7 @@ def _blaming_the_file(location: Location) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise DocumentError("it was deleted while the job ran") from None
+        raise DocumentError(DELETED) from None
     except Changed:
         raise DocumentError(CHANGED) from None
     except StorageError as error:

@@ -172,10 +172,9 @@ def _job_starts(enrolled: Sequence[datetime], marked: Sequence[datetime]) -> lis
 
 
 def _search_shard(search: _Search, sources: Iterator[_OldSource]) -> _Found:
-    found, catalog = _Found(), search.catalogs.members[0].catalog
-    held = _Additions()
+    found, held = _Found(), _Additions()
     for source in sources:
-        if not _search_where_it_lies(search, source, held) and _may_hide_a_quotation(catalog, source):
+        if not _search_where_it_lies(search, source, held) and _may_hide_a_quotation(search, source):
             only_pdfs = source.pictures_searched and source.is_pdf
             found.unsearched.append(Unsearched(source.name, source.changed, only_pdfs))
         if search.writer and sum(map(len, held.references.values())) > COMMIT_BYTES:
@@ -213,7 +212,7 @@ def _search_file(search: _Search, source: _OldSource, file: BinaryIO, sha256: st
         "source_sha256": sha256,
         "time": table_time(),
     }
-    finder, unreadable = QuotationFinder(search.catalogs, table_time()), list[str]()
+    finder, unreadable = QuotationFinder(search.catalogs), list[str]()
     for view in search_views(_views(search, source, file, unreadable), finder, lambda _: False):
         if search.writer and view.view_id and view.record:
             held.rows["features"].append({"page_id": view.view_id, "features": view.record.features})
@@ -248,13 +247,27 @@ def _views(search: _Search, source: _OldSource, file: BinaryIO, unreadable: list
         unreadable.append(str(error))
 
 
-def _may_hide_a_quotation(catalog: CatalogSnapshot, source: _OldSource) -> bool:
+def _has_left_the_archive(search: _Search, source: _OldSource) -> bool:
+    """Tell whether each folder that had a file can be looked into, and has it no more."""
+    for root, name in source.places:
+        folder = search.folder if root == str(search.folder) else None if "://" in root else Location(root)
+        if folder is None or not (folder.url or folder.exists()):
+            return False
+        if (entry := look_up(folder, name)) and not entry.refusal:
+            return False
+    return True
+
+
+def _may_hide_a_quotation(search: _Search, source: _OldSource) -> bool:
     """Tell from the catalog alone whether a source could hold what its pictures of the pages lack."""
     from coremark_core.matching.reference import read_reference
-    from coremark_core.related.views import illegible_patches
+    from coremark_core.related.view_pictures import illegible_patches
 
-    if source.sha256 is None or not source.is_late:  # one that was refused has left the archive
+    catalog = search.catalogs.members[0].catalog
+    if not source.is_late:
         return False
+    if source.sha256 is None:  # no copy was made of it, so only the archive can leak it
+        return not _has_left_the_archive(search, source)
     if source.is_pdf:
         return True
     version = pc.field("source_sha256") == source.sha256

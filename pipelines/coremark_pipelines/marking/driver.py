@@ -17,7 +17,6 @@ from coremark_pipelines.marking.work import (
     FileTask,
     MarkingContext,
     PageRangeTask,
-    Refusal,
     ShardResult,
     SplitFile,
     Work,
@@ -128,9 +127,12 @@ class Driver:
         work = failed.item
         if isinstance(work, PageRangeTask):
             return self._range_ended(work, failed.reason)
-        if isinstance(work, FileTask):
+        if isinstance(work, FileTask) and work.only_search:
+            self._journal.add_unread(self._job.origin(work.entry), failed.reason)
+        elif isinstance(work, FileTask):
             self._fail(work, failed.reason)
             self._runner.progress.advance(work.share)
+            return [work.search()] if work.leads else []
         elif isinstance(work, Assembly):
             self._fail(work.task, failed.reason)
             return self._split_files.assembly_ended(work)
@@ -179,7 +181,7 @@ class _SplitFiles:
             return []
         if state.failure:
             self._fail(split.task, state.failure[1])
-            return [Refusal(split), *self._close(split)]
+            return [split.task.search(), *self._close(split)]
         pages, tasks = sorted(state.pages, key=lambda page: page.page), split.task.split()
         self._open[split.token] = _Unfinished(len(tasks))
         return [Assembly(split, task, pages) for task in tasks]

@@ -42,6 +42,7 @@ from coremark_pipelines.storage.cache import Cache
 from coremark_pipelines.storage.listing import look_up
 from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.parts import TableFile
+from coremark_pipelines.storage.tables import table_time
 from coremark_pipelines.storage.threads import in_background
 from coremark_pipelines.upkeep.tidying import tidy
 
@@ -231,6 +232,10 @@ class Desk:
                     source.kept.room = self._room // 2
                     source.screened = source.kept.load()
             except Exception as error:
+                if not isinstance(error, FileNotFoundError | Fenced):  # it stays in the archive, unsearched
+                    refusal = Journal(replace(marker, began=table_time()))
+                    refusal.add_unread(origin, str(error))
+                    refusal.flush()
                 _raise_typed(error, origin)
             if not source.screened:
                 with self._indexing:

@@ -6,7 +6,6 @@ import logging
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import fields
-from datetime import datetime
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -31,6 +30,7 @@ from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.location import Location, printable
 from coremark_pipelines.storage.tables import Row, table_time
 from coremark_pipelines.storage.threads import in_background
+from coremark_pipelines.tracing.unsearched import changed_at, unread_version
 
 if TYPE_CHECKING:
     from coremark_core.matching import PageRecord
@@ -129,27 +129,41 @@ class Journal:
 
     def add_view(self, origin: Origin, sha256: str, view: SearchedView) -> None:
         """Record one view of a source, and the issued copies that it shows."""
-        if view.view_id and view.record:
-            self.add_page(view.view_id, view.record)
         for table, rows in view.rows(_origin_columns(origin) | {"source_sha256": sha256}).items():
             self._batch.rows[table] += rows
+        if view.view_id and view.record:  # last, since a view that the catalog has is not searched again
+            self.add_page(view.view_id, view.record)
         for each in view.quotations:
             note = f"{view.label} quotes the copy of {each.quoted}, that was issued to {each.recipient}"
             self.summary.quotations.add(origin.name, note)
 
-    def add_unreadable(
-        self, origin: Origin, sha256: str, reason: str | None, changed: datetime | None
-    ) -> None:
-        """Record what of a source could not be searched. Without a reason, all of it now has been."""
-        row = {"source_sha256": sha256, "reason": reason, "changed": changed}
+    def add_searched(self, origin: Origin, sha256: str) -> None:
+        """Record that no doubt remains about a version of a source."""
+        if self._records_doubts:
+            self._batch.rows["unreadable"].append(_origin_columns(origin) | {"source_sha256": sha256})
+
+    def add_unreadable(self, origin: Origin, sha256: str, reason: str) -> None:
+        """Record what of a source could not be searched. Another catalog may have copies that are older."""
+        if not self._records_doubts:
+            warning = f"it could not be searched to its end ({reason}). Pass --key to have that recorded"
+            self.summary.warnings.add(origin.name, warning)
+            return
+        changed = changed_at(origin.root, origin.stamp, self._marker.began)
+        row = {"source_sha256": sha256, "reason": printable(reason), "changed": changed}
         self._batch.rows["unreadable"].append(_origin_columns(origin) | row)
-        if reason:
+        if any(file.rows != 0 for file in self._marker.catalog.readers["issued"].pin()):
             warning = (
                 f"it could not be searched to its end ({reason}), so copies that are older than it name "
-                "nobody. Run this again with its password or a higher limit, or `coremark forget` it if it "
-                "quotes no copy"
+                "nobody. Run this again when it can be read, with its password or a higher limit, or "
+                "`coremark forget` it if it quotes no copy"
             )
             self.summary.warnings.add(origin.name, warning)
+
+    def add_unread(self, origin: Origin, reason: str) -> None:
+        """Record a file that others may be able to read, and of which this job has seen nothing."""
+        # What has no stamp is no file: a broken link, say, or a folder that cannot be listed.
+        if origin.stamp and not self._marker.has_catalogued(origin):
+            self.add_unreadable(origin, unread_version(origin.root, origin.name, origin.stamp), reason)
 
     def add_second_markings(self, origin: Origin, names: Sequence[str]) -> None:
         """Warn that these people now get other strokes for a page which they already hold."""
@@ -225,6 +239,10 @@ class Journal:
         while not self._batch.is_empty:  # once more for the rows of copies that could not be written
             self._start_writing()
             self._finish_writing()
+
+    @property
+    def _records_doubts(self) -> bool:
+        return self._marker.key is not None or not self._marker.catalog.sealed
 
     def _pending(self, page_id: str) -> bytes | None:
         return self._batch.references.get(page_id) or self._previous.references.get(page_id)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,14 +17,16 @@ import coremark_core
 import coremark_pipelines
 from coremark_core.keys import Key, Recipient
 from coremark_pipelines.catalog import Catalog, Receipt
-from coremark_pipelines.catalog.schemas import CopyStatus
+from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
 from coremark_pipelines.marking.settings import HeldMarkings, Marking, Policy
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.worker import awaited
 from coremark_pipelines.storage.cache import Cache
 from coremark_pipelines.storage.location import Location
+from coremark_pipelines.storage.tables import table_time
 from coremark_pipelines.storage.threads import in_background
+from coremark_pipelines.tracing.unsearched import Doubts
 
 if TYPE_CHECKING:
     from coremark_pipelines.tracing.source_search import QuotationFinder
@@ -51,11 +54,26 @@ class Marker:
     has_issued: bool = False  # whether the catalog may have earlier copies, whose markings are to be kept
     held_markings: HeldMarkings | None = None
     quotation_finder: QuotationFinder | None = None  # None if no copy has been issued yet
+    began: datetime = field(default_factory=table_time)  # its sources hold no copy that is younger
 
     @cached_property
     def known_pages(self) -> KnownPages:
         """The pages that are in the catalog, as far as this process knows."""
         return KnownPages(self.catalog)
+
+    @cached_property
+    def doubts(self) -> Doubts:
+        """The sources that earlier jobs could not search to their end."""
+        return Doubts(self.catalog)
+
+    def has_catalogued(self, origin: Origin) -> bool:
+        """Tell whether an earlier job has taken in all the pages of this version of a file."""
+        columns = ["source_root", "source_stamp", "page_id"]
+        rows = self.catalog.readers["pages"].select([origin.name], columns, FIRST_PAGE).to_pylist()
+        return any(
+            row["page_id"] and (row["source_root"], row["source_stamp"]) == (origin.root, origin.stamp)
+            for row in rows
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -97,7 +97,11 @@ class Planner:
             )
             files = [FileTask(entry, how[entry.label]) for entry in batch]
             tasks = list(self._to_embed(files) if job.output else self._to_analyze(files))
-            self._progress.advance(len(batch) - len(tasks), worked=False)
+            self._progress.advance(len(batch) - sum(not task.only_search for task in tasks), worked=False)
+            # A doubt may end now, with a password or a higher limit, although no copy is missing.
+            opened = {task.entry.label for task in tasks if task.leads or task.only_search}
+            doubted = (file for file in files if job.doubts.has(self._source_root, file.entry.label))
+            tasks += [file.search() for file in doubted if file.entry.label not in opened]
             for task in tasks:
                 yield from [task] if task.handling.convert else task.split()  # so that it is converted once
         self._progress.expect(self._summary.files)
@@ -136,6 +140,7 @@ class Planner:
                 self._summary.failed.add(
                     entry.label, f"another source is called {entry.label}.pdf: rename one"
                 )
+                yield file.search()
             elif task := self._task(file, known):
                 yield task
 

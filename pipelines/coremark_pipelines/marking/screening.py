@@ -11,13 +11,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 from coremark_pipelines.documents import DocumentError
+from coremark_pipelines.errors import CoreMarkError, describe
 from coremark_pipelines.index import complete_index, grow_index
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Marker
 from coremark_pipelines.runner.runner import Runner
+from coremark_pipelines.sources import require_read_whole
 from coremark_pipelines.storage.tables import table_time
 from coremark_pipelines.tracing.catalogs import Catalogs, KeyedCatalog
-from coremark_pipelines.tracing.unsearched import changed_at, has_doubt
 
 if TYPE_CHECKING:
     from coremark_pipelines.documents.model import View
@@ -36,14 +37,14 @@ class AlreadyMarked(DocumentError):
 
 def with_quotation_finder(marker: _Marker, runner: Runner) -> _Marker:
     """Prepare the search for the copies that have been issued so far, if there are any."""
-    catalog = marker.catalog
+    catalog, marker = marker.catalog, replace(marker, began=table_time())
     if marker.key is None or all(file.rows == 0 for file in catalog.readers["issued"].pin()):
         return marker
     from coremark_pipelines.tracing.source_search import QuotationFinder  # it loads the kernels
 
     grow_index(catalog, runner, lazily=True)
     index = complete_index(catalog, catalog.staging / "index", runner)
-    finder = QuotationFinder(Catalogs(KeyedCatalog(marker.key, catalog, index)), table_time())
+    finder = QuotationFinder(Catalogs(KeyedCatalog(marker.key, catalog, index)))
     return replace(marker, quotation_finder=finder)
 
 
@@ -70,33 +71,57 @@ def screen_page(marker: Marker, journal: Journal, source: Source, analysed: Anal
             raise AlreadyMarked(f"page {number} bears the mark of {known or f'id {reading.mark_id}'}")
     # A page that has been issued before was let through then.
     if finder and not len(marker.catalog.holders([analysis.page_id])):
-        search = finder.in_view if allowed else finder.on_page
-        quotations = search(square_pixels(page.appearance, page.pixel_aspect), analysis.page_id)
+        picture = square_pixels(page.appearance, page.pixel_aspect)
+        if allowed:
+            quotations = finder.in_view(picture, analysis.page_id)
+        else:
+            quotations = finder.on_page(picture, analysis.page_id, analysed.record)
         for each in quotations:
             if not allowed and each.is_whole(analysis):
                 raise AlreadyMarked(f"page {number} bears the fingerprint of {each.recipient}")
         journal.add_view(
             source.origin, source.sha256, SearchedView(number, f"page {number}", quotations=quotations)
         )
-    if journal.knows(analysis.page_id):
+    # An earlier release catalogued a page without its small print.
+    if journal.knows(analysis.page_id) and not marker.catalog.may_lack_quotations():
         return
-    analysed.catalogue(journal)
-    parts = fine_parts(page, analysis, journal.reference(analysis.page_id), number)
+    parts = fine_parts(page, analysis, analysed.record.reference, number)
     for searched in search_views(parts, finder, journal.knows):
         journal.add_view(source.origin, source.sha256, searched)
+    analysed.catalogue(journal)  # last, since the next job takes a page that the catalog has for done
 
 
 def screen_file(marker: Marker, journal: Journal, source: Source, *, pages_catalogued: bool) -> None:
-    """Catalog all else that a file can show. Every file comes here, also one that is no document.
+    """Catalog all else that a file can show, or else record that it is in doubt.
 
-    A long file comes here before its pages are shared out, and once more if one of them has failed.
+    Every file comes here, also one that is no document. A long file comes here before its pages are shared
+    out, and once more if one of them has failed.
     """
+    origin, doubts = source.origin, marker.doubts
+    try:
+        sha256 = source.sha256
+        is_output = not pages_catalogued and _lies_where_it_was_issued(marker, source)
+        unreadable = [] if is_output else _search(marker, journal, source, pages_catalogued)
+    except CoreMarkError:
+        raise
+    except Exception as error:
+        journal.add_unread(origin, str(error) if isinstance(error, DocumentError) else describe(error))
+        raise
+    for version in doubts.unread_at(origin.root, origin.name):  # this file has taken its place
+        journal.add_searched(origin, version)
+    if unreadable:
+        journal.add_unreadable(origin, sha256, unreadable[0])
+    # The row also tells a source from those of an earlier release, and serves a later job without a password.
+    elif sha256 in doubts.hashes or marker.catalog.may_lack_quotations() or marker.opening.password:
+        journal.add_searched(origin, sha256)
+
+
+def _search(marker: Marker, journal: Journal, source: Source, pages_catalogued: bool) -> list[str]:
+    """Catalog a file's views, and return what could not be drawn."""
     from coremark_pipelines.containers.views import views
     from coremark_pipelines.tracing.source_search import search_views
 
-    if not pages_catalogued and _lies_where_it_was_issued(marker, source):
-        return
-    finder, unreadable = marker.quotation_finder, []
+    unreadable = []
 
     def all_views() -> Iterator[View]:
         for file in dict.fromkeys([source.content, source.file]):
@@ -106,13 +131,10 @@ def screen_file(marker: Marker, journal: Journal, source: Source, *, pages_catal
                     unreadable.append(f"{view.label}: {view.unreadable}")
                 yield view
 
-    for searched in search_views(all_views(), finder, journal.knows):
+    for searched in search_views(all_views(), marker.quotation_finder, journal.knows):
         journal.add_view(source.origin, source.sha256, searched)
-    if finder and unreadable:  # without a finder, no copy is older than the file
-        changed = changed_at(source.origin.root, source.origin.stamp, finder.began)
-        journal.add_unreadable(source.origin, source.sha256, unreadable[0], changed)
-    elif marker.key and not unreadable and has_doubt(marker.catalog):
-        journal.add_unreadable(source.origin, source.sha256, None, None)
+    require_read_whole(source.file)
+    return unreadable
 
 
 def _lies_where_it_was_issued(marker: Marker, source: Source) -> bool:

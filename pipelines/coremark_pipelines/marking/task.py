@@ -33,14 +33,13 @@ from coremark_pipelines.marking.work import (
     FileTask,
     MarkingContext,
     PageRangeTask,
-    Refusal,
     ShardResult,
     SplitFile,
     Work,
     file_of,
 )
 from coremark_pipelines.runner.worker import OUT_OF_MEMORY, storing
-from coremark_pipelines.sources import CHANGED, file_hash
+from coremark_pipelines.sources import CHANGED, DELETED, file_hash
 from coremark_pipelines.storage.listing import look_up
 
 log = logging.getLogger(__name__)
@@ -49,12 +48,16 @@ log = logging.getLogger(__name__)
 def mark_shard(job: MarkingContext, items: Iterator[Work]) -> ShardResult:
     """Do a shard's work, and write all that comes of it."""
     worker = _ShardWorker(job)
-    for _, related in groupby(items, lambda work: (type(work), file_of(work))):
+    for _, related in groupby(items, _kind_and_file):
         with ExitStack() as open_files:
             worker.work_on(related, open_files)
     storing()
     worker.journal.flush()
     return worker.result
+
+
+def _kind_and_file(work: Work) -> tuple[type, bool, str]:
+    return type(work), isinstance(work, FileTask) and work.only_search, file_of(work)
 
 
 class _ShardWorker:
@@ -67,16 +70,15 @@ class _ShardWorker:
         """Do neighbouring items of one kind and one file, which is opened once for them all."""
         self._source, self._open_files = None, open_files
         for work in related:
-            if isinstance(work, FileTask):
+            if isinstance(work, FileTask) and work.only_search:
+                self._search(work)
+            elif isinstance(work, FileTask):
                 more = [each for each in islice(related, JOINED_TASKS - 1) if isinstance(each, FileTask)]
                 self._mark_file(FileTask.join([work, *more]) if more else work)
             elif isinstance(work, PageRangeTask):
                 self._encode(work)
             elif isinstance(work, Assembly):
                 self._assemble(work)
-            elif isinstance(work, Refusal):
-                with suppress(DocumentError):  # the file has changed, so the next run takes it up again
-                    screen_file(self.job, self.journal, self._reopen(work.split), pages_catalogued=False)
             elif isinstance(work, Cleanup):
                 (self.job.catalog.staging / work.token).remove_tree()
 
@@ -91,6 +93,7 @@ class _ShardWorker:
             if not source.problem:
                 task = self._without_conflicts(task, source)
                 if job.output and not task.recipients:
+                    self._search(task)
                     return
             if source.problem or source.document.page_count <= LONG_PAGES:
                 recipients = job.among(task.recipients)
@@ -103,7 +106,22 @@ class _ShardWorker:
             self.result.split_files.append(split)
             self.result.finished -= task.share
         except Exception as error:
+            if source is None:
+                self._unread(task, error)
             self._fail(task, error, task.recipients if source and not source.problem else None)
+
+    def _search(self, task: FileTask) -> None:
+        """Record what a file can show, although no copy is made of it."""
+        try:
+            source = self._open(task)
+            catalogued = not source.problem and self.job.has_catalogued(source.origin)
+            screen_file(self.job, self.journal, source, pages_catalogued=catalogued)
+        except Exception as error:
+            self._unread(task, error)
+
+    def _unread(self, task: FileTask, error: Exception) -> None:
+        if (reason := _reason(error)) != DELETED and not isinstance(error, NotADocument):
+            self.journal.add_unread(self.job.origin(task.entry), reason)
 
     def _encode(self, page_range: PageRangeTask) -> None:
         job, split = self.job, page_range.split

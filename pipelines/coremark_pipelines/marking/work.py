@@ -2,7 +2,7 @@
 
 A file starts as one `FileTask` for each few recipients. A long one is then split: its `PageRangeTask`s
 encode pages on any worker, its `Assembly`s join them into copies, and a `Cleanup` ends it.
-If a page fails, a `Refusal` takes the place of the assemblies.
+If a page fails or a worker dies, a task that only searches the file follows, since it stays in the archive.
 """
 
 from __future__ import annotations
@@ -84,10 +84,15 @@ class FileTask:
     replaces: bool = False  # something is already at one of its output paths
     conflicts: tuple[tuple[int, OutputConflict], ...] = ()
     hashes: tuple[tuple[int, str], ...] = ()  # of copies that look finished: made again only if they differ
+    only_search: bool = False  # it makes no copy, and records what the file can show
 
     @property
     def copy_name(self) -> str:
         return copy_name(self.entry.name, converted=self.handling.convert)
+
+    def search(self) -> FileTask:
+        """Return the task that only searches this one's file."""
+        return FileTask(self.entry, self.handling, share=0.0, leads=False, only_search=True)
 
     @classmethod
     def join(cls, tasks: list[Self]) -> Self:
@@ -150,24 +155,13 @@ class Assembly:
 
 
 @dataclass(frozen=True)
-class Refusal:
-    """Screen a long file of which a page has failed, so that the rest of it is not lost sight of."""
-
-    split: SplitFile
-
-    @property
-    def task(self) -> FileTask:
-        return self.split.task
-
-
-@dataclass(frozen=True)
 class Cleanup:
     """Delete a long file's staged pages."""
 
     token: str
 
 
-Work = FileTask | PageRangeTask | Assembly | Refusal | Cleanup
+Work = FileTask | PageRangeTask | Assembly | Cleanup
 
 
 @dataclass
@@ -182,7 +176,7 @@ class ShardResult:
     finished: float = 0.0  # files, from tasks that were not split
 
 
-def file_task_of(work: FileTask | PageRangeTask | Assembly | Refusal) -> FileTask:
+def file_task_of(work: FileTask | PageRangeTask | Assembly) -> FileTask:
     """Return the task that an item is part of."""
     return (
         work

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 
 import numpy as np
 
@@ -23,10 +22,11 @@ from coremark_core.matching import (
     match_occurrences,
     match_pages,
 )
+from coremark_core.matching.query import PLAIN_WINDOWS
 from coremark_core.matching.reference import read_reference, square_pixels
 from coremark_core.matching.versions import is_view
 from coremark_core.related.layout import CarrierLayout
-from coremark_core.related.views import illegible_part_of, small_print_of, view_id, view_record
+from coremark_core.related.view_pictures import illegible_part_of, small_print_of, view_id, view_record
 from coremark_pipelines.documents import Page
 from coremark_pipelines.documents.model import OutlinePage, View, ViewKind
 from coremark_pipelines.runner.worker import heartbeat
@@ -80,7 +80,6 @@ class QuotationFinder:
     """The catalogs as they were when a job began. It can be sent to workers."""
 
     catalogs: Catalogs
-    began: datetime
 
     def in_view(self, picture: Grey, own_id: str | None = None) -> list[Quotation]:
         """Return every issued copy of which a picture shows a line or more."""
@@ -92,9 +91,15 @@ class QuotationFinder:
         matches = [it for each in issued for it in match_occurrences(picture, each, references[each.page_id])]
         return list(self._proved(matches, given, references))
 
-    def on_page(self, picture: Grey, own_id: str) -> list[Quotation]:
-        """Return the issued copies that a scan would find on a page. That is quicker than `in_view`."""
-        found = self.catalogs.search(describe_suspect(picture))
+    def on_page(self, picture: Grey, own_id: str, record: PageRecord) -> list[Quotation]:
+        """Return the issued copies that a scan would find on a page. That is quicker than `in_view`.
+
+        A page of clear text is looked up by the windows of its own `record`, which costs next to nothing.
+        """
+        if len(record.query.windows) >= PLAIN_WINDOWS:
+            found = self.catalogs.search(record.query)
+        else:
+            found = self.catalogs.search(describe_suspect(picture))
         given, references = self._issued([each for each in found if each.page_id != own_id][:MOST_PAGES])
         issued = [each for each in found if each.page_id in references]
         return list(self._proved(match_pages(picture, issued, references.__getitem__), given, references))
