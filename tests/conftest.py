@@ -42,11 +42,6 @@ def jobs_in_this_process() -> Iterator[None]:
 
 
 @pytest.fixture(scope="session")
-def client() -> None:
-    """No Dask client, for a job in which the cluster is not the point."""
-
-
-@pytest.fixture(scope="session")
 def dask_client():
     """A Dask cluster of two workers inside this process."""
     from distributed import Client

@@ -130,14 +130,14 @@ def test_a_catalog_without_its_index_is_searched_and_left_as_it_is(owner, pile, 
     assert not (tmp_path / "catalog/index").exists()
 
 
-def test_a_suspect_is_scanned_again_once_its_page_is_catalogued(client, tmp_path):
-    owner, results = Leaker(tmp_path, client), tmp_path / "results"
+def test_a_suspect_is_scanned_again_once_its_page_is_catalogued(tmp_path):
+    owner, results = Leaker(tmp_path), tmp_path / "results"
     save(owner.source / "first.png", slide(1))
     owner.embed(AUDIT)
     save(tmp_path / "suspect.png", screenshot(text_page(6)[:500]))
     assert owner.scan(tmp_path / "suspect.png", results).not_found == 1
     save(owner.source / "second.png", text_page(6)[:500])
-    coremark.analyze(owner.source, catalog=owner.catalog, client=client)
+    coremark.analyze(owner.source, catalog=owner.catalog)
     assert owner.scan(tmp_path / "suspect.png", results).recognized == 1
     (row,) = read_table(results / "findings")
     assert row["source"] == "second.png"
