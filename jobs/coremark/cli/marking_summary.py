@@ -18,9 +18,9 @@ def analyze_lines(summary: MarkingSummary, catalog: str, seconds: float) -> Iter
     """Yield the summary of `analyze`."""
     table = f"{catalog.rstrip('/')}/pages"
     yield f"Analysed {counted(summary.documents, 'document')} in {duration(seconds)}."
+    yield from _pages(summary, "can be marked", "cannot be marked")
     if summary.documents_up_to_date:
         yield f"Already in the catalog: {counted(summary.documents_up_to_date, 'document')}."
-    yield from _pages(summary, "can be marked", "cannot be marked")
     yield from _cases(summary.skipped, "Skipped {}: not a document", "file", table)
     yield from _cases(
         summary.left_out, "Converted with something left out or replaced: {}", "document", table
@@ -36,9 +36,9 @@ def embed_lines(
     """Yield the summary of `embed`."""
     table, copies = f"{catalog.rstrip('/')}/copies", counted(summary.copies_written, "copy", "copies")
     yield f"Wrote {copies} of {counted(summary.documents, 'document')} to {output} in {duration(seconds)}."
+    yield from _pages(summary, "marked", "unmarked, and passed through unchanged")
     if summary.copies_up_to_date:
         yield f"Already up to date: {counted(summary.copies_up_to_date, 'copy', 'copies')}."
-    yield from _pages(summary, "marked", "unmarked, and passed through unchanged")
     if summary.verified_pages:
         yield f"Read the mark back from {counted(summary.verified_pages, 'page')} of the copies."
     if delivery:

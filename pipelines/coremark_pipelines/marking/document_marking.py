@@ -77,7 +77,7 @@ def mark_pages(
         journal.look_up(page.analysis.page_id)  # the answer is on its way meanwhile
         if not source.screened:
             screen_page(marker, journal, source, page)
-        markings = page.markings(marker, journal, [each.name for each in recipients])
+        markings = page.markings(marker, journal, [each.name for each in recipients], source.marking)
         journal.add_second_markings(source.origin, markings.second)
         for recipient in recipients:
             heartbeat()
@@ -145,7 +145,7 @@ def _warning(marker: Marker, source: Source, pages: Sequence[PageFacts]) -> str 
         others = f" (and {len(partly) - 1:,} more)" if len(partly) > 1 else ""
         warnings.append(f"page {partly[0].page}{others}: {partly[0].caveat}")
     if len({page.marking.notice is None for page in pages if not page.blank}) > 1:
-        warnings.append("only the pages that were issued before have the notice: pass --notice again")
+        warnings.append("only some of its pages have a notice: pass --notice again")
     colluders = max(page.marking.colluders for page in pages)
     # A page that is repeated has the same fingerprint each time, so it counts once.
     carriers = sum({page.page_id: page.carriers for page in pages if page.readable}.values())

@@ -18,7 +18,7 @@ from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.kept_pages import KeptPages
 from coremark_pipelines.marking.marker import Marker, Origin, copy_name
-from coremark_pipelines.marking.settings import Handling
+from coremark_pipelines.marking.settings import Handling, Marking
 from coremark_pipelines.sources import file_hash
 
 # The catalog keeps a conversion as its PDF, and then this comment with a line of JSON about it.
@@ -44,6 +44,7 @@ class Source:
         self.conversion = conversion  # where the catalog keeps that, if it was converted
         self.left_out: str | None = None  # what the conversion lacks
         self.problem: Exception | None = None
+        self.marking: Marking | None = None  # of its latest copy, for the pages that nobody holds yet
         self.screened = False  # whether the catalog has all that screening would find in it
         self._marker = marker
         self._new_conversion: bytes | None = None

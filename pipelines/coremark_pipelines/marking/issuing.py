@@ -32,7 +32,13 @@ from coremark_pipelines.marking.intake import Source
 from coremark_pipelines.marking.journal import Journal
 from coremark_pipelines.marking.marker import Copy, FailedCopy, Marker, Origin, copy_name, portable_name
 from coremark_pipelines.marking.screening import AlreadyMarked, with_quotation_finder
-from coremark_pipelines.marking.settings import HeldMarkings, Policy, handlings
+from coremark_pipelines.marking.settings import (
+    SOURCE_MARKING_COLUMNS,
+    HeldMarkings,
+    Policy,
+    handlings,
+    source_markings,
+)
 from coremark_pipelines.marking.summary import MarkingSummary
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.recipients import Enrolment, ListEntry, Register
@@ -228,6 +234,8 @@ class Desk:
                     marker.policy, marker.catalog, origin.root, {origin.name: request.size}
                 ).values()
                 source = opened.enter_context(Source(marker, origin, io.BytesIO(request.read()), handling))
+                copies = marker.catalog.readers["copies"].select([origin.name], SOURCE_MARKING_COLUMNS)
+                source.marking = source_markings(copies, origin.root).get(origin.name)
                 if not source.problem:
                     source.kept.room = self._room // 2
                     source.screened = source.kept.load()

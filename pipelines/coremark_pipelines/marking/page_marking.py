@@ -39,13 +39,14 @@ class AnalysedPage:
     _weighted: dict[tuple[float | None, float], PageAnalysis] = field(default_factory=dict)
     _least: dict[float, float] = field(default_factory=dict)
 
-    def markings(self, marker: Marker, journal: Journal, names: Collection[str]) -> PageMarkings:
+    def markings(
+        self, marker: Marker, journal: Journal, names: Collection[str], of_source: Marking | None
+    ) -> PageMarkings:
         """Return how to mark the page for these people: as before, but for the options that were given."""
-        least = partial(self._least_weight, marker.policy.strength or 1.0)
-        if not marker.has_issued or not journal.knows(self.analysis.page_id):
-            return PageMarkings(marker.policy.applied_to(None, least))
-        page_id = self.analysis.page_id
-        return page_markings(marker.policy, marker.catalog, page_id, names, least, marker.held_markings)
+        policy, page_id, least, held = marker.policy, self.analysis.page_id, self._least_weight, None
+        if marker.has_issued and journal.knows(page_id):
+            held = page_markings(policy, marker.catalog, page_id, names, least, marker.held_markings)
+        return held or PageMarkings(policy.applied_to(None, least, of_source))
 
     def encode(self, key: Key, recipient: Recipient, marking: Marking) -> bytes:
         """Return the page as one recipient gets it, as a part for `Document.assemble`."""

@@ -16,7 +16,15 @@ import pyarrow.compute as pc
 from coremark_pipelines.catalog.schemas import FIRST_PAGE, CopyStatus
 from coremark_pipelines.marking.corrections import Listing
 from coremark_pipelines.marking.marker import code_digest, copy_name, portable_name
-from coremark_pipelines.marking.settings import MARKING_COLUMNS, RASTERIZED, RISK, Handling, handlings
+from coremark_pipelines.marking.settings import (
+    MARKING_COLUMNS,
+    RASTERIZED,
+    RISK,
+    Handling,
+    Marking,
+    handlings,
+    source_markings,
+)
 from coremark_pipelines.marking.summary import LEFT_OVER, MarkingSummary
 from coremark_pipelines.marking.work import FileTask, MarkingContext, OutputConflict
 from coremark_pipelines.progress import Progress
@@ -74,6 +82,7 @@ class _Known:
     contradicted: set[tuple[str, str, int]]  # the source, recipient and revision of copies with other options
     rasterized: set[tuple[str, str, int]]  # of those, the copies whose text is a picture
     live: set[tuple[str, str, int]]
+    markings: dict[str, Marking]  # by source
     present: list[dict[str, int]]  # for each recipient, the size of each file in their folder
 
 
@@ -169,7 +178,14 @@ class Planner:
 
         live = pc.starts_with(pc.field("method"), "live")
         present = self._output_sizes([file.copy_name for file in files])
-        return _Known(rows, copies(pc.scalar(True)), copies(RASTERIZED), copies(live), present)
+        return _Known(
+            rows,
+            copies(pc.scalar(True)),
+            copies(RASTERIZED),
+            copies(live),
+            source_markings(found, self._source_root),
+            present,
+        )
 
     def _task(self, file: FileTask, known: _Known) -> FileTask | None:
         entry, missing, replaces, kept = file.entry, [], False, None
@@ -204,6 +220,7 @@ class Planner:
             entry,
             file.handling,
             (*missing, *hashes),
+            marking=known.markings.get(entry.label),
             leads=bool(missing),
             replaces=replaces,
             conflicts=tuple(conflicts),

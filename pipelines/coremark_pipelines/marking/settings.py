@@ -69,6 +69,7 @@ class Marking:
 
 
 MARKING_COLUMNS = tuple(each.name for each in fields(Marking))
+SOURCE_MARKING_COLUMNS = ["source", "source_root", "page", "revision", *MARKING_COLUMNS]
 _HELD_COLUMNS = ["page_id", *MARKING_COLUMNS]
 _MOST_FOLLOWED = 200_000  # rows at a time, or pages in all: beyond that, looking pages up again costs less
 
@@ -109,18 +110,26 @@ class Policy:
                 "--full-weight sets the weight of the mark id, which --no-mark-id leaves out."
             )
 
-    def applied_to(self, earlier: Marking | None, least_weight: Callable[[], float]) -> Marking:
-        """Return a page's earlier marking, or else the usual one, with the given options in force."""
-        base = earlier or Marking()
+    def applied_to(
+        self,
+        earlier: Marking | None,
+        least_weight: Callable[[float], float],
+        of_source: Marking | None = None,
+    ) -> Marking:
+        """Return a page's earlier marking, or else its source's or the usual one, with the given options.
+
+        `least_weight` gives what the page needs at a strength. A new page takes no weight from its source.
+        """
+        base = earlier or of_source or Marking()
+        strength, colluders = float(self.strength or base.strength), self.colluders or base.colluders
         has_mark_id = bool(self.full_weight) or (base.has_mark_id if self.mark_id is None else self.mark_id)
         if not has_mark_id or self.full_weight:
             weight = None if has_mark_id else 0.0
         elif earlier and earlier.has_mark_id and (earlier.weight is not None or self.full_weight is None):
             weight = earlier.weight
         else:
-            weight = least_weight()
+            weight = least_weight(strength)
         notice = base.notice if self.notice is None else self.notice.strip() or None
-        strength, colluders = float(self.strength or base.strength), self.colluders or base.colluders
         return Marking(strength, colluders, has_mark_id, weight, notice)
 
     def contradicted(self) -> Any:
@@ -212,25 +221,38 @@ def page_markings(
     catalog: Catalog,
     page_id: str,
     names: Collection[str],
-    least_weight: Callable[[], float],
+    least_weight: Callable[[float], float],
     followed: HeldMarkings | None,
-) -> PageMarkings:
-    """Give each holder of a page their own latest marking of it, and anyone else the latest of all."""
+) -> PageMarkings | None:
+    """Give each holder of a page their own latest marking of it, and anyone else the latest of all.
+
+    Return None for a page that nobody holds.
+    """
     if followed:
-        distinct = followed.of(page_id)
-        usual, *others = {policy.applied_to(each, least_weight) for each in distinct or [None]}
+        if not (distinct := followed.of(page_id)):
+            return None
+        usual, *others = {policy.applied_to(each, least_weight) for each in distinct}
         if not others and all(map(usual.moves_strokes_as, distinct)):  # then it matters not who holds which
             return PageMarkings(usual)
     rows = catalog.readers["issued"].stored([page_id], ["page_id", "recipient", "time", *MARKING_COLUMNS])
+    if not len(rows):
+        return None
     rows = rows.sort_by("time")
-    latest = Marking.of_row(rows[-1:].to_pylist()[0]) if len(rows) else None
-    usual = policy.applied_to(latest, least_weight)
+    usual = policy.applied_to(Marking.of_row(rows[-1:].to_pylist()[0]), least_weight)
     held: dict[str, list[Marking]] = {}
     for row in rows.filter(pc.is_in(rows["recipient"], pa.array(names, pa.string()))).to_pylist():
         held.setdefault(row["recipient"], []).append(Marking.of_row(row))
     theirs = {name: policy.applied_to(markings[-1], least_weight) for name, markings in held.items()}
     second = tuple(name for name in held if not any(map(theirs[name].moves_strokes_as, held[name])))
     return PageMarkings(usual, {name: each for name, each in theirs.items() if each != usual}, second)
+
+
+def source_markings(copies: pa.Table, root: str) -> dict[str, Marking]:
+    """Return the marking of each source's latest copy, by name. The new pages of a correction take it."""
+    rows = copies.filter((pc.field("source_root") == root) & (pc.field("page") == 1)).sort_by("revision")
+    latest = {name: number for number, name in enumerate(rows["source"].to_pylist())}
+    chosen = rows.select(SOURCE_MARKING_COLUMNS).take(pa.array(latest.values(), pa.int64()))
+    return {row["source"]: Marking.of_row(row) for row in chosen.to_pylist()}
 
 
 def handlings(policy: Policy, catalog: Catalog, root: str, sizes: Mapping[str, int]) -> dict[str, Handling]:

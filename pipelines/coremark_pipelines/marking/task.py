@@ -207,6 +207,7 @@ class _ShardWorker:
             self._source = self._open_files.enter_context(
                 Source(job, job.origin(entry), file, task.handling, *known)
             )
+            self._source.marking = task.marking
         return self._source
 
     def _reopen(self, split: SplitFile) -> Source:

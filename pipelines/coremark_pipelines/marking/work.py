@@ -79,6 +79,7 @@ class FileTask:
     entry: Entry
     handling: Handling
     recipients: tuple[int, ...] = ()  # indices into `MarkingContext.recipients`
+    marking: Marking | None = None  # see `Source.marking`
     share: float = 1.0  # of the file's work, for the progress bar
     leads: bool = True  # one task of each file writes its `pages` rows and counts it
     replaces: bool = False  # something is already at one of its output paths

@@ -92,11 +92,18 @@ def test_a_notice_and_pictured_text_stay_until_they_are_taken_off(owner):
     assert copy_for("bob", rasterize=False) == (False, "live", True)
 
 
-def test_a_new_page_without_the_notice_of_the_others_is_pointed_out(owner):
+def test_a_correction_keeps_its_files_marking_and_a_file_with_half_a_notice_is_pointed_out(owner):
     owner.add("a.tif", tiff(page(0, NOTE)))
-    owner.embed(notice="Ours")
-    owner.add("a.tif", tiff(page(0, NOTE), page(1, NOTE)))
-    assert "pass --notice again" in owner.embed().warnings.examples["a.tif"]
+    owner.embed("ann", notice="Ours", strength=2, mark_id=False)
+    owner.add("a.tif", tiff(page(1, NOTE)))
+    with coremark.Issuer(key=owner.key, catalog=owner.catalog) as issuer:
+        issuer.issue(owner.source / "a.tif", "cy")
+    owner.add("a.tif", tiff(page(2, NOTE)))
+    owner.embed("bob")
+    markings = [(row["notice"], row["strength"], row["has_mark_id"]) for row in owner.rows("issued")]
+    assert markings == [("Ours", 2, False)] * 3
+    owner.add("b.tif", tiff(page(0, NOTE), page(3, NOTE)))
+    assert "pass --notice again" in owner.embed("bob").warnings.examples["b.tif"]
 
 
 @pytest.mark.parametrize("notice", ["two\nlines", "x" * 201, "\U0010fffd"])
