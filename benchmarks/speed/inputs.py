@@ -99,7 +99,10 @@ _lzw = partial(_saved, kind="TIFF", dpi=GREY_DPI, compression="tiff_lzw")
 
 def _fax_page(seed: int) -> bytes:
     """One strip in which white is zero, as a fax machine or a scanner writes it."""
-    return _group4(typeset(seed, dpi=DPI) >= 128, strip_size=1 << 30, tiffinfo={262: 0})
+    file = io.BytesIO(_group4(typeset(seed, dpi=DPI) < 128, strip_size=1 << 30))
+    with tifffile.TiffFile(file) as tiff:  # asked for this, Pillow inverts the page pixel by pixel
+        tiff.pages.first.tags["PhotometricInterpretation"].overwrite(0)
+    return file.getvalue()
 
 
 def _grey_scan(seed: int) -> bytes:
