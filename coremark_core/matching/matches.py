@@ -12,8 +12,8 @@ from coremark_core.arrays import Floats, Grey, Mask
 from coremark_core.matching.candidates import PAGE_EXTENT, Candidate, Pairs, agreeing, occurrences
 from coremark_core.matching.fitting import ALIKE, Fit, fit
 from coremark_core.matching.measuring import Measurements, measure
-from coremark_core.matching.pictures import blur, unshrunk
-from coremark_core.matching.reference import Reference, read_reference
+from coremark_core.matching.pictures import blur, shrink, unshrunk
+from coremark_core.matching.reference import TEXT_PIXELS, Reference, read_reference
 from coremark_core.matching.tracking import Suspect, holds_nearby, track
 
 MOST_FALSE_PLACES = 2  # of one page that prove false, before its smaller occurrences are given up
@@ -28,6 +28,7 @@ MOST_LOOK_ALIKES = 4  # pages that are registered in one place; the verdict find
 RIVAL_SHARE = 0.3  # a page with fewer pairs than this share of a match in the same place only shares phrases
 STRAY_CELLS, STRAY_SHARE = 2.0, 0.5  # a cell is on the outline only if this share of the ink so near it fits
 LONE_SHARE = 0.1  # and this share of all cells so near it, which takes about a word
+SIGMA_HEIGHTS = 0.4  # the scale at which a line of text is found, in heights of its small letters
 MAP_SIDE = 256  # of the rough map of a suspect on which matches claim their places
 WITHIN_SHARE = 0.8  # of a candidate's pairs lie on a match's claim, if both are in the same place
 OWN_SHARE = 0.5  # of a primary match lies where no better one does
@@ -154,7 +155,7 @@ def _on_map(places: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def _match(suspect: Suspect, candidate: Candidate, page: Reference) -> _Found | None:
-    pairs = candidate.pairs
+    page, pairs = _at_their_size(page, candidate.pairs)
     if 0 < candidate.extent < PAGE_EXTENT and not holds_nearby(page, suspect, pairs):
         return None
     pairs, suspect = pairs.enlarged(*np.divide(suspect.sharpest().shape, suspect.shape)), suspect.sharpest()
@@ -213,6 +214,21 @@ def _explained_share(text: Mask, places: Floats, reach: float) -> float:
     near[y, x] = 1
     touched = text & np.isin(passages, np.unique(passages[y, x]))
     return float((touched & (cv2.dilate(near, around) > 0)).sum() / max(touched.sum(), 1))
+
+
+def _at_their_size(page: Reference, pairs: Pairs) -> tuple[Reference, Pairs]:
+    """Shrink a picture without carriers, if the text that has paired is far larger than its finest.
+
+    A view is kept at the scale of its finest detail, at which large letters are slow and fail to lock.
+    """
+    height = float(np.quantile(pairs.sigma, 0.1)) / SIGMA_HEIGHTS
+    by = min(int(height / TEXT_PIXELS), *page.picture.shape)
+    if len(page.carriers) or by < 2 or height < 2 * page.text_height:
+        return page, pairs
+    factors, place = (page.factors[0] * by, page.factors[1] * by), (pairs.page + 0.5 + 0.5j) / by - 0.5 - 0.5j
+    page = replace(page, picture=shrink(page.picture, by, by), factors=factors, text_height=height / by)
+    pairs = replace(pairs, page=place, span=pairs.span / by, sigma=pairs.sigma / by)
+    return page, replace(pairs, turn=pairs.turn * by, shear=pairs.shear * by)
 
 
 def _without_strays(alike: Mask, inked: Mask) -> Mask:

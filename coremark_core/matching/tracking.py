@@ -32,6 +32,7 @@ LINE_REACH = (3.0, 1.0)  # lengths of a pair's window, along and across its line
 LETTER_SIGMA = 0.8
 MEAN_REACH = 4.0  # the mean along a line is taken this far to either side
 TEXT_SHARE = 0.4  # of the detail at the pairs: a place with less is not text
+FARTHEST_BEND = 1.5  # perspective puts a corner of the page at most so many times as far as a pair expects
 HOMOGRAPHY_SLACK = 2 * SPACING  # pixels: curl takes a window this far from a flat sheet
 
 
@@ -135,6 +136,8 @@ def _track(reference: Reference, suspect: Suspect, pairs: Pairs, way: _Way) -> T
         return None
     scale = float(np.median(abs(pairs.turn)))
     small, seen_factor = suspect.shrunk_by(scale * factor * 0.9)
+    frame, (small, corner) = small.shape, _within_reach(small, seen_factor, reference, pairs)
+    pairs = replace(pairs, suspect=pairs.suspect - corner * seen_factor)
     if min(small.shape) < 2:
         return None
     size, shown = scale * factor / seen_factor, None
@@ -169,14 +172,28 @@ def _track(reference: Reference, suspect: Suspect, pairs: Pairs, way: _Way) -> T
     linear = maps[..., :2] * seen_factor / factor
     centres = unshrunk(_centres(shape), factor)
     offset = unshrunk(maps[..., 2], seen_factor) - np.einsum("...ij,...j->...i", linear, centres)
+    offset += np.array([corner.real, corner.imag]) * seen_factor
     whole = _blend(np.concatenate([linear, offset[..., None]], axis=-1), quality > 0)
     scale = float(np.sqrt(np.median(abs(np.linalg.det(linear[quality > 0])))))
-    contradicted, text = int((quality < 0).sum()), None if shown is None else (shown, seen_factor)
+    contradicted, text = int((quality < 0).sum()), None
+    if shown is not None:
+        text, top, left = (np.zeros(frame, bool), seen_factor), int(corner.imag), int(corner.real)
+        text[0][top : top + shown.shape[0], left : left + shown.shape[1]] = shown
     beyond = cv2.dilate(unseen.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
     locked, spacing = quality > 0, SPACING * factor
     return Track(
         whole.astype(np.float32), locked, contradicted, spacing, scale, text, bool((locked & beyond).any())
     )
+
+
+def _within_reach(small: Grey, factor: int, reference: Reference, pairs: Pairs) -> tuple[Grey, complex]:
+    """Return the part of a suspect, shrunk by `factor`, that the page can cover, and that part's corner."""
+    height, width = reference.picture.shape[0] * reference.aspect, reference.picture.shape[1]
+    steps = np.array([0, width, 1j * height, width + 1j * height])[:, None] - pairs.page
+    steps = np.where(pairs.mirrored, steps.conj(), steps)
+    ends = (pairs.suspect + FARTHEST_BEND * (pairs.turn * steps + pairs.shear * steps.conj())) / factor
+    reach = LINE_REACH[0] * float(abs(pairs.turn * pairs.span).max()) / factor
+    return _around(small, ends.ravel(), reach)
 
 
 def _fine(picture: Grey, size: float) -> Floats:

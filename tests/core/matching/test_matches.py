@@ -6,7 +6,8 @@ import pytest
 from catalogued import ANN, BOB, CAT, DPI, KEY, Archive, Page, archive, text_page
 
 from coremark_core.keys import fingerprint
-from coremark_core.matching import describe_suspect, match_pages
+from coremark_core.matching import PageIndex, describe_suspect, match_pages
+from coremark_core.matching.reference import describe_view
 from coremark_core.simulation import CHANNELS, Screen, capture, typeset
 
 
@@ -201,3 +202,12 @@ def test_a_small_picture_is_searched_and_only_a_hit_is_decoded_in_full():
     (match,) = matches(page.copy(ANN))
     assert asked == [1] and match.coverage > 0.99
     assert np.abs(match.measurements.suspect_x - match.measurements.x).max() < 1
+
+
+def test_a_view_that_is_kept_far_finer_than_its_text_is_matched_in_its_place():
+    picture = text_page(15, points=24)
+    record = describe_view(picture, "ab" * 16, 4.0)
+    shot = np.pad(screenshot(picture, 150), [(700, 300), (900, 200)], constant_values=255)
+    (candidate,) = PageIndex.of([("ab" * 16, record.features)]).search(describe_suspect(shot))
+    (match,) = match_pages(shot, [candidate], lambda _: record.reference)
+    assert match.suspect_outline == pytest.approx(match.page_outline / 2 + (900, 700), abs=2)
