@@ -114,6 +114,11 @@ def _colour_page(seed: int) -> bytes:
     return jpeg(np.linspace(INK, PAPER, 256).astype(np.uint8)[typeset(seed, dpi=DPI)])
 
 
+def _report(seed: int) -> bytes:
+    """A seed gives the same wording in every format, and a foreign PDF must not share a fax page's."""
+    return sample_pdf(1000 + seed, "Report", PDF_PAGES)
+
+
 def _own_fax_decoder(file: Path) -> Bitmap:
     with Image.open(file) as image:
         (width, height), (start,), (size,) = image.size, image.tag_v2[273], image.tag_v2[279]
@@ -151,8 +156,7 @@ _JPEG_CODECS = (
 FAX = Kind("Fax page", ".tif", _fax_page, _FAX_CODECS, files=64, many=12)
 GREY = Kind("Grey scan", ".tif", _grey_scan, _GREY_CODECS, files=4, many=4)
 JPEG = Kind("Colour JPEG", ".jpg", _colour_page, _JPEG_CODECS, files=4, many=4)
-_REPORT = partial(sample_pdf, title="Report", pages=PDF_PAGES)
 PDF = Kind(
-    "Born-digital PDF", ".pdf", _REPORT, (Codec(_drawn, _rewritten),), files=5, many=2, pages=PDF_PAGES
+    "Born-digital PDF", ".pdf", _report, (Codec(_drawn, _rewritten),), files=5, many=2, pages=PDF_PAGES
 )
 KINDS = (FAX, GREY, JPEG, PDF)
