@@ -9,10 +9,10 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
-from coremark_core.matching.codes import Described, describe
 from coremark_core.matching.pictures import resized
 from coremark_core.matching.scale_space import SIGMAS, TILE, Level, finer_lines, scale_space
 from coremark_core.matching.serialization import FormatError, seal, unseal, version_of
+from coremark_core.matching.window_codes import Described, describe
 from coremark_core.matching.windows import LONG, SHORT, WindowRule, Windows, find_windows, spread
 
 FEATURES_VERSION = 2  # how windows are chosen and described is part of the format

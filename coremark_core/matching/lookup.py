@@ -13,10 +13,10 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Ints, Mask, kernel
 from coremark_core.bitmap import count_bits
-from coremark_core.matching.codes import BITS, MIRROR, Described, code_of
 from coremark_core.matching.segments import ENTRY, ID_BYTES, entries_offset, first_bits
 from coremark_core.matching.serialization import HEAD_BYTES, FormatError
 from coremark_core.matching.versions import BUCKET_ENTRIES, Segment
+from coremark_core.matching.window_codes import BITS, MIRROR, Described, code_of
 from coremark_core.matching.windows import rank_in_tile
 
 FLIP_SLOPE = 5.0  # the odds that a bit has flipped fall by e to this power for each unit of its coefficient

@@ -12,7 +12,6 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import FRAGMENT_EXTENT, LINE_EXTENT, POOR_EXTENT
-from coremark_core.matching.codes import Described, describe
 from coremark_core.matching.features import (
     DRAWING_FEATURES,
     FEWEST_FEATURES,
@@ -24,6 +23,7 @@ from coremark_core.matching.features import (
 from coremark_core.matching.lookup import FLIP_SLOPE
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.scale_space import SIGMAS, Level, scale_space
+from coremark_core.matching.window_codes import Described, describe
 from coremark_core.matching.windows import LONG, SHORT, WindowRule, Windows, find_windows, spread
 
 SUSPECT_PIXELS = 5_000_000  # the most that windows are described from

@@ -13,8 +13,8 @@ from coremark_core import matching  # its names load late, so an idle `embed` st
 from coremark_core.matching.versions import INDEX_VERSION, Segment
 from coremark_pipelines.catalog import Catalog, CatalogSnapshot
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.index.manifest import IndexManifest
-from coremark_pipelines.index.merging import merge_tiers
+from coremark_pipelines.index.segment_list import IndexManifest
+from coremark_pipelines.index.tiers import merge_tiers
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.runner.worker import heartbeat

@@ -16,7 +16,7 @@ from coremark_core.matching import FormatError, check_segment_file
 from coremark_core.matching.lookup import Ranges, gather
 from coremark_core.matching.segments import ENTRY
 from coremark_core.matching.versions import Segment
-from coremark_pipelines.index.manifest import DamagedIndex
+from coremark_pipelines.index.segment_list import DamagedIndex
 from coremark_pipelines.storage.file_objects import temporary_file
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.threads import concurrently

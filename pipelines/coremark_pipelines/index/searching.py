@@ -22,8 +22,8 @@ from coremark_pipelines.index.building import (
     fit_in_memory,
     missing_builds,
 )
-from coremark_pipelines.index.manifest import DamagedIndex, IndexManifest
-from coremark_pipelines.index.merging import merge_tiers
+from coremark_pipelines.index.segment_list import DamagedIndex, IndexManifest
+from coremark_pipelines.index.tiers import merge_tiers
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
 

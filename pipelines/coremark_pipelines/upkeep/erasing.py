@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.index import remove_pages, repair_index
-from coremark_pipelines.index.manifest import DamagedIndex
+from coremark_pipelines.index.segment_list import DamagedIndex
 from coremark_pipelines.options import OpenOptions
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.compaction import remove_rows

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from coremark_pipelines.catalog import CatalogSnapshot, Place
 from coremark_pipelines.errors import CoreMarkError
-from coremark_pipelines.index.manifest import FOLDER as INDEX
+from coremark_pipelines.index.segment_list import FOLDER as INDEX
 from coremark_pipelines.runner.dispatch import Failed
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.commit_log import FOLDER as COMMITS

@@ -16,12 +16,12 @@ from coremark_core.matching import (
     describe_suspect,
     page_picture,
 )
-from coremark_core.matching.codes import Described
 from coremark_core.matching.features import pack_features, read_features
 from coremark_core.matching.lookup import Effort, gather, look_up
 from coremark_core.matching.pictures import shrink
 from coremark_core.matching.reference import read_reference
 from coremark_core.matching.segments import entries_offset
+from coremark_core.matching.window_codes import Described
 from coremark_core.simulation import typeset
 
 

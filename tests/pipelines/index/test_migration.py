@@ -13,7 +13,7 @@ from coremark_core.matching import describe_suspect
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import building, complete_index, grow_index, verify_index
-from coremark_pipelines.index.manifest import IndexManifest
+from coremark_pipelines.index.segment_list import IndexManifest
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location

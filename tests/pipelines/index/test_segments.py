@@ -8,25 +8,25 @@ import numpy as np
 import pytest
 
 from coremark_core.matching import PageIndex, describe_suspect, versions
-from coremark_core.matching.codes import Described
 from coremark_core.matching.features import FEATURE, FEATURES_VERSION
 from coremark_core.matching.lookup import Effort, look_up, page_ids
 from coremark_core.matching.query import WindowBatch
 from coremark_core.matching.serialization import seal
+from coremark_core.matching.window_codes import Described
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import CoreMarkError
 from coremark_pipelines.index import (
     building,
     complete_index,
     grow_index,
-    merging,
     ranges,
     remove_pages,
     repair_index,
+    tiers,
     verify_index,
 )
-from coremark_pipelines.index.manifest import IndexManifest
 from coremark_pipelines.index.ranges import RangeReader
+from coremark_pipelines.index.segment_list import IndexManifest
 from coremark_pipelines.runner.execution import Execution
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
@@ -82,8 +82,8 @@ def found(catalog, number, reader=None):
 @pytest.fixture(autouse=True)
 def small_tiers(monkeypatch):
     monkeypatch.setattr(versions, "PART_ENTRIES", 1500)
-    monkeypatch.setattr(merging, "LOWEST_TIER", 0)
-    monkeypatch.setattr(merging, "MOST_MERGED", 3)
+    monkeypatch.setattr(tiers, "LOWEST_TIER", 0)
+    monkeypatch.setattr(tiers, "MOST_MERGED", 3)
     monkeypatch.setattr(building, "SEGMENT_PAGES", 20)
 
 
@@ -114,7 +114,7 @@ def test_many_small_jobs_leave_few_segments_and_rewrite_little(catalog, runner):
 
 def test_workers_build_and_merge(catalog, runner, monkeypatch):
     monkeypatch.setattr(building, "DRIVER_PAGES", 0)
-    monkeypatch.setattr(merging, "DRIVER_ENTRIES", 0)
+    monkeypatch.setattr(tiers, "DRIVER_ENTRIES", 0)
     stages = []
     monkeypatch.setattr(runner.progress, "stage", lambda *stage: stages.append(stage))
     for first in range(0, 80, 20):

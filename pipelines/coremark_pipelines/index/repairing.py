@@ -15,8 +15,8 @@ from coremark_core.matching.versions import Segment
 from coremark_pipelines.catalog import Catalog
 from coremark_pipelines.errors import StorageError
 from coremark_pipelines.index.building import DESCRIBED_PAGES, described_again, grow_index
-from coremark_pipelines.index.manifest import FOLDER, MANIFEST, DamagedIndex, IndexManifest
-from coremark_pipelines.index.merging import check_file, rewrite, run_calls
+from coremark_pipelines.index.segment_list import FOLDER, MANIFEST, DamagedIndex, IndexManifest
+from coremark_pipelines.index.tiers import check_file, rewrite, run_calls
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.compaction import remove_rows
 from coremark_pipelines.storage.location import Location

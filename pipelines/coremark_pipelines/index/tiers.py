@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from coremark_core import matching  # its names load late, so an idle `embed` starts without numba
 from coremark_core.matching.versions import Segment
-from coremark_pipelines.index.manifest import DamagedIndex, IndexManifest
+from coremark_pipelines.index.segment_list import DamagedIndex, IndexManifest
 from coremark_pipelines.runner.runner import Runner
 from coremark_pipelines.storage.location import Location
 from coremark_pipelines.storage.parts import new_id
