@@ -16,6 +16,7 @@ from coremark_core.matching.scale_space import SIGMAS, TILE, finer_lines, scale_
 from coremark_core.matching.versions import VIEW_PREFIX
 from coremark_core.matching.windows import LONG, SHORT, find_windows
 
+SMALL_PRINT = "the small print"  # begins the label of a view that is cut out of a page as it opens
 SIGMA_HEIGHTS = 0.4  # the scale at which a line of text is found, in heights of its small letters
 SHORTEST_TEXT = 2 * LONG * SIGMAS[0]  # pixels: half a line of the finest text, which could name nobody
 FEWEST_WINDOWS = 3  # a picture with fewer has no line of text

@@ -89,7 +89,7 @@ def _layers(reader: _Reader, depth: int, limits: Limits) -> Iterator[tuple[str, 
 
 def _showing(colours: list[Grey], others: list[Grey]) -> list[Grey]:
     """Return the colours as one grey, and each channel of transparency or black ink, unless they are even."""
-    grey = [np.mean(colours, axis=0, dtype=np.float32).astype(np.uint8)] if colours else []
+    grey = [np.asarray(np.mean(colours, axis=0, dtype=np.float32), np.uint8)] if colours else []
     return [each for each in (*grey, *(255 - each for each in others)) if np.ptp(each) > _CONTRAST]
 
 
@@ -101,7 +101,7 @@ def _samples(reader: _Reader, end: int, shape: tuple[int, int], depth: int) -> G
         coded = bytes(imagecodecs.packbits_decode(coded))
     elif coding in (_ZIP, _PREDICTED):
         coded = zlib.decompressobj().decompress(coded, size)
-    samples = np.frombuffer(coded, np.uint8, size).reshape(rows, -1)
+    samples: Grey = np.frombuffer(coded, np.uint8, size).reshape(rows, -1)
     if depth == 1:
         return np.asarray(255 - 255 * np.unpackbits(samples, axis=1, count=width), np.uint8)
     if depth == 32:  # with prediction, a row has the first bytes of all its numbers, and so on

@@ -27,6 +27,7 @@ from coremark_core.related.placements import (
     placements_of,
 )
 from coremark_core.related.registering import Reproduction, reproduction_of, reproduction_on
+from coremark_core.related.view_pictures import SMALL_PRINT
 from coremark_pipelines.index.lone_page import find_page
 from coremark_pipelines.runner.worker import heartbeat
 from coremark_pipelines.tracing.catalogs import Catalogs
@@ -157,13 +158,22 @@ class Relations:
                     yield self.relative_at(other.page_id, [placement])
 
     def views_of(self, relative: Relative) -> list[Relative]:
-        """Return the relatives that are views of this page of a source, such as its pictures at full size."""
+        """Return the relatives that are views of this page of a source, such as its pictures at full size.
+
+        Small print is cut out of its page, so it has that page's other views. Any other view has none.
+        """
         if is_view(relative.page_id):
-            return []
+            own = self._catalogs.views([relative.page_id])
+            if not own or not all(row["label"].startswith(SMALL_PRINT) for row in own):
+                return []
+            places = {(row["source_sha256"], row["page"]) for row in own}
+        else:
+            places = self._catalogs.places_of(relative.page_id)
+            places |= {(sha256, None) for sha256, _ in places}
         views = {each.page_id: each for each in self.all_relatives if is_view(each.page_id)}
-        places = self._catalogs.places_of(relative.page_id)
-        places |= {(sha256, None) for sha256, _ in places}
-        rows = (row for row in self._catalogs.views(views) if (row["source_sha256"], row["page"]) in places)
+        rows = [row for row in self._catalogs.views(views) if (row["source_sha256"], row["page"]) in places]
+        if is_view(relative.page_id):
+            rows = [row for row in rows if not row["label"].startswith(SMALL_PRINT)]
         return [views[view_id] for view_id in {row["page_id"] for row in rows}]
 
     def opened(self, relatives: Sequence[Relative]) -> Iterator[tuple[Relative, CarrierLayout]]:

@@ -26,7 +26,13 @@ from coremark_core.matching.query import PLAIN_WINDOWS
 from coremark_core.matching.reference import read_reference, square_pixels
 from coremark_core.matching.versions import is_view
 from coremark_core.related.layout import CarrierLayout
-from coremark_core.related.view_pictures import illegible_part_of, small_print_of, view_id, view_record
+from coremark_core.related.view_pictures import (
+    SMALL_PRINT,
+    illegible_part_of,
+    small_print_of,
+    view_id,
+    view_record,
+)
 from coremark_pipelines.documents import Page
 from coremark_pipelines.documents.model import OutlinePage, View, ViewKind
 from coremark_pipelines.runner.worker import heartbeat
@@ -155,5 +161,5 @@ def fine_parts(page: Page, analysis: PageAnalysis, reference: bytes, number: int
         parts.append(illegible_part_of(page.appearance, read_reference(reference)))
     for part in parts:
         if part is not None:
-            label = f"the small print of page {number}"
+            label = f"{SMALL_PRINT} of page {number}"
             yield View(ViewKind.PICTURE, number, label, square_pixels(part, page.pixel_aspect))

@@ -1,8 +1,10 @@
-"""Quotations in sources that version 0.1.0 marked, and that its catalog has no picture of.
+"""Quotations in sources that an earlier release marked, and that its catalog has no picture of.
 
-That version wrote `tests/golden/v1-quotations`. It marked three plans for Ann, and later three memos for Bob.
+Version 0.1.0 wrote `tests/golden/v1-quotations`. It marked three plans for Ann, and then three memos for Bob.
 One memo has a thumbnail of her copy, and one has her copy attached. It names Ann for a leak of either.
-Its index is left out, since it can be built again.
+Version 0.2.0 wrote `v2-quotations`. It marked two plans for Ann, and for Bob a memo whose crop hides her copy
+of one. The suspects show what Bob can uncover, and her other plan.
+The indexes are left out, since they can be built again.
 """
 
 import shutil
@@ -14,6 +16,8 @@ import pytest
 from archives import read_table
 
 import coremark
+from coremark_pipelines.compat import unviewed_sources
+from coremark_pipelines.storage.location import Location
 
 GOLDEN = Path(__file__).parents[2] / "golden" / "v1-quotations"
 PROTECTED = {"other.png": ("ann", None), "attachment.png": (None, "ann"), "thumb.png": (None, "ann")}
@@ -71,3 +75,19 @@ def test_embed_searches_a_moved_archive_once_and_for_all(home):
     shutil.rmtree(home / "memos")
     assert names(scan(home)) == PROTECTED
     assert not coremark.check(home / "catalog").problems
+
+
+@pytest.mark.parametrize("memos", ["in place", "deleted", "searched by embed", "searched by analyze"])
+def test_a_copy_that_version_2_let_through_under_a_crop_does_not_name_ann(tmp_path, monkeypatch, memos):
+    home = shutil.copytree(GOLDEN.with_name("v2-quotations"), tmp_path / "office")
+    places = {"key": home / "key", "catalog": home / "catalog"}
+    if memos == "in place":  # the catalog's files have digests, so its roots cannot be rewritten
+        monkeypatch.setattr(unviewed_sources, "Location", lambda root: Location(str(home / Path(root).name)))
+    elif memos == "searched by embed":
+        coremark.embed(home / "memos", home / "later", recipients=["cy"], **places)
+    elif memos == "searched by analyze":
+        coremark.analyze(home / "memos", **places)
+    if memos != "in place":
+        shutil.rmtree(home / "memos")
+    other = (None, "ann") if memos == "deleted" else ("ann", None)
+    assert names(scan(home)) == {"uncovered.png": (None, "ann"), "other.png": other}
