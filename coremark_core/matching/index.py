@@ -24,7 +24,8 @@ from coremark_core.matching.features import frames_of
 from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
 from coremark_core.matching.pictures import unshrunk
 from coremark_core.matching.query import FIRST_WINDOWS, FURTHER_WINDOWS, Query, WindowBatch
-from coremark_core.matching.segments import HEAD_BYTES, ID_BYTES, build_segment
+from coremark_core.matching.segments import ID_BYTES, build_segment
+from coremark_core.matching.serialization import HEAD_BYTES
 from coremark_core.matching.versions import Segment, is_view
 
 MOST_CANDIDATES = 64  # for one suspect
@@ -130,8 +131,10 @@ class _Votes:
         for segment, steps in self._found.items():
             pairs, pages = zip(*steps, strict=True)
             joined, page = Pairs.join(*pairs), np.concatenate(pages)
-            kept = self._selected(segment, joined, page, select) if select else slice(None)
-            agreed = vote(joined.take(kept), page[kept], least_extent)
+            if select:
+                kept = self._selected(segment, joined, page, select)
+                joined, page = joined.take(kept), page[kept]
+            agreed = vote(joined, page, least_extent)
             rows = np.unique([page for page, _, _ in agreed])
             ids = dict(zip(rows.tolist(), page_ids(segment, self._index.read, rows), strict=True))
             found += [Candidate(ids[page], each, extent) for page, each, extent in agreed]
