@@ -83,7 +83,7 @@ def test_a_summary_stays_short_and_lets_no_file_name_steer_the_terminal():
     summary = MarkingSummary(files=500)
     for index in range(500):
         summary.failed.add(f"\x1b[2J{index:03}\n.tif", "the file is empty")
-    lines = list(embed_lines(summary, "out", "catalog", 1.0))
+    lines = list(embed_lines(summary, "out", "catalog", None, 1.0))
     assert len(lines) == SHOWN + 3
     assert lines[-1] == f"  and {500 - SHOWN} more, in catalog/copies"
     assert all(line.isprintable() for line in lines)

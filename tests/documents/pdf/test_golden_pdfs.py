@@ -40,6 +40,6 @@ def test_the_key_alone_reads_both(heir):
 def test_someone_who_had_the_picture_and_then_gets_live_text_is_traced_from_either(heir):
     shutil.copytree(GOLDEN / "catalog-0.1.0", heir.catalog)
     heir.add("letter.pdf", (GOLDEN / "archive/letter.pdf").read_bytes())
-    assert heir.embed("Audit", "Legal").copies_written == 2
+    assert heir.embed("Audit", "Legal", rasterize=False).copies_written == 2
     assert {row["method"] for row in heir.rows("issued")} == {None, "live"}
     assert heir.traced(AUDIT, heir.output / "Audit/letter.pdf") == [("Audit", "letter.pdf")] * 2
