@@ -38,11 +38,6 @@ BODY_SHARE = 0.5  # a level with this share of the best level's lines holds body
 
 def page_features(picture: Grey, text_height: float) -> bytes:
     """Return the stored features of a page with square pixels. `text_height` is in these pixels."""
-    return pack_features(page_windows(picture, text_height))
-
-
-def page_windows(picture: Grey, text_height: float) -> Described:
-    """Return the windows that a page's features are made of."""
     factor = 2 * min(max(int(FINEST_SIGMA * text_height / SIGMAS[0] / 2), 1), 2)
     most = int(np.clip(picture.size / (FEATURE_SQUARES * text_height**2), *MOST_FEATURES))
     left, top, width, height = cv2.boundingRect(cv2.bitwise_not(picture))  # blank margins only take time
@@ -62,7 +57,7 @@ def page_windows(picture: Grey, text_height: float) -> Described:
     if sum(map(len, found)) < FEWEST_FEATURES:
         found.append(describe(levels, drawing_windows(levels, DRAWING_FEATURES)))
     whole = Described.join(*found)
-    return replace(whole, centre=whole.centre + complex(left, top))
+    return pack_features(replace(whole, centre=whole.centre + complex(left, top)))
 
 
 def read_features(blob: bytes) -> Ints:

@@ -23,7 +23,7 @@ from coremark_core.matching.candidates import (
 from coremark_core.matching.features import frames_of
 from coremark_core.matching.lookup import Effort, Hits, Ranges, ReadRanges, gather, look_up, page_ids
 from coremark_core.matching.pictures import unshrunk
-from coremark_core.matching.query import FIRST_WINDOWS, FURTHER_WINDOWS, Query, WindowBatch
+from coremark_core.matching.query import FIRST_WINDOWS, Query, WindowBatch
 from coremark_core.matching.segments import ID_BYTES, build_segment
 from coremark_core.matching.serialization import HEAD_BYTES
 from coremark_core.matching.versions import Segment, is_view
@@ -78,18 +78,12 @@ class PageIndex:
         ids = [self.read([(name, np.array([HEAD_BYTES]), np.array([end]))])[0] for name, end in ends]
         return np.concatenate([np.zeros(0, np.uint8), *ids]).view(f"V{ID_BYTES}")
 
-    def search(self, query: Query | WindowBatch, thorough: bool = False) -> list[Candidate]:
-        """Return the likeliest pages for a suspect, or for the query of a page's record, the best first.
+    def search(self, query: Query, thorough: bool = False) -> list[Candidate]:
+        """Return the likeliest pages for a suspect, the best first.
 
         The likeliest hidden views follow them. Those are ranked apart, so that they never crowd a page out.
         """
-        votes = _Votes(self)
-        if isinstance(query, WindowBatch):
-            windows = replace(query.windows, coefficients=query.windows.coefficients.astype(np.float32))
-            votes.add(replace(query, windows=windows), FURTHER, len(windows) / FURTHER_WINDOWS)
-            found = votes.candidates(LINE_EXTENT)
-        else:
-            found = _search_in_steps(query, votes, thorough)
+        found = _search_in_steps(query, _Votes(self), thorough)
         views = ranked(each for each in found if is_view(each.page_id) and each.extent >= LINE_EXTENT)
         return [*_pages(found)[:MOST_CANDIDATES], *views[:MOST_VIEWS]]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import cv2
@@ -19,9 +19,8 @@ from coremark_core.arrays import Floats, Grey, Ints, kernel
 from coremark_core.bitmap import Bitmap
 from coremark_core.cores.carriers import Carriers
 from coremark_core.matching.bands import page_bands
-from coremark_core.matching.features import pack_features, page_features, page_windows
+from coremark_core.matching.features import page_features
 from coremark_core.matching.pictures import shrink
-from coremark_core.matching.query import WindowBatch
 from coremark_core.matching.serialization import pack, unpack
 
 REFERENCE_VERSION = 1
@@ -42,14 +41,11 @@ _ORIGIN_PARTS, _NO_ORIGIN = 32, -(1 << 30)  # the same for a glyph's origin, and
 
 @dataclass(frozen=True)
 class PageRecord:
-    """The blobs that the catalog stores for a page, and the means to look the page up."""
+    """The blobs that the catalog stores for a page."""
 
     reference: bytes  # read when the page is a candidate
     features: bytes  # what the index is built from
     bands: bytes  # see `bands.py`
-    # Not stored. `search` takes it in place of a query, and finds the earlier pages that this one shows.
-    # Its places are those of the page, stretched downward to square pixels.
-    query: WindowBatch = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -123,15 +119,11 @@ def _described(
     if origins is not None and len(carriers):
         parts = np.nan_to_num(np.rint(origins * _ORIGIN_PARTS), nan=_NO_ORIGIN)
         arrays["origins"] = _deflate(np.diff(parts, prepend=0).astype("<i4"))
-    windows = page_windows(square_pixels(picture, aspect), height * aspect)
-    query = WindowBatch(
-        replace(windows, coefficients=windows.coefficients.astype(np.float16)), (across, across)
-    )
+    features = page_features(square_pixels(picture, aspect), height * aspect)
     return PageRecord(
         pack(_KIND, REFERENCE_VERSION, fields, arrays),
-        pack_features(windows),
+        features,
         page_bands(ink, factors, aspect),
-        query,
     )
 
 

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from coremark_core.arrays import Grey, Ints
     from coremark_core.matching import Candidate, PageIndex, Query, SearchResult
     from coremark_core.matching.index import Selection
-    from coremark_core.matching.query import WindowBatch
 
 ATTEMPTS = 3  # at listing a catalog that another job is adding to
 SLOW_PAGES = 1_000  # a scan that must index more says how to do that once and for all
@@ -57,7 +56,7 @@ class Index:
     def __reduce__(self) -> tuple[type[Index], tuple[object, ...]]:
         return Index, (self._manifests, self._named, self._held)
 
-    def search(self, query: Query | WindowBatch) -> list[Candidate]:
+    def search(self, query: Query) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first. If sources were named, only theirs."""
         if self._named is not None:
             return self._named._ask(lambda index: index.search(query, thorough=True))

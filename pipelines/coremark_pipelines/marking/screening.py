@@ -75,7 +75,7 @@ def screen_page(marker: Marker, journal: Journal, source: Source, analysed: Anal
         if allowed:
             quotations = finder.in_view(picture, analysis.page_id)
         else:
-            quotations = finder.on_page(picture, analysis.page_id, analysed.record)
+            quotations = finder.on_page(picture, analysis.page_id)
         for each in quotations:
             if not allowed and each.is_whole(analysis):
                 raise AlreadyMarked(f"page {number} bears the fingerprint of {each.recipient}")

@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from coremark_core.arrays import Grey
     from coremark_core.matching import Candidate, Query, SearchResult
     from coremark_core.matching.index import Selection
-    from coremark_core.matching.query import WindowBatch
 
 Copies = Collection[tuple[datetime, bool]]  # when each was made, and whether it is a PDF
 
@@ -58,7 +57,7 @@ class Catalogs:
     def __init__(self, *members: KeyedCatalog) -> None:
         self.members = members
 
-    def search(self, query: Query | WindowBatch) -> list[Candidate]:
+    def search(self, query: Query) -> list[Candidate]:
         """Return the likeliest pages for a suspect, the best first."""
         return _each_page_once([each.index.search(query) for each in self.members])
 

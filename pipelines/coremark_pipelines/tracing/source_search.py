@@ -22,7 +22,6 @@ from coremark_core.matching import (
     match_occurrences,
     match_pages,
 )
-from coremark_core.matching.query import PLAIN_WINDOWS
 from coremark_core.matching.reference import read_reference, square_pixels
 from coremark_core.matching.versions import is_view
 from coremark_core.related.layout import CarrierLayout
@@ -97,15 +96,12 @@ class QuotationFinder:
         matches = [it for each in issued for it in match_occurrences(picture, each, references[each.page_id])]
         return list(self._proved(matches, given, references))
 
-    def on_page(self, picture: Grey, own_id: str, record: PageRecord) -> list[Quotation]:
+    def on_page(self, picture: Grey, own_id: str) -> list[Quotation]:
         """Return the issued copies that a scan would find on a page. That is quicker than `in_view`.
 
-        A page of clear text is looked up by the windows of its own `record`, which costs next to nothing.
+        The page's own features would not do: they miss a copy that came back as a squashed fax.
         """
-        if len(record.query.windows) >= PLAIN_WINDOWS:
-            found = self.catalogs.search(record.query)
-        else:
-            found = self.catalogs.search(describe_suspect(picture))
+        found = self.catalogs.search(describe_suspect(picture))
         given, references = self._issued([each for each in found if each.page_id != own_id][:MOST_PAGES])
         issued = [each for each in found if each.page_id in references]
         return list(self._proved(match_pages(picture, issued, references.__getitem__), given, references))

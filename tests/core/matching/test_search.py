@@ -14,7 +14,6 @@ from coremark_core.matching import (
     PageIndex,
     describe_suspect,
     index,
-    match_occurrences,
     match_pages,
     page_picture,
 )
@@ -149,16 +148,3 @@ def test_a_hidden_view_comes_after_the_pages_however_well_it_fits():
     found = both.search(describe_suspect(page.grey))
     assert [each.page_id for each in found] == [page.id, view]
     assert {each.page_id for each in both.search_all(page.grey).candidates} == {view, page.id}
-
-
-@pytest.mark.parametrize("scale", [1, 0.7])
-def test_a_pages_own_record_finds_the_copy_that_it_quotes(scale):
-    page, memo = wide().pages[0], text_page(25, inches=(6.6, 3), points=11)
-    quoted = cv2.resize(lines(page.copy(ANN), 3), None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
-    memo[300:600] = 255
-    memo[350 : 350 + len(quoted), : quoted.shape[1]] = quoted[:, : memo.shape[1]]
-    record = Page(memo).record
-    found = wide().index.search(record.query)[0]
-    assert found.page_id == page.id
-    (match,) = match_occurrences(memo, found, page.record.reference)
-    assert len(match.measurements) > 100

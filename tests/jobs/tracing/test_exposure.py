@@ -4,6 +4,7 @@ import io
 import shutil
 from collections import defaultdict
 
+import cv2
 import numpy as np
 import pikepdf
 import pytest
@@ -13,6 +14,7 @@ from quoting import memo, pdf, plan, scaled
 
 import coremark
 from coremark_core.attribution import Evidence, decide
+from coremark_core.simulation import typeset
 
 
 @pytest.fixture
@@ -165,3 +167,17 @@ def test_a_finding_says_who_else_held_the_page_and_that_it_was_superseded(office
     (finding,) = office.scan(office.home / "suspects", office.home / "results").findings
     assert (finding.holders, finding.other_holders, finding.superseded) == (2, ("dee",), True)
     assert finding.superseded_time > finding.issued
+
+
+def test_a_copy_that_comes_back_as_a_squashed_fax_is_noticed(tmp_path):
+    office = Leaker(tmp_path, None)
+    save(office.source / "a.png", typeset(5, inches=(7, 6), dpi=300, points=12, margin=0.3))
+    office.embed("ann", "dee")
+    fax = cv2.resize(
+        office.copy("ann", "a.png"), None, fx=204 / 300, fy=98 / 300, interpolation=cv2.INTER_AREA
+    )
+    fax = np.where(fax > 160, 255, 0).astype(np.uint8)
+    save(office.home / "later/fax.png", fax)
+    assert list(office.embed("bob", source=office.home / "later").failed.examples) == ["fax.png"]
+    save(office.home / "suspects/stretched.png", cv2.resize(fax, None, fx=1, fy=204 / 98))
+    assert decisions(office) == {"stretched.png": {("ann", "passed_on")}}

@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,6 @@ import pytest
 from coremark_core.matching import PageIndex, describe_suspect, versions
 from coremark_core.matching.features import FEATURE, FEATURES_VERSION
 from coremark_core.matching.lookup import Effort, look_up, page_ids
-from coremark_core.matching.query import WindowBatch
 from coremark_core.matching.serialization import seal
 from coremark_core.matching.window_codes import Described
 from coremark_pipelines.catalog import Catalog
@@ -254,6 +254,14 @@ def test_a_scan_goes_on_when_another_job_merges_its_segments(catalog, runner, tm
     assert isinstance(index._opened, PageIndex) and [each.pages for each in index._opened.segments] == [20]
 
 
+def pages_with(windows, index):
+    pages = []
+    for segment in index.segments:
+        hits = look_up(segment, index.read, windows, Effort(4 * WINDOWS, 0, 1000, None))
+        pages += page_ids(segment, index.read, np.unique(hits.entries["page"]))
+    return pages
+
+
 @pytest.mark.parametrize("added", [3, 70])
 def test_a_search_sees_the_pages_that_the_index_lacks(catalog, runner, tmp_path, added):
     add(catalog, range(10))
@@ -261,7 +269,7 @@ def test_a_search_sees_the_pages_that_the_index_lacks(catalog, runner, tmp_path,
     add(catalog, range(10, 10 + added))
     index = pickle.loads(pickle.dumps(complete_index(catalog, Location.parse(tmp_path / "spare"), runner)))
     for number in (2, 9 + added):
-        assert [each.page_id for each in index.search(WindowBatch(windows_of(number)))] == [page_id(number)]
+        assert index._ask(partial(pages_with, windows_of(number))) == [page_id(number)]
     assert (tmp_path / "spare").exists() == (added > building.HELD_PAGES)
     grow_index(catalog, runner, lazily=True)
     assert sum(each.pages for each in manifest_of(catalog).segments) == (80 if added == 70 else 10)
