@@ -62,6 +62,13 @@ def test_older_copies_name_nobody_while_a_source_that_may_hide_one_is_not_at_han
     assert found["other.png"]["passed_on_in"] == ["attachment.pdf", "thumbnail.pdf"]  # and not the plain memo
 
 
+@pytest.mark.parametrize("in_reach", [False, True])
+def test_a_refused_source_has_left_the_archive_only_if_its_folder_shows_that(home, in_reach):
+    (home / "emptied").mkdir()
+    rewrite(home, source_root=str(home / ("emptied" if in_reach else "gone")), source_sha256=None)
+    assert ("plain.png" in scan(home)["other.png"]["passed_on_in"]) != in_reach
+
+
 def test_sources_that_are_older_than_every_copy_are_not_needed(home):
     rewrite(home, source_root=str(home / "gone"), source_stamp="1:1000")
     assert scan(home)["other.png"]["recipient"] == "ann"
