@@ -31,7 +31,7 @@ def _before_the_first_shard(event: str, _arguments: object) -> None:
 
 @cache
 def _plant() -> None:
-    from coremark_core.mark.marking import mark_moves
+    from coremark_core.mark.marking import carrier_edits
     from coremark_pipelines.documents import open_document
     from coremark_pipelines.runner.worker import heartbeat
 
@@ -52,13 +52,13 @@ def _plant() -> None:
             _wait_at_gate(folder / Path(name).name)
         return open_document(file, name, *rest)
 
-    def counted_moves(*arguments, **options):
+    def counted_edits(*arguments, **options):
         with (folder / "marked").open("a") as trail:
             trail.write(f"{os.getpid()}\n")
-        return mark_moves(*arguments, **options)
+        return carrier_edits(*arguments, **options)
 
     for module in [module for name, module in sys.modules.items() if name.startswith("coremark")]:
-        for real, faulty in ((open_document, faulty_open), (mark_moves, counted_moves)):
+        for real, faulty in ((open_document, faulty_open), (carrier_edits, counted_edits)):
             if vars(module).get(real.__name__) is real:
                 setattr(module, real.__name__, faulty)
 

@@ -48,7 +48,8 @@ class History:
         self._archive.mkdir(parents=True)
         key = Key(self._random.randbytes(32))
         (home / "key").write_text(f"coremark-key-1:{key.secret.hex()}:{key.key_id}\n")
-        self._places = {"key": home / "key", "catalog": home / "catalog"}
+        here = coremark.Execution(workers=0)
+        self._places = {"key": home / "key", "catalog": home / "catalog", "execution": here}
         self._originals: dict[str, set[str]] = {}  # with the people who were given each
         self._copies: dict[tuple[str, str], bytes] = {}  # by original and person
         self._passed_on: set[tuple[str, str]] = set()

@@ -1,8 +1,8 @@
 """What earlier releases stored still opens, and the copies that they handed out are still traced.
 
-Each folder of `tests/golden` was written by a release: a key, a one-page `archive`, its `copies` for Audit
-and Legal with their `catalog`, a simulated photo of Legal's copy in `suspects`, and the `results` of
-scanning it. Never write one again: if a test here fails, users' files have stopped working.
+The folders `v1` and `v3` of `tests/golden` were each written by a release: a key, a one-page `archive`, its
+`copies` for Audit and Legal with their `catalog`, a simulated photo of Legal's copy in `suspects`, and the
+`results` of scanning it. Never write one again: if a test here fails, users' files have stopped working.
 """
 
 import shutil
@@ -14,7 +14,7 @@ from archives import page, read_table, tiff
 import coremark
 
 GOLDEN = Path(__file__).parents[1] / "golden"
-LEGAL = {"v1": 919560135541}  # Legal's mark id in each folder
+LEGAL = {"v1": 919560135541, "v3": 749529401104}  # Legal's mark id in each folder
 
 
 @pytest.fixture(params=LEGAL)
@@ -34,8 +34,9 @@ def by_catalog(home):
 @pytest.mark.parametrize("suspects", ["suspects", "copies/Legal"])
 def test_a_copy_and_its_photo_are_traced_by_both_readers(home, suspects):
     assert scan(home, suspects, catalog=home / "catalog") == by_catalog(home)
-    (home / "names.txt").write_text("Audit\nLegal\n")
-    found = scan(home, suspects, "blind-results", recipients_file=home / "names.txt")
+    if not (home / "list.csv").exists():  # which has the addresses that later marks derive from
+        (home / "list.csv").write_text("Name\nAudit\nLegal\n")
+    found = scan(home, suspects, "blind-results", recipients_file=home / "list.csv")
     assert found == [("Legal", LEGAL[home.name], None, "blind")]
 
 
@@ -65,3 +66,23 @@ def test_a_copy_that_is_filed_back_is_refused_without_its_catalog(home):
 def test_reports_are_written_from_the_stored_tables(home, folder, says):
     coremark.report(home / folder, home / "report.html")
     assert says in (home / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_seals_of_version_3_hold():
+    home = GOLDEN / "v3"
+    assert coremark.verify(home / "results", key=home / "key").state == "intact"
+    assert not coremark.check(home / "catalog", key=home / "key", copies=home / "copies").problems
+
+
+def test_the_views_of_version_3_withhold_a_name_without_the_archive(tmp_path):
+    """Ann's copy of quoted.pdf lies clipped in a memo for Bob. The sources and the copies are gone."""
+    home = shutil.copytree(GOLDEN / "v3-views", tmp_path / "office")
+    found = coremark.scan(
+        home / "suspects", key=home / "key", catalog=home / "catalog", results=home / "results"
+    )
+    assert {(each.path, each.recipient) for each in found.findings} == {
+        ("memo.pdf", "bob"),
+        ("other.png", "ann"),
+    }
+    rows = read_table(home / "results/findings")
+    assert [row["reason_code"] for row in rows if row["path"] == "quoted.png"] == ["passed_on"]

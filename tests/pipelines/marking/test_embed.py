@@ -128,7 +128,7 @@ def test_verify_records_that_each_marked_page_read_back(owner):
 
 @pytest.mark.parametrize("inches", [LETTER, SLIDE])
 def test_verify_notices_a_copy_that_lost_its_mark(owner, monkeypatch, inches):
-    monkeypatch.setattr(analysis, "mark_moves", lambda *_, **__: None)  # as an encoder that wiped it would
+    monkeypatch.setattr(analysis, "edit_moves", lambda *_, **__: None)  # as an encoder that wiped it would
     owner.add("a.tif", tiff(page(0, inches)))
     summary = owner.embed(verify=True)
     assert (list(summary.unverified.examples), summary.exit_code) == (["a.tif"], 1)

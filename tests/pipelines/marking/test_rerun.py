@@ -73,7 +73,7 @@ def test_a_skipped_file_that_is_in_the_output_all_the_same_is_pointed_out(owner)
 
 def test_what_is_wrong_with_a_copy_is_said_again_by_the_next_run(owner, monkeypatch):
     monkeypatch.setattr(Page, "caveat", "its stamp is not marked")
-    monkeypatch.setattr(analysis, "mark_moves", lambda *_, **__: None)
+    monkeypatch.setattr(analysis, "edit_moves", lambda *_, **__: None)
     owner.add("a.tif", tiff(page(0, SLIDE), blank()))
     first, again = owner.embed(verify=True), owner.embed()
     assert again.copies_written == 0
