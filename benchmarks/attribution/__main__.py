@@ -41,7 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.attribution", description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"default: all of {', '.join(TABLES)}")
     parser.add_argument("--seed", type=int, default=100, help="of the first history")
-    parser.add_argument("--histories", type=int, default=30)
+    parser.add_argument("--histories", type=int, default=20)
     arguments = parser.parse_args()
     if unknown := sorted(set(arguments.tables) - set(TABLES)):
         parser.error(f"no such table: {', '.join(unknown)}")
