@@ -77,7 +77,7 @@ def screen_page(marker: Marker, journal: Journal, source: Source, analysed: Anal
         else:
             quotations = finder.on_page(picture, analysis.page_id)
         for each in quotations:
-            if not allowed and each.is_whole(analysis):
+            if not allowed and each.is_whole(analysis, page.pixel_aspect):
                 raise AlreadyMarked(f"page {number} bears the fingerprint of {each.recipient}")
         journal.add_view(
             source.origin, source.sha256, SearchedView(number, f"page {number}", quotations=quotations)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coremark_core.arrays import Grey
+from coremark_core.arrays import Floats, Grey
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.matching import (
     Candidate,
@@ -24,7 +24,7 @@ from coremark_core.matching import (
 )
 from coremark_core.matching.reference import read_reference, square_pixels
 from coremark_core.matching.versions import is_view
-from coremark_core.related.layout import CarrierLayout
+from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_core.related.view_pictures import (
     SMALL_PRINT,
     illegible_part_of,
@@ -54,13 +54,17 @@ class Quotation:
     recipient: str
     quoted: str  # the copy's source and page
     log10_p: float
-    carriers: int  # that were measured
-    coverage: float  # their share of the quoted page's
+    coverage: float  # the share of the quoted page's carriers that were measured
+    outline: Floats  # around it on the picture, as x + iy in square pixels
 
-    def is_whole(self, analysis: PageAnalysis) -> bool:
+    def is_whole(self, analysis: PageAnalysis, pixel_aspect: float) -> bool:
         """Tell whether the page on which it was found is nothing but that copy."""
-        both = min(self.coverage, self.carriers / max(len(analysis.carriers), 1))
-        return both >= RETURNED_SHARE and self.log10_p <= RETURNED_LOG10_P
+        if self.coverage < RETURNED_SHARE or self.log10_p > RETURNED_LOG10_P or not len(analysis.carriers):
+            return False
+        x, y = analysis.carriers.middles()
+        margin = 2 * analysis.text_height * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
+        inside = inside_outline((self.outline[:, None] + margin).ravel(), x + 1j * pixel_aspect * y)
+        return bool(inside.mean() >= RETURNED_SHARE)
 
 
 @dataclass(frozen=True)
@@ -130,7 +134,8 @@ class QuotationFinder:
                         place_name(it.source, it.page) for it in issues if it.mark_id == holder.mark_id
                     )
                     log10_p, coverage = test.log10_p(holder) + correction, len(seen) / len(layout.places)
-                    yield Quotation(row, holder.name, quoted, log10_p, len(seen), coverage)
+                    outline = np.concatenate([each.suspect_outline for each in some]) @ [1, 1j]
+                    yield Quotation(row, holder.name, quoted, log10_p, coverage, outline)
 
 
 def search_views(

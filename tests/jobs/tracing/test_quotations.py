@@ -84,7 +84,7 @@ def office(tmp_path_factory):
         save(suspects / f"quote-{name}.png", drawn(pdfs / f"{name}.pdf")[500:])
     save(
         suspects / "quote-thumbnail.png",
-        drawn(owner.copy_file("bob", "thumbnail.pdf"), 1200)[3500:3730, 170:570],
+        drawn(pdfs / "thumbnail.pdf", 1200)[3500:3730, 170:570],
     )
     shutil.copy(owner.copy_file("ann", "attachment.png"), suspects / "quote-attachment.png")
     shutil.copy(owner.copy_file("bob", "thumbnail.pdf"), suspects)
@@ -111,11 +111,17 @@ def test_a_quotation_does_not_name_the_recipient_who_is_quoted(office, found, wa
     assert (named(rows), {row["strokes_of"] for row in rows} - {None}) == (set(), {"ann"})
 
 
-@pytest.mark.parametrize(("way", "leaker"), [("thumbnail", {"bob"}), ("attachment", set())])
-def test_nor_does_a_picture_or_an_attachment_inside_the_leaked_pdf(found, way, leaker):
+@pytest.mark.parametrize(
+    ("way", "leaker", "inside"),
+    [
+        ("thumbnail", {"bob"}, ("bob", None)),
+        ("attachment", set(), (None, "ann")),
+    ],  # a thumbnail is marked too
+)
+def test_nor_does_a_picture_or_an_attachment_inside_the_leaked_pdf(found, way, leaker, inside):
     rows = found[f"{way}.pdf"]
     assert named(rows) == leaker
-    assert [row["strokes_of"] for row in rows if row["member"]] == ["ann"]
+    assert [(row["recipient"], row["strokes_of"]) for row in rows if row["member"]] == [inside]
 
 
 def test_the_rest_of_the_suspect_names_whoever_it_proves(found):
