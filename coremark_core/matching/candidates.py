@@ -79,14 +79,18 @@ class Candidate:
         return replace(self, pairs=pairs, reversed=tuple(others))
 
 
-def vote(pairs: Pairs, page: Ints, least_extent: float) -> list[tuple[int, Pairs, float]]:
+def vote(
+    pairs: Pairs, page: Ints, least_extent: float, crowd_reach: int = CROWD_REACH
+) -> list[tuple[int, Pairs, float]]:
     """Return each page on which pairs agree over enough text, with those pairs and their extent."""
     group = page.astype(np.int64) * 4 + pairs.inverted * 2 + pairs.mirrored
     rows = _thinned(group, pairs)
     pairs, group = pairs.take(rows), group[rows]
     place, span = _unmirrored(pairs)
     bounds = np.flatnonzero(np.diff(group, prepend=-1, append=-1))
-    extent, turn, shear = _agreement(bounds, place, span, pairs.suspect, pairs.turn, pairs.shear, pairs.sigma)
+    extent, turn, shear = _agreement(
+        bounds, place, span, pairs.suspect, pairs.turn, pairs.shear, pairs.sigma, crowd_reach
+    )
     pairs = replace(pairs, turn=turn, shear=shear)
     agreed = np.flatnonzero(extent >= least_extent)
     agreed = agreed[np.lexsort((-extent[agreed], group[agreed]))]
@@ -166,7 +170,14 @@ def _rank(keys: Ints) -> tuple[Ints, Ints]:
 
 @sum_kernel
 def _agreement(
-    bounds: Ints, page: Floats, span: Floats, suspect: Floats, turns: Floats, shears: Floats, sigma: Floats
+    bounds: Ints,
+    page: Floats,
+    span: Floats,
+    suspect: Floats,
+    turns: Floats,
+    shears: Floats,
+    sigma: Floats,
+    crowd_reach: int,
 ) -> tuple[Floats, Floats, Floats]:
     """Fit an affine map around each pair to others of its group. Return the extent that fits, and the map.
 
@@ -182,7 +193,7 @@ def _agreement(
             expected = _squared(turns[one]) * (_squared(page[one] - page[one - 1]) + _squared(span[one]))
             apart += _squared(suspect[one] - suspect[one - 1]) > 2 * expected
         reach = NEIGHBOURS * (
-            CROWD_REACH if end - begin > MOST_PAIRS / 2 and apart > (end - begin) / 3 else 1
+            crowd_reach if end - begin > MOST_PAIRS / 2 and apart > (end - begin) / 3 else 1
         )
         for one in range(begin, end):
             size, scale, back = sigma[one], abs(turns[one]), np.conj(span[one]) / abs(span[one])

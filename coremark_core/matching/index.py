@@ -10,6 +10,7 @@ import numpy as np
 
 from coremark_core.arrays import Floats, Grey, Ints, Mask
 from coremark_core.matching.candidates import (
+    CROWD_REACH,
     FRAGMENT_EXTENT,
     LINE_EXTENT,
     PAGE_EXTENT,
@@ -94,7 +95,9 @@ class PageIndex:
 
         If many pages have much of it, `select` may say which of their places are not worth a vote.
         """
-        query, votes = Query(picture), _Votes(self)
+        # The phrases that any two pages share lie scattered, as the copies in a collage do. With a collage's
+        # reach they would add up to a passage, and every such page would have to be measured.
+        query, votes = Query(picture), _Votes(self, crowd_reach=1)
         batch = query.dense()
         cut = votes.add(batch, EXHAUSTIVE, query.pages)
         return SearchResult(ranked(votes.candidates(least_extent, select)), _mostly_cut(batch, cut))
@@ -103,8 +106,8 @@ class PageIndex:
 class _Votes:
     """The pairs that the steps of one search have found so far, segment by segment."""
 
-    def __init__(self, index: PageIndex) -> None:
-        self._index, self._windows = index, 0
+    def __init__(self, index: PageIndex, crowd_reach: int = CROWD_REACH) -> None:
+        self._index, self._crowd_reach, self._windows = index, crowd_reach, 0
         self._found: dict[Segment, list[tuple[Pairs, Ints]]] = {}
 
     def add(self, batch: WindowBatch, effort: Effort, share: float) -> Mask:
@@ -128,7 +131,7 @@ class _Votes:
             if select:
                 kept = self._selected(segment, joined, page, select)
                 joined, page = joined.take(kept), page[kept]
-            agreed = vote(joined, page, least_extent)
+            agreed = vote(joined, page, least_extent, self._crowd_reach)
             rows = np.unique([page for page, _, _ in agreed])
             ids = dict(zip(rows.tolist(), page_ids(segment, self._index.read, rows), strict=True))
             found += [Candidate(ids[page], each, extent) for page, each, extent in agreed]

@@ -8,8 +8,6 @@ import cv2
 import numpy as np
 
 from coremark_core.arrays import Grey, Mask
-from coremark_core.layout.components import Boxes
-from coremark_core.layout.small_print import cut_out, small_print
 from coremark_core.matching.features import ROOMY
 from coremark_core.matching.reference import PageRecord, Reference, describe_view
 from coremark_core.matching.scale_space import SIGMAS, TILE, finer_lines, scale_space
@@ -46,15 +44,6 @@ def view_record(picture: Grey, view_id: str) -> PageRecord | None:
     if len(windows) < FEWEST_WINDOWS:
         return None
     return describe_view(picture, view_id, float(np.quantile(windows.sigma, SMALLEST_SHARE)) / SIGMA_HEIGHTS)
-
-
-def small_print_of(page: Grey, pieces: Boxes, text_height: float) -> Grey | None:
-    """Return a page's small print on its own, if it has any.
-
-    The index may have nothing of a shrunken line that stands close to larger ones.
-    """
-    boxes = small_print(pieces, text_height)
-    return cut_out(page, boxes, pieces, text_height) if len(boxes) else None
 
 
 def illegible_part_of(page: Grey, reference: Reference) -> Grey | None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coremark_core.arrays import Floats, Grey
+from coremark_core.layout.small_print import cut_out, small_print
 from coremark_core.mark.analysis import PageAnalysis
 from coremark_core.matching import (
     Candidate,
@@ -28,7 +29,6 @@ from coremark_core.related.layout import CarrierLayout, inside_outline
 from coremark_core.related.view_pictures import (
     SMALL_PRINT,
     illegible_part_of,
-    small_print_of,
     view_id,
     view_record,
 )
@@ -156,7 +156,10 @@ def search_views(
 
 def fine_parts(page: Page, analysis: PageAnalysis, reference: bytes, number: int) -> Iterator[View]:
     """Yield the parts of a page that are too fine for the catalog's picture of the whole."""
-    parts = [small_print_of(page.appearance, analysis.pieces, analysis.text_height)]
+    parts: list[Grey | None] = []
+    # The index may have nothing of a shrunken line that stands close to larger ones.
+    if len(boxes := small_print(analysis.pieces, analysis.text_height)):
+        parts.append(cut_out(page.appearance, boxes, analysis.pieces, analysis.text_height))
     # Black and white has no grey texture, and the pictures beside live text are views of their own.
     if not page.bilevel and not (isinstance(page, OutlinePage) and not page.scan_analyses):
         parts.append(illegible_part_of(page.appearance, read_reference(reference)))
