@@ -1,4 +1,4 @@
-"""Run `python -m benchmarks.office [conversion] [requests] [growth]`, which fills in the README beside it."""
+"""Run `python -m benchmarks.office` to fill in the README beside it. The `growth` table is only printed."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from benchmarks.office import conversion, requests
 from benchmarks.report import fill_in
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("tables", nargs="*", default=["conversion", "requests", "growth"])
+parser.add_argument("tables", nargs="*", default=["conversion", "requests"])
 parser.add_argument("--quick", action="store_true", help="Try a small size, and only print the tables.")
 parser.add_argument("--copies", type=int, default=100_000, help="How many to issue for `growth`.")
 options = parser.parse_args()
@@ -20,5 +20,5 @@ makers = {
 }
 for name in options.tables:
     print(table := makers[name]())
-    if not options.quick:
+    if not options.quick and name != "growth":
         fill_in(Path(__file__).with_name("README.md"), {name: table})
